@@ -1,0 +1,30 @@
+"""Array types, and the few helpers that every package needs."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Observations = NDArray[np.float32]
+
+AnyArray = TypeVar("AnyArray", bound=NDArray[Any])
+
+
+def frozen(array: AnyArray) -> AnyArray:
+    """Lock an array that is shared, so that no caller changes another's answer."""
+    array.flags.writeable = False
+    return array
+
+
+def log_difference(larger: Any, smaller: Any) -> Floats:
+    """log(exp(larger) - exp(smaller)), and -inf where that is not positive."""
+    with np.errstate(all="ignore"):
+        return np.where(larger > smaller, larger + np.log(-np.expm1(smaller - larger)), -np.inf)
+
+
+def weighted(weight: Any, amount: Any) -> Floats:
+    """weight * amount, where no weight gives 0 even on an infinite amount."""
+    return weight * np.where(weight > 0, amount, 0.0)

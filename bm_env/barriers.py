@@ -1,0 +1,86 @@
+"""A threshold policy: report exactly the losses above a barrier."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bm_env.arrays import Floats, Ints
+from bm_env.errors import InputError
+from bm_env.observation import Observer
+from bm_env.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class BarrierPolicy:
+    """A barrier for each state and kind of a scenario. A loss equal to its barrier is held."""
+
+    scenario: Scenario
+    state_barriers: Floats  # (states of `scenario.model`, kinds)
+
+    def __post_init__(self) -> None:
+        shape = self.scenario.model.size, len(self.scenario.model.kinds)
+        if np.shape(self.state_barriers) != shape:
+            raise InputError(
+                f"state_barriers has shape {np.shape(self.state_barriers)}. "
+                f"Give one for each state and kind: {shape}."
+            )
+
+    @property
+    def barriers(self) -> Floats:
+        """By class: those for the first year, first period, first claim and first kind."""
+        return self.state_barriers[: len(self.scenario.scale), 0]
+
+    def table(self) -> dict[str, Any]:
+        """Every barrier as columns, with what tells the rows apart. `pandas.DataFrame` takes it."""
+        scenario, model = self.scenario, self.scenario.model
+        state, kind = np.divmod(np.arange(self.state_barriers.size), len(model.kinds))
+        columns = {
+            "class": np.array(scenario.scale.classes, dtype=object)[model.class_index[state]]
+        }
+        columns |= {name: values[state] for name, values in state_columns(scenario).items()}
+        if len(model.kinds) > 1:
+            columns["kind"] = np.array([kind.name for kind in model.kinds], dtype=object)[kind]
+        return columns | {"barrier": self.state_barriers.ravel()}
+
+    def predict(self, observation: ArrayLike, *_: Any, **__: Any) -> tuple[Ints, None]:
+        """Actions for observations in either layout, as Stable-Baselines3's `predict` gives them."""
+        rows = np.asarray(observation)
+        observer = self._observers[0]
+        if rows.shape[-1:] == (self._observers[1].size,):
+            # At four classes the layouts are equally long, and only one-hot rows sum to 1.
+            classes = rows[..., :4]
+            one_hot = np.all((classes == 0) | (classes == 1)) and np.all(classes.sum(-1) == 1)
+            if observer.size != rows.shape[-1] or not one_hot:
+                observer = self._observers[1]
+        seen = observer.decode(rows)
+        states = np.minimum(observer.states(seen), len(self.state_barriers) - 1)
+        barrier = self.state_barriers[states, seen.kind]
+        # Compared as encoded, so that rounding to float32 cannot lift a tie over its barrier.
+        shown = np.log1p(barrier / observer.unit).astype(np.float32)
+        above = (rows[..., observer.columns["loss"].start] > shown) | (barrier == 0)
+        return np.asarray(above & (seen.kind >= 0), dtype=int), None
+
+    @cached_property
+    def _observers(self) -> tuple[Observer, Observer]:
+        return Observer(self.scenario), Observer(self.scenario, "compact")
+
+
+def state_columns(scenario: Scenario) -> dict[str, Any]:
+    """By state: what, besides the class, describes it in this scenario."""
+    model, driver = scenario.model, scenario.driver
+    columns: dict[str, Any] = {}
+    if driver.horizon:
+        columns["years_left"] = driver.horizon - model.year
+    if driver.prior_strength:
+        columns["accidents"] = model.accidents
+    if scenario.continuous:
+        columns["time"] = model.period / (model.periods - 1)
+    elif model.periods > 1:
+        columns["period"] = model.period
+    if model.periods > 1:
+        names = [f"claims_{name}" for name in scenario.scale.kinds] or ["claims"]
+        columns |= dict(zip(names, model.claims.T, strict=True))
+    return {name: values[: model.size] for name, values in columns.items()}

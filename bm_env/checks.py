@@ -1,0 +1,80 @@
+"""Checks on a scenario as a whole: parts that are each valid may not fit together."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.errors import InputError, shown, suggest, whole
+from bm_env.kinds import resolve_kinds
+
+if TYPE_CHECKING:
+    from bm_env.scenario import Scenario
+
+
+def check_scenario(scenario: "Scenario") -> None:
+    for part in ("Scale", "Accidents", "Driver"):
+        value = getattr(scenario, part.lower())
+        if part not in [parent.__name__ for parent in type(value).__mro__]:
+            raise InputError(f"{part.lower()} is {shown(value)}. Give a bm_env.{part}.")
+    _check_kinds(scenario)
+    _check_driver(scenario)
+    if scenario.population:
+        whole("the number of types in population", len(scenario.population), 1, limits.TYPES)
+        if not any(member.weight for member in scenario.population):
+            raise InputError("population: every weight is 0. Give at least one type a weight.")
+
+
+def _check_kinds(scenario: "Scenario") -> None:
+    names = [kind.name for kind in scenario.kinds]
+    whole("the number of kinds", len(names), 0, limits.KINDS)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"kinds: two have the name {shown(name)}. Rename one.")
+    counted = scenario.scale.kinds
+    if counted and not names:
+        raise InputError(
+            f"kinds is missing, and this scale counts {', '.join(counted)} claims apart. "
+            "Add a kind with a share for each."
+        )
+    for name in names if counted else []:
+        if name not in counted:
+            raise InputError(
+                f"kinds: the scale has no kind {shown(name)}. {suggest(name, counted)}"
+            )
+    if scenario.losses is None and (not names or any(k.losses is None for k in scenario.kinds)):
+        raise InputError("severity is missing. Give the losses a distribution or a file.")
+    if names:
+        total = sum(kind.share for kind in resolve_kinds(scenario, normalise=False))
+        if abs(total - 1) > 1e-6:
+            raise InputError(
+                f"kinds: the shares add up to {total:.7g}. Make them add up to 1; the bands of "
+                "one law state the same share and must leave no gap or overlap."
+            )
+
+
+def _check_driver(scenario: "Scenario") -> None:
+    driver, accidents = scenario.driver, scenario.accidents
+    if accidents.periods != 1:
+        for key in ("risk_aversion", "utility", "prior_strength"):
+            for owner in (driver, *scenario.population):
+                if getattr(owner, key, None):
+                    raise InputError(
+                        f"{key} is not supported with periods = {accidents.periods}. "
+                        f"Set periods = 1, or leave {key} out."
+                    )
+    if driver.prior_strength is not None and not 0 < accidents.per_year < 1:
+        raise InputError("prior_strength needs an accident probability above 0 and below 1.")
+    if driver.horizon is None and any(member.interest == 0 for member in scenario.population):
+        raise InputError("population: interest = 0 means no discounting. Give one above 0.")
+    if driver.utility is not None:
+        scale = scenario.scale
+        lowest, highest = scale.premiums.min(), (scale.premiums + scale.deductibles).max()
+        utilities = driver.utility_of(np.linspace(lowest, highest, 50))
+        if utilities.shape != (50,) or not np.isfinite(utilities).all():
+            raise InputError(
+                f"utility is not finite from {-highest:g} to {-lowest:g}. "
+                "It takes minus the year's cost: add the driver's wealth inside it."
+            )
+        if (np.diff(utilities) > 0).any() or (highest > lowest and utilities[0] == utilities[-1]):
+            raise InputError("utility must increase. It takes minus the year's cost.")

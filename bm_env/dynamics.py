@@ -1,0 +1,144 @@
+"""The rules of a step, written once. They take single numbers and arrays alike."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from bm_env.errors import InputError, shown
+from bm_env.losses import Empirical
+from bm_env.scenario import Scenario
+
+REWARD_FLOOR = -1e30  # a utility saturates here, which leaves room for sums in float32
+_LOG_FLOOR = math.log(-REWARD_FLOOR)
+_LARGEST_LOSS = 1e250
+_EXPLORED = 0.8  # the share of exploring starts that are given a loss worth thinking about
+
+
+class Dynamics:
+    """Starts episodes, draws accidents and settles them."""
+
+    def __init__(self, scenario: Scenario, exploring_starts: bool = False) -> None:
+        self.scenario = scenario
+        self.model = model = scenario.model
+        self.exploring_starts = exploring_starts
+        self.chance = float(model.chance[0])
+        self.quiet_reward = self.reward(model.premium)
+        self._kind_edges = np.cumsum(model.shares)[:-1]
+
+    def reward(self, cost: Any) -> Any:
+        driver = self.scenario.driver
+        if driver.utility is not None:
+            return np.maximum(driver.utility_of(cost), REWARD_FLOOR)
+        if driver.risk_aversion:
+            power = np.minimum(driver.risk_aversion * cost, _LOG_FLOOR + 1)
+            return np.maximum(-np.exp(power), REWARD_FLOOR)
+        return -cost
+
+    def settle(self, state: Any, kind: Any, loss: Any, report: Any) -> tuple[Any, Any]:
+        """The next state and the reward after an accident."""
+        model = self.model
+        reported = (report | model.compulsory[kind]) & (loss > 0)
+        paid = np.where(reported, np.minimum(loss, model.deductible[state]), loss)
+        next_state = np.where(reported, model.reported[kind, state], model.held[state])
+        return next_state, self.reward(model.premium[state] + model.weight * paid)
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
+        """The kinds and losses of so many accidents."""
+        if not len(self._kind_edges):
+            return np.zeros(count, dtype=np.intp), self._losses(0, rng, count)
+        kind = self._kind_edges.searchsorted(rng.random(count), "right")
+        loss = np.empty(count)
+        for index in np.unique(kind):
+            chosen = kind == index
+            loss[chosen] = self._losses(index, rng, int(chosen.sum()))
+        return kind, loss
+
+    def _losses(self, kind: int, rng: np.random.Generator, count: int) -> Floats:
+        law = self.model.kinds[kind].law
+        if isinstance(law, Empirical):
+            return law.sample(rng, count)
+        # A continuous law has no loss of 0 or inf, though its draws may round to them.
+        return np.minimum(np.maximum(law.sample(rng, count), 1e-300), _LARGEST_LOSS)
+
+    def start(
+        self, rng: np.random.Generator, count: int, classes: Any = None
+    ) -> tuple[Ints, Ints, Floats, Any]:
+        """New episodes: their states, kinds (-1 for no accident), losses and accident chances."""
+        model, strength = self.model, self.scenario.driver.prior_strength
+        if classes is not None or not self.exploring_starts:
+            state = np.full(count, self.scenario.scale.entry if classes is None else classes)
+        else:
+            state = rng.integers(model.size, size=count)
+        kind, loss = np.full(count, -1), np.zeros(count)
+        hit = rng.random(count) < model.chance[state]
+        if hit.any():
+            kind[hit], loss[hit] = self.draw(rng, int(hit.sum()))
+        if self.exploring_starts:
+            explored = np.flatnonzero(rng.random(count) < _EXPLORED)
+            kind[explored] = rng.integers(len(model.kinds), size=len(explored))
+            loss[explored] = self.explored_loss(1 - rng.random(len(explored)))
+        if strength is None:
+            return state, kind, loss, self.chance
+        # The hidden chance given all that the first observation shows. At the start of a
+        # contract that is the same as drawing it from the prior and then the first accident.
+        accidents = model.accidents[state] + (kind >= 0)
+        quiet_years = model.year[state] + 1 - accidents
+        hidden = rng.beta(
+            strength * self.chance + accidents, strength * (1 - self.chance) + quiet_years
+        )
+        return state, kind, loss, hidden
+
+    def explored_loss(self, share: Floats) -> Floats:
+        """Quantiles from 0 to twice the reach: nearly even in logs, as barriers differ widely."""
+        return self.reach / 20 * np.expm1(share * math.log(41))
+
+    def start_class(self, options: Mapping[str, Any] | None, count: int) -> Ints | None:
+        """The class indices that `reset`'s options ask for."""
+        for key in (options or {}).keys() - {"class"}:
+            raise InputError(f'reset has no option {shown(key)}. Use options={{"class": index}}.')
+        if not options:
+            return None
+        index, classes = np.asarray(options["class"]), len(self.scenario.scale)
+        fits = index.dtype.kind in "iu" and index.shape in ((), (count,))
+        if not fits or index.min() < 0 or index.max() >= classes:
+            raise InputError(
+                f'options["class"] is {shown(options["class"])}. '
+                f"Give a class index from 0 to {classes - 1}, not a label."
+            )
+        return index.astype(np.intp)
+
+    @cached_property
+    def accident_free(self) -> Floats:
+        """By state, the discounted reward of paying premiums and never having an accident."""
+        total, ahead, factor = self.quiet_reward.copy(), self.model.quiet, self.model.discount
+        total[self.model.size :] = 0
+        for _ in range(48):  # each round doubles the years summed
+            total += factor * total[ahead]
+            ahead, factor = ahead[ahead], factor * factor
+            if factor < 1e-17:
+                break
+        return total
+
+    @cached_property
+    def stakes(self) -> Floats:
+        """By state, the most reward that a report puts at stake if no other accident follows."""
+        model, future = self.model, self.accident_free
+        later = model.discount * np.abs(future[model.reported] - future[model.held]).max(axis=0)
+        now = self.quiet_reward - self.reward(model.premium + model.weight * model.deductible)
+        return now + later
+
+    @cached_property
+    def reach(self) -> float:
+        """The largest loss that costs no more than those stakes. It is read off the premiums."""
+        model = self.model
+        low = np.full(len(model.premium), math.log(1e-6 * (model.premium.max() or 1)))
+        for width in 40 / 2.0 ** np.arange(1, 13):
+            cost = model.premium + model.weight * np.exp(low + width)
+            reward = self.reward(cost)
+            cheap = (self.quiet_reward - reward < self.stakes) & (reward > REWARD_FLOOR)
+            low += width * cheap
+        return float(np.exp(low.max()) if self.stakes.any() else model.premium.max() or 1)

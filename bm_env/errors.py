@@ -1,0 +1,73 @@
+"""The one error and the one warning for bad input, and the checks that raise them."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A scenario, file or argument cannot be used. The message names the cause and the mend."""
+
+
+class InputWarning(UserWarning):
+    """Input was used, but part of it was left out or looks like a slip."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a file or key in front of the errors raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def shown(value: object) -> str:
+    """A user's value, short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The mend for an unknown name."""
+    known = list(choices)
+    close = difflib.get_close_matches(str(word).lower()[:100], known[:1000], n=1)
+    listed = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Use one of: {listed}."
+
+
+def choice(key: str, value: object, choices: Iterable[str]) -> str:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{key} cannot be {shown(value)}. {suggest(value, known)}")
+    return value
+
+
+def number(
+    key: str, value: object, low: float = 0, high: float = math.inf, *, above: bool = False
+) -> float:
+    """A finite number from `low` (or above it) to `high`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308:
+        result = float(value)
+        if (result > low if above else result >= low) and result <= high:
+            return result
+    wanted = "" if low == -math.inf else f" above {low:g}" if above else f" of at least {low:g}"
+    if high < math.inf:
+        wanted += f" and at most {high:g}"
+    raise InputError(f"{key} is {shown(value)}. Give a finite number{wanted}.")
+
+
+def whole(key: str, value: object, low: int = 1, high: int | None = None) -> int:
+    """A whole number from `low` to the limit `high`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:
+        raise InputError(f"{key} is {shown(value)}. Give a whole number of at least {low}.")
+    if high is not None and int(value) > high:
+        raise InputError(f"{key} is {int(value):,}, over the limit of {high:,}. Give less.")
+    return int(value)

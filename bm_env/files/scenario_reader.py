@@ -1,0 +1,121 @@
+"""Scenario files to scenarios."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from bm_env import limits
+from bm_env.builders import moroccan_scale
+from bm_env.errors import InputError, choice, located, whole
+from bm_env.files.claim_list import read_losses
+from bm_env.files.scale_table import read_scale
+from bm_env.files.schema import FORMAT, FileOptions, ScenarioFile, SeveritySection, validate
+from bm_env.files.text import check_format, read_toml
+from bm_env.laws import NAMED
+from bm_env.losses import Empirical, LossLaw
+from bm_env.presets import PRESETS, preset
+from bm_env.scale import Labels, Scale
+from bm_env.scenario import Accidents, Driver, DriverType, Kind, Scenario
+
+_OPTIONS = tuple(FileOptions.model_fields)
+
+
+def from_file(path: Path) -> Scenario:
+    with located(path):
+        if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+            raise InputError("a scenario is a TOML file. Give tables with --scale or --losses.")
+        return from_dict({"name": path.stem} | read_toml(path), path.parent)
+
+
+def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
+    check_format(content.get("format", FORMAT), FORMAT)
+    file = validate(ScenarioFile, content)
+    whole("the number of types in population", len(file.population), 0, limits.TYPES)
+    with located("[accidents]"):
+        accidents = Accidents(**file.accidents.given())
+    with located("[driver]"):
+        driver = Driver(**file.driver.given())
+    with located("[scale]"):
+        scale = _scale(file.scale.given(), folder)
+    kinds, population = [], []
+    for number, kind in enumerate(file.kinds, 1):
+        with located(f"[[kinds]] number {number}"):
+            keys = kind.given()
+            kinds.append(Kind(losses=_law(keys.pop("severity", None), folder), **keys))
+    for number, member in enumerate(file.population, 1):
+        with located(f"[[population]] number {number}"):
+            population.append(DriverType(**member.given()))
+    if not kinds and file.scale.preset and scale.kinds:
+        kinds = list(preset(file.scale.preset).kinds)
+    return Scenario(
+        scale=scale,
+        accidents=accidents,
+        losses=_law(file.severity, folder),
+        driver=driver,
+        kinds=kinds,
+        population=population,
+        name=file.name or "scenario",
+    )
+
+
+def _only(keys: Mapping[str, Any], required: Sequence[str], optional: Sequence[str] = ()) -> None:
+    """The keys must make up one way to state a thing."""
+    for key in keys:
+        if key not in (*required, *optional):
+            raise InputError(f"{key} does not go with {' and '.join(required)}. Remove one.")
+    for key in required:
+        if key not in keys:
+            raise InputError(f"{key} is missing. Give {' and '.join(required)}.")
+
+
+def _scale(keys: dict[str, Any], folder: Path) -> Scale:
+    terms = {key: keys.pop(key) for key in ("entry", "base_premium", "deductibles") if key in keys}
+    if "preset" in keys:
+        _only(keys, ["preset"])
+        # A preset gives levels and moves. The money is the file's, by default 100.
+        scale = replace(preset(choice("preset", keys["preset"], PRESETS)).scale, base_premium=100)
+    elif "table" in keys:
+        _only(keys, ["table"], _OPTIONS)
+        scale = read_scale(_path(folder, keys.pop("table")), **keys)
+        if "deductibles" in terms and scale.deductibles.any():
+            raise InputError("deductibles is given here and in the table. Keep one.")
+    elif "surcharges" in keys or "cap" in keys:
+        _only(keys, ["surcharges", "cap"])
+        scale = moroccan_scale(**keys)
+    else:
+        if not keys:
+            raise InputError("it is empty. Give premiums and moves, a preset, or a table.")
+        _only(keys, ["premiums", "moves"], ["classes", "kinds"])
+        scale = Scale.from_table(**keys)
+    if "entry" in terms:
+        with located("entry"):
+            terms["entry"] = Labels(scale.classes).index(terms["entry"])
+    return replace(scale, **terms)
+
+
+def _law(section: SeveritySection | None, folder: Path) -> LossLaw | None:
+    if section is None:
+        return None
+    keys = section.given()
+    with located("[severity]"):
+        if "file" in keys:
+            _only(keys, ["file"], ["column", *_OPTIONS])
+            return read_losses(_path(folder, keys.pop("file")), **keys)
+        if "amounts" in keys:
+            _only(keys, ["amounts"], ["weights"])
+            return Empirical(**keys)
+        if "distribution" not in keys:
+            raise InputError("distribution is missing. Give one, or a file and a column.")
+        law = NAMED[choice("distribution", keys.pop("distribution").strip().lower(), NAMED)]
+        if hasattr(law, "from_mean") and keys.keys() & {"mean", "cv"}:
+            _only(keys, ["mean", "cv"])
+            return law.from_mean(**keys)
+        _only(keys, [field.name for field in fields(law)])
+        return law(**keys)
+
+
+def _path(folder: Path, text: str) -> Path:
+    path = folder / text
+    # A file written on Windows is read elsewhere too.
+    return folder / text.replace("\\", "/") if "\\" in text and not path.exists() else path

@@ -1,0 +1,306 @@
+"""Named loss laws in closed form, and the bridge to `scipy.stats`."""
+
+import math
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from bm_env import limits, quadrature
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, number, shown, warn
+from bm_env.losses import Empirical, LossLaw
+
+
+@dataclass(frozen=True)
+class _Named(LossLaw):
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            low, high = (-200, 200) if field.name == "mu" else (0, limits.MONEY)
+            value = number(field.name, getattr(self, field.name), low, high, above=True)
+            object.__setattr__(self, field.name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"distribution": type(self).__name__.lower(), **asdict(self)}
+
+
+@dataclass(frozen=True)
+class _ShapeAndScale(_Named):
+    shape: float
+    scale: float
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, scale=self.scale * factor)
+
+
+def _moments(mean: float, cv: float) -> tuple[float, float]:
+    return number("mean", mean, 0, limits.MONEY, above=True), number("cv", cv, 1e-4, 1e4)
+
+
+@dataclass(frozen=True)
+class Exponential(_Named):
+    """Exponential losses with this mean."""
+
+    mean: float
+
+    def log_survival(self, amount: Floats) -> Floats:
+        return amount / -self.mean
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        ratio = np.minimum(amount / self.mean, 1000)
+        return -self.mean * (np.expm1(-ratio) + ratio * np.exp(-ratio))
+
+    def exceeded(self, chance: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.mean * np.abs(np.log(chance))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.exponential(self.mean, count)
+
+    def scaled(self, factor: float) -> "Exponential":
+        return Exponential(self.mean * factor)
+
+
+@dataclass(frozen=True)
+class Gamma(_ShapeAndScale):
+    """Gamma losses with mean shape * scale."""
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        mean, cv = _moments(mean, cv)
+        return cls(cv**-2, mean * cv**2)
+
+    def survival(self, amount: Floats) -> Floats:
+        return special.gammaincc(self.shape, amount / self.scale)
+
+    def log_survival(self, amount: Floats) -> Floats:
+        ratio = amount / self.scale
+        tail = special.gammaincc(self.shape, ratio)
+        with np.errstate(divide="ignore"):
+            result = np.log(tail)
+        near = tail > 0.9
+        result[near] = np.log1p(-special.gammainc(self.shape, ratio[near]))
+        # A very averse driver weighs tails that underflow: use Legendre's continued fraction.
+        far = (tail < 1e-290) & np.isfinite(ratio)
+        if far.any():
+            x = ratio[far]
+            fraction = np.zeros_like(x)
+            for k in range(40, 0, -1):
+                fraction = k * (self.shape - k) / (x + 2 * k + 1 - self.shape + fraction)
+            result[far] = self.shape * np.log(x) - x - special.gammaln(self.shape)
+            result[far] -= np.log(x + 1 - self.shape + fraction)
+        return result
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        return self.shape * self.scale * special.gammainc(self.shape + 1, amount / self.scale)
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return self.scale * special.gammainccinv(self.shape, chance)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.gamma(self.shape, self.scale, count)
+
+
+@dataclass(frozen=True)
+class Lognormal(_Named):
+    """Losses whose logarithm is normal with mean `mu` and standard deviation `sigma`."""
+
+    mu: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("sigma", self.sigma, 0, 30, above=True)
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        mean, cv = _moments(mean, cv)
+        variance = math.log1p(cv**2)
+        return cls(math.log(mean) - variance / 2, math.sqrt(variance))
+
+    def _score(self, amount: Floats) -> Floats:
+        return (self.mu - special.xlogy(1.0, amount)) / self.sigma  # xlogy is quiet at 0
+
+    def survival(self, amount: Floats) -> Floats:
+        return special.ndtr(self._score(amount))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        return special.log_ndtr(self._score(amount))
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        mean = math.exp(self.mu + self.sigma**2 / 2)
+        return mean * special.ndtr(-self.sigma - self._score(amount))
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return np.exp(self.mu - self.sigma * special.ndtri(chance))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.lognormal(self.mu, self.sigma, count)
+
+    def scaled(self, factor: float) -> "Lognormal":
+        return Lognormal(self.mu + math.log(factor), self.sigma)
+
+
+@dataclass(frozen=True)
+class Lomax(_ShapeAndScale):
+    """P(L > x) = (1 + x / scale) ** -shape. The mean is infinite for a shape up to 1."""
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        mean, cv = _moments(mean, cv)
+        if cv <= 1:
+            raise InputError(f"cv is {cv:g}, which no Lomax law has. Give a cv above 1.")
+        shape = 2 * cv**2 / (cv**2 - 1)
+        return cls(shape, mean * (shape - 1))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        return -self.shape * np.log1p(amount / self.scale)
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        mean = self.scale / (self.shape - 1) if self.shape > 1 else np.inf
+        finite = np.where(np.isinf(amount), 0, amount)
+        logs = np.log1p(finite / self.scale)
+        limited = self.scale * logs * special.exprel((1 - self.shape) * logs)
+        partial = np.maximum(limited - finite * np.exp(-self.shape * logs), 0)
+        return np.where(np.isinf(amount), mean, partial)
+
+    def exceeded(self, chance: Floats) -> Floats:
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.scale * np.expm1(np.abs(np.log(chance)) / self.shape)
+
+
+@dataclass(frozen=True)
+class Weibull(_ShapeAndScale):
+    """P(L > x) = exp(-(x / scale) ** shape)."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("shape", self.shape, 0.01)
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        from scipy.optimize import brentq
+
+        mean, cv = _moments(mean, cv)
+
+        def excess(power: float) -> float:
+            return math.lgamma(1 + 2 * power) - 2 * math.lgamma(1 + power) - math.log1p(cv**2)
+
+        power = brentq(excess, 1e-5, 100, xtol=1e-18)
+        return cls(1 / power, mean / math.gamma(1 + power))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return -((amount / self.scale) ** self.shape)
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        order = 1 + 1 / self.shape
+        return self.scale * math.gamma(order) * special.gammainc(order, -self.log_survival(amount))
+
+    def exceeded(self, chance: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.scale * np.abs(np.log(chance)) ** (1 / self.shape)
+
+
+NAMED: dict[str, Any] = {
+    law.__name__.lower(): law for law in (Exponential, Gamma, Lognormal, Lomax, Weibull)
+}
+
+
+@dataclass(frozen=True)
+class ScipyLaw(LossLaw):
+    """A frozen continuous `scipy.stats` law, times `factor`."""
+
+    law: Any
+    factor: float = 1.0
+
+    def log_survival(self, amount: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            # Some laws answer NaN far out in the tail.
+            logs = np.log(np.maximum(self.law.sf(amount / self.factor), 0))
+            far = ~(logs > -600)
+            if far.any():
+                logs[far] = self.law.logsf(amount[far] / self.factor)
+        return np.where(np.isnan(logs), -np.inf, np.minimum(logs, 0))
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        marks = self._landmarks[np.isfinite(self._landmarks) & (self._landmarks > 0)]
+        edges = np.append(marks, marks[-1] * 2.0 ** np.arange(1, 100))
+        return quadrature.cumulate(self.log_survival, np.log, edges, marks)
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        edges, total = self._table
+        flat = np.minimum(amount, edges[-1]).ravel()
+        before = edges.searchsorted(flat, "right") - 1
+        rest = quadrature.panels(self.log_survival, np.log, edges[before], flat)[0]
+        partial = (np.exp(total[before]) + np.exp(rest)).reshape(amount.shape)
+        if np.isinf(amount).any():
+            mean = self.factor * self.law.mean()
+            partial[np.isinf(amount)] = mean if mean > 0 else np.inf  # SciPy's NaN or negative
+        return partial
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return self.factor * np.maximum(self.law.isf(chance), 0)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.factor * self.law.rvs(size=count, random_state=rng)
+
+    def scaled(self, factor: float) -> "ScipyLaw":
+        return ScipyLaw(self.law, self.factor * factor)
+
+    def to_dict(self) -> dict[str, Any]:
+        name = getattr(self.law, "dist", self.law).name
+        arguments = getattr(self.law, "args", ()), getattr(self.law, "kwds", {})
+        return {"python": f"{self.factor} * scipy.stats.{name}{arguments}"}
+
+
+def as_law(losses: Any) -> LossLaw:
+    """A loss law from one of ours, a frozen `scipy.stats` law, or an array of amounts."""
+    if isinstance(losses, LossLaw):
+        return losses
+    if hasattr(losses, "isf"):
+        return _from_scipy(losses)
+    try:
+        amounts = np.asarray(losses, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"losses is {shown(losses)}. Give a law such as bm_env.Gamma(2, 500), a frozen "
+            "scipy.stats law, or an array of amounts."
+        ) from None
+    if amounts.ndim == 1 and (amounts <= 0).any():
+        warn(f"losses: left out {(amounts <= 0).sum()} zero or negative amounts.")
+        amounts = amounts[~(amounts <= 0)]
+    return Empirical(amounts)
+
+
+def _from_scipy(law: Any) -> LossLaw:
+    try:
+        lowest, highest = map(float, law.support())
+    except TypeError:
+        lowest = highest = math.nan
+    if math.isnan(lowest):
+        raise InputError(
+            "losses needs one scipy.stats law frozen with valid parameters, such as "
+            "scipy.stats.gamma(2, scale=500)."
+        )
+    if lowest < 0 and law.cdf(-1e-9) > 1e-12:
+        raise InputError(
+            f"losses is negative with probability {law.cdf(-1e-9):.3g}. "
+            "Give a law on positive amounts, such as a truncated one."
+        )
+    if not hasattr(law, "pmf"):
+        return ScipyLaw(law)
+    family = getattr(law, "dist", law)
+    if hasattr(family, "xk"):
+        return Empirical(family.xk + (lowest - family.xk[0]), family.pk)
+    lowest = max(lowest, 0)
+    for length in (10**3, 10**5, limits.ROWS):
+        if law.sf(lowest + length - 1) < 1e-15:
+            amounts = lowest + np.arange(min(length, highest - lowest + 1))
+            return Empirical(amounts, law.pmf(amounts))
+    raise InputError(
+        f"losses is a discrete law on over {limits.ROWS:,} amounts. Give a continuous law."
+    )

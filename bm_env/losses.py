@@ -1,0 +1,175 @@
+"""What the package asks of a loss law, and the laws made from data or from other laws."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bm_env import limits, quadrature
+from bm_env.arrays import Floats, frozen, log_difference
+from bm_env.errors import InputError
+from bm_env.quadrature import Curve
+
+_TAILS = np.array([1e-15, 1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35])
+_LANDMARKS = np.concatenate([[0.0, 0.5, 1.0], _TAILS, 1 - _TAILS])
+
+
+class LossLaw(ABC):
+    """The law of an accident's amount L. Methods take arrays of any shape, with 0 and inf."""
+
+    @abstractmethod
+    def log_survival(self, amount: Floats) -> Floats:
+        """log P(L > amount)."""
+
+    @abstractmethod
+    def partial_mean(self, amount: Floats) -> Floats:
+        """E[L; L <= amount]."""
+
+    @abstractmethod
+    def exceeded(self, chance: Floats) -> Floats:
+        """The smallest amount that is exceeded with at most this chance."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> "LossLaw":
+        """The law of factor * L."""
+
+    def survival(self, amount: Floats) -> Floats:
+        """P(L > amount)."""
+        return np.exp(self.log_survival(amount))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.exceeded(1 - rng.random(count))
+
+    def expectation(self) -> float:
+        """E[L], which may be inf."""
+        return float(self.partial_mean(np.array([np.inf]))[0])
+
+    def band(self, above: float, up_to: float) -> "LossLaw":
+        """The law given above < L <= up_to."""
+        return Band(self, above, up_to)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The `severity` table of a scenario file. A law from Python can only be named."""
+        return {"python": type(self).__name__}
+
+    def log_partial(self, log_g: Curve, amount: Floats) -> Floats:
+        """log E[g(L); L <= amount] for an increasing g >= 0."""
+        end = self._landmarks[-1]
+        if end == np.inf and np.isinf(amount).any():
+            end = quadrature.tail_end(self.log_survival, log_g, self._landmarks[-2])
+        amount = np.minimum(amount, end)
+        result = np.where(amount > 0, np.inf, -np.inf)
+        asked = (amount > 0) & np.isfinite(amount)
+        if asked.any():
+            wanted = np.unique(amount[asked])
+            edges, total = quadrature.cumulate(self.log_survival, log_g, wanted, self._landmarks)
+            result[asked] = total[np.searchsorted(edges, amount[asked])]
+        return result
+
+    @cached_property
+    def _landmarks(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.unique(np.maximum(self.exceeded(_LANDMARKS), 0))
+
+
+class Empirical(LossLaw):
+    """Observed amounts, equally likely unless `weights` are given."""
+
+    def __init__(self, amounts: ArrayLike, weights: ArrayLike | None = None) -> None:
+        values = _amounts("amounts", amounts)
+        mass = np.ones(len(values)) if weights is None else _amounts("weights", weights)
+        if len(mass) != len(values):
+            raise InputError(f"{len(mass)} weights for {len(values)} amounts. Give one for each.")
+        if not np.any((values > 0) & (mass > 0)):
+            raise InputError("amounts holds no positive amount. Give at least one.")
+        values, index = np.unique(values[mass > 0], return_inverse=True)
+        self.amounts = frozen(values)
+        self.weights = frozen(np.bincount(index, mass[mass > 0]))
+        self.source: dict[str, Any] = {}  # the file's keys, if the amounts were read from one
+        above = np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
+        self._chances = self.weights / above[0]
+        self._above = above / above[0]
+        self._rising = -self._above[1:]
+        self._partial = np.append(0.0, np.cumsum(self._chances * values))
+
+    def __repr__(self) -> str:
+        return f"Empirical({len(self.amounts)} distinct amounts, mean {self.expectation():g})"
+
+    def survival(self, amount: Floats) -> Floats:
+        return self._above[self.amounts.searchsorted(amount, "right")]
+
+    def log_survival(self, amount: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(self.survival(amount))
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        return self._partial[self.amounts.searchsorted(amount, "right")]
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return self.amounts[self._rising.searchsorted(-chance)]
+
+    def log_partial(self, log_g: Curve, amount: Floats) -> Floats:
+        count = self.amounts.searchsorted(amount, "right")
+        used = slice(count.max(initial=0))
+        terms = log_g(self.amounts[used]) + np.log(self._chances[used])
+        return np.append(-np.inf, np.logaddexp.accumulate(terms))[count]
+
+    def scaled(self, factor: float) -> "Empirical":
+        return Empirical(self.amounts * factor, self.weights)
+
+    def band(self, above: float, up_to: float) -> "Empirical":
+        inside = (self.amounts > above) & (self.amounts <= up_to)
+        return Empirical(self.amounts[inside], self.weights[inside])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"amounts": self.amounts.tolist(), "weights": self.weights.tolist()}
+
+
+def _amounts(key: str, values: ArrayLike) -> Floats:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        array = np.zeros(())
+    if array.ndim != 1:
+        raise InputError(f"{key} is no flat list of numbers. Give one number for each claim.")
+    wrong = np.flatnonzero(~((array >= 0) & (array <= limits.MONEY)))
+    if len(wrong):
+        raise InputError(
+            f"{key}[{wrong[0]}] is {array[wrong[0]]}. Give finite numbers of at least 0."
+        )
+    return array
+
+
+@dataclass(frozen=True)
+class Band(LossLaw):
+    """A continuous law, given above < L <= up_to."""
+
+    law: LossLaw
+    above: float
+    up_to: float
+
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        """Logs of the chance to lie over the band, and in it."""
+        low, high = self.law.log_survival(np.array([self.above, self.up_to]))
+        return high, float(log_difference(low, high))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        over, inside = self._ends
+        tail = self.law.log_survival(np.clip(amount, self.above, self.up_to))
+        return log_difference(tail, over) - inside
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        total = self.law.partial_mean(np.clip(amount, self.above, self.up_to))
+        return (total - self.law.partial_mean(np.array([self.above]))[0]) / np.exp(self._ends[1])
+
+    def exceeded(self, chance: Floats) -> Floats:
+        over, inside = np.exp(self._ends)
+        amount = self.law.exceeded(np.minimum(over + chance * inside, 1))
+        return np.clip(amount, self.above, self.up_to)
+
+    def scaled(self, factor: float) -> "Band":
+        return Band(self.law.scaled(factor), self.above * factor, self.up_to * factor)

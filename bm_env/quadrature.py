@@ -1,0 +1,101 @@
+"""E[g(L); L <= x] for a continuous loss law and an increasing g >= 0, in logs.
+
+On a panel (a, b] the expectation is g(a) P(a < L <= b) plus the integral of g'(x) P(x < L <= b).
+That needs no density, and g(b) P(a < L <= b) bounds it, so no peak can hide between the nodes.
+Panels are split until 9- and 17-point Chebyshev rules agree.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from bm_env.arrays import Floats
+
+Curve = Callable[[Floats], Floats]
+
+TOLERANCE = 1e-11  # on the 9-point rule; the 17-point result is far closer on smooth laws
+_MOST_PANELS = 400_000
+
+
+def _rule(size: int) -> tuple[Floats, Floats]:
+    """Nodes on [0, 1], and the matrix from a function's values to weight * slope at each node."""
+    nodes = chebyshev.chebpts2(size)
+    series = np.linalg.inv(chebyshev.chebvander(nodes, size - 1))
+    slopes = chebyshev.chebval(nodes, chebyshev.chebder(series))
+    weights = chebyshev.chebval(1.0, chebyshev.chebint(series, lbnd=-1))
+    return (nodes + 1) / 2, slopes * weights
+
+
+_NODES, _FINE = _rule(17)
+_COARSE = _rule(9)[1]
+
+
+def panels(log_survival: Curve, log_g: Curve, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Logs of E[g(L); low < L <= high] and of its error."""
+    points = low[:, None] + (high - low)[:, None] * _NODES
+    points[:, -1] = high
+    with np.errstate(all="ignore"):
+        log_tail, log_height = log_survival(points), log_g(points)
+        passed = -np.expm1(log_tail - log_tail[:, :1])
+        ahead = 1 - passed / passed[:, -1:]
+        height = np.exp(log_height - log_height[:, -1:])
+        rise = height - height[:, :1]
+        fine = ((rise @ _FINE) * ahead).sum(axis=1)
+        coarse = ((rise[:, ::2] @ _COARSE) * ahead[:, ::2]).sum(axis=1)
+        bound = log_tail[:, 0] + np.log(passed[:, -1]) + log_height[:, -1]
+        bound[np.isnan(bound)] = -np.inf
+        value = bound + np.log(np.clip(height[:, 0] + fine, height[:, 0], 1))
+        error = bound + np.log(np.where(height[:, 0] < 1e-3, 1, np.abs(fine - coarse)))
+    plain = np.isfinite(bound)
+    return np.where(plain, value, bound), np.where(plain, error, -np.inf)
+
+
+def cumulate(
+    log_survival: Curve, log_g: Curve, wanted: Floats, landmarks: Floats
+) -> tuple[Floats, Floats]:
+    """Edges from 0 that include the sorted, finite `wanted`, and the log expectation up to each."""
+    inside = landmarks[landmarks < wanted[-1]]
+    edges = np.unique(np.concatenate([[0.0], wanted, inside, wanted[-1] / 2.0 ** np.arange(1, 22)]))
+    low, high = edges[:-1], edges[1:]
+    value, error = panels(log_survival, log_g, low, high)
+    while True:
+        total = np.logaddexp.accumulate(value)
+        # A panel matters as a part of the first wanted expectation that holds it.
+        whole = total[np.searchsorted(high, wanted[np.searchsorted(wanted, high)])]
+        with np.errstate(invalid="ignore"):
+            allowed = whole + np.log(TOLERANCE + 1e-14 * np.minimum(np.abs(whole), 1e13))
+            rough = (error > allowed) & (high - low > 1e-13 * high) & (high > 1e-290)
+        if not rough.any():
+            return np.append(0.0, high), np.append(-np.inf, total)
+        if len(low) > _MOST_PANELS + 4 * len(wanted):
+            raise RuntimeError(
+                "The expected utility cannot be integrated accurately. Check that the loss law "
+                "and the utility are smooth, or lower the risk aversion."
+            )
+        start, end = low[rough, None], high[rough, None]
+        cuts = start + (end - start) * np.linspace(0, 1, 5)
+        cuts[:, 1:4] = np.where(start > 0, cuts[:, 1:4], end / [4096, 256, 16])
+        cuts[:, 4:] = end
+        new = (cuts[:, :-1].ravel(), cuts[:, 1:].ravel())
+        parts = zip((low, high, value, error), new + panels(log_survival, log_g, *new), strict=True)
+        merged = np.array([np.concatenate([old[~rough], added]) for old, added in parts])
+        low, high, value, error = merged[:, np.lexsort(merged[1::-1])]
+
+
+def tail_end(log_survival: Curve, log_g: Curve, start: float) -> float:
+    """An amount past which the expectation gains nothing, or inf if it diverges."""
+    with np.errstate(all="ignore"):
+        points = start * 2.0 ** np.arange(1000)
+        points = points[points < 1e290]
+        log_tail, log_height = log_survival(points), log_g(points)
+        terms = log_tail + log_height
+    known = np.flatnonzero(np.isfinite(terms))
+    if len(known) < 2:
+        return np.inf
+    last = known[-1]
+    # Far out the sum is a difference of huge numbers: it must fall by more than their rounding.
+    noise = 1e-12 * abs(log_tail[last]) + 1e-9
+    if terms[last] >= terms[last - 1] - noise:
+        return np.inf
+    return float(2 * points[known[terms[known] > terms[known].max() - 45][-1]])
