@@ -1,0 +1,34 @@
+"""What is true: optimal barriers, exact grades of any policy, induced chains and exact samples."""
+
+from solvers.bellman import ConvergenceError
+from solvers.chains import Books, Chain, chain
+from solvers.drivers import Solutions, solve_drivers
+from solvers.equilibrium import Balance, balance, equilibrium_losses
+from solvers.grading import Grade, grade
+from solvers.portfolios import Portfolio, portfolio
+from solvers.sampling import Samples, sample
+from solvers.solution import Solution, solve
+from solvers.unknown_risk import RolloutGrade, grade_by_rollouts, price_of_not_knowing
+
+__all__ = [
+    "Balance",
+    "Books",
+    "Chain",
+    "ConvergenceError",
+    "Grade",
+    "Portfolio",
+    "RolloutGrade",
+    "Samples",
+    "Solution",
+    "Solutions",
+    "balance",
+    "chain",
+    "equilibrium_losses",
+    "grade",
+    "grade_by_rollouts",
+    "portfolio",
+    "price_of_not_knowing",
+    "sample",
+    "solve",
+    "solve_drivers",
+]

@@ -1,0 +1,177 @@
+"""The Bellman step of a driver with a utility. Values are logs of excess cost: see `utilities`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bm_env.arrays import Floats, log_difference
+from bm_env.errors import warn
+from bm_env.losses import LossLaw
+from bm_env.model import Model
+from bm_env.scenario import TIMINGS
+from solvers.behaviour import Behaviour, Cells
+from solvers.bellman import EPSILON, Bellman, Sweep
+from solvers.linear import Linear, can_reach
+from solvers.utilities import AnyUtility, ExponentialUtility
+
+
+@dataclass(frozen=True)
+class _Year:
+    """Logs of a year's cost by state, and of its discounted moves (states, 2 + kinds)."""
+
+    cost: Floats
+    moves: Floats
+
+
+class Averse(Bellman):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        driver = model.scenario.driver
+        # At a discount of 0 the barriers are the limit of small discounts.
+        step = max(model.discount, 1e-200)
+        form = ExponentialUtility if driver.utility is None else AnyUtility
+        self.utility = form(model, step ** TIMINGS[driver.loss_timing])
+        self._log_step = math.log(step)
+        self._targets = np.column_stack([model.quiet, model.held, *model.reported])[: model.size]
+        self.linear = Linear(self._targets) if driver.horizon is None else None  # type: ignore[assignment]
+        largest = driver.risk_aversion * float((model.premium + model.deductible).max())
+        self.rounding = EPSILON * (256 + 8 * largest) * (1 if driver.utility is None else 16)
+
+    def start(self) -> Floats:
+        return np.full(len(self.model.scenario.scale), -np.inf)
+
+    def money(self, values: Floats) -> Floats:
+        horizon = self.model.scenario.driver.horizon
+        years = (self.discount ** np.arange(horizon)).sum() if horizon else 1 / (1 - self.discount)
+        with np.errstate(over="ignore"):
+            return np.exp(values) + self.utility.baseline * years
+
+    def change(self, values: Floats, sweep: Sweep) -> float:
+        """Relative to each class's own value, as they may lie many powers of ten apart."""
+        moved = sweep.values != values
+        return float(np.abs(sweep.values[moved] - values[moved]).max(initial=0))
+
+    def improve(self, values: Floats) -> Sweep:
+        model = self.model
+        state = np.full(len(model.position), -np.inf)
+        state[: len(values)] = values
+        barriers = np.zeros((model.size, len(model.kinds)))
+        for layer in reversed(model.layers):
+            for index, kind in enumerate(model.kinds):
+                if not kind.compulsory:
+                    after = state[model.reported[index, layer]]
+                    barriers[layer, index] = self._barriers(layer, after, state[model.held[layer]])
+            year = self._of_barriers(layer, barriers[layer])
+            state[layer] = _back_up(year, state[self._targets[layer]])
+        return Sweep(state[: len(values)], barriers, year)
+
+    def _barriers(self, layer: slice, reported: Floats, held: Floats, slack: float = 0) -> Floats:
+        with np.errstate(invalid="ignore"):
+            noise = 16 * EPSILON * np.maximum(np.abs(np.where(held > -np.inf, held, 0)), 1)
+            rise = reported - held + slack * noise
+        gap = np.where(rise > noise, log_difference(reported + slack * noise, held), -np.inf)
+        premium, deductible = self.model.premium[layer], self.model.deductible[layer]
+        barriers = self.utility.barrier(premium, deductible, self._log_step + gap)
+        return np.where(rise < -noise, 0.0, barriers)
+
+    def warn_of_rounding(self, values: Floats) -> None:
+        """Two classes can share a cost so vast that their own difference is lost in it."""
+        model, layer = self.model, self.model.layers[0]
+        for kind, reported in zip(model.kinds, model.reported, strict=True):
+            pair = values[reported], values[model.held]
+            found, shifted = self._barriers(layer, *pair), self._barriers(layer, *pair, slack=2)
+            with np.errstate(invalid="ignore"):
+                unsure = shifted - found > 1e-6 * (found + model.premium)
+            unsure &= (reported != model.held) & (not kind.compulsory)
+            if unsure.any():
+                label = model.scenario.scale.classes[unsure.argmax()]
+                warn(
+                    f"At this risk aversion rounding blurs the barrier of class {label!r}: it may "
+                    f"be {found[unsure][0]:.7g} or up to {shifted[unsure][0]:.7g}."
+                )
+
+    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
+        return self._for_ever(sweep.terms)
+
+    def value_of(self, behaviour: Behaviour) -> Floats:
+        model, everywhere = self.model, slice(self.model.size)
+        if behaviour.cells is None:
+            year = self._of_barriers(everywhere, behaviour.barriers)
+        else:
+            pairs = zip(model.kinds, behaviour.cells, strict=True)
+            year = self._year(everywhere, [self._of_cells(k.law, cells) for k, cells in pairs])
+        if model.scenario.driver.horizon is None:
+            return self._for_ever(year)
+        state = np.full(len(model.position), -np.inf)
+        for layer in reversed(model.layers):
+            part = _Year(year.cost[layer], year.moves[layer])
+            state[layer] = _back_up(part, state[self._targets[layer]])
+        return state[: len(model.scenario.scale)]
+
+    def _of_barriers(self, layer: slice, barriers: Floats) -> _Year:
+        premium, deductible = self.model.premium[layer], self.model.deductible[layer]
+        kinds = []
+        for kind, barrier in zip(self.model.kinds, barriers.T, strict=True):
+            limit = np.maximum(barrier, deductible)
+            cost = np.logaddexp(
+                self.utility.log_partial(kind.law, premium, limit),
+                self.utility.log_extra(premium, deductible) + kind.law.log_survival(limit),
+            )
+            kinds.append((cost, kind.law.log_survival(barrier)))
+        return self._year(layer, kinds)
+
+    def _of_cells(self, law: LossLaw, cells: Cells) -> tuple[Floats, Floats]:
+        premium, deductible = self.model.premium[cells.state], self.model.deductible[cells.state]
+        ends = np.array([cells.high, cells.low])
+        partial = self.utility.log_partial(
+            law, premium, np.array([ends, ends.clip(max=deductible)])
+        )
+        over = log_difference(*law.log_survival(np.maximum(ends, deductible))[::-1])
+        over += self.utility.log_extra(premium, deductible)
+        with np.errstate(divide="ignore"):
+            report, hold = np.log(cells.probability), np.log1p(-cells.probability)
+        held = np.where(np.isposinf(partial[0, 0]), np.inf, log_difference(*partial[0]))
+        reported = np.logaddexp(log_difference(*partial[1]), over)
+        cost = np.logaddexp(_times(hold, held), report + reported)
+        mass = report + log_difference(*law.log_survival(ends)[::-1])
+        firsts = np.searchsorted(cells.state, np.arange(self.model.size))
+        return np.logaddexp.reduceat(cost, firsts), np.logaddexp.reduceat(mass, firsts)
+
+    def _year(self, layer: slice, kinds: list[tuple[Floats, Floats]]) -> _Year:
+        """From each kind's logs of cost and of P(report), per accident."""
+        chance = self.model.chance[layer]
+        costs, reports = np.transpose(kinds, (1, 2, 0))
+        with np.errstate(divide="ignore"):
+            shares = np.log(chance[:, None] * self.model.shares)
+            held = np.log(chance * (-np.expm1(np.minimum(reports, 0)) @ self.model.shares))
+            moves = np.column_stack([np.log1p(-chance), held, shares + reports])
+        losses = np.logaddexp.reduce(_times(shares, costs), axis=1)
+        cost = np.logaddexp(self.utility.log_premium(self.model.premium[layer]), losses)
+        return _Year(cost, moves + self._log_step)
+
+    def _for_ever(self, year: _Year) -> Floats:
+        targets = self._targets
+        infinite = can_reach(year.cost == np.inf, targets, year.moves > -np.inf)
+        cost = np.where(infinite, -np.inf, year.cost)
+        # Measure each value in units of its dearest single path, so all are of moderate size.
+        unit, previous = cost, None
+        while not np.array_equal(unit, previous):  # type: ignore[arg-type]
+            unit, previous = np.maximum(cost, (year.moves + unit[targets]).max(axis=1)), unit
+        for _ in range(3):
+            shift = np.where(unit > -np.inf, unit, 0)
+            weights = np.exp(year.moves + unit[targets] - shift[:, None])
+            scaled = self.linear.solve(weights, np.exp(cost - shift), 1.0, stochastic=False)
+            unit = unit + np.log(np.maximum(scaled, 1e-3))
+            if scaled.max() < 1e3:
+                break
+        return np.where(infinite, np.inf, unit)
+
+
+def _times(log_weight: Floats, log_amount: Floats) -> Floats:
+    """A product in logs, where no weight gives nothing even on an infinite amount."""
+    return log_weight + np.where(log_weight > -np.inf, log_amount, 0)
+
+
+def _back_up(year: _Year, ahead: Floats) -> Floats:
+    return np.logaddexp(year.cost, np.logaddexp.reduce(_times(year.moves, ahead), axis=1))

@@ -1,0 +1,106 @@
+"""Value and policy iteration, over any Bellman operator for a year.
+
+A year's operator T contracts by the yearly discount d. So for any values v, Tv is within
+d / (1 - d) * max|Tv - v| of the optimum: that, plus an allowance for rounding, is the error bound.
+Policy iteration is Newton's method on v = Tv. Under a horizon one sweep is the whole answer.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.model import Model
+from solvers.behaviour import Behaviour
+from solvers.linear import Linear, can_reach
+from solvers.yearly import total, year_law
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class ConvergenceError(RuntimeError):
+    """A solver or sampler reached its cap. The message says what to change."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One application of the operator."""
+
+    values: Floats  # (..., classes)
+    barriers: Floats  # (..., states, kinds)
+    terms: Any = None  # what `evaluate` needs of it
+
+
+class Bellman(ABC):
+    """The operator of a risk-neutral driver. Others keep values in their own form."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.discount: Any = model.scenario.driver.yearly_discount
+        self.rounding = 8 * EPSILON * model.periods**0.5  # of a sweep, relative
+
+    @cached_property
+    def linear(self) -> Linear:
+        return Linear(self.model.within.outcomes)
+
+    def start(self) -> Floats:
+        return np.zeros(len(self.model.scenario.scale))
+
+    @abstractmethod
+    def improve(self, values: Floats) -> Sweep:
+        """The best barriers for a year (or the whole horizon) that ends in these values."""
+
+    @abstractmethod
+    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
+        """The values of keeping the sweep's barriers for ever."""
+
+    def change(self, values: Floats, sweep: Sweep) -> float:
+        """The largest change that the sweep made, relative to the values."""
+        moved, size = np.abs(sweep.values - values).max(axis=-1), sweep.values.max(axis=-1)
+        return float((moved / (size + 1e-300)).max())
+
+    def money(self, values: Floats) -> Floats:
+        """Values as users see them."""
+        return values
+
+    def value_of(self, behaviour: Behaviour) -> Floats:
+        """A policy's values by class."""
+        model = self.model
+        weight = 1.0 if model.scenario.continuous else model.weight
+        paid = behaviour.held + behaviour.retained
+        cost = total(
+            behaviour, weight * paid if weight else np.zeros_like(paid), self.discount, True
+        )
+        if model.scenario.driver.horizon or not self.discount:
+            return cost
+        law = year_law(model, behaviour.chance, behaviour.report)
+        infinite = can_reach(np.isinf(cost), model.within.outcomes, law > 0)
+        values = self.linear.solve(law, np.where(infinite, 0.0, cost), self.discount)
+        return np.where(infinite, np.inf, values)
+
+
+def iterate(
+    bellman: Bellman, newton: bool, tolerance: float, most: int, values: Floats | None = None
+) -> tuple[Sweep, int, Any]:
+    """The last sweep, the number of sweeps, and the error bound relative to the largest value."""
+    values = bellman.start() if values is None else values
+    if horizon := bellman.model.scenario.driver.horizon:
+        return bellman.improve(values), horizon, horizon * bellman.rounding
+    discount, rounding = bellman.discount, bellman.rounding
+    enough = max(tolerance * (1 - float(np.max(discount))), rounding)
+    previous = change = np.inf
+    for count in range(1, most + 1):
+        sweep = bellman.improve(values)
+        previous, change = change, bellman.change(values, sweep)
+        # Newton's method gains digits at each step until rounding stops it.
+        if change <= enough or (newton and previous <= change < 1e3 * bellman.rounding):
+            return sweep, count, (discount * change + bellman.rounding) / (1 - discount)
+        values = bellman.evaluate(values, sweep) if newton else sweep.values
+    advice = "" if newton else ", or use policy iteration"
+    raise ConvergenceError(
+        f"The values still change by {change:.1e} (relative) after {most:,} iterations. "
+        f"Raise max_iterations{advice}."
+    )

@@ -1,0 +1,219 @@
+"""The yearly chain that a policy induces on the classes, and its indicators."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats, weighted
+from bm_env.errors import InputError, whole
+from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.scenario import Scenario
+from solvers.behaviour import Behaviour
+from solvers.linear import sparse_matrix
+from solvers.policies import behaviour_of
+from solvers.stationary import long_run_law
+from solvers.yearly import total, year_law
+
+_LARGEST_DENSE = 10_000
+
+
+@dataclass(frozen=True)
+class Books:
+    """A driver's expected year: numbers of accidents, and money."""
+
+    premium: float
+    frequency: float
+    reported_frequency: float
+    losses: float
+    held_losses: float
+    reported_losses: float
+    claims_paid: float  # by the insurer: reported losses less deductibles
+
+    @property
+    def severity(self) -> float | None:
+        return _ratio(self.losses, self.frequency)
+
+    @property
+    def reported_severity(self) -> float | None:
+        return _ratio(self.reported_losses, self.reported_frequency)
+
+    @property
+    def unreported_accidents(self) -> float | None:
+        """The share of accidents that the insurer never hears of."""
+        return _ratio(max(self.frequency - self.reported_frequency, 0), self.frequency)
+
+    @property
+    def unreported_amount(self) -> float | None:
+        """The same share of the amount lost."""
+        return (
+            _ratio(self.held_losses, self.losses)
+            if self.reported_losses or not self.losses
+            else 1.0
+        )
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole > 0 and not part == whole == np.inf else None
+
+
+def yearly_accounts(behaviour: Behaviour) -> Floats:
+    """(entries of `Books`, ..., classes): a year from each class, or the mean year of a horizon."""
+    each = behaviour
+    ones = np.ones_like(each.report)
+    amounts = (ones, each.report, each.held, each.claimed, (each.claimed - each.retained).clip(0))
+    premium = total(each, 0 * ones, 1.0, premiums=True)
+    count, reported, held, claimed, paid = (total(each, x, 1.0, premiums=False) for x in amounts)
+    accounts = np.array([premium, count, reported, held + claimed, held, claimed, paid])
+    return accounts / (each.model.scenario.driver.horizon or 1)
+
+
+class Chain:
+    """Each figure is computed when it is first asked for.
+
+    Under a horizon there is no stationary law: it and the figures that need it are None, `matrix`
+    is that of the first year, and `books` are the mean year of a contract from the entry class.
+    """
+
+    def __init__(self, behaviour: Behaviour, years: int) -> None:
+        self._behaviour, self._model = behaviour, behaviour.model
+        self.scenario: Scenario = behaviour.model.scenario
+        self.classes = self.scenario.scale.classes
+        self._premiums, self._horizon = self.scenario.scale.premiums, self.scenario.driver.horizon
+        self._years = self._horizon or years + 1
+
+    def _moves(self, chance: Floats, year: int = 0) -> Any:
+        law = year_law(self._model, chance, self._behaviour.report, year)
+        return sparse_matrix(self._model.within.outcomes, law)
+
+    @cached_property
+    def sparse_matrix(self) -> Any:
+        """`matrix` as a SciPy sparse array."""
+        return self._moves(self._behaviour.chance)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The chance to move from the row's class to the column's in a year."""
+        if len(self.classes) > _LARGEST_DENSE:
+            raise InputError(
+                f"matrix has a limit of {_LARGEST_DENSE:,} classes. Use sparse_matrix."
+            )
+        return self.sparse_matrix.toarray()
+
+    @cached_property
+    def _long_run(self) -> tuple[Any, Any]:
+        if self._horizon:
+            return None, None
+        return long_run_law(self.sparse_matrix, self.scenario.scale.entry)
+
+    @property
+    def stationary(self) -> Floats | None:
+        """The long-run law. If it is not `unique`, that of a driver from the entry class."""
+        return self._long_run[0]
+
+    @property
+    def unique(self) -> bool | None:
+        return self._long_run[1]
+
+    def _mean(self, amounts: Any) -> float | None:
+        return None if self.stationary is None else float(self.stationary @ amounts)
+
+    @property
+    def mean_premium(self) -> float | None:
+        return self._mean(self._premiums)
+
+    @property
+    def rsal(self) -> float | None:
+        """The mean premium's place from the lowest (0) to the highest (1). None if all are equal."""
+        span = np.ptp(self._premiums)
+        return self._mean((self._premiums - self._premiums.min()) / span) if span else None
+
+    @property
+    def expected_class(self) -> float | None:
+        """The mean class index, counted from 0."""
+        return self._mean(np.arange(len(self.classes)))
+
+    @property
+    def premium_cv(self) -> float | None:
+        """The premium's coefficient of variation."""
+        mean = self.mean_premium
+        return (self._mean((self._premiums / mean - 1) ** 2) or 0) ** 0.5 if mean else None
+
+    @cached_property
+    def efficiency(self) -> float | None:
+        """Loimaranta's: d log(mean premium) / d log(frequency), with the barriers held fixed."""
+        mean, rate, step = self.mean_premium, self.scenario.accidents.rate, 1e-4
+        if not mean:
+            return None
+        excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
+        for frequency in (rate * np.exp(step), rate * np.exp(-step)):
+            chance = frequency
+            if not self.scenario.continuous:
+                chance = -np.expm1(-frequency / self._model.periods)
+            moves = self._moves(np.full_like(self._behaviour.chance, chance))
+            law = long_run_law(moves, self.scenario.scale.entry)[0]
+            excess.append(law @ (self._premiums - self._premiums.min()))
+        return float((excess[0] - excess[1]) / (2 * step * mean))
+
+    @cached_property
+    def law_by_year(self) -> Floats:
+        """(years, classes): the law of a driver who is in the entry class in year 0."""
+        whole("years times classes", self._years * len(self.classes), 1, limits.SAMPLES)
+        if self.scenario.driver.prior_strength:
+            return self._learning_by_year()
+        laws = np.zeros((self._years, len(self.classes)))
+        laws[0, self.scenario.scale.entry] = 1
+        for year in range(self._years - 1):
+            varies = self._horizon and not self._behaviour.steady
+            moves = self._moves(self._behaviour.chance, year) if varies else self.sparse_matrix
+            laws[year + 1] = laws[year] @ moves
+        return laws
+
+    def _learning_by_year(self) -> Floats:
+        """The class alone is no Markov chain for a driver who learns, so follow the states."""
+        model = self._model
+        mass = np.zeros(len(model.position))
+        mass[self.scenario.scale.entry] = 1
+        for layer in model.layers:
+            struck = mass[layer] * model.chance[layer]
+            reported = struck[:, None] * self._behaviour.report[layer] * model.shares
+            np.add.at(mass, model.quiet[layer], mass[layer] - struck)
+            np.add.at(mass, model.held[layer], (struck - reported.sum(axis=1)).clip(0))
+            np.add.at(mass, model.reported[:, layer], reported.T)
+        return np.array(
+            [mass[layer].reshape(-1, len(self.classes)).sum(0) for layer in model.layers]
+        )
+
+    @property
+    def premium_by_year(self) -> Floats:
+        return self.law_by_year @ self._premiums
+
+    @property
+    def distance_by_year(self) -> Floats | None:
+        """The total variation distance to the stationary law."""
+        if self.stationary is None:
+            return None
+        return np.abs(self.law_by_year - self.stationary).sum(axis=1) / 2
+
+    @cached_property
+    def books(self) -> Books:
+        """True and reported accidents and losses, premium income and claims paid, a year."""
+        law = self.law_by_year[0] if self.stationary is None else self.stationary
+        return Books(*weighted(law, yearly_accounts(self._behaviour)).sum(axis=-1).tolist())
+
+
+def chain(
+    scenario: ScenarioLike,
+    policy: Any = "optimal",
+    *,
+    years: int = 50,
+    observation: str | None = None,
+) -> Chain:
+    """The chain that a policy induces. `policy` and `observation` are as in `grade`.
+
+    The figures by year run from year 0 to `years`, or over the horizon if there is one.
+    """
+    years = whole("years", years, 0, limits.HORIZON)
+    return Chain(behaviour_of(load_scenario(scenario), policy, observation), years)

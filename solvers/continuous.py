@@ -1,0 +1,65 @@
+"""Poisson accidents in continuous time, each decided as it happens.
+
+With W the cost to go at a position in the year, and r the force of interest,
+
+    -dW/dt = -r W + frequency * E[min(L, barrier)],    barrier = D + W[after a claim] - W
+
+is integrated back from renewal by the classical Runge-Kutta rule.
+"""
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError
+from bm_env.model import GRID, Model
+from solvers.bellman import Bellman, Sweep
+from solvers.neutral import best_response
+from solvers.yearly import interest_force, runge_kutta, substeps, year_law
+
+COARSE = 4
+
+
+class Continuous(Bellman):
+    """With a `stride`, each step spans that many of the grid's: quicker, and less exact."""
+
+    def __init__(self, model: Model, stride: int = 1) -> None:
+        super().__init__(model)
+        if not self.discount:
+            raise InputError('discount = 0 is not supported with periods = "continuous". Raise it.')
+        self.stride = stride
+        self._rate, self._force = model.scenario.accidents.rate, interest_force(self.discount)
+        self._deductible = model.deductible[model.layers[0]]
+
+    def _respond(self, ahead: Floats) -> list[tuple[Floats, Floats, Floats]]:
+        gaps = ahead[self.model.within.reported.T] - ahead
+        return [
+            best_response(kind.law, kind.compulsory, self._deductible, gap, ahead)
+            for kind, gap in zip(self.model.kinds, gaps, strict=True)
+        ]
+
+    def _slope(self, ahead: Floats) -> Floats:
+        slope = -self._force * ahead
+        for share, (_, _, cost) in zip(self.model.shares, self._respond(ahead), strict=True):
+            slope += self._rate * share * cost
+        return slope
+
+    def improve(self, values: Floats) -> Sweep:
+        model, scale, stride = self.model, self.model.scenario.scale, self.stride
+        shape = -1, model.periods, len(self._deductible), len(model.kinds)
+        barriers, reports = np.empty((2, model.size, len(model.kinds)))
+        steps = substeps(self._rate + self._force)
+        for year in reversed(range(model.scenario.driver.horizon or 1)):
+            ahead = values[model.within.renewal]
+            for point in range(GRID, -1, -stride):
+                if point < GRID:
+                    ahead = runge_kutta(self._slope, ahead, stride / GRID, steps)
+                for kind, (barrier, report, _) in enumerate(self._respond(ahead)):
+                    barriers.reshape(shape)[year, point : point + stride, :, kind] = barrier
+                    reports.reshape(shape)[year, point : point + stride, :, kind] = report
+            values = scale.premiums + ahead[: len(scale)]
+        return Sweep(values, barriers, reports)
+
+    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
+        # The fixed point depends on `improve` alone, so a rough chain only costs iterations.
+        law = year_law(self.model, np.array([self._rate]), sweep.terms, stride=16)
+        return values + self.linear.solve(law, sweep.values - values, self.discount)

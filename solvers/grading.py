@@ -1,0 +1,105 @@
+"""How far a policy is from optimal: integrated over the loss law and solved, without rollouts."""
+
+import weakref
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bm_env.arrays import Floats, log_difference
+from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.scenario import Scenario
+from solvers.averse import Averse
+from solvers.behaviour import Behaviour
+from solvers.bellman import Sweep
+from solvers.policies import behaviour_of, examine, extremes
+from solvers.solution import operator, optimise
+
+
+@dataclass(frozen=True, eq=False)
+class Grade:
+    """J is a policy's mean value over the classes, and `always` reports all above the deductible.
+
+    Attributes:
+        regret: J(policy) - J(optimal). It is inf if the policy's cost is.
+        gain_captured: 1 is optimal, 0 no better than `always`. None if there is no gain.
+        gain: J(always) - J(optimal).
+        barriers: By class, the threshold that reports as often as the policy does.
+        values: The policy's cost by class.
+        integration_error: How far the regret moves if, between neighbouring probes, the policy
+            is as good or as bad as at either. It is 0 for barriers, which need no probes.
+    """
+
+    regret: float
+    gain_captured: float | None
+    gain: float
+    barriers: Floats
+    values: Floats
+    optimal_barriers: Floats
+    integration_error: float
+    behaviour: Behaviour = field(repr=False)  # `chain` and `sample` take it, to save probing again
+
+
+# Training grades one scenario many times.
+_YARDSTICKS: "weakref.WeakKeyDictionary[Scenario, tuple[Sweep, Floats]]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def grade(scenario: ScenarioLike, policy: Any, *, observation: str | None = None) -> Grade:
+    """Grade a policy exactly.
+
+    Args:
+        policy: A `Solution`; barriers by class, or by class and kind, used all year; anything with
+            Stable-Baselines3's `predict`; a function from a batch of observations to
+            probabilities of reporting; or "optimal", "always" or "never".
+        observation: The layout that the policy expects. By default that of its
+            `observation_space`, or else "one-hot".
+    """
+    scenario = load_scenario(scenario)
+    bellman = operator(scenario.model)
+    behaviour, probed = examine(scenario, policy, observation)
+    if scenario not in _YARDSTICKS:
+        always = bellman.value_of(behaviour_of(scenario, "always"))
+        _YARDSTICKS[scenario] = optimise(bellman)[0], always
+    best, always = _YARDSTICKS[scenario]
+    optimal = np.array_equal(behaviour.barriers, best.barriers) and not probed
+    values = best.values.copy() if optimal else bellman.value_of(behaviour)
+
+    # A driver with a utility has values in logs. Compare them in units of J(always).
+    in_logs = isinstance(bellman, Averse)
+    log_unit = float(np.nan_to_num(special.logsumexp(always), neginf=0)) if in_logs else 0.0
+
+    def mean(costs: Floats) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.mean(np.exp(costs - log_unit) if in_logs else costs))
+
+    def above(costs: Floats, lower: Floats) -> float:
+        """The difference of two means in money, where rounding alone may not make it negative."""
+        if in_logs:
+            with np.errstate(over="ignore"):
+                totals = special.logsumexp(costs), special.logsumexp(lower)
+                return float(np.exp(log_difference(*totals)) / len(costs))
+        difference = mean(costs) - mean(lower)
+        return 0.0 if -1e-8 * mean(lower) < difference < 0 else difference
+
+    gain = mean(always) - mean(best.values)
+    captured = None
+    if gain > 1e3 * bellman.rounding * mean(always):
+        captured = min((mean(always) - mean(values)) / gain, 1.0)
+    error = 0.0
+    if probed and np.isfinite(values.max()):
+        bounds = [bellman.value_of(each) for each in extremes(behaviour, probed, best.barriers)]
+        error = max(abs(above(*pair)) for b in bounds for pair in ((b, values), (values, b)))
+    classes = len(scenario.scale)
+    return Grade(
+        regret=above(values, best.values),
+        gain_captured=captured,
+        gain=0.0 if captured is None else above(always, best.values),
+        barriers=behaviour.barriers[:classes, 0].copy(),
+        values=bellman.money(values),
+        optimal_barriers=best.barriers[:classes, 0].copy(),
+        integration_error=error,
+        behaviour=behaviour,
+    )

@@ -1,0 +1,98 @@
+"""Solves x = cost + discount * M x, where row i of M puts weights[i] on the columns targets[i]."""
+
+from typing import Any
+
+import numpy as np
+
+from bm_env.arrays import Flags, Floats, Ints
+
+_SMALL = 64  # below this a dense solve beats any set-up
+_DENSE = 1500
+_BAND_CELLS = 100_000_000
+
+
+class Linear:
+    """Chooses a method from the pattern once: dense, banded, or iteration."""
+
+    def __init__(self, targets: Ints) -> None:
+        self.targets = targets
+        self.size = size = len(targets)
+        rows = np.arange(size)[:, None]
+        self.band = None
+        if size > _SMALL:
+            offsets = targets - rows
+            below, above = max(-int(offsets.min()), 0), max(int(offsets.max()), 0)
+            height = 2 * below + above + 1  # LAPACK's layout, with room for pivoting
+            if height < min(size / 4, 400) and height * size <= _BAND_CELLS:
+                self.band = below, above, height
+                self._cells = (targets * height + (below + above - offsets)).ravel()
+        if self.band is None and size <= _DENSE:
+            self._cells = (rows * size + targets).ravel()
+
+    def solve(
+        self, weights: Floats, cost: Floats, discount: Any, stochastic: bool = True
+    ) -> Floats:
+        """Leading axes count drivers. `stochastic` says that each row of weights sums to 1."""
+        size = self.size
+        if cost.ndim > 1 and size > _SMALL:
+            problems = zip(weights, cost, discount.ravel(), strict=True)
+            return np.array([self.solve(*problem) for problem in problems])
+        if self.band is not None:
+            from scipy.linalg.lapack import dgbsv
+
+            below, above, height = self.band
+            band = np.bincount(self._cells, weights.ravel() * -discount, height * size)
+            band[below + above :: height] += 1
+            return dgbsv(below, above, band.reshape(size, height).T, cost, overwrite_ab=True)[2]
+        if size <= _DENSE:
+            cells, count = self._cells, cost.size // size
+            if cost.ndim > 1:
+                cells = (np.arange(count)[:, None] * size**2 + cells).ravel()
+            matrix = np.bincount(cells, weights.ravel(), count * size**2).reshape(count, -1)
+            matrix *= -discount
+            matrix[:, :: size + 1] += 1
+            return np.linalg.solve(matrix.reshape(*cost.shape, size), cost[..., None])[..., 0]
+        matrix = sparse_matrix(self.targets, weights * discount)
+        return _iterate(matrix, cost, discount) if stochastic else _factorise(matrix, cost)
+
+
+def sparse_matrix(targets: Ints, weights: Floats) -> Any:
+    from scipy.sparse import csr_array
+
+    size, width = weights.shape
+    starts = np.arange(size + 1) * width
+    matrix = csr_array((weights.flatten(), targets[:, :width].flatten(), starts), (size, size))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _iterate(matrix: Any, cost: Floats, discount: float) -> Floats:
+    """Factors of a large, unordered scale would fill memory. Sum the years instead, and close
+    the sum as soon as a year costs the same from every class (MacQueen's bounds)."""
+    total, year, rest = cost.copy(), cost, discount / (1 - discount)
+    enough = 1e-14 * np.abs(cost).max()
+    for _ in range(100_000):
+        for _ in range(8):
+            year = matrix @ year
+            total += year
+        low, high = year.min(), year.max()
+        if discount * (high - low) <= enough:
+            return total + rest * (low + high) / 2
+    return _factorise(matrix, cost)
+
+
+def _factorise(matrix: Any, cost: Floats) -> Floats:
+    from scipy.sparse import identity
+    from scipy.sparse.linalg import spsolve
+
+    return spsolve((identity(len(cost), format="csr") - matrix).tocsc(), cost)
+
+
+def can_reach(marked: Flags, targets: Ints, possible: Flags) -> Flags:
+    """The rows from which possible moves lead to a marked one."""
+    while True:
+        more = marked | (marked[targets] & possible).any(axis=1)
+        if np.array_equal(more, marked):
+            return marked
+        marked = more

@@ -1,0 +1,77 @@
+"""The Bellman step of a risk-neutral driver in whole periods. It needs no grid:
+
+    barrier = deductible + discount / weight * (V[after a claim] - V[after holding])
+
+and 0 where a claim leads somewhere better.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.losses import LossLaw
+from bm_env.model import Model
+from bm_env.scenario import TIMINGS
+from solvers.bellman import Bellman, Sweep
+from solvers.yearly import year_law
+
+_ZERO = np.zeros(1)
+
+
+def best_response(
+    law: LossLaw, compulsory: bool, deductible: Floats, gap: Floats, noise: Any
+) -> tuple[Floats, Floats, Floats]:
+    """The barrier, P(report) and expected cost of an accident, if a claim costs `gap` later."""
+    limit = deductible + np.maximum(gap, 0) if not compulsory else deductible + 0 * gap
+    report = law.survival(limit)
+    cost = law.partial_mean(limit) + limit * report
+    if not compulsory and gap.min() >= 0:
+        return limit, report, cost
+    # A gap of mere rounding is a tie, and a tie keeps the barrier at the deductible.
+    always = compulsory | (gap < -1e-14 * noise)
+    positive = law.survival(_ZERO)
+    cost += np.where(always, positive * gap, 0)
+    return np.where(always, 0.0, limit), np.where(always, positive, report), cost
+
+
+class Neutral(Bellman):
+    """With `chance` and `discount` as columns, it solves that many drivers side by side."""
+
+    def __init__(self, model: Model, chance: Any = None, discount: Any = None) -> None:
+        super().__init__(model)
+        self.chance = model.chance
+        if chance is not None:
+            self.chance = np.broadcast_to(chance, (len(chance), len(model.position)))
+            self.discount = discount
+        timing = TIMINGS[model.scenario.driver.loss_timing]
+        self._step = self.discount ** (1 / model.periods)
+        # The discount cancels before dividing, since it may be 0.
+        self._weight, self._ratio = self._step**timing, self._step ** (1 - timing)
+
+    def start(self) -> Floats:
+        return np.zeros((*self.chance.shape[:-1], len(self.model.scenario.scale)))
+
+    def improve(self, values: Floats) -> Sweep:
+        model, drivers, classes = self.model, values.shape[:-1], values.shape[-1]
+        state = np.zeros((*drivers, len(model.position)))
+        state[..., :classes] = values
+        barriers, reports = np.empty((2, *drivers, model.size, len(model.kinds)))
+        for layer in reversed(model.layers):
+            chance, deductible = self.chance[..., layer], model.deductible[layer]
+            later = held = state.take(model.held[layer], axis=-1)
+            if model.quiet is not model.held:
+                later = chance * held + (1 - chance) * state.take(model.quiet[layer], axis=-1)
+            result = model.premium[layer] + self._step * later
+            for index, kind in enumerate(model.kinds):
+                gap = self._ratio * (state.take(model.reported[index, layer], axis=-1) - held)
+                barriers[..., layer, index], reports[..., layer, index], cost = best_response(
+                    kind.law, kind.compulsory, deductible, gap, held
+                )
+                result += kind.share * self._weight * chance * cost
+            state[..., layer] = result
+        return Sweep(state[..., :classes], barriers, reports)
+
+    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
+        law = year_law(self.model, self.chance, sweep.terms)
+        return values + self.linear.solve(law, sweep.values - values, self.discount)

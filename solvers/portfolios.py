@@ -1,0 +1,147 @@
+"""A portfolio of drivers who differ: its stationary law is the weighted mix of theirs."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats, weighted
+from bm_env.errors import InputError, whole
+from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.scenario import DriverType, Scenario
+from solvers.behaviour import Behaviour, of_barriers
+from solvers.chains import Books, yearly_accounts
+from solvers.drivers import batchable, batches
+from solvers.linear import sparse_matrix
+from solvers.mixing import gamma_nodes
+from solvers.policies import behaviour_of
+from solvers.solution import optimise
+from solvers.stationary import long_run_law
+from solvers.yearly import year_law
+
+_STEP = 1 / 32  # 185 frequencies for a gamma
+
+
+@dataclass(frozen=True)
+class Member:
+    """One type at one frequency."""
+
+    portfolio: Scenario
+    type: DriverType
+    weight: float
+    frequency: float
+    node: int = 0  # of the gamma's quadrature
+
+    def scenario(self) -> Scenario:
+        if not self.portfolio.mixed:
+            return self.portfolio
+        changes = self.type.changes() | {"population": (), "gamma_shape": None}
+        if self.frequency < np.inf:
+            changes["frequency"] = self.frequency
+        return self.portfolio.replace(**changes)
+
+    def policy(self, of_rational_drivers: Any) -> Any:
+        return of_rational_drivers if self.type.rational else "always"
+
+
+def members(scenario: Scenario) -> list[Member]:
+    types = scenario.population or [DriverType(weight=1)]
+    shape = scenario.accidents.gamma_shape
+    factors, chances = (np.ones(1), np.ones(1)) if shape is None else gamma_nodes(shape, _STEP)
+    whole("population's types times the gamma's nodes", len(types) * len(factors), 1, limits.TYPES)
+    total = sum(each.weight for each in types)
+    result = []
+    for each in types:
+        rate = scenario.accidents.rate if each.frequency is None else each.frequency
+        for node, (factor, chance) in enumerate(zip(factors, chances, strict=True)):
+            frequency = rate if shape is None else min(rate * factor, limits.FREQUENCY)
+            result.append(Member(scenario, each, each.weight / total * chance, frequency, node))
+    return [member for member in result if member.weight > 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Portfolio:
+    """The long run of a portfolio.
+
+    Attributes:
+        relativities: Norberg's: by class, the mean frequency of its drivers over the portfolio's.
+            NaN in a class that stays empty.
+        quadrature_error: With a gamma, the most that a class's share moves on half the nodes.
+    """
+
+    classes: tuple[str, ...]
+    stationary: Floats
+    mean_premium: float
+    relativities: Floats
+    books: Books
+    quadrature_error: float
+
+
+def portfolio(
+    scenario: ScenarioLike,
+    policy: Any = "optimal",
+    *,
+    progress: Callable[[float], object] | None = None,
+) -> Portfolio:
+    """The portfolio when its rational types follow `policy`: by default, each its own optimum.
+
+    "always" gives the portfolio without bonus hunger. `progress` gets each new share of the work.
+    """
+    scenario = load_scenario(scenario)
+    if scenario.driver.horizon:
+        raise InputError("A portfolio needs a stationary law. Leave the horizon out.")
+    drivers, scale = members(scenario), scenario.scale
+    mix, by_risk, halved = np.zeros((3, len(scale)))
+    accounts = np.zeros(7)
+    for group, behaviour in _behaviours(drivers, policy):
+        outcomes = behaviour.model.within.outcomes
+        moves = year_law(behaviour.model, behaviour.chance, behaviour.report)
+        moves = moves.reshape(-1, *outcomes.shape)
+        by_class = yearly_accounts(behaviour).reshape(len(accounts), len(group), -1)
+        for row, member in enumerate(group):
+            law = member.weight * long_run_law(sparse_matrix(outcomes, moves[row]), scale.entry)[0]
+            mix += law
+            by_risk += min(member.frequency, 1e100) * law
+            halved += (member.node % 2 == 0) * law
+            accounts += weighted(law, by_class[:, row]).sum(axis=-1)
+        if progress:
+            progress(len(group) / len(drivers))
+    with np.errstate(invalid="ignore"):
+        relativities = by_risk / mix / by_risk.sum()
+    error = (
+        float(np.abs(halved / halved.sum() - mix).max()) if scenario.accidents.gamma_shape else 0.0
+    )
+    books = Books(*accounts.tolist())
+    return Portfolio(scale.classes, mix, float(mix @ scale.premiums), relativities, books, error)
+
+
+def _behaviours(drivers: list[Member], policy: Any) -> Iterator[tuple[list[Member], Behaviour]]:
+    """Drivers who differ only in frequency and interest are handled side by side."""
+    groups = defaultdict(list)
+    for member in drivers:
+        own = member.policy(policy)
+        name = own if isinstance(own, str) else None
+        taste = (member.type.risk_aversion, id(member.type.utility)) if name == "optimal" else None
+        groups[name, taste, id(member.type.losses)].append(member)
+    for (name, _, _), group in groups.items():
+        first, own = group[0].scenario(), group[0].policy(policy)
+        if name in ("always", "never"):  # these take no notice of the driver's utility
+            first = first.replace(risk_aversion=0)
+        if not batchable(first) or name is None:
+            for member in group:
+                yield [member], behaviour_of(member.scenario(), own)
+            continue
+        usual = group[0].portfolio.driver.yearly_discount
+        interests = (member.type.interest for member in group)
+        discount = np.array([usual if rate is None else 1 / (1 + rate) for rate in interests])
+        frequency = np.array([member.frequency for member in group])
+        fixed = None if name == "optimal" else behaviour_of(first, own).barriers
+        for rows, bellman in batches(first.model, frequency, discount):
+            if fixed is None:
+                barriers = optimise(bellman)[0].barriers
+            else:
+                barriers = np.broadcast_to(fixed, (len(group[rows]), *fixed.shape))
+            yield group[rows], of_barriers(first.model, barriers, bellman.chance)

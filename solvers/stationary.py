@@ -1,0 +1,149 @@
+"""The long-run law of a Markov chain, by Grassmann, Taksar and Heyman's elimination (GTH).
+
+It never subtracts, so even a probability of 1e-100 is right in relative terms.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from solvers.bellman import ConvergenceError
+
+_DENSE = 3000
+
+
+def closed_sets(matrix: Any) -> list[Ints]:
+    """The sets of states that the chain never leaves."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, label = connected_components(matrix, connection="strong")
+    if count == 1:
+        return [np.arange(len(label))]
+    source = np.repeat(label, np.diff(matrix.indptr))
+    closed = np.flatnonzero(~np.isin(label, source[source != label[matrix.indices]]))
+    closed = closed[np.argsort(label[closed], kind="stable")]
+    return np.split(closed, np.flatnonzero(np.diff(label[closed])) + 1)
+
+
+def period(matrix: Any, states: Ints) -> int:
+    """The period of a closed set: the greatest common divisor of its cycles' lengths."""
+    from scipy.sparse.csgraph import dijkstra
+
+    inner = matrix[states][:, states]
+    if inner.diagonal().any():
+        return 1
+    depth = dijkstra(inner, indices=0, unweighted=True).astype(int)
+    source, target = inner.nonzero()
+    return int(np.gcd.reduce(depth[source] + 1 - depth[target]))
+
+
+def long_run_law(matrix: Any, start: int) -> tuple[Floats, bool]:
+    """The share of time spent in each state from `start`, and whether any start gives the same."""
+    sets = closed_sets(matrix)
+    law = np.zeros(matrix.shape[0])
+    weights = _absorption(matrix, sets, start) if len(sets) > 1 else np.ones(1)
+    for states, weight in zip(sets, weights, strict=True):
+        if weight > 0:
+            law[states] = weight * _irreducible(matrix, states)
+    return law, len(sets) == 1
+
+
+def _absorption(matrix: Any, sets: list[Ints], start: int) -> Floats:
+    """The chance to end in each closed set: how often each is met if all lead back to the start."""
+    from scipy.sparse import csr_array
+
+    label = np.full(matrix.shape[0], -1)
+    for number, states in enumerate(sets):
+        label[states] = number
+    if label[start] >= 0:
+        return np.arange(len(sets)) == label[start]  # type: ignore[return-value]
+    moves, closed = matrix.tocoo(), np.flatnonzero(label >= 0)
+    kept = label[moves.row] < 0
+    rows, columns = np.r_[moves.row[kept], closed], np.r_[moves.col[kept], 0 * closed + start]
+    looped = csr_array(
+        (np.r_[moves.data[kept], np.ones(len(closed))], (rows, columns)), moves.shape
+    )
+    visits = np.bincount(label[closed], long_run_law(looped, start)[0][closed], len(sets))
+    return visits / visits.sum()
+
+
+def _irreducible(matrix: Any, states: Ints) -> Floats:
+    if len(states) < matrix.shape[0]:
+        matrix = matrix[states][:, states]
+    if len(states) <= _DENSE:
+        return _dense(matrix.toarray())
+    law = _sparse(matrix)
+    return _by_iteration(matrix) if law is None else law
+
+
+def _dense(matrix: Floats) -> Floats:
+    size = len(matrix)
+    exits = np.ones(size)
+    for last in range(size - 1, 0, -1):
+        row = matrix[last, :last]
+        exits[last] = max(row.sum(), 1e-300)
+        if last < 100:
+            matrix[:last, :last] += matrix[:last, last, None] * (row / exits[last])
+        else:
+            sources = matrix[:last, last].nonzero()[0]
+            matrix[sources, :last] += matrix[sources, last, None] * (row / exits[last])
+    law = np.ones(size)
+    for state in range(1, size):
+        law[state] = law[:state] @ matrix[:state, state] / exits[state]
+        if law[state] > 1:  # keeps the largest at 1, so nothing overflows
+            law[: state + 1] /= law[state]
+    return law / law.sum()
+
+
+def _sparse(matrix: Any) -> Floats | None:
+    """The same on dictionaries. It gives up (None) if elimination fills the matrix."""
+    size = matrix.shape[0]
+    starts, targets, chances = (
+        each.tolist() for each in (matrix.indptr, matrix.indices, matrix.data)
+    )
+    # Each move is kept by the later of its two states, which is eliminated first.
+    down: list[dict[int, float]] = [{} for _ in range(size)]
+    up: list[dict[int, float]] = [{} for _ in range(size)]
+
+    def add(source: int, target: int, chance: float) -> None:
+        if source != target:
+            moves, key = (down[source], target) if source > target else (up[target], source)
+            moves[key] = moves.get(key, 0.0) + chance
+
+    for source in range(size):
+        for at in range(starts[source], starts[source + 1]):
+            add(source, targets[at], chances[at])
+    exits, work = [1.0] * size, 20 * len(targets) + 2_000_000
+    for last in range(size - 1, 0, -1):
+        leaving = down.pop()
+        exits[last] = max(sum(leaving.values()), 1e-300)
+        work -= len(leaving) * len(up[last])
+        if work < 0:
+            return None
+        for source, inward in up[last].items():
+            for target, outward in leaving.items():
+                add(source, target, inward * outward / exits[last])
+    logs = [0.0] * size  # over a long scale the law spans more than a float can
+    for state in range(1, size):
+        top = max((logs[source] for source in up[state]), default=0.0)
+        inflow = sum(math.exp(logs[source] - top) * chance for source, chance in up[state].items())
+        logs[state] = top + math.log(max(inflow, 1e-320)) - math.log(exits[state])
+    law = np.exp(np.array(logs) - max(logs))
+    return law / law.sum()
+
+
+def _by_iteration(matrix: Any) -> Floats:
+    """A chain whose elimination fills up is well connected, and so it mixes fast."""
+    backward, law = matrix.T.tocsr(), np.full(matrix.shape[0], 1 / matrix.shape[0])
+    for _ in range(2000):
+        before = law
+        for _ in range(50):
+            law = 0.1 * law + 0.9 * (backward @ law)  # standing still at times breaks a period
+        law /= law.sum()
+        if np.abs(law - before).sum() < 1e-14:
+            return law
+    raise ConvergenceError(
+        "The stationary law did not settle in 100,000 years. Order the classes by premium."
+    )
