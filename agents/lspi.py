@@ -1,0 +1,149 @@
+"""Least-squares policy iteration (Lagoudakis and Parr, 2003), from sampled transitions only.
+
+Q(state, kind, loss, action) is a curve in the loss, shared within a class, plus one weight for the
+state, kind and action. A step's reward and next state are certain once its loss is seen, so the
+least-squares fixed point splits in two: the curves fit the rewards, and the weights solve one sparse
+system, in which what follows a state is averaged over all sampled arrivals there.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from agents.experience import Transitions, Watch, explore, loss_edges
+from bm_env import BarrierPolicy, Scenario
+from bm_env.arrays import Floats
+from bm_env.errors import whole
+
+
+def defaults(scenario: Scenario) -> dict[str, Any]:
+    steps = int(np.clip(20_000 * scenario.model.size, 4_000_000, 40_000_000))
+    return {"steps": steps, "copies": 16_384, "episode_steps": 2, "bins": 128, "iterations": 30}
+
+
+def learn(
+    scenario: Scenario, seed: int, settings: Mapping[str, Any], watch: Watch
+) -> tuple[Any, int]:
+    samples = _Samples(scenario, loss_edges(scenario, settings["bins"]))
+    steps, iterations = settings["steps"], whole("iterations", settings["iterations"])
+    copies = min(whole("copies", settings["copies"]), max(steps // 64, 1))
+    done = 0
+    for batch in explore(scenario, steps, seed, copies, settings["episode_steps"], shaped=False):
+        samples.add(batch)
+        done += len(batch.action)
+        watch(done, lambda: samples.policy(iterations))
+    return samples.policy(iterations), done
+
+
+class _Samples:
+    """The sums that least squares needs."""
+
+    def __init__(self, scenario: Scenario, edges: Floats) -> None:
+        self.scenario, self.edges = scenario, edges
+        # Only the numbering of the states is read here: all of it shows in the observation.
+        model = scenario.model
+        self.size, self.kinds, self.discount = model.size, len(model.kinds), model.discount
+        seen_as = 2 * model.class_index[: self.size] + (model.period[: self.size] > 0)
+        self.curve_of = np.unique(seen_as, return_inverse=True)[1]
+        # Count, sum of losses and sum of rewards, by curve, kind, action and bin.
+        self.sums = np.zeros((3, self.curve_of.max() + 1, self.kinds, 2, len(edges) - 1))
+        # State `size` stands for the end, and for a successor that was never seen.
+        self.next_state = np.full((self.size, self.kinds, 2), self.size)
+        self.quiet_state = np.full(self.size, self.size)
+        self.quiet_reward = np.full(self.size, np.nan)
+        self.arrivals = np.zeros(self.size)
+        self.accidents: list[tuple[Any, Any, Any]] = []
+
+    def add(self, batch: Transitions) -> None:
+        before, after = batch.before, batch.after
+        reached = np.where(batch.terminated, self.size, after.state)
+        quiet, hit = np.flatnonzero(before.kind < 0), np.flatnonzero(before.loss > 0)
+        self.quiet_state[before.state[quiet]] = reached[quiet]
+        self.quiet_reward[before.state[quiet]] = batch.reward[quiet]
+
+        hit = hit[before.loss[hit] <= self.edges[-1]]
+        state, kind, action, loss = (
+            x[hit] for x in (before.state, before.kind, batch.action, before.loss)
+        )
+        self.next_state[state, kind, action] = reached[hit]
+        where = self.curve_of[state], kind, action, self.edges.searchsorted(loss) - 1
+        cells = np.ravel_multi_index(where, self.sums.shape[1:])
+        for sums, term in zip(self.sums, (1.0, loss, batch.reward[hit]), strict=True):
+            np.add.at(sums.reshape(-1), cells, term)
+
+        self.arrivals += np.bincount(reached, minlength=self.size + 1)[:-1]
+        struck = np.flatnonzero(after.kind >= 0)
+        self.accidents.append((after.state[struck], after.kind[struck], after.loss[struck]))
+
+    def _curves(self) -> Floats:
+        """Rewards at the edges, by curve, kind and action: lines through the bins' means."""
+        count, losses, rewards = self.sums
+        curves = np.full((*count.shape[:-1], len(self.edges)), np.nan)
+        for index in np.ndindex(count.shape[:-1]):
+            filled = count[index] > 0
+            if filled.sum() > 1:
+                means = (sums[index][filled] / count[index][filled] for sums in (losses, rewards))
+                curves[index] = _line_through(*means, self.edges)
+        return curves
+
+    def policy(self, iterations: int) -> BarrierPolicy:
+        from scipy.sparse import coo_array, identity
+        from scipy.sparse.linalg import spsolve
+
+        # Rewards are centred, so that a value of 0 is a fair guess for what was never seen.
+        size, centre = (
+            self.size,
+            np.nansum(self.quiet_reward) / max((self.quiet_reward < np.inf).sum(), 1),
+        )
+        curves = np.nan_to_num(self._curves() - centre)
+        state, kind, loss = map(np.concatenate, zip(*self.accidents, strict=True))
+        self.accidents = [(state, kind, loss)]
+        at = np.clip(self.edges.searchsorted(loss) - 1, 0, len(self.edges) - 2)
+        beyond = (loss - self.edges[at]) / np.diff(self.edges)[at]
+        weight = 1 / np.maximum(self.arrivals, 1)
+        quiet = np.maximum(1 - np.bincount(state, minlength=size) * weight, 0)
+
+        barriers = np.zeros((size, self.kinds))
+        for _ in range(iterations):
+            action = (loss > barriers[state, kind]).astype(int)
+            low, high = (curves[self.curve_of[state], kind, action, at + i] for i in (0, 1))
+            rewards = np.bincount(state, low + beyond * (high - low), size) * weight
+            rewards += quiet * np.nan_to_num(self.quiet_reward - centre)
+            cells = (state * self.kinds + kind) * 2 + action
+            taken = np.bincount(cells, minlength=self.next_state.size).reshape(size, -1)
+            chances = np.column_stack([quiet, taken * weight[:, None]])
+            targets = np.column_stack([self.quiet_state, self.next_state.reshape(size, -1)])
+            rows = np.repeat(np.arange(size), targets.shape[1])
+            moves = coo_array((chances.ravel(), (rows, targets.ravel())), (size + 1, size + 1))
+            system = identity(size + 1, format="csc") - self.discount * moves.tocsc()
+            values = spsolve(system, np.append(rewards, 0))
+            previous, barriers = barriers, self._greedy(curves, values)
+            if np.allclose(previous, barriers, rtol=1e-9, atol=0):
+                break
+        return BarrierPolicy(self.scenario, barriers)
+
+    def _greedy(self, curves: Floats, values: Floats) -> Floats:
+        """The loss at which reporting starts to have the higher Q."""
+        gaps = self.discount * (values[self.next_state[..., 0]] - values[self.next_state[..., 1]])
+        gaps[(self.next_state == self.size).any(axis=-1)] = 0
+        savings = np.maximum.accumulate((curves[:, :, 1] - curves[:, :, 0]).clip(0), axis=-1)
+        barriers = np.zeros_like(gaps)
+        order = np.argsort(self.curve_of, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(self.curve_of[order])) + 1)
+        for states, by_kind in zip(groups, savings, strict=True):
+            for kind, saving in enumerate(by_kind):
+                # Under the deductible a report saves nothing: keep the end of each flat stretch.
+                rising = np.append(
+                    np.diff(saving) > 1e-9 * np.abs(curves[0, 0, 0, 0]) + 1e-300, True
+                )
+                if rising.sum() > 1:
+                    found = _line_through(saving[rising], self.edges[rising], gaps[states, kind])
+                    barriers[states, kind] = np.where(gaps[states, kind] < 0, 0, found.clip(0))
+        return barriers
+
+
+def _line_through(xs: Floats, ys: Floats, points: Floats) -> Floats:
+    """Linear interpolation that goes on straight past both ends."""
+    at = np.clip(xs.searchsorted(points) - 1, 0, len(xs) - 2)
+    return ys[at] + (points - xs[at]) * np.diff(ys)[at] / np.diff(xs)[at]

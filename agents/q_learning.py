@@ -1,0 +1,80 @@
+"""Tabular Q-learning on binned losses: the textbook baseline."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.experience import Situations, Watch, explore, loss_edges
+from bm_env import InputError, Observer, Scenario
+from bm_env.arrays import Floats, Ints
+from bm_env.errors import number, whole
+from bm_env.files.text import check_format
+
+FORMAT = 1
+
+
+def defaults(scenario: Scenario) -> dict[str, Any]:
+    steps = int(np.clip(40_000 * scenario.model.size, 4_000_000, 40_000_000))
+    return {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48, "rate_power": 0.7}
+
+
+class TablePolicy:
+    """Greedy in a table of Q by state, kind, loss bin and action. Bin 0 is no accident."""
+
+    def __init__(self, scenario: Scenario, edges: Floats, table: Floats) -> None:
+        self.edges, self.table = edges, table
+        self._observer = Observer(scenario, "one-hot" if len(scenario.scale) <= 100 else "compact")
+        self.observation_space = self._observer.space
+
+    def cells(self, seen: Situations) -> Ints:
+        bins = np.where(seen.kind < 0, 0, self.edges.searchsorted(seen.loss).clip(1))
+        return np.ravel_multi_index((seen.state, seen.kind, bins), self.table.shape[:3], "clip")
+
+    def predict(self, observation: Any, *_: Any, **__: Any) -> tuple[Ints, None]:
+        seen = self._observer.decode(observation)
+        cells = self.cells(Situations(self._observer.states(seen), seen.kind, seen.loss))
+        values = self.table.reshape(-1, 2)[cells]
+        return (values[..., 1] >= values[..., 0]).astype(int), None  # if untried, report
+
+    def to_bytes(self) -> bytes:
+        stream = io.BytesIO()
+        np.savez_compressed(stream, format=FORMAT, edges=self.edges, table=self.table)
+        return stream.getvalue()
+
+    @classmethod
+    def load(cls, path: Path, scenario: Scenario) -> "TablePolicy":
+        with np.load(path) as file:
+            check_format(file["format"].item(), FORMAT)
+            edges, table = file["edges"], file["table"]
+        if table.shape != (scenario.model.size, len(scenario.model.kinds), len(edges) + 1, 2):
+            raise InputError("this table has other states. Give the scenario it was trained on.")
+        return cls(scenario, edges, table)
+
+
+def learn(
+    scenario: Scenario, seed: int, settings: Mapping[str, Any], watch: Watch
+) -> tuple[Any, int]:
+    model, edges = scenario.model, loss_edges(scenario, settings["bins"])
+    power = number("rate_power", settings["rate_power"], 0, 1)
+    policy = TablePolicy(
+        scenario, edges, np.zeros((model.size, len(model.kinds), len(edges) + 1, 2))
+    )
+    pairs, flat = policy.table.reshape(-1, 2), policy.table.reshape(-1)
+    updates, steps, done = np.zeros(len(flat)), settings["steps"], 0
+    copies = min(whole("copies", settings["copies"]), max(steps // 256, 1))
+    for batch in explore(scenario, steps, seed, copies, settings["episode_steps"], shaped=True):
+        ahead = pairs[policy.cells(batch.after)]
+        later = np.maximum(ahead[:, 0], ahead[:, 1]) * ~batch.terminated
+        # Steps that share a cell make one update, toward their mean target.
+        cells, index, count = np.unique(
+            2 * policy.cells(batch.before) + batch.action, return_inverse=True, return_counts=True
+        )
+        targets = np.bincount(index, batch.reward + model.discount * later) / count
+        updates[cells] += 1
+        flat[cells] += (targets - flat[cells]) * updates[cells] ** -power
+        done += len(batch.action)
+        watch(done, lambda: policy)
+    return policy, done
