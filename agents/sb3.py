@@ -80,25 +80,25 @@ def learn(
 ) -> tuple[Any, int]:
     arguments = dict(settings)
     steps = arguments.pop("steps")
-    with _own_state():
+    with own_state():
         if plain:
             env: Any = gymnasium.make("BonusMalus-v0", scenario=scenario)
         else:
-            env = _apply_recipe(name, scenario, steps, arguments)
+            env = apply_recipe(name, scenario, steps, arguments)
         try:
             model = ALGORITHMS[name]("MlpPolicy", env, seed=seed, **arguments)
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"{name} refuses its settings: {error}. Mend the setting.") from None
         callbacks: list[BaseCallback] = [_Watcher(watch)]
         if name != "dqn" and not plain:
-            callbacks.append(_Bootstrap())
+            callbacks.append(Bootstrap())
         model.learn(
             steps, callback=callbacks, log_interval=None if not model.tensorboard_log else 1
         )
     return model, model.num_timesteps
 
 
-def _apply_recipe(name: str, scenario: Scenario, steps: int, arguments: dict[str, Any]) -> Any:
+def apply_recipe(name: str, scenario: Scenario, steps: int, arguments: dict[str, Any]) -> Any:
     """Build the environment, and turn the recipe's own settings into the algorithm's arguments."""
     copies = arguments.pop("copies")
     if copies == _RECIPES[name]["copies"]:  # a short run still gets a fair number of updates
@@ -125,7 +125,7 @@ def _apply_recipe(name: str, scenario: Scenario, steps: int, arguments: dict[str
 
 
 @contextmanager
-def _own_state() -> Iterator[None]:
+def own_state() -> Iterator[None]:
     """Networks this small are quickest on one thread. SB3 also seeds the global generators."""
     threads, python, numpy = torch.get_num_threads(), random.getstate(), np.random.get_state()  # noqa: NPY002
     torch.set_num_threads(1)
@@ -148,7 +148,7 @@ class _Watcher(BaseCallback):
         return True
 
 
-class _Bootstrap(BaseCallback):
+class Bootstrap(BaseCallback):
     """Adds the value after a time limit, as SB3 does, but for all copies in one pass.
 
     SB3 calls the network once for each finished episode, which with two-step episodes is most of

@@ -41,7 +41,7 @@ def _sb3(purpose: str) -> Any:
     return importlib.import_module("agents.sb3")
 
 
-def _factory(agent: str) -> Any:
+def factory(agent: str) -> Any:
     module, _, name = agent.partition(":")
     sys.path.append(os.getcwd())  # a console script does not look in the current folder
     try:
@@ -63,7 +63,7 @@ def settings_for(
     """The recipe's settings for this scenario, with the user's changes. It checks their names."""
     Observer(scenario)  # refuses a scenario that has no environment
     if ":" in agent:
-        _factory(agent)
+        factory(agent)
         settings, others = {"steps": 100_000}, list(changes)
     elif agent in _NUMPY:
         settings, others = _NUMPY[agent].defaults(scenario), []
@@ -100,7 +100,7 @@ def train(
     scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
     settings, watch = settings_for(agent, scenario, settings, plain), watch or (lambda *_: None)
     if ":" in agent:
-        policy = _factory(agent)(scenario, seed=seed, **settings)
+        policy = factory(agent)(scenario, seed=seed, **settings)
         steps = getattr(policy, "num_timesteps", settings["steps"])
     elif agent in _NUMPY:
         policy, steps = _NUMPY[agent].learn(scenario, seed, settings, watch)

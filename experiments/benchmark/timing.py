@@ -1,0 +1,43 @@
+"""A benchmark's row, and how it is timed."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    unit: str
+    ours: float
+    peer: str = ""
+    theirs: float | None = None
+    ratio: float | None = None  # how many times faster we are
+    target: str = ""
+    met: bool | None = None
+
+
+def versus(work: str, unit: str, ours: float, peer: str, theirs: float, target: float = 0) -> Row:
+    """From two times, or from two rates if the unit is per second."""
+    ratio = ours / theirs if unit.endswith("/s") else theirs / ours
+    aim = (f"{target:g}x", ratio >= target) if target else ("", None)
+    return Row(work, unit, ours, peer, theirs, ratio, *aim)
+
+
+def under(work: str, unit: str, ours: float, limit: float) -> Row:
+    return Row(work, unit, ours, target=f"under {limit:g}", met=ours < limit)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def best(*works: Callable[[], object], budget: float = 1.5) -> list[float]:
+    """Each one's shortest time. They take turns, so a slow spell of the machine hits all alike."""
+    times = [[seconds(work)] for work in works]  # also the warm-up
+    while len(times[0]) < 4 or sum(sum(each[1:]) for each in times) < budget * len(works):
+        for work, each in zip(works, times, strict=True):
+            each.append(seconds(work))
+    return [min(each) for each in times]

@@ -1,0 +1,194 @@
+"""Commands that give exact answers."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import solvers
+from bm_env import Scenario
+from bm_env.files import barrier_file
+from experiments import indicators, summary, terminal
+from experiments.cli.options import Given, Json, Out, Policy, takes_scenario
+from experiments.cli.output import answer, export
+from experiments.tables import Table, text
+
+_LARGEST_MATRIX = 3000
+
+
+def _classes(scenario: Scenario) -> dict[str, Any]:
+    return {"class": scenario.scale.classes, "premium": scenario.scale.premiums}
+
+
+@takes_scenario
+def solve(
+    given: Given,
+    method: Annotated[
+        str, typer.Option(help="policy-iteration, value-iteration or lemaire.")
+    ] = "policy-iteration",
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """The optimal barriers: report a loss above yours."""
+    scenario = given.one_driver()
+    solution = solvers.solve(scenario, method)
+    kinds, size = scenario.model.kinds if scenario.kinds else (), len(scenario.scale)
+    content = barrier_file.to_json(solution) if as_json else {}
+    content |= {key: getattr(solution, key) for key in ("values", "iterations", "error_bound")}
+    content["method"] = method
+    columns = _classes(scenario) | {"barrier": solution.barriers}
+    if len(kinds) > 1:
+        columns = _classes(scenario) | {
+            f"barrier, {kind.name}": solution.state_barriers[:size, index]
+            for index, kind in enumerate(kinds)
+        }
+    columns["value"] = solution.values
+    notes = [f"{solution.iterations:,} iterations; values within {solution.error_bound:.1e}."]
+    if method == "lemaire":
+        grade = solvers.grade(scenario.replace(periods="continuous"), solution)
+        content |= {"regret": grade.regret, "gain_captured": grade.gain_captured}
+        notes = [
+            f"{solution.iterations:,} iterations. The values are those of Lemaire's approximation. "
+            f"In the continuous model these barriers have a regret of {text(grade.regret)}, "
+            f"of a whole gain of {text(grade.gain)}."
+        ]
+    if scenario.driver.prior_strength:
+        price = solvers.price_of_not_knowing(scenario)
+        columns["price of not knowing"] = content["price_of_not_knowing"] = price
+    if np.isinf(solution.values).any():
+        notes = ["At this risk aversion values exceed a float. That does not affect the barriers."]
+    more = solution.state_barriers.size > size
+    if len(solution.state_barriers) > size:
+        notes.append(
+            f"These barriers hold at the start, before any claim. --json and --out give all "
+            f"{solution.state_barriers.size:,}."
+        )
+    table = Table("barriers", f"{scenario.name}, by {method}", columns)
+    export(
+        out,
+        lambda: [table, *([Table("all_barriers", "", solution.table())] if more else [])],
+        lambda figures: figures.barriers(solution),
+    )
+    answer(content, [table, *notes], as_json)
+
+
+@takes_scenario
+def chain(
+    given: Given,
+    policy: Policy = "optimal",
+    years: Annotated[int, typer.Option(help="How many years to follow a new driver.")] = 30,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """The Markov chain that a policy induces, and its indicators."""
+    scenario, scale = given.one_driver(), given.scenario.scale
+    induced = solvers.chain(scenario, given.policy(policy), years=years)
+    content = {"classes": scale.classes, **indicators.of_chain(induced)}
+    content["law_by_year"] = induced.law_by_year
+    moves = induced.sparse_matrix.tocoo()
+    if len(scale) <= _LARGEST_MATRIX:
+        content["matrix"] = induced.matrix
+    else:
+        content |= {
+            "matrix": None,
+            "moves": {"from": moves.row, "to": moves.col, "chance": moves.data},
+        }
+
+    parts: list[Any] = []
+    if induced.stationary is None:
+        parts.append("A contract with a horizon has no stationary law. Here it is year by year.")
+    else:
+        title = f"{scenario.name}, policy {policy}: stationary law"
+        law = {"stationary": induced.stationary}
+        parts.append(Table("stationary", title, _classes(scenario) | law, induced.stationary))
+        levels, shares = scale.by_level(induced.stationary)
+        content["by_level"] = {"levels": levels, "stationary": shares}
+        if len(scale) > 10 and len(levels) < len(scale):
+            by_level = {"level": levels, "stationary": shares}
+            parts.append(Table("by_level", "Summed by level", by_level, shares, {"level": "g"}))
+        if not induced.unique:
+            parts.append(
+                "Where a driver ends up depends on the start. This is from the entry class."
+            )
+    if len(scale) <= 10:
+        columns = {f"to {label}": induced.matrix[:, at] for at, label in enumerate(scale.classes)}
+        title = "Yearly moves" + " in the first year" * (induced.stationary is None)
+        parts.append(Table("matrix", title, {"from": scale.classes} | columns))
+    parts.append(summary.indicator_table({"value": content}))
+    title = f"From class {scale.classes[scale.entry]}"
+
+    def tables() -> list[Table]:
+        labels = np.array(scale.classes, dtype=object)
+        listed = {"from": labels[moves.row], "to": labels[moves.col], "chance": moves.data}
+        by_year = summary.year_table(title, scale.classes, content, most=None)
+        return [*(p for p in parts if isinstance(p, Table)), by_year, Table("moves", "", listed)]
+
+    export(out, tables, lambda f: f.chains("chain", scale.classes, scale.levels, {policy: content}))
+    answer(content, [*parts, summary.year_table(title, scale.classes, content, most=6)], as_json)
+
+
+@takes_scenario
+def sample(
+    given: Given,
+    policy: Policy = "optimal",
+    method: Annotated[str, typer.Option(help="cftp or dual.")] = "cftp",
+    n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 10_000,
+    seed: int = 0,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Exact samples of the stationary law, by coupling from the past."""
+    scenario, chosen = given.scenario, given.policy(policy)
+    with terminal.counting("sampling", n) as add:
+        samples = solvers.sample(scenario, chosen, n, method=method, seed=seed, progress=add)
+    law = solvers.portfolio(scenario, chosen).stationary
+    content = {"classes": scenario.scale.classes, **indicators.of_samples(samples, scenario)}
+    columns = _classes(scenario) | {"count": samples.counts, "estimate": content["estimate"]}
+    columns |= {"95% from": content["low"], "95% to": content["high"], "exact": law}
+    table = Table("samples", f"{scenario.name}, policy {policy}: {n:,} samples", columns, law)
+    low, high = map(text, content["mean_premium_interval"])
+    times = content["coalescence_time"]
+    last = (
+        f"Mean premium {text(content['mean_premium'])} [{low}, {high}]; exactly "
+        f"{text(law @ scenario.scale.premiums)}. Coalescence took {times['mean']:.1f} years on "
+        f"average and {times['max']:,} at most."
+    )
+    export(out, lambda: [table])
+    answer(content | {"stationary": law}, [table, last], as_json)
+
+
+@takes_scenario
+def portfolio(
+    given: Given,
+    policy: Policy = "optimal",
+    balance: Annotated[
+        bool, typer.Option("--balance", help="Find the base premium that balances the books.")
+    ] = False,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """A portfolio of drivers and the insurer's books, with and without bonus hunger."""
+    scenario, scale = given.scenario, given.scenario.scale
+    versions, notes = {}, []
+    for name, chosen in (("with hunger", given.policy(policy)), ("without", "always")):
+        with terminal.counting(f"portfolio {name}", 1) as add:
+            result = solvers.portfolio(scenario, chosen, progress=add)
+        versions[name] = vars(result) | {"books": indicators.of_books(result.books)}
+        if balance:
+            with terminal.counting("balancing", None) as add:
+                found = solvers.balance(scenario, chosen, progress=add)
+            versions[name]["balance"] = {"base_premium": found.base_premium, "reason": found.reason}
+            verdict = f"none, as {found.reason}" if found.reason else text(found.base_premium)
+            notes.append(f"The base premium that balances the books, {name}: {verdict}.")
+    columns = _classes(scenario)
+    for key, label in (("stationary", "share"), ("relativities", "relativity")):
+        columns |= {f"{label} {name}": each[key] for name, each in versions.items()}
+    law = versions["with hunger"]["stationary"]
+    tables = [
+        Table("portfolio", f"{scenario.name}: stationary law and relativities", columns, law),
+        replace(summary.indicator_table(versions), title="For each driver, in the long run"),
+    ]
+    export(out, lambda: tables, lambda f: f.portfolio(scale.classes, scale.levels, versions))
+    content = versions["with hunger"] | {"without_hunger": versions["without"]}
+    answer(content, [*tables, *notes], as_json)

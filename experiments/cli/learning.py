@@ -1,0 +1,149 @@
+"""Commands that train and grade agents."""
+
+import itertools
+import tomllib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import solvers
+from bm_env import InputError
+from experiments import indicators, summary, terminal
+from experiments.cli.options import Given, Json, Out, takes_scenario
+from experiments.cli.output import answer, export
+from experiments.tables import Table, text
+
+Results = Annotated[Path | None, typer.Option(help="The result folder. Finished runs are reused.")]
+
+
+@takes_scenario
+def compare(
+    given: Given,
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="lspi (default), q-learning, ppo, dqn, a2c or module:function. Repeat it."
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")] = 1,
+    steps: Annotated[int | None, typer.Option(help="Instead of the recipe's steps.")] = None,
+    plain: Annotated[
+        bool, typer.Option("--plain", help="SB3's defaults on the bare environment.")
+    ] = False,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", help="KEY=VALUE or AGENT.KEY=VALUE changes a setting. Repeat it."),
+    ] = None,
+    workers: Annotated[int, typer.Option(help="How many runs at a time.")] = 1,
+    out: Results = None,
+    as_json: Json = False,
+) -> None:
+    """Train agents, grade them against the exact optimum, and show the chains they induce."""
+    from experiments import plan, sweep
+
+    scenario, names = given.one_driver(), list(dict.fromkeys(agent or ["lspi"]))
+    settings = _settings(changes or [], names)
+    common = {} if steps is None else {"steps": steps}
+    agents = [plan.AgentEntry(name=n, plain=plain, settings=common | settings[n]) for n in names]
+    jobs = plan.jobs([plan.case(scenario.name, scenario, {})], agents, plan.seed_list(seeds))
+    fresh = (Path("results", f"compare-{number}") for number in itertools.count(1))
+    out = out or next(path for path in fresh if not path.exists())
+    results = sweep.run_jobs(jobs, out, workers, None)
+    case = results["scenarios"][0]
+    groups = summary.by_agent(results, case)
+    scores = summary.score_tables(results) if seeds > 1 else []
+    _finish(results, [*summary.case_tables(case, groups), *scores], out, as_json)
+
+
+def _settings(changes: list[str], agents: list[str]) -> dict[str, dict[str, Any]]:
+    settings: dict[str, dict[str, Any]] = {name: {} for name in agents}
+    for change in changes:
+        key, equals, written = change.partition("=")
+        owner, _, key = key.strip().rpartition(".")
+        if not equals or (owner and owner not in agents):
+            raise InputError(
+                f"--set {change} is not understood. Write KEY=VALUE, or AGENT.KEY=VALUE for one "
+                f"of {', '.join(agents)}."
+            )
+        try:
+            value = tomllib.loads(f"value = {written}")["value"]
+        except ValueError:
+            value = {"True": True, "False": False, "None": None}.get(written, written)
+        for name in [owner] if owner else agents:
+            settings[name][key] = value
+    return settings
+
+
+def _finish(results: dict[str, Any], tables: list[Table], out: Path, as_json: bool) -> None:
+    answer(results, tables, as_json)
+    terminal.note(f"\nThe report is {out / 'report.html'}; results and policies are beside it.")
+    if failures := results["failures"]:
+        terminal.note(f"Error: {len(failures)} runs failed. The first: {failures[0]['error']}")
+        raise typer.Exit(1)
+
+
+def run(
+    experiment: Annotated[Path, typer.Argument(help="An experiment file (TOML).")],
+    out: Results = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Local processes; default one a core.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run scenarios x grid x agents x seeds. Run it again to resume."""
+    from experiments.sweep import run_experiment
+
+    out = out or Path("results", experiment.stem)
+    results = run_experiment(experiment, out, workers=workers, scheduler=scheduler)
+    if not as_json:
+        for table in summary.score_tables(results):
+            terminal.show(table, everything=True)
+    _finish(results, [], out, as_json)
+
+
+@takes_scenario
+def grade(
+    given: Given,
+    policy: Annotated[
+        str,
+        typer.Argument(
+            help="Barriers (CSV, xlsx, JSON) or a saved model. SB3 files run code when loaded.",
+            metavar="FILE",
+            show_default=False,
+        ),
+    ] = "",
+    observation: Annotated[str | None, typer.Option(help="one-hot or compact.")] = None,
+    hide_history: Annotated[
+        bool, typer.Option("--hide-history", help="It was trained so: grade it by rollouts.")
+    ] = False,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Grade a saved policy against the exact optimum."""
+    if not policy:
+        raise InputError("Give a scenario and a policy: bm-env grade SCENARIO FILE.")
+    scenario, loaded = given.one_driver(), given.policy(policy)
+    if hide_history:
+        rolled = solvers.grade_by_rollouts(scenario, loaded, observation=observation)
+        low, high = map(text, rolled.regret_interval)
+        verdict = _verdict(rolled) + f" The regret's 95% interval is [{low}, {high}]."
+        answer(asdict(rolled), [verdict], as_json)
+        return
+    result = solvers.grade(scenario, loaded, observation=observation)
+    columns = {"class": scenario.scale.classes, "barrier": result.barriers}
+    columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
+    table = Table("grade", f"{policy} on {scenario.name}", columns)
+    content = {"classes": scenario.scale.classes, **indicators.of_grade(result)}
+    content |= {key: getattr(result, key) for key in ("gain", "values", "optimal_barriers")}
+    verdict = _verdict(result) + f" Integration error {result.integration_error:.1e}."
+    export(out, lambda: [table])
+    answer(content, [table, verdict], as_json)
+
+
+def _verdict(result: Any) -> str:
+    if result.gain_captured is None:
+        return f"Regret {text(result.regret)}. There is no gain to capture here."
+    return f"Regret {text(result.regret)}; gain captured {text(result.gain_captured, '.3%')}."

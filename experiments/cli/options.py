@@ -1,0 +1,142 @@
+"""The options that commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bm_env
+import solvers
+from bm_env import InputError, Scenario
+from bm_env.errors import located
+from experiments import terminal
+from solvers.policies import NAMED
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+Out = Annotated[Path | None, typer.Option(help="A folder for all tables as CSV, and the plots.")]
+Policy = Annotated[
+    str, typer.Option(help="optimal, always, never, or a file: barriers or a saved model.")
+]
+
+
+@dataclass(frozen=True)
+class Given:
+    """The scenario after all overrides, and how to read tables named on the command line."""
+
+    scenario: Scenario
+    reading: dict[str, Any]
+
+    def policy(self, name: str) -> Any:
+        if name in NAMED:
+            return name
+        if not Path(name).suffix and not Path(name).exists() and not Path(f"{name}.zip").exists():
+            raise InputError(f"The policy {name!r} is no file. Give one, or {', '.join(NAMED)}.")
+        from agents.training import load_policy
+
+        return load_policy(name, self.scenario, **self.reading)
+
+    def one_driver(self) -> Scenario:
+        if self.scenario.mixed:
+            terminal.note("This is for the one driver in [driver]. See portfolio for all types.")
+        return self.scenario
+
+
+def _option(text: str) -> Any:
+    return typer.Option(None, help=text, show_default=False)
+
+
+def _given(
+    scenario: str | None = typer.Argument(None, help="A preset (see list) or a TOML file."),
+    scale: Path | None = _option("A scale table: CSV, TSV or xlsx."),
+    losses: Path | None = _option("A list of claims: CSV, TSV or xlsx."),
+    column: str | None = _option("The column of amounts in --losses."),
+    decimal: str | None = _option("The decimal mark in these files: . or ,"),
+    sheet: str | None = _option("The workbook's sheet."),
+    encoding: str | None = _option("The files' encoding, such as cp1250."),
+    base_premium: float | None = _option("Money at level 100."),
+    deductibles: float | None = typer.Option(
+        None, "--deductibles", "--deductible", help="Money, the same in every class."
+    ),
+    entry: str | None = _option("A new driver's class."),
+    frequency: float | None = _option("Accidents a year (Poisson rate)."),
+    probability: float | None = _option("Of at least one accident a year."),
+    periods: str | None = _option("Parts of the year, or continuous."),
+    gamma_shape: float | None = _option("Mix frequencies by a gamma (portfolio, sample)."),
+    interest: float | None = _option("A year, as a fraction."),
+    discount: float | None = _option("The yearly discount factor."),
+    risk_aversion: float | None = _option("Of exponential utility."),
+    loss_timing: str | None = _option("start, middle or end."),
+    horizon: int | None = _option("Years of premiums left."),
+    prior_strength: float | None = _option("Hide the risk, with a prior worth so many years."),
+    equilibrium: bool = typer.Option(
+        False, "--equilibrium", help="Scale the losses to actuarial equilibrium."
+    ),
+) -> Given:
+    changes = {key: value for key, value in locals().items() if value is not None}
+    reading = {key: changes.pop(key, None) for key in ("decimal", "sheet", "encoding")}
+    for key in ("scenario", "column", "equilibrium"):
+        changes.pop(key, None)
+    if scenario is None and not (scale or losses):
+        raise InputError("Give a scenario, such as `spain` (see bm-env list), or --scale FILE.")
+    if column and not losses:
+        raise InputError("--column needs --losses. Give the file of claims too.")
+    base = bm_env.load_scenario(scenario or "spain")
+    if scenario is None:
+        _note_assumed(changes)
+        changes["name"] = Path(scale or losses or "").stem
+    if scale:
+        changes["scale"] = _table_in(base, bm_env.read_scale(scale, **reading))
+    if losses:
+        changes["losses"] = bm_env.read_losses(losses, column, **reading)
+    if periods is not None:
+        changes["periods"] = int(periods) if periods.isdecimal() and len(periods) < 99 else periods
+    with located(f"{scenario or base.name} with the options given"):
+        result = base.replace(**changes) if changes else base
+    if equilibrium:
+        result = solvers.equilibrium_losses(result)
+        mean = sum(kind.share * kind.law.expectation() for kind in result.model.kinds)
+        terminal.note(f"The mean loss at actuarial equilibrium is {mean:.2f}.")
+    return Given(result, reading)
+
+
+def _note_assumed(changes: dict[str, Any]) -> None:
+    assumed = {
+        ("scale",): "the scale",
+        ("base_premium",): "--base-premium 100",
+        ("frequency", "probability"): "--frequency 0.08",
+        ("losses",): "exponential losses of mean 993",
+        ("interest", "discount"): "--interest 0.05",
+    }
+    if missing := [text for keys, text in assumed.items() if not changes.keys() & keys]:
+        terminal.note(f"Taken from the preset spain: {', '.join(missing)}.")
+
+
+def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
+    """The table with the scenario's money."""
+    old, deductibles = scenario.scale, table.deductibles
+    if not deductibles.any():
+        if len(set(old.deductibles)) > 1:
+            raise InputError(
+                "The scenario has deductibles by class. Put them in the --scale table."
+            )
+        deductibles = old.deductibles[0]
+    return replace(table, base_premium=old.base_premium, deductibles=deductibles)
+
+
+def takes_scenario(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first parameter, a `Given`, by the scenario and its options."""
+    shared = list(inspect.signature(_given).parameters.values())
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        command(_given(**{each.name: arguments.pop(each.name) for each in shared}), **arguments)
+
+    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (shared[0], *own, *shared[1:])]
+    wrapped.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {each.name: each.annotation for each in ordered}
+    return wrapped

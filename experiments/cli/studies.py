@@ -1,0 +1,54 @@
+"""Commands that recompute the project's own figures."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bm_env.errors import choice
+from bm_env.files.text import write_whole
+from experiments import terminal
+from experiments.cli.options import Json
+from experiments.cli.output import answer
+from experiments.tables import Table
+
+
+def reproduce(
+    paper: Annotated[
+        list[str] | None, typer.Argument(help="charpentier, reporting or morocco; default all.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("results/papers"),
+    as_json: Json = False,
+) -> None:
+    """Recompute and draw the tables and figures of the papers."""
+    from experiments.folder import prepare
+    from experiments.papers import PAPERS
+    from experiments.report.page import write_page
+
+    names = [choice("paper", name, PAPERS) for name in paper or PAPERS]
+    prepare(out)
+    sections = []
+    with terminal.counting("reproducing", len(names) + 1) as add:
+        for name in names:
+            sections.append(PAPERS[name]())
+            add(1)
+        write_page(out, "The papers, recomputed", sections)
+    tables = [part for section in sections for part in section.parts if isinstance(part, Table)]
+    for table in tables:
+        write_whole(out / f"{table.name}.csv", table.to_csv())
+    answer({table.name: table.columns for table in tables}, tables, as_json)
+    terminal.note(f"\nThe report is {out / 'report.html'}; figures and tables are beside it.")
+
+
+def benchmark(
+    group: Annotated[
+        list[str] | None,
+        typer.Argument(help="environments, solvers, sampling, training or sizes; default all."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Time each job beside its peer. It needs the bench extra and an idle machine."""
+    from experiments.benchmark import GROUPS, measure, report
+
+    rows = measure([choice("group", name, GROUPS) for name in group or GROUPS])
+    answer(*report(rows), as_json)

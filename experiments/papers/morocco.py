@@ -1,0 +1,124 @@
+"""The paper "Optimizing and modeling the Moroccan bonus-malus system using perfect simulation".
+
+It gives no shares or loss laws for the kinds, so its figures are redrawn with the presets' own.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import solvers
+from bm_env import Scale, load_scenario
+from experiments import indicators
+from experiments.report.drawing import COLOURS, Drawing, panels
+from experiments.report.page import Section
+from experiments.tables import from_rows
+
+_SYSTEMS = {"current": "morocco", "proposed": "morocco_proposed"}
+_POLICIES = {"always": "every loss reported", "optimal": "optimal reporting"}
+_FREQUENCIES = (0.05, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0)
+_SHOWN = 0.1  # the frequency of Figures 1 and 3
+_SAMPLES = 10_000
+
+
+@dataclass(frozen=True)
+class _Point:
+    scale: Scale
+    chain: solvers.Chain
+    sampled: dict[str, Any]
+
+    def levels(self) -> Any:
+        """The mean premium level: exact, sampled, and the ends of the sample's interval."""
+        amounts = self.chain.mean_premium, self.sampled["mean_premium"]
+        return (
+            np.array([*amounts, *self.sampled["mean_premium_interval"]])
+            * 100
+            / self.scale.base_premium
+        )
+
+    def rsal(self) -> Any:
+        return (self.levels() - self.scale.levels.min()) / np.ptp(self.scale.levels)
+
+
+def _point(preset: str, policy: str, frequency: float, seed: int) -> _Point:
+    scenario = load_scenario(preset).replace(frequency=frequency)
+    chosen = solvers.solve(scenario) if policy == "optimal" else policy
+    samples = solvers.sample(scenario, chosen, _SAMPLES, method="dual", seed=seed)
+    chain = solvers.chain(scenario, chosen, years=10)
+    return _Point(scenario.scale, chain, indicators.of_samples(samples, scenario))
+
+
+def section() -> Section:
+    keys = [(p, s, f) for p in _POLICIES for s in _SYSTEMS for f in _FREQUENCIES]
+    points = {(p, s, f): _point(_SYSTEMS[s], p, f, seed) for seed, (p, s, f) in enumerate(keys)}
+    rows = [
+        {"policy": policy, "system": system, "frequency": frequency}
+        | dict(zip(("mean level", "dual CFTP", "95% from", "95% to"), point.levels(), strict=True))
+        | {"RSAL": point.chain.rsal, "accidents unreported": point.chain.books.unreported_accidents}
+        for (policy, system, frequency), point in points.items()
+    ]
+    formats = dict.fromkeys(("frequency", "mean level", "dual CFTP", "95% from", "95% to"), ".2f")
+    table = from_rows("morocco", "The Moroccan scales, exact and sampled", rows, formats=formats)
+    note = (
+        f"Lines and bars are exact. Points are from {_SAMPLES:,} dual CFTP samples, with 95% "
+        "intervals. The left panels follow the paper; on the right, drivers report optimally."
+    )
+    captions = (
+        f"The stationary law by level, at frequency {_SHOWN}.",
+        "The stationary mean premium against the frequency.",
+        f"The mean premium of a new driver, at frequency {_SHOWN}.",
+        "RSAL against the frequency.",
+    )
+    drawings = []
+    for number, draw in enumerate((_law, _premium, _years, _rsal), 1):
+        figure, both = panels(2, sharey=True)
+        for axes, (policy, title) in zip(both, _POLICIES.items(), strict=True):
+            for index, system in enumerate(_SYSTEMS):
+                along = {frequency: points[policy, system, frequency] for frequency in _FREQUENCIES}
+                draw(axes, along, index, system)
+            axes.set_title(title)
+        both[0].legend(frameon=False)
+        caption = f"Figure {number}. {captions[number - 1]}"
+        drawings.append(Drawing(f"morocco-figure-{number}", caption, figure))
+    return Section("The Moroccan bonus-malus system", [note, *drawings, table])
+
+
+def _dots(axes: Any, xs: Any, middle: Any, low: Any, high: Any, colour: str) -> None:
+    axes.errorbar(xs, middle, [middle - low, high - middle], fmt="o", ms=3, lw=1, color=colour)
+
+
+def _law(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+    point = along[_SHOWN]
+    levels, shares = point.scale.by_level(np.asarray(point.chain.stationary))
+    counts = point.scale.by_level(point.sampled["counts"])[1]
+    low, high = solvers.Samples(np.empty(_SAMPLES), counts, np.empty(0)).interval()  # type: ignore[arg-type]
+    shown = levels <= 160
+    xs = levels[shown] + 2 * index - 1
+    axes.bar(xs, shares[shown], 2, color=COLOURS[index], alpha=0.6, label=system)
+    seen = counts[shown] > 0
+    _dots(axes, xs[seen], *(x[shown][seen] for x in (counts / _SAMPLES, low, high)), "black")
+    axes.set(yscale="log", ylim=(1e-5, 1), xlabel="premium level", ylabel="share of drivers")
+
+
+def _against_frequency(axes: Any, rows: Any, index: int, system: str, label: str) -> None:
+    exact, *sampled = np.transpose(rows)
+    axes.plot(_FREQUENCIES, exact, color=COLOURS[index], label=system)
+    _dots(axes, _FREQUENCIES, *sampled, colour=COLOURS[index])  # type: ignore[misc]
+    axes.set(xlabel="frequency", ylabel=label)
+
+
+def _premium(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+    _against_frequency(axes, [p.levels() for p in along.values()], index, system, "mean level")
+
+
+def _rsal(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+    _against_frequency(axes, [p.rsal() for p in along.values()], index, system, "RSAL")
+
+
+def _years(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+    point = along[_SHOWN]
+    axes.plot(point.chain.law_by_year @ point.scale.levels, color=COLOURS[index], label=system)
+    middle, low, high = point.levels()[1:, None]
+    _dots(axes, [10.3 + 0.3 * index], middle, low, high, COLOURS[index])
+    axes.set(xlabel="year", ylabel="mean level")

@@ -1,0 +1,107 @@
+"""The look that all figures share."""
+
+import io
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bm_env.render import printable
+
+# Okabe and Ito's colours, which readers with any colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+GREY = "#8A8F98"
+MANY = 40  # classes: past this, labels and markers are thinned
+
+
+@dataclass(frozen=True)
+class Drawing:
+    name: str  # ours, never a user's: it names files
+    caption: str
+    figure: Figure
+
+    def render(self, form: str) -> bytes:
+        stream = io.BytesIO()
+        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
+            warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
+            metadata = {"CreationDate": None} if form == "pdf" else None
+            self.figure.savefig(stream, format=form, dpi=140, metadata=metadata)
+        return stream.getvalue()
+
+
+def literal(label: str, width: int = 48) -> str:
+    """A label that Matplotlib takes neither for mathematics nor for one to hide."""
+    text = printable(label if len(label) <= width else label[: width - 1] + "…")
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def panels(count: int = 1, columns: int = 2, height: float = 3.4, **options: Any) -> Any:
+    """A figure and its axes."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure((6.4 if columns == 1 else 9.6, height * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.grid(axis="y", color="#E6E8EB")
+        each.set_axisbelow(True)
+    for spare in axes[count:]:
+        spare.set_visible(False)
+    return figure, axes[:count]
+
+
+def colours(names: Sequence[str]) -> dict[str, Any]:
+    """Always is grey and optimal black, in every figure."""
+    fixed, others = {"always": GREY, "optimal": "black"}, itertools.cycle(COLOURS)
+    return {name: fixed.get(name) or next(others) for name in names}
+
+
+def class_axis(axes: Any, classes: Sequence[str]) -> None:
+    ticks = np.arange(0, len(classes), -(-len(classes) // (24 if len(classes) <= MANY else 10)))
+    labels = [literal(classes[tick], 14) for tick in ticks]
+    axes.set_xticks(ticks, labels, rotation=90 * (sum(map(len, labels)) > 30), fontsize=8)
+    axes.set_xlabel("class")
+
+
+def lines(
+    axes: Any, xs: Any, series: Mapping[str, Any], x: str, y: str, legend: bool = True
+) -> None:
+    ordered = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(series)))
+    named = colours(list(series))
+    for (name, values), shade in zip(series.items(), ordered, strict=True):
+        colour = shade if len(series) > 4 and "optimal" not in series else named[name]
+        dashes = "--" if name == "optimal" else "-"
+        axes.plot(xs, values, dashes, color=colour, label=literal(name))
+    axes.set(xlabel=x, ylabel=y)
+    if np.asarray(xs).dtype.kind == "i":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if legend:
+        axes.legend(frameon=False, fontsize=8)
+
+
+def laws(axes: Any, classes: Sequence[str], levels: Any, series: Mapping[str, Any]) -> None:
+    """Laws side by side: bars by class, or points by level on a long scale."""
+    width, named = 0.8 / len(series), colours(list(series))
+    for index, (name, law) in enumerate(series.items()):
+        style = {"color": named[name], "label": literal(name)}
+        if len(classes) <= MANY:
+            axes.bar(np.arange(len(classes)) - 0.4 + (index + 0.5) * width, law, width, **style)
+        else:
+            distinct, group = np.unique(levels, return_inverse=True)
+            shares = np.bincount(group, law)
+            marker = "_" if name == "optimal" else "o"
+            axes.plot(
+                distinct, np.where(shares > 1e-9, shares, np.nan), marker, ms=5, alpha=0.8, **style
+            )
+    if len(classes) <= MANY:
+        class_axis(axes, classes)
+    else:
+        axes.set(yscale="log", xlabel="premium level")
+    axes.set_ylabel("share of drivers")
+    axes.legend(frameon=False, fontsize=8)

@@ -1,0 +1,113 @@
+"""Figures that set what was learned beside what is optimal."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import PercentFormatter
+
+from experiments import summary
+from experiments.report.drawing import MANY, Drawing, class_axis, colours, literal, panels
+from experiments.report.exact import chains
+from experiments.runs import map_axes
+from experiments.summary import Record, numbers
+
+Groups = dict[str, list[Record]]
+
+
+def barriers(name: str, case: Record, groups: Groups) -> Drawing:
+    figure, (axes,) = panels(height=3.8)
+    optimal, many = numbers(case["barriers"]), len(case["classes"]) > MANY
+    index, named = np.arange(len(optimal)), colours(list(groups))
+    largest = optimal[np.isfinite(optimal)].max(initial=0) or 1
+    top = 1.1 * largest
+    axes.plot(index, optimal, "k-" if many else "k_-", lw=1, ms=14, label="optimal", zorder=3)
+    for number, (label, runs) in enumerate(groups.items()):
+        found = np.minimum(numbers([run["barriers"] for run in runs]), 2.5 * largest)
+        low, middle, high = np.quantile(found, [0, 0.5, 1], axis=0)
+        top = max(top, 1.03 * high.max())
+        shifted = index + (number - (len(groups) - 1) / 2) * min(0.12, 0.6 / len(groups))
+        style = {"color": named[label], "alpha": 0.7 if many else 1}
+        axes.vlines(shifted, low, high, lw=0.4 if many else 1.4, **style)
+        axes.plot(shifted, middle, "o", ms=1.5 if many else 4.5, label=literal(label), **style)
+    axes.set(ylabel="barrier: report a loss above this", ylim=(0, top))
+    class_axis(axes, case["classes"])
+    axes.legend(frameon=False, fontsize=9, markerscale=3 if many else 1)
+    caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
+    if top > 2.5 * largest:
+        caption += " Points at the top edge lie there or higher."
+    return Drawing(f"{name}-barriers", caption, figure)
+
+
+def reporting(name: str, case: Record, groups: Groups) -> Drawing:
+    figure, every = panels(len(groups), sharey=True)
+    optimal = numbers(case["barriers"])
+    classes, losses = map_axes(optimal)
+    top = losses[-1] + losses[0]
+    for axes, (label, runs) in zip(every, groups.items(), strict=True):
+        chances = np.mean([run["reporting"] for run in runs], axis=0)
+        image = axes.imshow(
+            chances.T,
+            origin="lower",
+            aspect="auto",
+            extent=(-0.5, len(classes) - 0.5, 0, top),
+            cmap="Blues",
+            vmin=0,
+            vmax=1,
+            alpha=0.75,
+            interpolation="nearest",
+        )
+        edges = np.arange(len(classes) + 1) - 0.5
+        heights = np.minimum(optimal[classes], top)
+        axes.stairs(heights, edges, baseline=None, color="#D55E00", lw=1.5, label="optimal barrier")
+        axes.set(title=literal(label), ylim=(0, top))
+        axes.grid(False)
+        class_axis(axes, [case["classes"][index] for index in classes])
+    every[0].set_ylabel("loss")
+    every[0].legend(fontsize=8, loc="upper right")
+    figure.colorbar(image, ax=list(every), label="probability of reporting", shrink=0.9)
+    caption = "The probability of reporting by class and loss, averaged over seeds."
+    return Drawing(f"{name}-reporting", caption, figure)
+
+
+def regret(name: str, case: Record, groups: Groups) -> Drawing:
+    figure, (axes,) = panels()
+    floor = 1e-9 * (case["gain"] or 1)
+    for (label, runs), colour in zip(groups.items(), colours(list(groups)).values(), strict=True):
+        for number, run in enumerate(runs):
+            steps = [point["steps"] for point in run["curve"]]
+            regrets = np.maximum(numbers([point["regret"] for point in run["curve"]]), floor)
+            axes.plot(
+                steps, regrets, ".-", color=colour, lw=1, ms=3, label=literal(label) * (not number)
+            )
+    axes.axhline(case["gain"] or floor, color="#8A8F98", ls="--", lw=1, label="always reporting")
+    axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
+    axes.legend(frameon=False, fontsize=8)
+    caption = "Exact regret during training, a line for each seed. Infinite regret is not drawn."
+    return Drawing(f"{name}-regret", caption, figure)
+
+
+def scores(rows: list[dict[str, Any]]) -> Drawing:
+    figure, (axes,) = panels(height=1 + 0.26 * len(rows))
+    named = colours(list(dict.fromkeys(row["agent"] for row in rows)))
+    several = len({row["scenario"] for row in rows}) > 1
+    for place, row in enumerate(rows):
+        colour = named[row["agent"]]
+        if row["95% from"] is not None:
+            axes.plot(
+                np.maximum([row["95% from"], row["95% to"]], -1), [place] * 2, color=colour, lw=2
+            )
+        axes.plot(max(row["IQM"], -1), place, "o" if row["IQM"] > -1 else "<", color=colour)
+    labels = [literal(f"{row['scenario']}: " * several + row["agent"]) for row in rows]
+    axes.set_yticks(range(len(rows)), labels, fontsize=8)
+    axes.axvline(1, color="black", lw=1)
+    axes.set(xlabel="gain captured (100% is optimal)", ylim=(len(rows) - 0.5, -0.5))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.locator_params(axis="x", nbins=5)
+    caption = "Interquartile means over seeds with 95% bootstrap intervals, cut off at -100%."
+    return Drawing("scores", caption, figure)
+
+
+def for_case(name: str, case: Record, groups: Groups) -> list[Drawing]:
+    learned = [draw(name, case, groups) for draw in (barriers, reporting, regret)] if groups else []
+    policies = summary.chains(case, groups)
+    return [*learned, chains(f"{name}-chains", case["classes"], case["levels"], policies)]

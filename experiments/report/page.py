@@ -1,0 +1,32 @@
+"""One HTML file that needs no other, with each figure also as a PDF beside it."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+
+import bm_env
+from bm_env.files.text import write_whole
+from experiments.report.drawing import Drawing
+from experiments.tables import Table
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: Sequence[str | Table | Drawing]
+
+
+def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:
+    def picture(drawing: Drawing) -> str:
+        write_whole(folder / "figures" / f"{drawing.name}.pdf", drawing.render("pdf"))
+        return base64.b64encode(drawing.render("png")).decode()
+
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = template.render(
+        title=title, sections=sections, picture=picture, version=bm_env.__version__
+    )
+    write_whole(folder / "report.html", page)

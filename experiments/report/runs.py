@@ -1,0 +1,54 @@
+"""The report of a comparison or a sweep."""
+
+from pathlib import Path
+from typing import Any
+
+from experiments import summary
+from experiments.report import learning
+from experiments.report.page import Section, write_page
+from experiments.summary import Record
+from experiments.tables import from_rows
+
+_MOST_CASES = 24
+
+
+def write_report(results: Record, folder: Path) -> None:
+    overview: list[Any] = [
+        "Regret is a policy's expected discounted cost above the optimum, averaged over the "
+        "classes. Gain captured is 100% for the optimal policy and 0% for one that reports every "
+        "loss. Both are computed exactly, without rollouts.",
+        *summary.score_tables(results),
+    ]
+    if rows := summary.scores(results):
+        overview.append(learning.scores(rows[-60:]))
+    if results["failures"]:
+        keys = ("scenario", "label", "seed", "error")
+        failures = [{key: run[key] for key in keys} for run in results["failures"]]
+        overview.append(from_rows("failures", "Failed runs, which no figure includes", failures))
+    if len(results["scenarios"]) > _MOST_CASES:
+        overview.append(f"The first {_MOST_CASES} scenarios follow. results.json holds them all.")
+
+    sections, drawn = [Section("Summary", overview)], {"scores"}
+    for number, case in enumerate(results["scenarios"][:_MOST_CASES], 1):
+        groups = summary.by_agent(results, case)
+        figures = learning.for_case(f"scenario-{number}", case, groups)
+        drawn |= {figure.name for figure in figures}
+        parts = [_describe(case), *figures, *summary.case_tables(case, groups)]
+        parts += {chain.get("no_cftp") for chain in summary.chains(case, groups).values()} - {None}
+        sections.append(Section(case["label"], parts))
+    write_page(folder, "Learned against optimal reporting", sections)
+    for path in folder.glob("figures/scenario-*.pdf"):
+        if path.stem not in drawn:  # of an earlier experiment, whose copy is in earlier/
+            path.unlink()
+
+
+def _describe(case: Record) -> str:
+    definition = case["definition"]
+    losses = definition.get("severity", {})
+    if "amounts" in losses:
+        losses = {"empirical losses": f"{sum(losses['weights']):,.0f} claims"}
+    terms = {"base_premium": definition["scale"]["base_premium"]}
+    terms |= definition["accidents"] | losses | definition["driver"]
+    kinds = "".join(f", {kind['name']} claims" for kind in definition.get("kinds", []))
+    listed = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in terms.items())
+    return f"{len(case['classes']):,} classes, {listed}{kinds}."

@@ -1,0 +1,92 @@
+"""Run jobs into a result folder, picking up where an earlier call stopped."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from bm_env.errors import whole
+from experiments import terminal, workers
+from experiments.folder import FORMAT, Folder
+from experiments.plan import read_experiment
+from experiments.report.runs import write_report
+from experiments.runs import Job, exact, versions
+from experiments.tables import plain
+
+
+def run_experiment(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Run an experiment file into the folder `out`, and return what results.json holds.
+
+    It uses `workers` local processes (by default one for each core), or the Dask `scheduler`.
+    """
+    return run_jobs(read_experiment(Path(path)), Path(out), workers, scheduler)
+
+
+def run_jobs(
+    jobs: list[Job], out: Path, count: int | None, scheduler: str | None
+) -> dict[str, Any]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = whole("workers", (cores or 1) if count is None else count, 1, 1024)
+    folder = Folder(out)
+    runs = {job.key: run for job in jobs if (run := folder.finished(job))}
+    _announce(folder, jobs, runs)
+    waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
+    cases = [exact(case) for case in dict.fromkeys(job.case for job in jobs)]
+
+    errors: dict[str, str] = {}
+    with terminal.progress("training", len(waiting)) as move_to:
+        done = 0
+        with closing(_start(waiting, count, scheduler, lambda x: move_to(done + x))) as finished:
+            for job, outcome in finished:
+                done += 1
+                move_to(done)
+                name = f"[{done}/{len(waiting)}] {job.case.label}, {job.label}, seed {job.seed}"
+                if outcome.error:
+                    errors[job.key] = outcome.error
+                    terminal.note(f"{name} failed: {outcome.error}")
+                else:
+                    runs[job.key] = folder.keep(job, outcome)
+                    terminal.note(f"{name} took {runs[job.key]['seconds']:.1f} s")
+
+    results = {
+        "format": FORMAT,
+        "scenarios": cases,
+        "runs": [runs[job.key] | job.identity() for job in jobs if job.key in runs],
+        "failures": [
+            job.identity() | {"error": errors[job.key]} for job in jobs if job.key in errors
+        ],
+    }
+    results = plain(results)
+    if kept := folder.set_aside(results):
+        terminal.note(f"The earlier results differ from these. They are kept in {kept}.")
+    folder.write(results)
+    write_report(results, out)
+    return results
+
+
+def _announce(folder: Folder, jobs: list[Job], runs: dict[str, Any]) -> None:
+    if runs:
+        terminal.note(f"Resuming: {len(runs)} of {len(jobs)} runs are already in {folder.path}.")
+    if others := folder.others(jobs):
+        terminal.note(
+            f"{others} finished runs in {folder.path} have other settings, data or seeds. "
+            "They are kept, and left out of these results."
+        )
+    now = versions()
+    if any(run["versions"] != now for run in runs.values()):
+        terminal.note("Some finished runs used other library versions. Each run records its own.")
+
+
+def _start(
+    jobs: list[Job], count: int, scheduler: str | None, progress: Callable[[float], object]
+) -> workers.Finished:
+    if scheduler and jobs:
+        return workers.on_cluster(jobs, scheduler)
+    return workers.in_process(jobs, progress) if count == 1 else workers.in_processes(jobs, count)

@@ -1,0 +1,108 @@
+"""Results as tables and as JSON. Whatever users named stays text in every form."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+READABLE_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Table:
+    """`name` is ours and names the CSV file. Shortening keeps the rows of most `weight`."""
+
+    name: str
+    title: str
+    columns: Mapping[str, Any]
+    weight: Any = None
+    formats: Mapping[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def cells(self, most: int | None = READABLE_ROWS) -> tuple[list[list[str]], str]:
+        """Rows for reading, and a note if some are left out."""
+        rows, note = np.arange(len(self)), ""
+        if most is not None and len(self) > most:
+            if self.weight is None:
+                rows, which = np.linspace(0, len(self) - 1, most // 2).astype(int), "evenly spaced"
+            else:
+                rows = np.sort(np.argsort(-np.asarray(self.weight), kind="stable")[: most // 2])
+                which = "the most likely"
+            note = f"{len(rows)} of {len(self):,} rows, {which}."
+        columns = []
+        for name, column in self.columns.items():
+            values = [column[row] for row in rows]
+            form = self.formats.get(name) or _money_form(values)
+            columns.append([text(value, form) for value in values])
+        return [list(row) for row in zip(*columns, strict=True)], note
+
+    def to_csv(self) -> str:
+        stream = io.StringIO()
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(map(_csv_cell, self.columns))
+        writer.writerows(map(_csv_cell, row) for row in zip(*self.columns.values(), strict=True))
+        return stream.getvalue()
+
+
+def from_rows(name: str, title: str, rows: Sequence[Mapping[str, Any]], **options: Any) -> Table:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return Table(name, title, {key: [row.get(key) for row in rows] for key in keys}, **options)
+
+
+def _money_form(values: Sequence[Any]) -> str | None:
+    """Amounts line up in cents, if that hides nothing."""
+    sizes = [abs(x) for x in values if isinstance(x, float) and 0 < abs(x) < math.inf]
+    return ",.2f" if sizes and min(sizes) >= 5 and max(sizes) < 1e12 else None
+
+
+def text(value: Any, form: str | None = None) -> str:
+    if isinstance(value, str):
+        return value
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if math.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if form:
+        return format(value, form)
+    if 100 <= abs(value) < 1e12:
+        return f"{value:,.2f}"
+    return f"{value:.4f}" if 1e-3 <= abs(value) < 100 else f"{value:.3g}"
+
+
+def _csv_cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return "" if value is None or value != value else value
+    # A spreadsheet would run these as formulas. Our own reader drops the quote again.
+    risky = value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
+    return "'" + value if risky and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", value) else value
+
+
+def plain(value: Any) -> Any:
+    """A value in JSON's terms, with null for what is infinite or undefined."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def to_json(content: Any) -> str:
+    return json.dumps(plain(content), allow_nan=False) + "\n"
