@@ -42,7 +42,7 @@ def explore(
 ) -> Iterator[Transitions]:
     """Batches of steps with random actions, from exploring starts."""
     whole("the number of states that a table learner can keep", scenario.model.size, 1, MOST_STATES)
-    copies = min(whole("copies", copies), steps)
+    copies = min(copies, steps)
     env: Any = BonusMalusVectorEnv(
         copies,
         scenario,
@@ -69,4 +69,4 @@ def explore(
 
 def loss_edges(scenario: Scenario, bins: int) -> Floats:
     """Edges from 0 of bins that exploring starts fill evenly."""
-    return Dynamics(scenario).explored_loss(np.linspace(0, 1, whole("bins", bins, 2, 1024) + 1))
+    return Dynamics(scenario).explored_loss(np.linspace(0, 1, bins + 1))

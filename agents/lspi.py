@@ -14,7 +14,6 @@ import numpy as np
 from agents.experience import Transitions, Watch, explore, loss_edges
 from bm_env import BarrierPolicy, Scenario
 from bm_env.arrays import Floats
-from bm_env.errors import whole
 
 
 def defaults(scenario: Scenario) -> dict[str, Any]:
@@ -26,8 +25,8 @@ def learn(
     scenario: Scenario, seed: int, settings: Mapping[str, Any], watch: Watch
 ) -> tuple[Any, int]:
     samples = _Samples(scenario, loss_edges(scenario, settings["bins"]))
-    steps, iterations = settings["steps"], whole("iterations", settings["iterations"])
-    copies = min(whole("copies", settings["copies"]), max(steps // 64, 1))
+    steps, iterations = settings["steps"], settings["iterations"]
+    copies = min(settings["copies"], max(steps // 64, 1))
     done = 0
     for batch in explore(scenario, steps, seed, copies, settings["episode_steps"], shaped=False):
         samples.add(batch)

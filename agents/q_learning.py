@@ -10,7 +10,7 @@ import numpy as np
 from agents.experience import Situations, Watch, explore, loss_edges
 from bm_env import InputError, Observer, Scenario
 from bm_env.arrays import Floats, Ints
-from bm_env.errors import number, whole
+from bm_env.errors import number
 from bm_env.files.text import check_format
 
 FORMAT = 1
@@ -64,7 +64,7 @@ def learn(
     )
     pairs, flat = policy.table.reshape(-1, 2), policy.table.reshape(-1)
     updates, steps, done = np.zeros(len(flat)), settings["steps"], 0
-    copies = min(whole("copies", settings["copies"]), max(steps // 256, 1))
+    copies = min(settings["copies"], max(steps // 256, 1))
     for batch in explore(scenario, steps, seed, copies, settings["episode_steps"], shaped=True):
         ahead = pairs[policy.cells(batch.after)]
         later = np.maximum(ahead[:, 0], ahead[:, 1]) * ~batch.terminated

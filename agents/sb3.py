@@ -27,22 +27,22 @@ PLAIN_STEPS = 100_000
 
 _RECIPES: dict[str, dict[str, Any]] = {
     "ppo": {
-        "steps": 1_000_000,
+        "steps": 1_500_000,
         "copies": 512,
-        "learning_rate": 3e-3,
-        "n_steps": 8,
+        "learning_rate": 6e-3,
+        "n_steps": 4,
         "batch_size": 1024,
         "n_epochs": 4,
         "gae_lambda": 0.0,
-        "ent_coef": 0.01,
+        "ent_coef": 0.03,
     },
     "a2c": {
-        "steps": 3_000_000,
+        "steps": 2_500_000,
         "copies": 512,
         "learning_rate": 3e-3,
         "n_steps": 2,
         "gae_lambda": 0.0,
-        "ent_coef": 0.01,
+        "ent_coef": 0.03,
         "normalize_advantage": True,
         "use_rms_prop": False,
     },

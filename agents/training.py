@@ -23,6 +23,13 @@ from bm_env.loading import ScenarioLike, load_scenario
 AGENTS = ("lspi", "q-learning", "ppo", "dqn", "a2c")
 _NUMPY: dict[str, Any] = {"lspi": lspi, "q-learning": q_learning}
 _MODEL_FORMAT = 1
+_COUNTS = {
+    "steps": (1, limits.STEPS),
+    "copies": (1, 1_000_000),
+    "episode_steps": (1, limits.STEPS),
+    "bins": (2, 1024),
+    "iterations": (1, 10_000),
+}
 
 
 @dataclass(frozen=True)
@@ -77,8 +84,12 @@ def settings_for(
     known = list(dict.fromkeys([*settings, *others]))
     for key in changes.keys() - known:
         raise InputError(f"{agent} has no setting {shown(key)}. {suggest(key, known)}")
+    for key, value in changes.items():
+        if key in _COUNTS and key in settings:
+            whole(key, value, *_COUNTS[key])
+        elif isinstance(settings.get(key), int | float) and isinstance(value, str):
+            raise InputError(f"{key} is {shown(value)}. Give a value like {settings[key]}.")
     settings |= changes
-    whole("steps", settings["steps"], 1, limits.STEPS)
     return settings
 
 

@@ -24,7 +24,7 @@ class Seen:
     class_index: Ints
     loss: Floats
     kind: Ints  # -1 without an accident
-    claims: Ints | None  # (observations, counts of the scale)
+    claims: Ints | None  # with a last axis, if the scale counts kinds apart
     period: Ints | None
     years_left: Ints | None
     accidents: Ints | None
@@ -111,7 +111,7 @@ class Observer:
         horizon = self.scenario.driver.horizon or 0
         year = horizon - np.asarray(horizon if years_left is None else years_left)
         counts = np.asarray(claims)
-        if len(self._caps) == 1 or not counts.ndim:
+        if not (self.scenario.scale.kinds and counts.ndim):
             counts = counts[..., None]
         parts = np.broadcast_arrays(
             class_index, loss, kind, period, year, accidents, counts[..., 0]
@@ -145,7 +145,7 @@ class Observer:
             if name not in self.columns:
                 return None
             counts = np.rint(rows[..., self.columns[name]].astype(float) * top).astype(int)
-            return counts if name == "claims" else counts[..., 0]
+            return counts if name == "claims" and self.scenario.scale.kinds else counts[..., 0]
 
         if self.layout == "one-hot":
             class_index = rows[..., self.columns["class"]].argmax(axis=-1)
@@ -173,7 +173,8 @@ class Observer:
         zero = np.zeros_like(seen.class_index)
         return self._model.find(
             seen.class_index,
-            zero[..., None] * self._caps if seen.claims is None else seen.claims,
+            (zero if seen.claims is None else seen.claims).reshape(*zero.shape, -1)
+            + 0 * self._caps,
             zero if seen.period is None else seen.period,
             zero if seen.years_left is None else (horizon or 0) - seen.years_left,
             zero if seen.accidents is None else seen.accidents,

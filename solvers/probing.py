@@ -19,7 +19,7 @@ from solvers.behaviour import Cells
 
 Ask = Callable[[Any], Any]
 
-_PROBES = 2_000_000  # on the grid, over all states
+_PROBES = 1_000_000  # on the grid, over all states
 _ENTRIES = 1 << 21  # of the observations in one call
 
 
@@ -81,7 +81,7 @@ def probe(ask: Ask, observer: Observer, index: int) -> Probed:
         return Probed(cells, cells.probability, cells.probability, np.zeros(count))
     each = _PROBES // (count * len(model.kinds))
     grid = _grid(law, observer.unit, int(np.clip(each, 64, 2048)), max(2 * each, 64))
-    flat = 1 / np.clip(each, 64, 20_000) ** 2
+    flat = 1 / np.clip(each, 64, 10_000) ** 2
 
     done = []
     block = max(_PROBES // len(grid), 1)

@@ -72,10 +72,11 @@ def _absorption(matrix: Any, sets: list[Ints], start: int) -> Floats:
 def _irreducible(matrix: Any, states: Ints) -> Floats:
     if len(states) < matrix.shape[0]:
         matrix = matrix[states][:, states]
-    if len(states) <= _DENSE:
-        return _dense(matrix.toarray())
-    law = _sparse(matrix)
-    return _by_iteration(matrix) if law is None else law
+    size = len(states)
+    thin = size > _DENSE or (size > 150 and matrix.nnz < 20 * size)
+    if thin and (law := _sparse(matrix)) is not None:
+        return law
+    return _dense(matrix.toarray()) if size <= _DENSE else _by_iteration(matrix)
 
 
 def _dense(matrix: Floats) -> Floats:
@@ -98,38 +99,45 @@ def _dense(matrix: Floats) -> Floats:
 
 
 def _sparse(matrix: Any) -> Floats | None:
-    """The same on dictionaries. It gives up (None) if elimination fills the matrix."""
+    """The same on dictionaries, cheapest states first. It gives up if the matrix fills."""
     size = matrix.shape[0]
-    starts, targets, chances = (
-        each.tolist() for each in (matrix.indptr, matrix.indices, matrix.data)
-    )
-    # Each move is kept by the later of its two states, which is eliminated first.
-    down: list[dict[int, float]] = [{} for _ in range(size)]
-    up: list[dict[int, float]] = [{} for _ in range(size)]
-
-    def add(source: int, target: int, chance: float) -> None:
+    out: list[Any] = [{} for _ in range(size)]
+    into: list[dict[int, float]] = [{} for _ in range(size)]
+    moves = matrix.tocoo()
+    for source, target, chance in zip(
+        *(x.tolist() for x in (moves.row, moves.col, moves.data)), strict=True
+    ):
         if source != target:
-            moves, key = (down[source], target) if source > target else (up[target], source)
-            moves[key] = moves.get(key, 0.0) + chance
+            out[source][target] = into[target][source] = chance
 
-    for source in range(size):
-        for at in range(starts[source], starts[source + 1]):
-            add(source, targets[at], chances[at])
-    exits, work = [1.0] * size, 20 * len(targets) + 2_000_000
-    for last in range(size - 1, 0, -1):
-        leaving = down.pop()
-        exits[last] = max(sum(leaving.values()), 1e-300)
-        work -= len(leaving) * len(up[last])
-        if work < 0:
-            return None
-        for source, inward in up[last].items():
-            for target, outward in leaving.items():
-                add(source, target, inward * outward / exits[last])
+    gone: list[tuple[int, float]] = []  # each with its chance of leaving
+    left, cheap, work = list(range(size)), 4, 30 * matrix.nnz
+    while len(left) > 1:
+        before, left = left, []
+        for state in before:
+            cost = len(out[state]) * len(into[state])
+            if cost > cheap or len(gone) == size - 1:
+                left.append(state)
+                continue
+            if (work := work - cost) < 0:
+                return None
+            leaving, out[state] = out[state], None
+            gone.append((state, max(sum(leaving.values()), 1e-300)))
+            for target in leaving:
+                del into[target][state]
+            for source, inward in into[state].items():
+                row, share = out[source], inward / gone[-1][1]
+                del row[state]
+                for target, outward in leaving.items():
+                    if target != source:
+                        row[target] = into[target][source] = row.get(target, 0) + share * outward
+        cheap *= 2
+
     logs = [0.0] * size  # over a long scale the law spans more than a float can
-    for state in range(1, size):
-        top = max((logs[source] for source in up[state]), default=0.0)
-        inflow = sum(math.exp(logs[source] - top) * chance for source, chance in up[state].items())
-        logs[state] = top + math.log(max(inflow, 1e-320)) - math.log(exits[state])
+    for state, leaves in reversed(gone):
+        terms = [logs[source] + math.log(x) for source, x in into[state].items() if x > 0]
+        top = max(terms, default=-1e300)
+        logs[state] = top + math.log((sum(math.exp(x - top) for x in terms) or 1) / leaves)
     law = np.exp(np.array(logs) - max(logs))
     return law / law.sum()
 
@@ -142,8 +150,8 @@ def _by_iteration(matrix: Any) -> Floats:
         for _ in range(50):
             law = 0.1 * law + 0.9 * (backward @ law)  # standing still at times breaks a period
         law /= law.sum()
-        if np.abs(law - before).sum() < 1e-14:
+        if np.abs(law - before).sum() < 1e-13:
             return law
     raise ConvergenceError(
-        "The stationary law did not settle in 100,000 years. Order the classes by premium."
+        "The stationary law did not settle in 100,000 years. Use a scale with fewer classes."
     )

@@ -82,7 +82,8 @@ def lines(
     if np.asarray(xs).dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if legend:
-        axes.legend(frameon=False, fontsize=8)
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(series) > 4 else {}
+        axes.legend(frameon=False, fontsize=8, **beside)
 
 
 def laws(axes: Any, classes: Sequence[str], levels: Any, series: Mapping[str, Any]) -> None:

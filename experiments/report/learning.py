@@ -80,6 +80,8 @@ def regret(name: str, case: Record, groups: Groups) -> Drawing:
                 steps, regrets, ".-", color=colour, lw=1, ms=3, label=literal(label) * (not number)
             )
     axes.axhline(case["gain"] or floor, color="#8A8F98", ls="--", lw=1, label="always reporting")
+    if case["gain"] is None:  # beyond a float, so that no regret can be drawn
+        axes.set(xlim=(1, 10), ylim=(1, 10))
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
     axes.legend(frameon=False, fontsize=8)
     caption = "Exact regret during training, a line for each seed. Infinite regret is not drawn."
