@@ -133,9 +133,7 @@ class _Samples:
         for states, by_kind in zip(groups, savings, strict=True):
             for kind, saving in enumerate(by_kind):
                 # Under the deductible a report saves nothing: keep the end of each flat stretch.
-                rising = np.append(
-                    np.diff(saving) > 1e-9 * np.abs(curves[0, 0, 0, 0]) + 1e-300, True
-                )
+                rising = np.append(np.diff(saving) > 0, True)
                 if rising.sum() > 1:
                     found = _line_through(saving[rising], self.edges[rising], gaps[states, kind])
                     barriers[states, kind] = np.where(gaps[states, kind] < 0, 0, found.clip(0))

@@ -37,7 +37,7 @@ _RECIPES: dict[str, dict[str, Any]] = {
         "ent_coef": 0.03,
     },
     "a2c": {
-        "steps": 2_500_000,
+        "steps": 2_000_000,
         "copies": 512,
         "learning_rate": 3e-3,
         "n_steps": 2,

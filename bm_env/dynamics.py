@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
-from bm_env.errors import InputError, shown
+from bm_env.errors import InputError, shown, warn
 from bm_env.losses import Empirical
 from bm_env.scenario import Scenario
 
 REWARD_FLOOR = -1e30  # a utility saturates here, which leaves room for sums in float32
 _LOG_FLOOR = math.log(-REWARD_FLOOR)
-_LARGEST_LOSS = 1e250
+_SMALLEST_LOSS, _LARGEST_LOSS = 1e-300, 1e250
 _EXPLORED = 0.8  # the share of exploring starts that are given a loss worth thinking about
+
+
+def _either(condition: Any, first: Any, second: Any) -> Any:
+    """np.where for single numbers, at a tenth of the time."""
+    return first if condition else second
 
 
 class Dynamics:
@@ -27,7 +32,13 @@ class Dynamics:
         self.exploring_starts = exploring_starts
         self.chance = float(model.chance[0])
         self.quiet_reward = self.reward(model.premium)
+        if self.quiet_reward.min() <= REWARD_FLOOR:
+            warn(
+                f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, so "
+                "no agent can learn from it. Lower risk_aversion; the solvers are not affected."
+            )
         self._kind_edges = np.cumsum(model.shares)[:-1]
+        self._compels = bool(model.compulsory.any())
 
     def reward(self, cost: Any) -> Any:
         driver = self.scenario.driver
@@ -41,9 +52,12 @@ class Dynamics:
     def settle(self, state: Any, kind: Any, loss: Any, report: Any) -> tuple[Any, Any]:
         """The next state and the reward after an accident."""
         model = self.model
-        reported = (report | model.compulsory[kind]) & (loss > 0)
-        paid = np.where(reported, np.minimum(loss, model.deductible[state]), loss)
-        next_state = np.where(reported, model.reported[kind, state], model.held[state])
+        where: Any = _either if type(state) is int else np.where
+        reported = (report | model.compulsory[kind] if self._compels else report) & (loss > 0)
+        deductible = model.deductible[state]
+        paid = where(reported & (loss > deductible), deductible, loss)
+        after = model.reported[kind, state] if len(self._kind_edges) else model.reported[0][state]
+        next_state = where(reported, after, model.held[state])
         return next_state, self.reward(model.premium[state] + model.weight * paid)
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
@@ -52,9 +66,9 @@ class Dynamics:
             return np.zeros(count, dtype=np.intp), self._losses(0, rng, count)
         kind = self._kind_edges.searchsorted(rng.random(count), "right")
         loss = np.empty(count)
-        for index in np.unique(kind):
-            chosen = kind == index
-            loss[chosen] = self._losses(index, rng, int(chosen.sum()))
+        for index in np.bincount(kind).nonzero()[0]:
+            chosen = (kind == index).nonzero()[0]
+            loss[chosen] = self._losses(index, rng, len(chosen))
         return kind, loss
 
     def _losses(self, kind: int, rng: np.random.Generator, count: int) -> Floats:
@@ -62,7 +76,7 @@ class Dynamics:
         if isinstance(law, Empirical):
             return law.sample(rng, count)
         # A continuous law has no loss of 0 or inf, though its draws may round to them.
-        return np.minimum(np.maximum(law.sample(rng, count), 1e-300), _LARGEST_LOSS)
+        return law.sample(rng, count).clip(_SMALLEST_LOSS, _LARGEST_LOSS)
 
     def start(
         self, rng: np.random.Generator, count: int, classes: Any = None

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from bm_env.arrays import Observations
+from bm_env.arrivals import Arrivals
 from bm_env.dynamics import Dynamics
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.loading import ScenarioLike, load_scenario
@@ -14,6 +15,7 @@ from bm_env.observation import Observer
 from bm_env.render import RENDER_MODES, render
 
 EPISODE_STEPS = 1000
+_INTEGERS = (int, np.int64)
 
 
 class BonusMalusEnv(gymnasium.Env[Observations, Any]):
@@ -70,7 +72,8 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
         self._dynamics = Dynamics(self.scenario, exploring_starts)
         self._model = self._dynamics.model
-        self.discount = self._model.discount
+        self.discount, self._end = self._model.discount, self._model.size
+        self._only_classes = len(self._model.position) == len(self.scenario.scale)
         self._state, self._class, self._kind, self._loss, self._chance = -1, 0, -1, 0.0, 0.0
 
     def reset(
@@ -78,6 +81,8 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
         model, dynamics = self._model, self._dynamics
+        if seed is not None or self._state < 0:
+            self._arrivals = Arrivals(dynamics, 1)
         if EPISODE_STEPS < len(model.layers) and self.scenario.driver.horizon:
             cut = model.layers[EPISODE_STEPS]
             if cut.start <= self._state < cut.stop and not dynamics.exploring_starts:
@@ -88,25 +93,24 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         return self.observer.of_state(self._state, self._kind, self._loss), self._info()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        if type(action) not in (int, np.int64) or not 0 <= action <= 1:
+        if type(action) not in _INTEGERS or not 0 <= action <= 1:
             action = as_actions(action, ())
         model, dynamics, state = self._model, self._dynamics, self._state
-        if not 0 <= state < model.size:
+        if not 0 <= state < self._end:
             raise gymnasium.error.ResetNeeded("Call reset() before step(), and after the end.")
         if self._kind < 0:
             state, reward = model.quiet.item(state), dynamics.quiet_reward.item(state)
         else:
-            settled = dynamics.settle(state, self._kind, self._loss, action == 1)
+            settled = dynamics.settle(state, self._kind, self._loss, bool(action))
             state, reward = int(settled[0]), float(settled[1])
-        self._left, self._state, self._kind, self._loss = self._state, state, -1, 0.0
-        if not model.period.item(state):
+        self._left, self._state = self._state, state
+        if self._only_classes:
+            self._class = state
+        elif not model.period.item(state):
             self._class = model.class_index.item(state)
-        ended = state >= model.size
-        rng = self._np_random
-        assert rng is not None
-        if rng.random() < self._chance and not ended:
-            kind, loss = dynamics.draw(rng, 1)
-            self._kind, self._loss = kind.item(), loss.item()
+        ended = state >= self._end
+        accident = self._arrivals.step_one(self._np_random, self._chance)
+        self._kind, self._loss = (-1, 0.0) if ended else accident
         observation = self.observer.of_state(state, self._kind, self._loss)
         return observation, reward, ended, False, self._info()
 

@@ -130,8 +130,11 @@ class Lognormal(_Named):
         return special.log_ndtr(self._score(amount))
 
     def partial_mean(self, amount: Floats) -> Floats:
-        mean = math.exp(self.mu + self.sigma**2 / 2)
-        return mean * special.ndtr(-self.sigma - self._score(amount))
+        return self.split(amount)[1]
+
+    def split(self, amount: Floats) -> tuple[Floats, Floats]:
+        mean, score = math.exp(self.mu + self.sigma**2 / 2), self._score(amount)
+        return special.ndtr(score), mean * special.ndtr(-self.sigma - score)
 
     def exceeded(self, chance: Floats) -> Floats:
         return np.exp(self.mu - self.sigma * special.ndtri(chance))

@@ -40,6 +40,10 @@ class LossLaw(ABC):
         """P(L > amount)."""
         return np.exp(self.log_survival(amount))
 
+    def split(self, amount: Floats) -> tuple[Floats, Floats]:
+        """`survival` and `partial_mean`, for laws that get both at the price of one."""
+        return self.survival(amount), self.partial_mean(amount)
+
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.exceeded(1 - rng.random(count))
 
@@ -107,6 +111,10 @@ class Empirical(LossLaw):
 
     def partial_mean(self, amount: Floats) -> Floats:
         return self._partial[self.amounts.searchsorted(amount, "right")]
+
+    def split(self, amount: Floats) -> tuple[Floats, Floats]:
+        count = self.amounts.searchsorted(amount, "right")
+        return self._above[count], self._partial[count]
 
     def exceeded(self, chance: Floats) -> Floats:
         return self.amounts[self._rising.searchsorted(-chance)]

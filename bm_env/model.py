@@ -61,6 +61,12 @@ class Model:
         return frozen(np.array([kind.share for kind in self.kinds]))
 
     @cached_property
+    def first_claim(self) -> Floats:
+        """(kinds, tallies): each kind's share, at the tally to which its report moves a year."""
+        moved = self.within.after[0, :, None] == np.arange(len(self.within.tallies))
+        return frozen(self.shares[:, None] * moved * (self.within.reports > 0))
+
+    @cached_property
     def compulsory(self) -> Any:
         return frozen(np.array([kind.compulsory for kind in self.kinds]))
 

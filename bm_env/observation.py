@@ -14,7 +14,7 @@ from bm_env.loading import ScenarioLike, load_scenario
 
 LAYOUTS = ("one-hot", "compact")
 LOSS_TOP = 50.0  # of the loss column: losses over 5e21 units all look alike
-_MOST_KEPT = 1 << 22  # entries in the table of every state's observation
+_MOST_KEPT = 1 << 23  # entries in the table of every state's observation
 
 
 @dataclass(frozen=True)
@@ -182,21 +182,23 @@ class Observer:
 
     def of_states(self, states: Ints, hit: Any, kind: Any, loss: Any) -> Observations:
         """Observations of states, of which the rows `hit` have an accident."""
-        rows = self._quiet(states) if self._table is None else self._table.take(states, axis=0)
-        self._mark(rows.reshape(-1), hit * self.size, kind, loss)
+        table = self._table if self.size <= 64 else None  # long rows are mostly zeros: no copying
+        rows = self._quiet(states) if table is None else table.take(states, axis=0, mode="clip")
+        logged = np.minimum(np.log1p(loss / self.unit), LOSS_TOP)
+        self._mark(rows.reshape(-1), hit * self.size, kind, logged)
         return rows
 
     def of_state(self, state: int, kind: int, loss: float) -> Observations:
         table = self._table
         row = self._quiet(np.array([state]))[0] if table is None else table[state].copy()
         if kind >= 0:
-            self._mark(row, 0, kind, loss)
+            self._mark(row, 0, kind, min(np.log1p(loss / self.unit), LOSS_TOP))
         return row
 
-    def _mark(self, flat: Observations, start: Any, kind: Any, loss: Any) -> None:
+    def _mark(self, flat: Observations, start: Any, kind: Any, logged: Any) -> None:
         flag = start + self._flag
         flat[flag] = 1
-        flat[flag + 1] = np.minimum(np.log1p(loss / self.unit), LOSS_TOP)
+        flat[flag + 1] = logged
         if "kind" in self.columns:
             flat[flag + 2 + kind] = 1
 

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from bm_env import limits
 from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.arrivals import Arrivals
 from bm_env.dynamics import Dynamics
 from bm_env.env import EPISODE_STEPS, BonusMalusEnv, as_actions, warn_of_cut
 from bm_env.errors import InputError, choice, whole
@@ -70,6 +71,8 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         super().reset(seed=None if seed is None else int(seed))
         count = self.num_envs
         classes = self._dynamics.start_class(options, count)
+        if seed is not None or self._clock < 0:
+            self._arrivals = Arrivals(self._dynamics, count)
         self._clock = 0
         self._state, self._class = np.zeros((2, count), dtype=np.intp)
         self._deadline = np.zeros(count, dtype=np.int64)
@@ -112,18 +115,17 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
 
     def _advance(self, actions: Ints) -> Floats:
         model, dynamics, hit = self._model, self._dynamics, self._hit
-        state, rewards = model.quiet.take(self._state), dynamics.quiet_reward.take(self._state)
+        state = model.quiet.take(self._state, mode="clip")  # "clip" skips the bounds checks
+        rewards = dynamics.quiet_reward.take(self._state, mode="clip")
         state[hit], rewards[hit] = dynamics.settle(
             self._state[hit], self._kind, self._loss, actions[hit] == 1
         )
         self._state = state
         if model.within.merged:  # the state forgets a class that no longer matters
             self._class = np.where(model.period[state], self._class, model.class_index[state])
-        struck = self.np_random.random(self.num_envs) < self._chance
-        if self._finite:
-            struck &= state < model.size
-        self._hit = struck.nonzero()[0]
-        self._kind, self._loss = dynamics.draw(self.np_random, len(self._hit))
+        accidents = self._arrivals.step(self.np_random, self._chance)
+        going_on = state[accidents[0]] < model.size if self._finite else slice(None)
+        self._hit, self._kind, self._loss = (each[going_on] for each in accidents)
         return rewards
 
     def _restart(self, chosen: Flags, classes: Ints | None = None) -> None:

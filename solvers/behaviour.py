@@ -57,8 +57,7 @@ def of_barriers(model: Model, barriers: Floats, chance: Floats | None = None) ->
         if model.scenario.continuous and not steady:
             report, held = _over_steps(kind.law, barriers[..., index], model)
         else:
-            report = kind.law.survival(barriers[..., index])
-            held = kind.law.partial_mean(barriers[..., index])
+            report, held = kind.law.split(barriers[..., index])
         mean = kind.law.expectation()
         claimed = mean - held if mean < np.inf else np.where(report > 0, np.inf, 0.0)
         # Below the deductible the driver pays the same either way.
@@ -81,7 +80,7 @@ def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, F
     end = np.concatenate([start[:, 1:], start[:, -1:]], axis=1).ravel()
     start = start.ravel()
     middle = (start + end) / 2
-    report, held = law.survival(middle), law.partial_mean(middle)
+    report, held = law.split(middle)
     with np.errstate(invalid="ignore"):
         moves = np.flatnonzero(np.abs(end - start) > 1e-6 * middle)
     rise = limited_mean(law, end[moves]) - limited_mean(law, start[moves])

@@ -59,8 +59,8 @@ class Bellman(ABC):
 
     def change(self, values: Floats, sweep: Sweep) -> float:
         """The largest change that the sweep made, relative to the values."""
-        moved, size = np.abs(sweep.values - values).max(axis=-1), sweep.values.max(axis=-1)
-        return float((moved / (size + 1e-300)).max())
+        moved, size = abs(sweep.values - values).max(-1), sweep.values.max(-1) + 1e-300
+        return float(moved / size if values.ndim == 1 else (moved / size).max())
 
     def money(self, values: Floats) -> Floats:
         """Values as users see them."""
@@ -90,7 +90,7 @@ def iterate(
     if horizon := bellman.model.scenario.driver.horizon:
         return bellman.improve(values), horizon, horizon * bellman.rounding
     discount, rounding = bellman.discount, bellman.rounding
-    enough = max(tolerance * (1 - float(np.max(discount))), rounding)
+    enough = max(tolerance * (1 - np.asarray(discount).max()), rounding)
     previous = change = np.inf
     for count in range(1, most + 1):
         sweep = bellman.improve(values)

@@ -85,6 +85,47 @@ def forward(
 
 
 @_compiled
+def forward_on_bits(
+    breaks: Any,
+    images: Any,
+    everyone: Any,
+    key: Any,
+    first: int,
+    most_years: int,
+    states: Any,
+    times: Any,
+) -> bool:
+    """`forward` for up to 64 states that share their number, with the occupied ones as bits.
+
+    `breaks` cuts the numbers into ranges that move the states alike, and images[range, place, byte]
+    is where the states in that byte go. So a year costs eight lookups.
+    """
+    one = np.uint64(1)
+    ranges = np.empty(min(most_years, 1 << 12), np.uint32)
+    for sample in range(len(states)):
+        stream, years, known = _hash(key, first + sample), 1, 0
+        while True:
+            if years > len(ranges):
+                ranges = np.concatenate((ranges, np.empty(years, np.uint32)))
+            for year in range(known, years):
+                number = _uniform(_hash(stream, year + 1))
+                ranges[year] = 0 if number < breaks[0] else np.searchsorted(breaks, number, "right")
+            occupied, known = everyone, years
+            for year in range(years - 1, -1, -1):
+                moved, chosen = np.uint64(0), ranges[year]
+                for place in range(8):
+                    moved |= images[chosen, place, np.uint8(occupied >> np.uint64(8 * place))]
+                occupied = moved
+            if not occupied & (occupied - one):
+                break
+            if years >= most_years:
+                return False
+            years = min(2 * years, most_years)
+        states[sample], times[sample] = np.log2(occupied) + 0.5, years
+    return True
+
+
+@_compiled
 def dual(
     starts: Any,
     targets: Any,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bm_env.arrays import Flags, Floats, Ints
 
@@ -27,33 +28,40 @@ class Linear:
                 self.band = below, above, height
                 self._cells = (targets * height + (below + above - offsets)).ravel()
         if self.band is None and size <= _DENSE:
-            self._cells = (rows * size + targets).ravel()
+            self._cells = (targets * size + rows).ravel()  # LAPACK stores columns
 
     def solve(
         self, weights: Floats, cost: Floats, discount: Any, stochastic: bool = True
     ) -> Floats:
         """Leading axes count drivers. `stochastic` says that each row of weights sums to 1."""
         size = self.size
-        if cost.ndim > 1 and size > _SMALL:
-            problems = zip(weights, cost, discount.ravel(), strict=True)
-            return np.array([self.solve(*problem) for problem in problems])
+        if cost.ndim > 1:
+            return self._stacked(weights, cost, discount)
         if self.band is not None:
-            from scipy.linalg.lapack import dgbsv
-
             below, above, height = self.band
             band = np.bincount(self._cells, weights.ravel() * -discount, height * size)
             band[below + above :: height] += 1
-            return dgbsv(below, above, band.reshape(size, height).T, cost, overwrite_ab=True)[2]
+            return lapack.dgbsv(
+                below, above, band.reshape(size, height).T, cost, overwrite_ab=True
+            )[2]
         if size <= _DENSE:
-            cells, count = self._cells, cost.size // size
-            if cost.ndim > 1:
-                cells = (np.arange(count)[:, None] * size**2 + cells).ravel()
-            matrix = np.bincount(cells, weights.ravel(), count * size**2).reshape(count, -1)
-            matrix *= -discount
-            matrix[:, :: size + 1] += 1
-            return np.linalg.solve(matrix.reshape(*cost.shape, size), cost[..., None])[..., 0]
+            matrix = np.bincount(self._cells, weights.ravel() * -discount, size * size)
+            matrix[:: size + 1] += 1
+            return lapack.dgesv(matrix.reshape(size, size).T, cost, overwrite_a=True)[2]
         matrix = sparse_matrix(self.targets, weights * discount)
         return _iterate(matrix, cost, discount) if stochastic else _factorise(matrix, cost)
+
+    def _stacked(self, weights: Floats, cost: Floats, discount: Floats) -> Floats:
+        count, size = cost.shape
+        if size > _SMALL:
+            problems = zip(weights, cost, discount.ravel(), strict=True)
+            return np.array([self.solve(*problem) for problem in problems])
+        cells = (np.arange(count)[:, None] * size**2 + self._cells).ravel()
+        matrices = np.bincount(cells, (weights * -discount[..., None]).ravel(), count * size**2)
+        matrices.reshape(count, -1)[:, :: size + 1] += 1
+        return np.linalg.solve(matrices.reshape(count, size, size).swapaxes(1, 2), cost[..., None])[
+            ..., 0
+        ]
 
 
 def sparse_matrix(targets: Ints, weights: Floats) -> Any:

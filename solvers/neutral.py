@@ -23,10 +23,11 @@ def best_response(
     law: LossLaw, compulsory: bool, deductible: Floats, gap: Floats, noise: Any
 ) -> tuple[Floats, Floats, Floats]:
     """The barrier, P(report) and expected cost of an accident, if a claim costs `gap` later."""
-    limit = deductible + np.maximum(gap, 0) if not compulsory else deductible + 0 * gap
-    report = law.survival(limit)
-    cost = law.partial_mean(limit) + limit * report
-    if not compulsory and gap.min() >= 0:
+    usual = not compulsory and gap.min() >= 0
+    limit = deductible + (gap if usual else np.maximum(gap, 0) * (not compulsory))
+    report, held = law.split(limit)
+    cost = held + limit * report
+    if usual:
         return limit, report, cost
     # A gap of mere rounding is a tie, and a tie keeps the barrier at the deductible.
     always = compulsory | (gap < -1e-14 * noise)
@@ -47,10 +48,14 @@ class Neutral(Bellman):
         timing = TIMINGS[model.scenario.driver.loss_timing]
         self._step = self.discount ** (1 / model.periods)
         # The discount cancels before dividing, since it may be 0.
-        self._weight, self._ratio = self._step**timing, self._step ** (1 - timing)
+        weight, self._ratio = self._step**timing, self._step ** (1 - timing)
+        self._charges = [kind.share * weight * self.chance for kind in model.kinds]
 
     def start(self) -> Floats:
-        return np.zeros((*self.chance.shape[:-1], len(self.model.scenario.scale)))
+        scenario = self.model.scenario
+        if scenario.driver.horizon:
+            return np.zeros((*self.chance.shape[:-1], len(scenario.scale)))
+        return scenario.scale.premiums / (1 - self.discount)  # as if nobody ever moved
 
     def improve(self, values: Floats) -> Sweep:
         model, drivers, classes = self.model, values.shape[:-1], values.shape[-1]
@@ -58,9 +63,10 @@ class Neutral(Bellman):
         state[..., :classes] = values
         barriers, reports = np.empty((2, *drivers, model.size, len(model.kinds)))
         for layer in reversed(model.layers):
-            chance, deductible = self.chance[..., layer], model.deductible[layer]
+            deductible = model.deductible[layer]
             later = held = state.take(model.held[layer], axis=-1)
             if model.quiet is not model.held:
+                chance = self.chance[layer]
                 later = chance * held + (1 - chance) * state.take(model.quiet[layer], axis=-1)
             result = model.premium[layer] + self._step * later
             for index, kind in enumerate(model.kinds):
@@ -68,7 +74,7 @@ class Neutral(Bellman):
                 barriers[..., layer, index], reports[..., layer, index], cost = best_response(
                     kind.law, kind.compulsory, deductible, gap, held
                 )
-                result += kind.share * self._weight * chance * cost
+                result += self._charges[index][..., layer] * cost
             state[..., layer] = result
         return Sweep(state[..., :classes], barriers, reports)
 

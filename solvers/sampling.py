@@ -6,6 +6,7 @@ No run is ever dropped, since that would bias the law: a chain that is too slow 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -136,21 +137,39 @@ class Coupled:
     def draw(self, method: str, states: Ints, times: Ints, progress: Progress | None) -> None:
         from solvers import coupling
 
-        run, origins = coupling.dual, self.everyone
-        if method == "cftp":
+        if method == "dual":
+            run = partial(coupling.dual, *self.chain, self.shared, self.everyone)
+        elif self.shared and len(self.everyone) <= 64 and len(states) > 1000:
+            run = partial(coupling.forward_on_bits, *_as_bits(*self.chain))
+        else:
             # In a monotone chain the two extremes hold all other paths between them.
-            run, origins = coupling.forward, origins[[0, -1]] if self.monotone else origins
+            origins = self.everyone[[0, -1]] if self.monotone else self.everyone
+            run = partial(coupling.forward, *self.chain, self.shared, origins)
         done, size = 0, 16
         while done < len(states):  # short batches, so that Ctrl-C and progress get through
             began, batch = time.perf_counter(), slice(done, done + size)
-            arguments = self.shared, origins, self.key, done, self.most_years
-            if not run(*self.chain, *arguments, states[batch], times[batch]):
+            if not run(self.key, done, self.most_years, states[batch], times[batch]):
                 raise self._too_slow()
             states[batch] = self.order[states[batch]]
             done += len(states[batch])
             if progress:
                 progress(len(states[batch]))
             size *= 4 if time.perf_counter() - began < 0.05 else 1
+
+
+def _as_bits(starts: Ints, targets: Ints, bounds: Floats) -> tuple[Floats, Any, Any]:
+    """The tables of `coupling.forward_on_bits`."""
+    size, breaks = len(starts) - 1, np.unique(bounds)
+    lowest = np.append(0, breaks[:-1])
+    bits = np.zeros((len(breaks), 64), dtype=np.uint64)
+    for state, row in enumerate(map(slice, starts[:-1], starts[1:])):
+        reached = targets[row][bounds[row].searchsorted(lowest, "right")]
+        bits[:, state] = np.uint64(1) << reached.astype(np.uint64)
+    bits = bits.reshape(len(breaks), -1, 8)
+    images = np.zeros((*bits.shape[:2], 256), dtype=np.uint64)
+    for bit in range(8):
+        images[..., 1 << bit : 2 << bit] = images[..., : 1 << bit] | bits[..., bit, None]
+    return breaks, images, np.uint64((1 << size) - 1)
 
 
 def _check_ergodic(matrix: Any, scale: Scale) -> None:

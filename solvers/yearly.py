@@ -58,7 +58,7 @@ class _Tallies:
 
 def _rest(chance: Floats) -> Floats:
     """1 - chance, without the rounding of shares that add up to 1."""
-    return np.where(chance > 1 - 1e-15, 0.0, 1 - chance)
+    return (1 - chance) * (chance < 1 - 1e-15)
 
 
 def year_law(
@@ -73,14 +73,9 @@ def year_law(
     steady = report.shape[-2] == classes
     first = 0 if steady else year * model.periods
     if model.periods == 1:
-        rows = slice(model.starts[first], model.starts[first] + classes)
-        law = np.zeros((*report.shape[:-2], classes, len(within.tallies)))
-        total = 0.0
-        for kind, share in enumerate(model.shares):
-            flow = chance[..., rows] * share * report[..., rows, kind]
-            law[..., within.after[0, kind]] += flow
-            total = total + flow
-        law[..., 0] += _rest(np.asarray(total))
+        rows = slice(start := model.layers[first].start, start + classes)
+        law = (chance[..., rows, None] * report[..., rows, :]) @ model.first_claim
+        law[..., 0] = _rest(np.add.reduce(law, axis=-1))
         return law
 
     continuous = model.scenario.continuous

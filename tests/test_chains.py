@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import SPAIN, assert_chi_square, scenarios, table
 from hypothesis import assume, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bm_env
@@ -77,6 +78,7 @@ def test_a_horizon_has_a_law_by_year_and_no_samples():
         (load_scenario("belgium"), "optimal"),
         (load_scenario("morocco"), "always"),
         (load_scenario("switzerland").replace(periods="continuous"), "always"),
+        (SPAIN.replace(scale=bm_env.step_scale(range(50, 114), up=30), frequency=0.4), "always"),
         # Barriers that break the monotonicity of a monotone scale.
         (load_scenario("brazil").replace(frequency=1.5), [0, 9e3, 0, 9e3, 0, 9e3, 0]),
         # One random number for all classes would turn them round for ever.
@@ -89,14 +91,14 @@ def test_samples_pass_a_chi_square_test(scenario, policy, method):
     assert samples.counts.sum() == len(samples.coalescence_times) == 200_000
 
 
-@given(scenarios(periods=(1, 2)))
-def test_both_samplers_draw_the_same_states_from_one_seed(scenario):
+@given(scenarios(periods=(1, 2)), st.sampled_from([300, 1500]))
+def test_both_samplers_draw_the_same_states_from_one_seed(scenario, n):
     """They share their random numbers, so any shortcut or fresh number on a restart would show."""
     try:
-        dual = solvers.sample(scenario, n=300, method="dual", seed=0, max_years=2048)
+        dual = solvers.sample(scenario, n=n, method="dual", seed=0, max_years=2048)
     except (InputError, solvers.ConvergenceError):
         assume(False)
-    doubling = solvers.sample(scenario, n=300, seed=0, max_years=2048)
+    doubling = solvers.sample(scenario, n=n, seed=0, max_years=2048)
     assert (doubling.states == dual.states).all()
     assert (doubling.coalescence_times == 2 ** np.ceil(np.log2(dual.coalescence_times))).all()
 

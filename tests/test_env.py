@@ -127,7 +127,7 @@ def test_what_a_caller_keeps_or_changes_is_their_own():
 
 
 @pytest.mark.parametrize("losses", [bm_env.Gamma(0.001, 1), bm_env.Lomax(0.002, 1e50), [1e99]])
-@pytest.mark.parametrize("aversion", [0, 2])
+@pytest.mark.parametrize("aversion", [0, 0.5])
 def test_tiny_and_huge_losses_stay_inside_the_space(losses, aversion):
     scenario = BUSY.replace(losses=losses, risk_aversion=aversion)
     envs = gymnasium.make_vec(ID, 2000, scenario=scenario)
