@@ -2,8 +2,8 @@
 
 Q(state, kind, loss, action) is a curve in the loss, shared within a class, plus one weight for the
 state, kind and action. A step's reward and next state are certain once its loss is seen, so the
-least-squares fixed point splits in two: the curves fit the rewards, and the weights solve one sparse
-system, in which what follows a state is averaged over all sampled arrivals there.
+least-squares fixed point splits in two: the curves fit the rewards, and the weights solve one
+sparse system, in which what follows a state is averaged over all sampled arrivals there.
 """
 
 from collections.abc import Mapping
@@ -82,8 +82,10 @@ class _Samples:
         for index in np.ndindex(count.shape[:-1]):
             filled = count[index] > 0
             if filled.sum() > 1:
-                means = (sums[index][filled] / count[index][filled] for sums in (losses, rewards))
-                curves[index] = _line_through(*means, self.edges)
+                loss, reward = (
+                    sums[index][filled] / count[index][filled] for sums in (losses, rewards)
+                )
+                curves[index] = _line_through(loss, reward, self.edges)
         return curves
 
     def policy(self, iterations: int) -> BarrierPolicy:

@@ -36,7 +36,7 @@ class Arrivals:
         start, self._clock = self._clock, self._clock + self._copies
         while self._drawn_to < self._clock:
             self._draw_ahead(rng)
-        due = slice(self._used, self._times.searchsorted(self._clock))
+        due = slice(self._used, int(self._times.searchsorted(self._clock)))
         self._used, self._quiet_to = due.stop, self._times.item(due.stop)
         return self._times[due] - start, self._kinds[due], self._losses[due]
 

@@ -46,7 +46,7 @@ class BarrierPolicy:
         return columns | {"barrier": self.state_barriers.ravel()}
 
     def predict(self, observation: ArrayLike, *_: Any, **__: Any) -> tuple[Ints, None]:
-        """Actions for observations in either layout, as Stable-Baselines3's `predict` gives them."""
+        """Actions for observations in either layout, as in Stable-Baselines3's `predict`."""
         rows = np.asarray(observation)
         observer = self._observers[0]
         if rows.shape[-1:] == (self._observers[1].size,):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bm_env import limits
-from bm_env.arrays import Ints
+from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, number, shown, whole
 from bm_env.scale import Labels, Scale, check_table_size, default_entry, default_labels, label_of
 
@@ -19,14 +19,14 @@ _MOST_RULE_STATES = 200_000
 
 
 def step_scale(
-    premiums: Sequence[float],
+    premiums: Sequence[float] | Floats,
     *,
     down: int = 1,
     up: int = 1,
     entry: int | None = None,
     max_claims: int = 30,
 ) -> Scale:
-    """Classes 1..n: `down` after a claim-free year, `up` for each of at most `max_claims` claims."""
+    """Classes 1..n: `down` after a claim-free year, `up` for each claim up to `max_claims`."""
     labels = default_labels(whole("the number of premiums", len(premiums)))
     top = len(labels) - 1
     down, up = min(whole("down", down, 0), top), min(whole("up", up), top + 1)
@@ -39,7 +39,9 @@ def step_scale(
     return Scale(labels, levels, moves, start)
 
 
-def top_scale(premiums: Sequence[float], *, down: int = 1, entry: int | None = None) -> Scale:
+def top_scale(
+    premiums: Sequence[float] | Floats, *, down: int = 1, entry: int | None = None
+) -> Scale:
     """Classes 1..n: `down` after a claim-free year, and back to the top after any claim."""
     return step_scale(premiums, down=down, up=len(premiums), entry=entry)
 

@@ -34,8 +34,8 @@ class Dynamics:
         self.quiet_reward = self.reward(model.premium)
         if self.quiet_reward.min() <= REWARD_FLOOR:
             warn(
-                f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, so "
-                "no agent can learn from it. Lower risk_aversion; the solvers are not affected."
+                f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, "
+                "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
             )
         self._kind_edges = np.cumsum(model.shares)[:-1]
         self._compels = bool(model.compulsory.any())
@@ -66,7 +66,7 @@ class Dynamics:
             return np.zeros(count, dtype=np.intp), self._losses(0, rng, count)
         kind = self._kind_edges.searchsorted(rng.random(count), "right")
         loss = np.empty(count)
-        for index in np.bincount(kind).nonzero()[0]:
+        for index in np.bincount(kind).nonzero()[0].tolist():
             chosen = (kind == index).nonzero()[0]
             loss[chosen] = self._losses(index, rng, len(chosen))
         return kind, loss

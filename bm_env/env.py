@@ -83,7 +83,7 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         model, dynamics = self._model, self._dynamics
         if seed is not None or self._state < 0:
             self._arrivals = Arrivals(dynamics, 1)
-        if EPISODE_STEPS < len(model.layers) and self.scenario.driver.horizon:
+        if len(model.layers) > EPISODE_STEPS and self.scenario.driver.horizon:
             cut = model.layers[EPISODE_STEPS]
             if cut.start <= self._state < cut.stop and not dynamics.exploring_starts:
                 warn_of_cut(len(model.layers))
@@ -140,6 +140,8 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Any:
             return array
         # Any bit but the lowest, the sign included, shows a wrong action.
         if array.dtype.kind in "iu" and 0 <= np.bitwise_or.reduce(array, axis=None) <= 1:
+            return array
+        if array.dtype.kind == "f" and np.all((array == 0) | (array == 1)):
             return array
     wanted = f"an array of {shape[0]} integers, each" if shape else "the integer"
     raise InputError(f"The action is {shown(actions)}. Give {wanted} 0 (hold) or 1 (report).")

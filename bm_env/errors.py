@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -50,11 +51,15 @@ def choice(key: str, value: object, choices: Iterable[str]) -> str:
     return value
 
 
+def is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def number(
-    key: str, value: object, low: float = 0, high: float = math.inf, *, above: bool = False
+    key: str, value: Any, low: float = 0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number from `low` (or above it) to `high`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308:
+    if is_real(value) and abs(value) < 1e308:
         result = float(value)
         if (result > low if above else result >= low) and result <= high:
             return result

@@ -88,7 +88,7 @@ class Observer:
         return {key: value for key, value in vars(self).items() if key != "_table"}
 
     @property
-    def space(self) -> spaces.Box:
+    def space(self) -> spaces.Space[Any]:
         high = np.ones(self.size, dtype=np.float32)
         high[self.columns["loss"]] = LOSS_TOP
         return spaces.Box(np.zeros_like(high), high, dtype=np.float32)

@@ -1,6 +1,6 @@
 """A bonus-malus scale: classes, their premiums, and the moves between them."""
 
-import numbers
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,14 +10,14 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, frozen
-from bm_env.errors import InputError, number, shown, suggest
+from bm_env.errors import InputError, is_real, number, shown, suggest
 
 
-def label_of(value: object) -> str:
+def label_of(value: Any) -> str:
     """A class label as text, so that 1, 1.0 and " 1" name one class."""
     if isinstance(value, str):
-        return value.strip()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        return unicodedata.normalize("NFC", value.strip())
+    if is_real(value) and abs(value) < 1e300:
         return str(int(float(value))) if value % 1 == 0 else str(value)
     raise InputError(f"{shown(value)} is no class label. Give a number or text.")
 
@@ -106,13 +106,13 @@ class Scale:
     @classmethod
     def from_table(
         cls,
-        premiums: Sequence[float],
+        premiums: Sequence[float] | Floats,
         moves: Sequence[Any],
         *,
         classes: Sequence[object] | None = None,
         entry: object = None,
         base_premium: float = 100,
-        deductibles: float | Sequence[float] = 0,
+        deductibles: float | Sequence[float] | Floats = 0,
         kinds: Sequence[str] = (),
     ) -> "Scale":
         """A scale from the keys of a scenario file: `moves` and `entry` hold labels."""

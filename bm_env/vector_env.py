@@ -78,8 +78,9 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         self._deadline = np.zeros(count, dtype=np.int64)
         self._chance: Any = np.zeros(count)
         # Accidents are rare, so they are kept as a list: the copies hit, the kinds, the losses.
-        self._hit = self._kind = np.zeros(0, dtype=np.intp)
-        self._loss = np.zeros(0)
+        self._hit: Ints = np.zeros(0, dtype=np.intp)
+        self._kind: Ints = np.zeros(0, dtype=np.intp)
+        self._loss: Floats = np.zeros(0)
         self._waiting: Flags | None = None
         self._restart(self._everyone, classes)
         return self._observe(), self._info()
@@ -101,7 +102,7 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
             self._restart(waiting)
 
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
-        final = {}
+        final: dict[str, Any] = {}
         if self._finite or self._clock >= self._first_deadline:
             terminated, truncated = self._state >= self._model.size, self._deadline <= self._clock
             done = terminated | truncated

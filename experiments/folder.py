@@ -78,7 +78,7 @@ class Folder:
         )
 
     def keep(self, job: Job, outcome: Outcome) -> dict[str, Any]:
-        run = job.identity() | (outcome.record or {}) | {"policy": None}
+        run: dict[str, Any] = job.identity() | (outcome.record or {}) | {"policy": None}
         if outcome.policy:
             run["policy"] = f"policies/{job.key}{outcome.policy[0]}"
             write_whole(self.path / run["policy"], outcome.policy[1])

@@ -76,7 +76,7 @@ def _cases(entry: Any, points: list[dict[str, Any]], folder: Path) -> list[Case]
     source = own.pop("scenario", None)
     if not isinstance(source, str):
         raise InputError(
-            f'scenarios holds {shown(entry)}. Give a name, a path, or {{ scenario = "spain", ... }}.'
+            f"scenarios holds {shown(entry)}. Give a name, a path, or {{ scenario = ... }}."
         )
     named = source in PRESETS or not (Path(source).suffix or (folder / source).exists())
     scenario = load_scenario(source if named else folder / source)

@@ -40,10 +40,11 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
                     pipe.send(busy[pipe][1])
                 except OSError:  # it died while idle, which reading its answer will show
                     continue
-            for pipe in wait(list(busy)):
+            answered: list[Any] = wait(list(busy))
+            for pipe in answered:
                 process, job = busy[pipe]
                 try:
-                    outcome = pipe.recv()  # type: ignore[attr-defined]
+                    outcome = pipe.recv()
                     idle.append((pipe, process))
                 except (EOFError, OSError):
                     process.join()

@@ -28,11 +28,11 @@ class Averse(Bellman):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         driver = model.scenario.driver
-        # At a discount of 0 the barriers are the limit of small discounts.
-        step = max(model.discount, 1e-200)
+        # At a discount of 0 the barriers are the limit of small ones, where logs can take it.
+        step = max(model.discount, 1e-200) if driver.utility is None else model.discount
         form = ExponentialUtility if driver.utility is None else AnyUtility
         self.utility = form(model, step ** TIMINGS[driver.loss_timing])
-        self._log_step = math.log(step)
+        self._log_step = math.log(step) if step else -math.inf
         self._targets = np.column_stack([model.quiet, model.held, *model.reported])[: model.size]
         self.linear = Linear(self._targets) if driver.horizon is None else None  # type: ignore[assignment]
         largest = driver.risk_aversion * float((model.premium + model.deductible).max())

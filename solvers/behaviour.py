@@ -65,8 +65,8 @@ def of_barriers(model: Model, barriers: Floats, chance: Floats | None = None) ->
         retained = np.where(barriers[..., index] < deductible, free, deductible * report)
         parts.append((report, held, np.where(report > 0, claimed, 0.0), retained))
     chance = accident_chance(model, rows) if chance is None else chance[..., :rows]
-    stacked = [np.stack(part, axis=-1) for part in zip(*parts, strict=True)]
-    return Behaviour(model, chance, steady, barriers, *stacked[:4])  # type: ignore[arg-type]
+    report, held, claimed, retained = (np.stack(x, axis=-1) for x in zip(*parts, strict=True))
+    return Behaviour(model, chance, steady, barriers, report, held, claimed, retained)
 
 
 def limited_mean(law: LossLaw, amount: Floats) -> Floats:
@@ -75,10 +75,9 @@ def limited_mean(law: LossLaw, amount: Floats) -> Floats:
 
 
 def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, Floats]:
-    """A barrier moves within a step and may cross an atom, so P(L > barrier) is averaged exactly."""
-    start = barriers.reshape(-1, model.periods, int(model.starts[1]))
-    end = np.concatenate([start[:, 1:], start[:, -1:]], axis=1).ravel()
-    start = start.ravel()
+    """A barrier moves within a step and may cross an atom, so average P(L > barrier) exactly."""
+    years = barriers.reshape(-1, model.periods, int(model.starts[1]))
+    start, end = years.ravel(), np.concatenate([years[:, 1:], years[:, -1:]], axis=1).ravel()
     middle = (start + end) / 2
     report, held = law.split(middle)
     with np.errstate(invalid="ignore"):

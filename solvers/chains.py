@@ -126,7 +126,7 @@ class Chain:
 
     @property
     def rsal(self) -> float | None:
-        """The mean premium's place from the lowest (0) to the highest (1). None if all are equal."""
+        """The mean premium's place from the lowest (0) to the highest (1), if they differ."""
         span = np.ptp(self._premiums)
         return self._mean((self._premiums - self._premiums.min()) / span) if span else None
 

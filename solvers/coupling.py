@@ -12,6 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 
+RUN = 32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -32,7 +33,7 @@ def _hash(stream: Any, index: int) -> Any:
 
 @_compiled
 def _uniform(bits: Any) -> float:
-    return np.int64(bits >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
 @_compiled
@@ -97,24 +98,32 @@ def forward_on_bits(
 ) -> bool:
     """`forward` for up to 64 states that share their number, with the occupied ones as bits.
 
-    `breaks` cuts the numbers into ranges that move the states alike, and images[range, place, byte]
-    is where the states in that byte go. So a year costs eight lookups.
+    `breaks` cuts the numbers into ranges that move the states alike. images[move, place, byte] is
+    where the states in that byte go, so a move costs eight lookups. The first `RUN` moves are 1, 2,
+    ... years in the lowest range, where most years fall; the other ranges follow.
     """
     one = np.uint64(1)
-    ranges = np.empty(min(most_years, 1 << 12), np.uint32)
+    moves = np.empty(min(most_years, 1 << 12), np.uint32)
     for sample in range(len(states)):
-        stream, years, known = _hash(key, first + sample), 1, 0
+        stream, years, known, count = _hash(key, first + sample), 1, 0, 0
         while True:
-            if years > len(ranges):
-                ranges = np.concatenate((ranges, np.empty(years, np.uint32)))
+            if years > len(moves):
+                moves = np.concatenate((moves, np.empty(years, np.uint32)))
             for year in range(known, years):
                 number = _uniform(_hash(stream, year + 1))
-                ranges[year] = 0 if number < breaks[0] else np.searchsorted(breaks, number, "right")
+                if number >= breaks[0]:
+                    moves[count] = RUN - 1 + np.searchsorted(breaks, number, "right")
+                elif count and moves[count - 1] < RUN - 1:
+                    moves[count - 1] += 1
+                    continue
+                else:
+                    moves[count] = 0
+                count += 1
             occupied, known = everyone, years
-            for year in range(years - 1, -1, -1):
-                moved, chosen = np.uint64(0), ranges[year]
+            for move in moves[:count][::-1]:
+                moved = np.uint64(0)
                 for place in range(8):
-                    moved |= images[chosen, place, np.uint8(occupied >> np.uint64(8 * place))]
+                    moved |= images[move, place, np.uint8(occupied >> np.uint64(8 * place))]
                 occupied = moved
             if not occupied & (occupied - one):
                 break

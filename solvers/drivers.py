@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,7 +58,8 @@ def solve_drivers(
     given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}
     given = {key: value for key, value in given.items() if value is not None}
     try:
-        lists = np.array(np.broadcast_arrays(*map(np.atleast_1d, given.values())), dtype=float)  # type: ignore[arg-type]
+        arrays: list[Any] = [np.atleast_1d(np.asarray(each)) for each in given.values()]
+        lists = np.array(np.broadcast_arrays(*arrays), dtype=float)
     except (TypeError, ValueError):
         lists = np.zeros(0)
     if lists.ndim != 2 or not lists.size:

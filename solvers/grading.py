@@ -11,7 +11,7 @@ from bm_env.arrays import Floats, log_difference
 from bm_env.loading import ScenarioLike, load_scenario
 from bm_env.scenario import Scenario
 from solvers.averse import Averse
-from solvers.behaviour import Behaviour
+from solvers.behaviour import Behaviour, of_barriers
 from solvers.bellman import Sweep
 from solvers.policies import behaviour_of, examine, extremes
 from solvers.solution import operator, optimise
@@ -28,7 +28,7 @@ class Grade:
         barriers: By class, the threshold that reports as often as the policy does.
         values: The policy's cost by class.
         integration_error: How far the regret moves if, between neighbouring probes, the policy
-            is as good or as bad as at either. It is 0 for barriers, which need no probes.
+            is as good or as bad as at either. Barriers need no probes.
     """
 
     regret: float
@@ -92,6 +92,10 @@ def grade(scenario: ScenarioLike, policy: Any, *, observation: str | None = None
     if probed and np.isfinite(values.max()):
         bounds = [bellman.value_of(each) for each in extremes(behaviour, probed, best.barriers)]
         error = max(abs(above(*pair)) for b in bounds for pair in ((b, values), (values, b)))
+    if scenario.continuous and not (optimal or behaviour.steady):
+        # Barriers that move with time are integrated on the grid. The optimal ones show how well.
+        gridded = bellman.value_of(of_barriers(scenario.model, best.barriers))
+        error = abs(mean(gridded) - mean(best.values))
     classes = len(scenario.scale)
     return Grade(
         regret=above(values, best.values),

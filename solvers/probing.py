@@ -77,8 +77,8 @@ def probe(ask: Ask, observer: Observer, index: int) -> Probed:
     kind, count = model.kinds[index], model.size
     law = kind.law
     if kind.compulsory:
-        cells = Cells(np.arange(count), np.zeros(count), np.full(count, np.inf), np.ones(count))
-        return Probed(cells, cells.probability, cells.probability, np.zeros(count))
+        zeros, ones = np.zeros(count), np.ones(count)
+        return Probed(Cells(np.arange(count), zeros, np.inf * ones, ones), ones, ones, zeros)
     each = _PROBES // (count * len(model.kinds))
     grid = _grid(law, observer.unit, int(np.clip(each, 64, 2048)), max(2 * each, 64))
     flat = 1 / np.clip(each, 64, 10_000) ** 2

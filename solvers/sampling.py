@@ -45,11 +45,14 @@ class Samples:
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """By class, Clopper and Pearson's exact interval for its stationary probability."""
-        tail = (1 - number("level", level, 0, 1)) / 2
-        hits, misses = self.counts, len(self.states) - self.counts
-        low = special.betaincinv(np.maximum(hits, 1), misses + 1, tail)
-        high = special.betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail)
-        return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
+        return share_intervals(self.counts, number("level", level, 0, 1))
+
+
+def share_intervals(hits: Ints, level: float) -> tuple[Floats, Floats]:
+    tail, misses = (1 - level) / 2, hits.sum() - hits
+    low = special.betaincinv(np.maximum(hits, 1), misses + 1, tail)
+    high = special.betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail)
+    return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
 
 
 def sample(
@@ -140,7 +143,7 @@ class Coupled:
         if method == "dual":
             run = partial(coupling.dual, *self.chain, self.shared, self.everyone)
         elif self.shared and len(self.everyone) <= 64 and len(states) > 1000:
-            run = partial(coupling.forward_on_bits, *_as_bits(*self.chain))
+            run = partial(coupling.forward_on_bits, *_as_bits(*self.chain, coupling.RUN))
         else:
             # In a monotone chain the two extremes hold all other paths between them.
             origins = self.everyone[[0, -1]] if self.monotone else self.everyone
@@ -157,18 +160,21 @@ class Coupled:
             size *= 4 if time.perf_counter() - began < 0.05 else 1
 
 
-def _as_bits(starts: Ints, targets: Ints, bounds: Floats) -> tuple[Floats, Any, Any]:
+def _as_bits(starts: Ints, targets: Ints, bounds: Floats, run: int) -> tuple[Floats, Any, Any]:
     """The tables of `coupling.forward_on_bits`."""
     size, breaks = len(starts) - 1, np.unique(bounds)
-    lowest = np.append(0, breaks[:-1])
-    bits = np.zeros((len(breaks), 64), dtype=np.uint64)
-    for state, row in enumerate(map(slice, starts[:-1], starts[1:])):
-        reached = targets[row][bounds[row].searchsorted(lowest, "right")]
-        bits[:, state] = np.uint64(1) << reached.astype(np.uint64)
-    bits = bits.reshape(len(breaks), -1, 8)
-    images = np.zeros((*bits.shape[:2], 256), dtype=np.uint64)
+    lowest, rows = np.append(0, breaks[:-1]), map(slice, starts[:-1], starts[1:])
+    by_range = np.transpose(
+        [targets[row][bounds[row].searchsorted(lowest, "right")] for row in rows]
+    )
+    runs = [by_range[0]]
+    while len(runs) < run:
+        runs.append(by_range[0][runs[-1]])
+    moves = np.concatenate([runs, by_range[1:]]).astype(np.uint64)
+    bits = np.pad(np.uint64(1) << moves, ((0, 0), (0, 64 - size)))
+    images = np.zeros((len(moves), 8, 256), dtype=np.uint64)
     for bit in range(8):
-        images[..., 1 << bit : 2 << bit] = images[..., : 1 << bit] | bits[..., bit, None]
+        images[..., 1 << bit : 2 << bit] = images[..., : 1 << bit] | bits[:, bit::8, None]
     return breaks, images, np.uint64((1 << size) - 1)
 
 

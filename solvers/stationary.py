@@ -58,7 +58,7 @@ def _absorption(matrix: Any, sets: list[Ints], start: int) -> Floats:
     for number, states in enumerate(sets):
         label[states] = number
     if label[start] >= 0:
-        return np.arange(len(sets)) == label[start]  # type: ignore[return-value]
+        return np.arange(len(sets)) == label[start]
     moves, closed = matrix.tocoo(), np.flatnonzero(label >= 0)
     kept = label[moves.row] < 0
     rows, columns = np.r_[moves.row[kept], closed], np.r_[moves.col[kept], 0 * closed + start]

@@ -84,14 +84,21 @@ def year_law(
     many = continuous and len(within.tallies) > 200
     tallies = _Tallies(within, len(_poisson(rate)) if many else None)
     flows = np.moveaxis(report * model.shares * (1 if continuous else chance[..., None]), -1, 0)
-    positions = within.position(np.arange(classes), np.arange(tallies.count)[:, None])
+    followed = alike = np.arange(classes)
+    if within.merged:  # hundreds of classes may behave alike: follow one of each sort
+        own = model.starts[first : first + (1 if steady else model.periods), None] + followed
+        traits = np.vstack([within.group, flows[..., own].reshape(-1, classes)]).T
+        sorts: dict[bytes, int] = {}
+        leaders = [sorts.setdefault(row.tobytes(), index) for index, row in enumerate(traits)]
+        followed, alike = np.unique(leaders, return_inverse=True)
+    positions = within.position(followed, np.arange(tallies.count)[:, None])
 
     def at(layer: int, used: int) -> Floats:
         if steady:
-            return flows[:, None]
+            return flows[..., followed][:, None]
         return np.moveaxis(flows[..., model.starts[first + layer] + positions[:used]], -2, 1)
 
-    law = np.ones((1, *report.shape[:-2], classes))
+    law = np.ones((1, *report.shape[:-2], len(followed)))
     if not continuous:
         for period in range(model.periods):
             law = tallies.step(law, at(period, len(law)))
@@ -103,7 +110,7 @@ def year_law(
             law = tallies.poisson_step(law, at(step, tallies.count), counts)
     full = np.zeros((len(within.tallies), *law.shape[1:]))
     full[: len(law)] = law
-    return np.moveaxis(full, 0, -1)
+    return np.moveaxis(full, 0, -1)[..., alike, :]
 
 
 def runge_kutta(
@@ -133,7 +140,7 @@ def total(behaviour: Behaviour, amounts: Floats, discount: float, premiums: bool
     model = behaviour.model
     cost = behaviour.chance * weighted(model.shares, amounts).sum(axis=-1).clip(max=1e300)
     infinite = np.isinf(amounts) & (model.shares > 0) & (behaviour.chance[..., None] > 0)
-    sweep = _continuous if model.scenario.continuous else _discrete
+    sweep: Any = _continuous if model.scenario.continuous else _discrete
     sweep = _steady if behaviour.steady else sweep
     if not infinite.any():
         return sweep(behaviour, cost, discount, premiums)

@@ -135,6 +135,7 @@ def test_claims_that_could_be_misread(write, content, expected):
         ("id,amount\n1,12.03.2025\n", "row 2"),
         ("id,amount\n1,15%\n", "percentage"),
         ("id,amount\n1,995,20\n", "row 2 has more cells"),
+        ("id,amount,note\n1,995,20,\n", "row 2 has more cells"),
         ("id;amount\n1;2,5\n2;3.5\n", "one decimal mark"),
         ("id;amount\n1;€5\n2;$3\n", "one currency"),
         ('id,amount,note\n1,5,"oops\n2,7,x\n3,9,y\n', "row 2.*quotation"),
@@ -152,8 +153,15 @@ def test_claims_that_are_refused(write, content, words):
         amounts(write(content))
 
 
+def test_the_column_may_go_unnamed_only_if_it_is_alone(write):
+    assert amounts(write("Claims\n\nEUR\n12,5\n7\n"), None) == [7, 12.5]
+    for content in ("id;amount\n1;5\n", "Claims;\n1;5\n2;7\n", "5\n7\nTotal\n12\n"):
+        with pytest.raises(InputError, match="--column"):
+            amounts(write(content), None)
+
+
 def test_a_column_name_settles_the_code_page(write):
-    assert amounts(write("Сумма\n12,5\n".encode("cp1251")), "сумма") == [12.5]  # noqa: RUF001
+    assert amounts(write("Сумма\n12,5\n".encode("cp1251")), "сумма") == [12.5]
 
 
 def test_workbooks_with_two_fitting_sheets_or_an_uncomputed_formula(tmp_path):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bm_env.errors import InputError, located, shown, warn
+from bm_env.files.numbers import Cell
 from bm_env.files.table import find_column, is_number, plain_name, read_table
 from bm_env.files.totals import Totals
 from bm_env.losses import Empirical
@@ -35,6 +36,11 @@ def read_losses(
         alone = len(filled) == 1 and not re.search(r"[\t;,|]", names[filled[0]])
         return {name: filled[0]} if alone and not is_number(names[filled[0]]) else None
 
+    def watch(index: int, cells: list[Cell]) -> None:
+        if column is None and index == 0 and len(cells) - cells.count("") > 1:
+            raise InputError("there are several columns. Name one with --column (key: column).")
+        rows.see(index, cells)
+
     wanted = f"a column {shown(column)}" if column else "one column; name one with --column"
     with located(path):
         expected, rows = [column] if column else [], Totals()
@@ -45,7 +51,7 @@ def read_losses(
             sheet=sheet,
             encoding=encoding,
             expected=expected,
-            watch=rows.see,
+            watch=watch,
         )
         totals = rows.clear_ends(table.columns[name])
         amounts = table.numbers([name], decimal)[0]
@@ -64,8 +70,8 @@ def read_losses(
     if parts:
         warn(f"{path}: left out {', '.join(parts)} of {len(amounts):,} amounts.")
     if totals:
-        rows = ", ".join(str(table.rows[index]) for index in sorted(totals)[:10])
-        warn(f"{path}: left out {len(totals):,} total or summary row(s): row {rows}.")
+        listed = ", ".join(str(table.rows[index]) for index in sorted(totals)[:10])
+        warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
     options = {"column": column, "decimal": decimal, "sheet": sheet, "encoding": encoding}
     law.source = {"file": Path(path).resolve().as_posix()} | {k: v for k, v in options.items() if v}
     return law

@@ -18,16 +18,16 @@ class Percent(float):
     """A workbook's percentage, as shown: 70 for 70%."""
 
 
-_CURRENCIES = frozenset(
-    "eur euro euros usd gbp chf mad dh dhs brl myr rm hkd twd ntd jpy cny rmb cad aud nzd sek nok "  # noqa: SIM905
-    "dkk isk pln czk huf ron bgn try tl rub uah inr rs zar sgd krw mxn ars clp cop aed sar ils thb "
-    "idr rp php vnd egp tnd dzd ngn kes xof xaf fr sfr kr zł kč ft lei лв руб р грн 円 元 د.م".split()
+_CURRENCY = re.compile(
+    "eur|euros?|usd|gbp|chf|mad|dhs?|brl|myr|rm|hkd|twd|ntd|jpy|cny|rmb|cad|aud|nzd|sek|nok|dkk|"
+    "isk|pln|czk|huf|ron|bgn|try|tl|rub|uah|inr|rs|zar|sgd|krw|mxn|ars|clp|cop|aed|sar|ils|thb|"
+    r"idr|rp|php|vnd|egp|tnd|dzd|ngn|kes|xof|xaf|s?fr|kr|zł|kč|ft|lei|лв|руб|р|грн|円|元|د\.م"
 )
 _PARTS = re.compile(
     r"(?P<before>[^0-9]{0,12}?)(?P<digits>[.,]?[0-9](?:[0-9., ']*[0-9])?)(?:[.,]-*(?![^ ]))?"
     r"(?P<power>[eE][-+]?[0-9]{1,3})?(?P<after>[^0-9]{0,12})"
 )
-_LOOK_ALIKES = str.maketrans("−–—’‘`", "---'''", "\u200b\u200e\u200f\ufeff")  # noqa: RUF001
+_LOOK_ALIKES = str.maketrans("−–—’‘`", "---'''", "\u200b\u200e\u200f\ufeff")
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -63,7 +63,7 @@ def _affixes(before: str, after: str) -> _Affixes | None:
         # A symbol may follow a country's letters, as in R$ or HK$. But k€ is a thousand euros.
         symbol = unicodedata.category(unit[-1]) == "Sc" and len(unit) <= 3
         symbol = symbol and (len(unit) == 1 or (unit[:-1].isalpha() and unit[:-1] not in "kmt"))
-        if not (symbol or unit in _CURRENCIES or units == ["%"]):
+        if not (symbol or _CURRENCY.fullmatch(unit) or units == ["%"]):
             return None
     unit = units[0] if units else ""
     same = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "$": "usd", "us$": "usd"}
@@ -106,7 +106,7 @@ def unit_of(cell: Cell) -> str:
 
 def is_blank(text: str) -> bool:
     """Empty, or the dash that accounting formats show for 0."""
-    return not text or (len(text) < 8 and bool(re.fullmatch(r"[$€£ ]*[-–—][$€£ ]*", text)))  # noqa: RUF001
+    return not text or (len(text) < 8 and bool(re.fullmatch(r"[$€£ ]*[-–—][$€£ ]*", text)))
 
 
 def parse_numbers(

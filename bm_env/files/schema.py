@@ -134,5 +134,5 @@ def validate(schema: type[Schema], content: Mapping[str, Any]) -> Schema:
 
 def _section_in(owner: type[Section], key: str) -> type[Section] | None:
     annotation = owner.model_fields[key].annotation
-    options = (annotation, *typing.get_args(annotation))
+    options: Any = (annotation, *typing.get_args(annotation))
     return next((x for x in options if type(x) is type(Section) and issubclass(x, Section)), None)

@@ -163,11 +163,15 @@ def is_number(cell: Cell) -> bool:
 def _headers(source: str, rows: Callable[[], Iterator[list[Any]]], pick: Pick) -> list[_Header]:
     """Rows that may be the header. A title can look like one, so look on until the data starts."""
     found: list[_Header] = []
+    numeric = 0
     for index, row in _filled(rows(), _HEAD):
         names = [plain_name(cell) for cell in row]
         if (picked := pick(names)) is not None:
             found.append(_Header(rows, source, index, names, picked))
         elif found and any(is_number(row[at]) for at in found[-1].picked.values() if at < len(row)):
+            break
+        numeric += all(is_number(cell) for cell in row if str(cell).strip())
+        if numeric > 1:  # data without a header: text further down is none either
             break
     return found
 
@@ -212,5 +216,8 @@ def _collect(header: _Header, watch: Watch | None) -> Table:
 def _shifted(cells: list[Cell], named: int, header: _Header) -> bool:
     """Whether a delimiter inside a cell may have pushed the others along."""
     if header.source == ",":
-        return any(cells[named:])
+        # An empty last cell can hide the shift of a lone amount such as 995,20.
+        at, *others = header.picked.values()
+        hidden = not others and len(cells) > len(header.names)
+        return any(cells[named:]) or (hidden and bool(re.fullmatch(r"[0-9.]+", str(cells[at + 1]))))
     return any(cells[len(header.names) :])

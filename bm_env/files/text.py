@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bm_env import limits
-from bm_env.errors import InputError, shown, warn
+from bm_env.errors import InputError, shown, warn, whole
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -101,12 +101,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         quoted = f" in {shown(text.split(chr(10))[int(line[1]) - 1].strip())}" if line else ""
         raise InputError(
             f"this is not valid TOML: {error}{quoted}. Write numbers with a decimal point, text "
-            "in straight quotes, paths with / and each key once."
+            "in straight quotes, paths with / and each key once, and save as UTF-8."
         ) from None
 
 
 def check_format(found: object, supported: int) -> None:
-    if type(found) is not int or not 1 <= found <= supported:
+    if whole("format", found) > supported:
         raise InputError(
             f"format is {shown(found)}, and this version of bm-env reads formats up to "
             f"{supported}. Upgrade bm-env."

@@ -42,7 +42,7 @@ class Totals:
     def see(self, index: int, cells: list[Cell]) -> None:
         self._last[index % 2] = cells
         for cell in cells:
-            if type(cell) is not str or cell[:1].isdigit() and cell[-1:].isdigit():
+            if type(cell) is not str or (cell[:1].isdigit() and cell[-1:].isdigit()):
                 continue
             if cell in self._ordinary or len(cell) > 80:
                 continue

@@ -25,7 +25,7 @@ def _train(dummy: bool) -> tuple[float, float]:
 
     scenario = load_scenario("spain")
     arguments = sb3.defaults("ppo", scenario, plain=False)
-    env = sb3.apply_recipe("ppo", scenario, arguments.pop("steps"), arguments)
+    env: Any = sb3.apply_recipe("ppo", scenario, arguments.pop("steps"), arguments)
     env = DummyVecEnv([single] * env.num_envs) if dummy else env
     inside, step = 0.0, env.step
 

@@ -29,7 +29,7 @@ def section() -> Section:
         return spain.replace(losses=Gamma.from_mean(993, cv))
 
     rates, frequencies = np.linspace(0.005, 0.2, 40), np.linspace(0.02, 0.3, 29)
-    parts = [
+    parts: list[Table | Drawing] = [
         _three_classes(),
         _table_3(spain),
         _chains(spain),

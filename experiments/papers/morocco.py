@@ -14,6 +14,7 @@ from experiments import indicators
 from experiments.report.drawing import COLOURS, Drawing, panels
 from experiments.report.page import Section
 from experiments.tables import from_rows
+from solvers.sampling import share_intervals
 
 _SYSTEMS = {"current": "morocco", "proposed": "morocco_proposed"}
 _POLICIES = {"always": "every loss reported", "optimal": "optimal reporting"}
@@ -84,7 +85,8 @@ def section() -> Section:
     return Section("The Moroccan bonus-malus system", [note, *drawings, table])
 
 
-def _dots(axes: Any, xs: Any, middle: Any, low: Any, high: Any, colour: str) -> None:
+def _dots(axes: Any, xs: Any, sampled: Any, colour: str) -> None:
+    middle, low, high = sampled
     axes.errorbar(xs, middle, [middle - low, high - middle], fmt="o", ms=3, lw=1, color=colour)
 
 
@@ -92,19 +94,19 @@ def _law(axes: Any, along: dict[float, _Point], index: int, system: str) -> None
     point = along[_SHOWN]
     levels, shares = point.scale.by_level(np.asarray(point.chain.stationary))
     counts = point.scale.by_level(point.sampled["counts"])[1]
-    low, high = solvers.Samples(np.empty(_SAMPLES), counts, np.empty(0)).interval()  # type: ignore[arg-type]
+    low, high = share_intervals(counts, 0.95)
     shown = levels <= 160
     xs = levels[shown] + 2 * index - 1
     axes.bar(xs, shares[shown], 2, color=COLOURS[index], alpha=0.6, label=system)
     seen = counts[shown] > 0
-    _dots(axes, xs[seen], *(x[shown][seen] for x in (counts / _SAMPLES, low, high)), "black")
+    _dots(axes, xs[seen], np.array([counts / _SAMPLES, low, high])[:, shown][:, seen], "black")
     axes.set(yscale="log", ylim=(1e-5, 1), xlabel="premium level", ylabel="share of drivers")
 
 
 def _against_frequency(axes: Any, rows: Any, index: int, system: str, label: str) -> None:
     exact, *sampled = np.transpose(rows)
     axes.plot(_FREQUENCIES, exact, color=COLOURS[index], label=system)
-    _dots(axes, _FREQUENCIES, *sampled, colour=COLOURS[index])  # type: ignore[misc]
+    _dots(axes, _FREQUENCIES, sampled, COLOURS[index])
     axes.set(xlabel="frequency", ylabel=label)
 
 
@@ -119,6 +121,5 @@ def _rsal(axes: Any, along: dict[float, _Point], index: int, system: str) -> Non
 def _years(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
     point = along[_SHOWN]
     axes.plot(point.chain.law_by_year @ point.scale.levels, color=COLOURS[index], label=system)
-    middle, low, high = point.levels()[1:, None]
-    _dots(axes, [10.3 + 0.3 * index], middle, low, high, COLOURS[index])
+    _dots(axes, [10.3 + 0.3 * index], point.levels()[1:, None], COLOURS[index])
     axes.set(xlabel="year", ylabel="mean level")

@@ -64,7 +64,7 @@ def colours(names: Sequence[str]) -> dict[str, Any]:
 
 def class_axis(axes: Any, classes: Sequence[str]) -> None:
     ticks = np.arange(0, len(classes), -(-len(classes) // (24 if len(classes) <= MANY else 10)))
-    labels = [literal(classes[tick], 14) for tick in ticks]
+    labels = [literal(classes[tick], 14) for tick in ticks.tolist()]
     axes.set_xticks(ticks, labels, rotation=90 * (sum(map(len, labels)) > 30), fontsize=8)
     axes.set_xlabel("class")
 

@@ -33,7 +33,7 @@ def write_report(results: Record, folder: Path) -> None:
         groups = summary.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)
         drawn |= {figure.name for figure in figures}
-        parts = [_describe(case), *figures, *summary.case_tables(case, groups)]
+        parts: list[Any] = [_describe(case), *figures, *summary.case_tables(case, groups)]
         parts += {chain.get("no_cftp") for chain in summary.chains(case, groups).values()} - {None}
         sections.append(Section(case["label"], parts))
     write_page(folder, "Learned against optimal reporting", sections)
