@@ -9,6 +9,13 @@ from bm_env.arrays import Floats, Ints
 from experiments.benchmark.timing import Row, best, versus
 
 
+def yearly_maps(matrix: Floats) -> tuple[Floats, Ints]:
+    """Where the random number's range is cut, and where each part sends each class."""
+    bounds = matrix.cumsum(axis=1)
+    breaks = np.unique(bounds[(bounds > 0) & (bounds < 1 - 1e-12)])
+    return breaks, np.array([(bounds <= start).sum(axis=1) for start in (0, *breaks)])
+
+
 def one_sample(breaks: Floats, maps: Ints, rng: np.random.Generator) -> int:
     """Double the time back and run every class to the present. A year is one table lookup."""
     years = np.zeros(0, dtype=int)
@@ -23,9 +30,7 @@ def one_sample(breaks: Floats, maps: Ints, rng: np.random.Generator) -> int:
 
 def rows() -> Iterator[Row]:
     solution, rng = solvers.solve("belgium"), np.random.default_rng(0)
-    bounds = solvers.chain("belgium", solution).matrix.cumsum(axis=1)
-    breaks = np.unique(bounds[(bounds > 0) & (bounds < 1 - 1e-12)])
-    maps = np.array([(bounds <= start).sum(axis=1) for start in (0, *breaks)])
+    breaks, maps = yearly_maps(solvers.chain("belgium", solution).matrix)
     ours, dual, theirs = best(
         lambda: solvers.sample("belgium", solution, 200_000, seed=0),
         lambda: solvers.sample("belgium", solution, 200_000, seed=0, method="dual"),

@@ -21,7 +21,7 @@ def ladder(classes: int) -> Scenario:
     return load_scenario("belgium").replace(scale=scale, base_premium=500)
 
 
-class _Gridded:
+class Gridded:
     """The same problem with one action for each barrier on the grid."""
 
     def __init__(self, scenario: Scenario, exact: solvers.Solution) -> None:
@@ -84,7 +84,7 @@ def rows() -> Iterator[Row]:
     settings = list(itertools.product(("mpi", "pi"), (True, False)))
     for classes in (23, 1000, 10_000):
         scenario = ladder(classes)
-        gridded = _Gridded(scenario, solvers.solve(scenario))
+        gridded = Gridded(scenario, solvers.solve(scenario))
         ours = best(partial(solvers.solve, scenario, tolerance=_TOLERANCE))[0]
         time, fastest = gridded.mdpsolver(settings)
         settings = settings if classes < 1000 else [fastest]  # its set-up is slow at 10,000
