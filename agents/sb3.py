@@ -72,7 +72,7 @@ def defaults(name: str, scenario: Scenario, plain: bool) -> dict[str, Any]:
         return {"steps": PLAIN_STEPS} | common
     layout = "one-hot" if len(scenario.scale) <= 100 else "compact"
     training = {"episode_steps": 2, "observation": layout, "exploring_starts": True, "shaped": True}
-    return _RECIPES[name] | training | {"net_arch": [64, 64]} | common
+    return _RECIPES[name] | training | {"potential": True, "net_arch": [64, 64]} | common
 
 
 def learn(
@@ -103,7 +103,10 @@ def apply_recipe(name: str, scenario: Scenario, steps: int, arguments: dict[str,
     copies = arguments.pop("copies")
     if copies == _RECIPES[name]["copies"]:  # a short run still gets a fair number of updates
         copies = min(copies, 2 ** int(math.log2(max(steps // 128, 2))))
-    options = {key: arguments.pop(key) for key in ("observation", "exploring_starts", "shaped")}
+    options = {
+        key: arguments.pop(key)
+        for key in ("observation", "exploring_starts", "shaped", "potential")
+    }
     env = BonusMalusVecEnv(
         scenario, copies, max_episode_steps=arguments.pop("episode_steps"), **options
     )

@@ -14,7 +14,8 @@ from bm_env.vector_env import BonusMalusVectorEnv
 class BonusMalusVecEnv(VecEnv):
     """`num_envs` copies that step as arrays. Other options are the environment's.
 
-    `shaped` adds `VectorShapedReward`. The copies share one generator and one set of attributes.
+    `shaped` adds `VectorShapedReward`, which takes `potential`. The copies share one generator
+    and one set of attributes.
     """
 
     def __init__(
@@ -23,10 +24,11 @@ class BonusMalusVecEnv(VecEnv):
         num_envs: int = 64,
         *,
         shaped: bool = False,
+        potential: bool = True,
         **options: Any,
     ) -> None:
         self.native = BonusMalusVectorEnv(num_envs, scenario, autoreset_mode="SameStep", **options)
-        self._env = VectorShapedReward(self.native) if shaped else self.native
+        self._env = VectorShapedReward(self.native, potential) if shaped else self.native
         self.discount = self.native.discount
         spaces = self.native.single_observation_space, self.native.single_action_space
         super().__init__(num_envs, *spaces)

@@ -23,26 +23,35 @@ CAP = 4.0
 
 
 class _Shaping:
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, potential: bool) -> None:
         if not hasattr(env.unwrapped, "_last_move"):
             raise InputError("Reward shaping needs a BonusMalus environment, or its native vector.")
         dynamics = env.unwrapped._dynamics
         self._potential, self._discount = dynamics.accident_free, dynamics.model.discount
         self._stake = float(dynamics.stakes.max() or np.abs(dynamics.quiet_reward).max() or 1)
+        self._centre = None if potential else dynamics.quiet_reward[: dynamics.model.size].mean()
 
     def __call__(self, env: Any, reward: Any) -> Any:
         before, after, stepped = env.unwrapped._last_move()
         shaped = reward + self._discount * self._potential[after] - self._potential[before]
-        return stepped * np.maximum(shaped / self._stake, -CAP) / 2
+        capped = np.maximum(shaped / self._stake, -CAP)
+        if self._centre is not None:  # take the potential out again, and keep the cap
+            rise = self._discount * self._potential[after] - self._potential[before]
+            capped = capped - (rise + self._centre) / self._stake
+        return stepped * capped / 2
 
 
 class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    """Centred, scaled and capped rewards for a single environment. Observations do not change."""
+    """Centred, scaled and capped rewards for a single environment. Observations do not change.
 
-    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self)
+    With `potential=False` they are centred on the mean premium instead. An agent must then find
+    out for itself what a claim does to later premiums.
+    """
+
+    def __init__(self, env: gymnasium.Env[Any, Any], potential: bool = True) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self, potential=potential)
         super().__init__(env)
-        self._shape = _Shaping(env)
+        self._shape = _Shaping(env, potential)
 
     def step(self, action: Any) -> Any:
         observation, reward, *rest = self.env.step(action)
@@ -52,9 +61,9 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
 class VectorShapedReward(gymnasium.vector.VectorWrapper):
     """`ShapedReward` for the native vector environment."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, potential: bool = True) -> None:
         super().__init__(env)
-        self._shape = _Shaping(env)
+        self._shape = _Shaping(env, potential)
 
     def step(self, actions: Any) -> Any:
         observations, rewards, *rest = self.env.step(actions)

@@ -63,7 +63,8 @@ def test_lspi_finds_the_barriers(scenario):
 def test_agents_learn_and_keep_their_grade_when_reloaded(agent, steps, tmp_path):
     trained = train(agent, BUSY, steps=steps)
     grade = solvers.grade(BUSY, trained.policy)
-    assert grade.gain_captured > 0.9
+    accident_free = solvers.solve(BUSY.replace(frequency=0))
+    assert solvers.grade(BUSY, accident_free).gain_captured < 0.9 < grade.gain_captured
     suffix, content = policy_file(trained.policy)
     (tmp_path / f"policy{suffix}").write_bytes(content)
     assert (

@@ -27,4 +27,7 @@ def test_a_peer_that_solves_something_else_is_caught():
 
 def test_ratios_say_how_many_times_faster_we_are():
     rows = [versus("a", "ms", 1, "peer", 4, target=5), versus("b", "steps/s", 6, "peer", 2, 3)]
-    assert [(row["ratio"], row["met"]) for row in report(rows)[0]["rows"]] == [(4, False), (3, True)]
+    assert [(row["ratio"], row["met"]) for row in report(rows)[0]["rows"]] == [
+        (4, False),
+        (3, True),
+    ]

@@ -231,6 +231,16 @@ def test_exploring_starts_leave_later_losses_alone():
     assert np.mean(second["loss"] > 0) == pytest.approx(SPAIN.accidents.per_year, abs=0.003)
 
 
+def test_without_the_potential_rewards_are_only_centred_and_scaled():
+    scenario = BUSY.replace(losses=bm_env.Exponential(20))
+    bare = gymnasium.make(ID, scenario=scenario)
+    scaled = bm_env.ShapedReward(gymnasium.make(ID, scenario=scenario), potential=False)
+    bare.reset(seed=0), scaled.reset(seed=0)
+    raw, wrapped = (np.array([step[1] for step in play(env)]) for env in (bare, scaled))
+    stake = (30 + 30 / 1.05 + 20 / 1.05**2 + 10 / 1.05**3) / 1.05
+    assert_allclose(wrapped, (raw + 88) / (2 * stake), atol=1e-12)
+
+
 @pytest.mark.parametrize("name", bm_env.presets.PRESETS)
 def test_shaping_caps_rewards_only_far_above_the_barriers(name):
     """So shaping, which otherwise shifts every policy's value alike, leaves the optimum alone."""

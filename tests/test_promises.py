@@ -47,7 +47,9 @@ def test_a_scenario_and_policies_of_format_1_get_their_stored_grades():
     results = load_results(STORED / "results")
     scenario = bm_env.load_scenario(STORED / "scenario.toml")
     for source in (scenario, results["scenarios"][0]["definition"]):
-        np.testing.assert_allclose(solvers.solve(source).barriers, results["scenarios"][0]["barriers"])
+        np.testing.assert_allclose(
+            solvers.solve(source).barriers, results["scenarios"][0]["barriers"]
+        )
     assert [run["policy"].split(".")[1] for run in results["runs"]] == ["json", "npz", "zip"]
     for run in results["runs"]:
         policy = load_policy(STORED / "results" / run["policy"], scenario)
