@@ -37,7 +37,9 @@ class TablePolicy:
         seen = self._observer.decode(observation)
         cells = self.cells(Situations(self._observer.states(seen), seen.kind, seen.loss))
         values = self.table.reshape(-1, 2)[cells]
-        return (values[..., 1] >= values[..., 0]).astype(int), None  # if untried, report
+        # Holding an untried loss risks far more than reporting it.
+        hold = (values[..., 0] > values[..., 1]) & (values[..., 0] != 0)
+        return (~hold).astype(int), None
 
     def to_bytes(self) -> bytes:
         stream = io.BytesIO()

@@ -38,7 +38,7 @@ def show(table: Table, everything: bool = False) -> None:
     say(f"\n{table.title}")
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
     if left_out:
-        say(f"{left_out} --out writes them all.")
+        say(f"{left_out} --json gives them all.")
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from bm_env.render import printable
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+COLOURS += ["#332288", "#882255", "#999933", "#44AA99"]  # and four of Paul Tol's
 GREY = "#8A8F98"
 MANY = 40  # classes: past this, labels and markers are thinned
 
@@ -82,8 +83,12 @@ def lines(
     if np.asarray(xs).dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if legend:
-        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(series) > 4 else {}
-        axes.legend(frameon=False, fontsize=8, **beside)
+        key(axes, beside=len(series) > 4)
+
+
+def key(axes: Any, beside: bool, **options: Any) -> None:
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
+    axes.legend(frameon=False, fontsize=8, **place, **options)
 
 
 def laws(axes: Any, classes: Sequence[str], levels: Any, series: Mapping[str, Any]) -> None:

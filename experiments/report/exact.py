@@ -12,10 +12,14 @@ from experiments.report.drawing import MANY, Drawing, class_axis, colours, laws,
 def chains(name: str, classes: Sequence[str], levels: Any, policies: Mapping[str, Any]) -> Drawing:
     first = next(iter(policies.values()))
     endless, years = first["stationary"] is not None, np.arange(len(first["premium_by_year"]))
+    if endless:  # stop soon after every chain has settled
+        distances = np.max([chain["distance_by_year"] for chain in policies.values()], axis=0)
+        years = years[: max(np.count_nonzero(distances > 1e-3) + 3, 8)]
     figure, axes = panels(3 if endless else 2, columns=3)
 
     def series(key: str) -> dict[str, Any]:
-        return {label: chain[key] for label, chain in policies.items()}
+        end = len(years) if key.endswith("by_year") else None
+        return {label: chain[key][:end] for label, chain in policies.items()}
 
     lines(axes[1], years, series("premium_by_year"), "year", "mean premium", legend=False)
     if not endless:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from experiments import summary
-from experiments.report.drawing import MANY, Drawing, class_axis, colours, literal, panels
+from experiments.report.drawing import MANY, Drawing, class_axis, colours, key, literal, panels
 from experiments.report.exact import chains
 from experiments.runs import map_axes
 from experiments.summary import Record, numbers
@@ -20,18 +20,27 @@ def barriers(name: str, case: Record, groups: Groups) -> Drawing:
     index, named = np.arange(len(optimal)), colours(list(groups))
     largest = optimal[np.isfinite(optimal)].max(initial=0) or 1
     top = 1.1 * largest
-    axes.plot(index, optimal, "k-" if many else "k_-", lw=1, ms=14, label="optimal", zorder=3)
+    edges = np.append(index, len(index)) - 0.5
+    heights = np.minimum(optimal, 2.5 * largest)
+    axes.stairs(heights, edges, baseline=None, color="black", lw=1, label="optimal", zorder=3)
     for number, (label, runs) in enumerate(groups.items()):
         found = np.minimum(numbers([run["barriers"] for run in runs]), 2.5 * largest)
         low, middle, high = np.quantile(found, [0, 0.5, 1], axis=0)
         top = max(top, 1.03 * high.max())
-        shifted = index + (number - (len(groups) - 1) / 2) * min(0.12, 0.6 / len(groups))
+        shifted = index + (number - (len(groups) - 1) / 2) * min(0.2, 0.7 / len(groups))
         style = {"color": named[label], "alpha": 0.7 if many else 1}
         axes.vlines(shifted, low, high, lw=0.4 if many else 1.4, **style)
-        axes.plot(shifted, middle, "o", ms=1.5 if many else 4.5, label=literal(label), **style)
+        axes.plot(
+            shifted,
+            middle,
+            "o",
+            ms=1.5 if many else 4.5 if len(index) < 12 else 3,
+            label=literal(label),
+            **style,
+        )
     axes.set(ylabel="barrier: report a loss above this", ylim=(0, top))
     class_axis(axes, case["classes"])
-    axes.legend(frameon=False, fontsize=9, markerscale=3 if many else 1)
+    key(axes, beside=True, markerscale=3 if many else 1)
     caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
     if top > 2.5 * largest:
         caption += " Points at the top edge lie there or higher."
@@ -39,7 +48,7 @@ def barriers(name: str, case: Record, groups: Groups) -> Drawing:
 
 
 def reporting(name: str, case: Record, groups: Groups) -> Drawing:
-    figure, every = panels(len(groups), sharey=True)
+    figure, every = panels(len(groups), 2 if len(groups) in (2, 4) else 3, 2.9, sharey=True)
     optimal = numbers(case["barriers"])
     classes, losses = map_axes(optimal)
     top = losses[-1] + losses[0]
@@ -64,7 +73,13 @@ def reporting(name: str, case: Record, groups: Groups) -> Drawing:
         class_axis(axes, [case["classes"][index] for index in classes])
     every[0].set_ylabel("loss")
     every[0].legend(fontsize=8, loc="upper right")
-    figure.colorbar(image, ax=list(every), label="probability of reporting", shrink=0.9)
+    figure.colorbar(
+        image,
+        ax=list(every),
+        label="probability of reporting",
+        shrink=0.9,
+        aspect=12 + 6 * len(groups),
+    )
     caption = "The probability of reporting by class and loss, averaged over seeds."
     return Drawing(f"{name}-reporting", caption, figure)
 
@@ -83,7 +98,7 @@ def regret(name: str, case: Record, groups: Groups) -> Drawing:
     if case["gain"] is None:  # beyond a float, so that no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
-    axes.legend(frameon=False, fontsize=8)
+    key(axes, beside=True)
     caption = "Exact regret during training, a line for each seed. Infinite regret is not drawn."
     return Drawing(f"{name}-regret", caption, figure)
 
