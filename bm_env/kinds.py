@@ -30,12 +30,11 @@ def resolve_kinds(scenario: "Scenario", normalise: bool = True) -> tuple[Resolve
         law, share = kind.losses or scenario.losses, kind.share
         if kind.above > 0 or kind.up_to is not None:
             up_to = np.inf if kind.up_to is None else kind.up_to
-            above = kind.above or -1.0  # the lowest band keeps losses of 0
             tails = law.survival(np.array([kind.above, up_to]))
-            inside = float((tails[0] if kind.above else 1) - tails[1])
+            inside = float((tails[0] if kind.above else 1) - tails[1])  # losses of 0 count too
             share *= inside
             if inside > 0:
-                law = law.band(above if hasattr(law, "amounts") else kind.above, up_to)
+                law = law.band(kind.above, up_to)
         axis = scenario.scale.kinds.index(kind.name) if scenario.scale.kinds else 0
         kinds.append(ResolvedKind(kind.name, share, law, axis, kind.claims, kind.compulsory))
     total = sum(kind.share for kind in kinds) if normalise else 1

@@ -129,7 +129,7 @@ class Empirical(LossLaw):
         return Empirical(self.amounts * factor, self.weights)
 
     def band(self, above: float, up_to: float) -> "Empirical":
-        inside = (self.amounts > above) & (self.amounts <= up_to)
+        inside = ((self.amounts > above) | (above == 0)) & (self.amounts <= up_to)
         return Empirical(self.amounts[inside], self.weights[inside])
 
     def to_dict(self) -> dict[str, Any]:

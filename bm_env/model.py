@@ -162,7 +162,7 @@ def compile_model(scenario: Scenario) -> Model:
     states = classes * years * (years + 1) // 2 if learning else int(sizes.sum()) * years
     if states > limits.STATES or states * len(kinds) > 4 * limits.STATES:
         raise InputError(
-            f"{scenario.name}: its classes, periods and horizon make {states:,} states with "
+            f"the classes, periods and horizon make {states:,} states with "
             f"{states * len(kinds):,} barriers, over the limit of {limits.STATES:,} states and "
             f"{4 * limits.STATES:,} barriers. Use fewer periods or classes, or a shorter horizon."
         )

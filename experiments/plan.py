@@ -124,7 +124,8 @@ def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[in
     whole("the number of runs", len(cases) * len(agents) * len(seeds), 1, limits.RUNS)
     result = []
     for each, (agent, label) in itertools.product(cases, zip(agents, labels, strict=True)):
-        settings = training.settings_for(agent.name, each.scenario, agent.settings, agent.plain)
+        with located(each.label):
+            settings = training.settings_for(agent.name, each.scenario, agent.settings, agent.plain)
         code = _source(agent.name)
         result += [
             Job(each, agent.name, label, agent.plain, settings, seed, code) for seed in seeds

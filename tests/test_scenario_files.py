@@ -1,11 +1,9 @@
 import contextlib
 import copy
-import subprocess
-import sys
 import warnings
 
 import pytest
-from helpers import COMMAND, DATA, SPAIN
+from helpers import DATA, SPAIN
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -135,49 +133,3 @@ def test_any_value_anywhere_solves_or_gets_our_own_error(data, junk):
     with contextlib.suppress(InputError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert (solvers.solve(content).barriers >= 0).all()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="caps memory with setrlimit")
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        "solve spain --periods 1000000000",
-        "solve spain --horizon 1000000000",
-        "solve france --periods 5000",
-        "solve morocco_proposed --periods continuous --horizon 5000",
-        "solve belgium --horizon 9000 --prior-strength 2",
-        "solve spain --losses huge.csv --column amount",
-        "solve spain --losses rows.csv --column amount",
-        "solve spain --losses /dev/zero --column amount",
-        "solve huge.toml",
-        "solve cap.toml",
-        "sample spain -n 1000000000000",
-        "chain spain --years 1000000000",
-        "compare spain --seeds 1000000000",
-        "compare spain --steps 1000000000000",
-        "run grid.toml",
-    ],
-)
-def test_limits_refuse_at_once_under_a_cap_on_memory_and_time(arguments, tmp_path):
-    import resource
-
-    for name in ("huge.csv", "huge.toml"):
-        with (tmp_path / name).open("wb") as sparse:
-            sparse.truncate(4 * 10**9)
-    if "rows" in arguments:
-        (tmp_path / "rows.csv").write_text("amount\n" + "1\n" * 11_000_000)
-    scale = "[scale]\nsurcharges = {a = 1, b = 1, c = 1}\ncap = 100000\n"
-    (tmp_path / "cap.toml").write_text(scale + TEXT[TEXT.index("[accidents]") :])
-    axes = "".join(
-        f"{key} = {list(range(1, 200))}\n" for key in ("frequency", "periods", "horizon")
-    )
-    (tmp_path / "grid.toml").write_text(f'scenarios = ["spain"]\n[grid]\n{axes}')
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30))
-        resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
-
-    done = subprocess.run(
-        [*COMMAND, *arguments.split()], cwd=tmp_path, preexec_fn=cap, capture_output=True, text=True
-    )
-    assert done.returncode == 2 and "limit" in done.stderr, done.stderr

@@ -5,6 +5,7 @@ import os
 import re
 import stat
 import tempfile
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -91,8 +92,6 @@ def write_whole(path: Path, content: str | bytes) -> None:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    import tomllib
-
     text = decode(read_bytes(path, limits.TOML_BYTES))
     try:
         return tomllib.loads(text)

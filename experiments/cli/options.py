@@ -94,8 +94,9 @@ def _given(
         changes["losses"] = bm_env.read_losses(losses, column, **reading)
     if periods is not None:
         changes["periods"] = int(periods) if periods.isdecimal() and len(periods) < 99 else periods
-    with located(f"{scenario or base.name} with the options given"):
+    with located(f"{scenario or scale or losses}{' with the options given' * bool(changes)}"):
         result = base.replace(**changes) if changes else base
+        _ = result.model  # compiled here, so that too many states name the file
     if equilibrium:
         result = solvers.equilibrium_losses(result)
         mean = sum(kind.share * kind.law.expectation() for kind in result.model.kinds)

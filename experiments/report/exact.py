@@ -51,7 +51,7 @@ def barriers(policy: BarrierPolicy) -> Drawing:
     if model.periods > 1:
         time = np.arange(model.periods) / (model.periods - scenario.continuous)
         series = over(model.starts[: model.periods])
-        lines(axes[1], time, series, "time of year", "barrier, no claims so far")
+        lines(axes[1], time, series, "time of year", "barrier, no claims so far", not horizon)
     if horizon:
         series = over(model.starts[: -1 : model.periods])
         lines(axes[-1], np.arange(horizon, 0, -1), series, "years left", "barrier")
