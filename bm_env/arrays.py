@@ -20,6 +20,11 @@ def frozen(array: AnyArray) -> AnyArray:
     return array
 
 
+def largest(array: Floats) -> float:
+    """array.max(), without the set-up that is most of its time on a few dozen numbers."""
+    return float(array.item(array.argmax()))
+
+
 def log_difference(larger: Any, smaller: Any) -> Floats:
     """log(exp(larger) - exp(smaller)), and -inf where that is not positive."""
     with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bm_env.arrays import Floats
+from bm_env.arrays import Floats, largest
 from bm_env.model import Model
 from solvers.behaviour import Behaviour
 from solvers.linear import Linear, can_reach
@@ -25,7 +25,7 @@ class ConvergenceError(RuntimeError):
     """A solver or sampler reached its cap. The message says what to change."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Sweep:
     """One application of the operator."""
 
@@ -59,8 +59,10 @@ class Bellman(ABC):
 
     def change(self, values: Floats, sweep: Sweep) -> float:
         """The largest change that the sweep made, relative to the values."""
-        moved, size = abs(sweep.values - values).max(-1), sweep.values.max(-1) + 1e-300
-        return float(moved / size if values.ndim == 1 else (moved / size).max())
+        moved = abs(sweep.values - values)
+        if values.ndim == 1:
+            return largest(moved) / (largest(sweep.values) + 1e-300)
+        return largest(moved.max(axis=-1) / (sweep.values.max(axis=-1) + 1e-300))
 
     def money(self, values: Floats) -> Floats:
         """Values as users see them."""
@@ -90,7 +92,7 @@ def iterate(
     if horizon := bellman.model.scenario.driver.horizon:
         return bellman.improve(values), horizon, horizon * bellman.rounding
     discount, rounding = bellman.discount, bellman.rounding
-    enough = max(tolerance * (1 - np.asarray(discount).max()), rounding)
+    enough = max(tolerance * (1 - largest(np.asarray(discount))), rounding)
     previous = change = np.inf
     for count in range(1, most + 1):
         sweep = bellman.improve(values)

@@ -23,7 +23,7 @@ def best_response(
     law: LossLaw, compulsory: bool, deductible: Floats, gap: Floats, noise: Any
 ) -> tuple[Floats, Floats, Floats]:
     """The barrier, P(report) and expected cost of an accident, if a claim costs `gap` later."""
-    usual = not compulsory and gap.min() >= 0
+    usual = not compulsory and gap.item(gap.argmin()) >= 0  # quicker than min() on a short scale
     limit = deductible + (gap if usual else np.maximum(gap, 0) * (not compulsory))
     report, held = law.split(limit)
     cost = held + limit * report
@@ -48,7 +48,7 @@ class Neutral(Bellman):
         timing = TIMINGS[model.scenario.driver.loss_timing]
         self._step = self.discount ** (1 / model.periods)
         # The discount cancels before dividing, since it may be 0.
-        weight, self._ratio = self._step**timing, self._step ** (1 - timing)
+        weight, self._ratio = self._step**timing, self._step ** (1 - timing) if timing < 1 else None
         self._charges = [kind.share * weight * self.chance for kind in model.kinds]
 
     def start(self) -> Floats:
@@ -61,7 +61,8 @@ class Neutral(Bellman):
         model, drivers, classes = self.model, values.shape[:-1], values.shape[-1]
         state = np.zeros((*drivers, len(model.position)))
         state[..., :classes] = values
-        barriers, reports = np.empty((2, *drivers, model.size, len(model.kinds)))
+        shape = *drivers, model.size, len(model.kinds)
+        barriers, reports = np.empty(shape), np.empty(shape)
         for layer in reversed(model.layers):
             deductible = model.deductible[layer]
             later = held = state.take(model.held[layer], axis=-1)
@@ -70,7 +71,9 @@ class Neutral(Bellman):
                 later = chance * held + (1 - chance) * state.take(model.quiet[layer], axis=-1)
             result = model.premium[layer] + self._step * later
             for index, kind in enumerate(model.kinds):
-                gap = self._ratio * (state.take(model.reported[index, layer], axis=-1) - held)
+                gap = state.take(model.reported[index, layer], axis=-1) - held
+                if self._ratio is not None:
+                    gap *= self._ratio
                 barriers[..., layer, index], reports[..., layer, index], cost = best_response(
                     kind.law, kind.compulsory, deductible, gap, held
                 )

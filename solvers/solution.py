@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from bm_env.arrays import Floats
+from bm_env.arrays import Floats, largest
 from bm_env.barriers import BarrierPolicy
 from bm_env.errors import choice, number, whole
 from bm_env.loading import ScenarioLike, load_scenario
@@ -65,7 +63,7 @@ def solve(
     bellman = operator(scenario.model)
     sweep, count, error = optimise(bellman, newton, tolerance, most)
     values = bellman.money(sweep.values)
-    size = np.abs(values).max()
+    size = largest(abs(values))
     if isinstance(bellman, Averse):
         size += abs(bellman.money(bellman.start())[0])  # a negative baseline hides part of the size
         if not scenario.driver.horizon:

@@ -74,8 +74,8 @@ def year_law(
     first = 0 if steady else year * model.periods
     if model.periods == 1:
         rows = slice(start := model.layers[first].start, start + classes)
-        law = (chance[..., rows, None] * report[..., rows, :]) @ model.first_claim
-        law[..., 0] = _rest(np.add.reduce(law, axis=-1))
+        law = (chance[..., rows, None] * report[..., rows, :]).dot(model.first_claim)
+        law[..., 0] = _rest(law[..., 1] if law.shape[-1] == 2 else law.sum(axis=-1))
         return law
 
     continuous = model.scenario.continuous

@@ -63,7 +63,7 @@ import zipfile, gymnasium, numpy as np, pytest, solvers
 from agents.training import train
 from bm_env import *
 
-spain = load_scenario("spain")
+spain, one = load_scenario("spain"), DriverType(weight=1)
 with zipfile.ZipFile("bomb.xlsx", "w") as archive:
     archive.writestr("sheet", "x")
     archive.filelist[0].file_size = 2 * 10**9
@@ -78,8 +78,8 @@ for attempt in (
     lambda: spain.replace(scale=apart, kinds=kinds, periods=50).model,
     lambda: spain.replace(kinds=[Kind(str(n), share=1 / 21) for n in range(21)]),
     lambda: spain.replace(frequency=1001),
-    lambda: spain.replace(population=[DriverType(weight=1)] * 100_001),
-    lambda: solvers.portfolio(spain.replace(population=[DriverType(weight=1)] * 999, gamma_shape=1)),
+    lambda: spain.replace(population=[one] * 100_001),
+    lambda: solvers.portfolio(spain.replace(population=[one] * 999, gamma_shape=1)),
     lambda: gymnasium.make_vec("BonusMalus-v0", 10**9),
     lambda: train("lspi", spain.replace(horizon=5000, periods=10)),
 ):

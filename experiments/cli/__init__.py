@@ -49,6 +49,14 @@ def _options(
     pass
 
 
+def _flush() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:  # Python would fail on the same bytes again at exit, and loudly
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 on bad input, 1 on any other failure and 130 on Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
@@ -68,9 +76,8 @@ def main(arguments: list[str] | None = None) -> None:
             try:
                 app(arguments, prog_name="bm-env")
             finally:
-                sys.stdout.flush()
+                _flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
