@@ -21,20 +21,13 @@ def in_process(jobs: Sequence[Job], progress: Callable[[float], object]) -> Fini
 
 def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
     """A pool of the standard library would lose every job in hand when one worker dies."""
-    context = multiprocessing.get_context("spawn")
     waiting = list(reversed(jobs))
     busy: dict[Any, tuple[Any, Job]] = {}
     idle: list[tuple[Any, Any]] = []
     try:
         while waiting or busy:
             while waiting and len(busy) < workers:
-                if not idle:
-                    ours, theirs = context.Pipe()
-                    process = context.Process(target=_serve, args=(theirs,))
-                    process.start()
-                    theirs.close()
-                    idle.append((ours, process))
-                pipe, process = idle.pop()
+                pipe, process = idle.pop() if idle else _spawn()
                 busy[pipe] = process, waiting.pop()
                 try:
                     pipe.send(busy[pipe][1])
@@ -55,6 +48,22 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
         for process in [each[0] for each in busy.values()] + [each[1] for each in idle]:
             process.kill()
             process.join()
+
+
+def _spawn() -> tuple[Any, Any]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs,))
+    # The worker inherits this, so a Ctrl-C during its imports prints no traceback.
+    in_main = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main else None
+    try:
+        process.start()
+    finally:
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+    theirs.close()
+    return ours, process
 
 
 def _serve(pipe: Any) -> None:

@@ -132,3 +132,11 @@ def test_the_callback_logs_exact_grades_and_a_users_model_is_graded(tmp_path, cl
     model.save(tmp_path / "mine")
     assert cli("grade", "spain", "mine.zip", "--json")["regret"] == regret
     assert "trained on" in cli("grade", "brazil", "mine.zip", code=2)[1]
+
+
+def test_a_model_without_its_history_is_graded_by_rollouts(cli):
+    PPO("MlpPolicy", BonusMalusVecEnv("spain_unknown_risk", 2, hide_history=True), seed=0).save("m")
+    assert "hide_history" in cli("grade", "spain_unknown_risk", "m.zip", code=2)[1]
+    grade = cli("grade", "spain_unknown_risk", "m.zip", "--hide-history", "--json")
+    low, high = grade["gain_captured_interval"]
+    assert low < grade["gain_captured"] < high < 1
