@@ -72,6 +72,10 @@ def defaults(name: str, scenario: Scenario, plain: bool) -> dict[str, Any]:
         return {"steps": PLAIN_STEPS} | common
     layout = "one-hot" if len(scenario.scale) <= 100 else "compact"
     training = {"episode_steps": 2, "observation": layout, "exploring_starts": True, "shaped": True}
+    if scenario.model.periods > 1 and name != "dqn":
+        # One-step targets would need that many times the updates to see a year ahead. Accidents
+        # are that much rarer per step, so longer returns add little noise.
+        training |= {"episode_steps": 4, "gae_lambda": 0.9}
     return _RECIPES[name] | training | {"potential": True, "net_arch": [64, 64]} | common
 
 
