@@ -184,7 +184,7 @@ class Observer:
         """Observations of states, of which the rows `hit` have an accident."""
         table = self._table if self.size <= 64 else None  # long rows are mostly zeros: no copying
         rows = self._quiet(states) if table is None else table.take(states, axis=0, mode="clip")
-        logged = np.minimum(np.log1p(loss / self.unit), LOSS_TOP)
+        logged = np.minimum(np.log1p(loss / self.unit), LOSS_TOP).astype(np.float32)
         self._mark(rows.reshape(-1), hit * self.size, kind, logged)
         return rows
 
@@ -198,7 +198,7 @@ class Observer:
     def _mark(self, flat: Observations, start: Any, kind: Any, logged: Any) -> None:
         flag = start + self._flag
         flat[flag] = 1
-        flat[flag + 1] = logged
+        flat[1:][flag] = logged
         if "kind" in self.columns:
             flat[flag + 2 + kind] = 1
 

@@ -125,8 +125,10 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         if model.within.merged:  # the state forgets a class that no longer matters
             self._class = np.where(model.period[state], self._class, model.class_index[state])
         accidents = self._arrivals.step(self.np_random, self._chance)
-        going_on = state[accidents[0]] < model.size if self._finite else slice(None)
-        self._hit, self._kind, self._loss = (each[going_on] for each in accidents)
+        self._hit, self._kind, self._loss = accidents
+        if self._finite:
+            going_on = state[self._hit] < model.size
+            self._hit, self._kind, self._loss = (each[going_on] for each in accidents)
         return rewards
 
     def _restart(self, chosen: Flags, classes: Ints | None = None) -> None:

@@ -16,7 +16,7 @@ from bm_env.scenario import Scenario
 from solvers.neutral import Neutral
 from solvers.solution import optimise, solve
 
-_CELLS = 500_000  # in a batch's largest array: small enough to stay in cache
+_CELLS = 1_000_000  # in a batch's largest array: small enough to stay in cache
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,12 +56,26 @@ class Linear:
         if size > _SMALL:
             problems = zip(weights, cost, discount.ravel(), strict=True)
             return np.array([self.solve(*problem) for problem in problems])
-        cells = (np.arange(count)[:, None] * size**2 + self._cells).ravel()
-        matrices = np.bincount(cells, (weights * -discount[..., None]).ravel(), count * size**2)
-        matrices.reshape(count, -1)[:, :: size + 1] += 1
-        return np.linalg.solve(matrices.reshape(count, size, size).swapaxes(1, 2), cost[..., None])[
-            ..., 0
-        ]
+        # Gauss's elimination for all drivers at once, on the entries that can be nonzero. The
+        # diagonal dominates, so it needs no pivoting.
+        states, result = np.arange(size), cost.T.copy()
+        matrix, filled = np.zeros((size, size, count)), np.eye(size, dtype=bool)
+        matrix[states, states] = 1
+        for targets, chances in zip(self.targets.T, (weights * discount[..., None]).T, strict=True):
+            matrix[states, targets] -= chances
+            filled[states, targets] = True
+        for pivot in range(size):
+            rows = pivot + 1 + filled[pivot + 1 :, pivot].nonzero()[0]
+            columns = pivot + 1 + filled[pivot, pivot + 1 :].nonzero()[0]
+            factors = matrix[rows, pivot] / matrix[pivot, pivot]
+            matrix[rows[:, None], columns] -= factors[:, None] * matrix[pivot, columns]
+            filled[rows[:, None], columns] = True
+            result[rows] -= factors * result[pivot]
+        for pivot in reversed(range(size)):
+            known = pivot + 1 + filled[pivot, pivot + 1 :].nonzero()[0]
+            result[pivot] -= (matrix[pivot, known] * result[known]).sum(axis=0)
+            result[pivot] /= matrix[pivot, pivot]
+        return result.T
 
 
 def sparse_matrix(targets: Ints, weights: Floats) -> Any:

@@ -74,7 +74,12 @@ def year_law(
     first = 0 if steady else year * model.periods
     if model.periods == 1:
         rows = slice(start := model.layers[first].start, start + classes)
-        law = (chance[..., rows, None] * report[..., rows, :]).dot(model.first_claim)
+        flows = chance[..., rows, None] * report[..., rows, :]
+        law = (
+            flows.reshape(-1, len(model.kinds))
+            .dot(model.first_claim)
+            .reshape(*flows.shape[:-1], -1)
+        )
         law[..., 0] = _rest(law[..., 1] if law.shape[-1] == 2 else law.sum(axis=-1))
         return law
 

@@ -43,6 +43,7 @@ def rows() -> Iterator[Row]:
         _vector(_ID, steps),
         _vector("CartPole-v1", steps, vectorization_mode="vector_entry_point"),
         lambda: [rng.random(_COPIES).size for _ in range(steps)],
+        budget=4,
     )
     ours, cartpole, uniforms = (steps * _COPIES / 1e6 / time for time in times)
     work = "vector environment, spain, 4,096 copies"
