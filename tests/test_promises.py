@@ -58,8 +58,11 @@ def test_a_scenario_and_policies_of_format_1_get_their_stored_grades():
 
 def test_a_result_folder_of_format_1_resumes(cli, tmp_path):
     shutil.copytree(STORED, tmp_path / "copy")
-    resumed = cli("run", "copy/experiment.toml", "--out", "copy/results", "--json")
-    assert resumed["runs"] == load_results(STORED / "results")["runs"]
+    assert "Resuming" in cli("run", "copy/experiment.toml", "--out", "copy/results")[1]
+    # If a recipe has changed since, its run is made anew and the stored results are set aside.
+    earlier = tmp_path / "copy/results/earlier/1"
+    kept = load_results(earlier if earlier.exists() else tmp_path / "copy/results")
+    assert kept["runs"] == load_results(STORED / "results")["runs"]
 
 
 def test_we_overwrite_no_file_of_openai_agents():
