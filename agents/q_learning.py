@@ -1,6 +1,7 @@
 """Tabular Q-learning on binned losses: the textbook baseline."""
 
 import io
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from bm_env import InputError, Observer, Scenario
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import number
 from bm_env.files.text import check_format
+from bm_env.training_record import TrainedOn
 
 FORMAT = 1
 
@@ -28,6 +30,7 @@ class TablePolicy:
         self.edges, self.table = edges, table
         self._observer = Observer(scenario, "one-hot" if len(scenario.scale) <= 100 else "compact")
         self.observation_space = self._observer.space
+        TrainedOn.of(self._observer).attach_to(self)
 
     def cells(self, seen: Situations) -> Ints:
         bins = np.where(seen.kind < 0, 0, self.edges.searchsorted(seen.loss).clip(1))
@@ -43,7 +46,10 @@ class TablePolicy:
 
     def to_bytes(self) -> bytes:
         stream = io.BytesIO()
-        np.savez_compressed(stream, format=FORMAT, edges=self.edges, table=self.table)
+        record = json.dumps(vars(TrainedOn.kept_by(self)))
+        np.savez_compressed(
+            stream, format=FORMAT, edges=self.edges, table=self.table, trained_on=record
+        )
         return stream.getvalue()
 
     @classmethod
@@ -51,9 +57,15 @@ class TablePolicy:
         with np.load(path) as file:
             check_format(file["format"].item(), FORMAT)
             edges, table = file["edges"], file["table"]
+            record = json.loads(file["trained_on"].item()) if "trained_on" in file else None
         if table.shape != (scenario.model.size, len(scenario.model.kinds), len(edges) + 1, 2):
             raise InputError("this table has other states. Give the scenario it was trained on.")
-        return cls(scenario, edges, table)
+        policy = cls(scenario, edges, table)
+        if record is not None:
+            # The bins are in money, so another unit in the observation does no harm.
+            record["columns"]["loss"] = TrainedOn.of(policy._observer).columns["loss"]
+            TrainedOn(**record).attach_to(policy)
+        return policy
 
 
 def learn(

@@ -20,6 +20,7 @@ from agents.vec_env import BonusMalusVecEnv
 from bm_env import InputError, Scenario
 from bm_env.dynamics import Dynamics
 from bm_env.errors import number
+from bm_env.training_record import TrainedOn
 from bm_env.wrappers import CAP
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
@@ -93,6 +94,9 @@ def learn(
             model = ALGORITHMS[name]("MlpPolicy", env, seed=seed, **arguments)
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"{name} refuses its settings: {error}. Mend the setting.") from None
+        record = TrainedOn.shown_by_environment(model)
+        assert record is not None
+        record.attach_to(model)
         callbacks: list[BaseCallback] = [_Watcher(watch)]
         if name != "dqn" and not plain:
             callbacks.append(Bootstrap())

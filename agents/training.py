@@ -2,27 +2,28 @@
 
 import importlib
 import importlib.util
-import io
 import json
 import os
 import sys
-import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from agents import lspi, q_learning
+from agents import lspi, model_file, q_learning
 from agents.experience import Watch
 from bm_env import BarrierPolicy, InputError, Observer, Scenario, limits, read_barriers
 from bm_env.errors import located, shown, suggest, whole
 from bm_env.files import barrier_file
-from bm_env.files.text import check_format, read_bytes
+from bm_env.files.text import read_bytes
 from bm_env.loading import ScenarioLike, load_scenario
 
 AGENTS = ("lspi", "q-learning", "ppo", "dqn", "a2c")
 _NUMPY: dict[str, Any] = {"lspi": lspi, "q-learning": q_learning}
-_MODEL_FORMAT = 1
+_LOADABLE = (
+    "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
+)
 _COUNTS = {
     "steps": (1, limits.STEPS),
     "copies": (1, 1_000_000),
@@ -128,45 +129,49 @@ def policy_file(policy: Any) -> tuple[str, bytes] | None:
         return ".npz", policy.to_bytes()
     if not (hasattr(policy, "num_timesteps") and hasattr(policy, "save")):
         return None
-    stream = io.BytesIO()
-    policy.save(stream)
-    with zipfile.ZipFile(stream, "a") as archive:
-        note = {"format": _MODEL_FORMAT, "algorithm": type(policy).__name__.lower()}
-        archive.writestr("bm_env.json", json.dumps(note))
-    return ".zip", stream.getvalue()
+    return ".zip", model_file.to_bytes(policy)
 
 
-def load_policy(path: str | os.PathLike[str], scenario: ScenarioLike, **options: Any) -> Any:
+def load_policy(
+    path: str | os.PathLike[str],
+    scenario: ScenarioLike,
+    *,
+    vec_normalize: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Any:
     """A saved policy: an SB3 model (.zip), a Q-table (.npz), or barriers (see `read_barriers`).
 
-    An SB3 file runs code when it is loaded. Load only files that you trust.
+    `vec_normalize` is the file that `VecNormalize.save` wrote for a model. It and an SB3 file run
+    code when they are loaded. Load only files that you trust.
     """
     path, scenario = Path(path), load_scenario(scenario)
     if not path.exists() and Path(f"{path}.zip").exists():  # SB3 adds the suffix when it saves
         path = Path(f"{path}.zip")
-    if path.suffix.lower() not in (".zip", ".npz"):
+    suffix = path.suffix.lower()
+    if vec_normalize is not None and suffix != ".zip":
+        raise InputError(f"{path} is no Stable-Baselines3 model. Leave vec_normalize out.")
+    if suffix in (".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".pkl"):
+        raise InputError(f"{path}: we cannot load a {suffix} file. {_LOADABLE}")
+    if suffix not in (".zip", ".npz"):
         return read_barriers(path, scenario, **options)
-    with located(path):
+    with located(path), _loading("no saved policy that we can load", _LOADABLE):
         data = read_bytes(path)
-        try:
-            if path.suffix.lower() == ".npz":
-                return q_learning.TablePolicy.load(path, scenario)
-            return _load_model(data)
-        except InputError:
-            raise
-        except Exception as error:  # unpickling fails in any number of ways
-            raise InputError(
-                f"this is no saved policy that we can load ({shown(error)}). Give a PPO, A2C or "
-                "DQN model, or load it yourself and call solvers.grade."
-            ) from None
+        if suffix == ".npz":
+            return q_learning.TablePolicy.load(path, scenario)
+        _sb3("A saved model")
+        model = model_file.from_bytes(data)
+    if vec_normalize is not None:
+        mend = "Give the file that VecNormalize.save wrote."
+        with located(vec_normalize), _loading("no saved VecNormalize", mend):
+            model_file.give_statistics(model, read_bytes(Path(vec_normalize)))
+    return model
 
 
-def _load_model(data: bytes) -> Any:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "bm_env.json" in archive.namelist():
-            check_format(json.loads(archive.read("bm_env.json"))["format"], _MODEL_FORMAT)
-        fields = json.loads(archive.read("data"))
-    name = "dqn" if "exploration_rate" in fields else "ppo" if "clip_range" in fields else "a2c"
-    # A loaded DQN would set aside its whole replay buffer.
-    small = {"buffer_size": 1} if name == "dqn" else {}
-    return _sb3("A saved model").ALGORITHMS[name].load(io.BytesIO(data), device="cpu", **small)
+@contextmanager
+def _loading(verdict: str, mend: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # unpickling fails in any number of ways
+        raise InputError(f"this is {verdict} ({shown(error)}). {mend}") from None

@@ -4,34 +4,46 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from bm_env import InputError, VectorShapedReward
+from bm_env.arrays import Flags
 from bm_env.loading import ScenarioLike
 from bm_env.vector_env import BonusMalusVectorEnv
+
+Info = dict[str, Any]
 
 
 class BonusMalusVecEnv(VecEnv):
     """`num_envs` copies that step as arrays. Other options are the environment's.
 
-    `shaped` adds `VectorShapedReward`, which takes `potential`. The copies share one generator
-    and one set of attributes.
+    `shaped` adds `VectorShapedReward`, which takes `potential`. In place of a scenario it takes a
+    native vector environment that is already made, with any wrappers. The copies share one
+    generator and one set of attributes.
     """
 
     def __init__(
         self,
-        scenario: ScenarioLike = "spain",
+        scenario: ScenarioLike | VectorEnv[Any, Any, Any] = "spain",
         num_envs: int = 64,
         *,
         shaped: bool = False,
         potential: bool = True,
         **options: Any,
     ) -> None:
-        self.native = BonusMalusVectorEnv(num_envs, scenario, autoreset_mode="SameStep", **options)
-        self._env = VectorShapedReward(self.native, potential) if shaped else self.native
+        if not isinstance(scenario, VectorEnv):
+            scenario = BonusMalusVectorEnv(num_envs, scenario, autoreset_mode="SameStep", **options)
+        elif options:
+            raise InputError(f"Give {', '.join(options)} to make_vec, which made this environment.")
+        if not isinstance(scenario.unwrapped, BonusMalusVectorEnv):
+            raise InputError("Give a scenario, or the native vector environment of make_vec.")
+        self.native = scenario.unwrapped
+        self.vector_env = VectorShapedReward(scenario, potential) if shaped else scenario
         self.discount = self.native.discount
-        spaces = self.native.single_observation_space, self.native.single_action_space
-        super().__init__(num_envs, *spaces)
+        spaces = scenario.single_observation_space, scenario.single_action_space
+        super().__init__(scenario.num_envs, *spaces)
 
     def reset(self) -> Any:
         options = self._options[0]
@@ -39,49 +51,99 @@ class BonusMalusVecEnv(VecEnv):
             if not all("class" in each for each in self._options):
                 raise InputError('Give the "class" option to every copy or to none.')
             options = {"class": [each["class"] for each in self._options]}
-        observations, info = self._env.reset(seed=self._seeds[0], options=options)
-        self.reset_infos = _by_copy(info, [False] * self.num_envs)
+        observations, info = self.vector_env.reset(seed=self._seeds[0], options=options)
+        self._note_starts(np.ones(self.num_envs, dtype=bool), info)
         self._reset_seeds()
         self._reset_options()
         return observations
+
+    def _restart(self, chosen: Flags, seed: int | None = None, options: Info | None = None) -> Any:
+        mask = {} if chosen.all() else {"reset_mask": chosen}
+        observations, info = self.vector_env.reset(seed=seed, options=(options or {}) | mask)
+        self._note_starts(chosen, info)
+        return observations
+
+    def _note_starts(self, chosen: Flags, info: Info) -> None:
+        copies = np.flatnonzero(chosen)
+        columns: Info = {key: info[key][copies] for key in ("class", "loss", "kind") if key in info}
+        for copy, start in zip(copies.tolist(), _by_copy(columns), strict=True):
+            self.reset_infos[copy] = start
 
     def step_async(self, actions: Any) -> None:
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, terminated, truncated, info = self._env.step(self._actions)
+        observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
         done = terminated | truncated
         # As in DummyVecEnv, a finished copy's info describes its terminal observation.
-        infos = _by_copy(info.get("final_info", info), (truncated & ~terminated).tolist())
-        if "final_obs" in info:
-            for copy, last in zip(done.nonzero()[0].tolist(), info["final_obs"][done], strict=True):
+        cut = {"TimeLimit.truncated": truncated & ~terminated}
+        infos = _by_copy(info | info.get("final_info", {}) | cut)
+        if done.any():
+            terminal = info.get("final_obs", observations)[done]
+            for copy, last in zip(np.flatnonzero(done).tolist(), terminal, strict=True):
                 infos[copy]["terminal_observation"] = last
+            if "final_obs" in info:
+                self._note_starts(done, info)
+            else:  # the environment would wait a step, and SB3 does not
+                observations = self._restart(done)
         return observations, rewards.clip(-1e30, 1e30).astype(np.float32), done, infos
 
     def close(self) -> None:
-        self._env.close()
+        self.vector_env.close()
 
     def get_images(self) -> Sequence[Any]:
         return self.native.render() or [None] * self.num_envs
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self.native, attr_name) for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._need_all_copies(f"set_attr({attr_name!r})", indices)
         setattr(self.native, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        result = getattr(self.native, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        copies = list(self._get_indices(indices))
+        if not copies:
+            return []
+        if method_name == "reset":
+            observations = self._restart(self._mask(copies), *args, **kwargs)
+            return [(observations[copy], dict(self.reset_infos[copy])) for copy in copies]
+        if method_name == "render":
+            images = self.get_images()
+            return [images[copy] for copy in copies]
+        self._need_all_copies(f"env_method({method_name!r})", copies)
+        return [getattr(self.native, method_name)(*args, **kwargs)] * len(copies)
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        env: Any = self.vector_env
+        while env is not self.native and not isinstance(env, wrapper_class):
+            env = env.env
+        return [env is not self.native for _ in self._get_indices(indices)]
+
+    def _mask(self, indices: VecEnvIndices) -> Flags:
+        chosen = np.zeros(self.num_envs, dtype=bool)
+        chosen[list(self._get_indices(indices))] = True
+        return chosen
+
+    def _need_all_copies(self, call: str, indices: VecEnvIndices) -> None:
+        if not self._mask(indices).all():
+            raise InputError(
+                f"The copies are one object, so {call} would change them all. "
+                "Leave indices out, or use make_vec_env for separate copies."
+            )
 
 
-def _by_copy(info: dict[str, Any], cut: list[bool]) -> list[dict[str, Any]]:
-    rows = zip(info["class"].tolist(), info["loss"].tolist(), cut, strict=True)
-    infos = [{"class": c, "loss": loss, "TimeLimit.truncated": t} for c, loss, t in rows]
-    if "kind" in info:
-        for each, kind in zip(infos, info["kind"].tolist(), strict=True):
-            each["kind"] = kind
+def _by_copy(info: Info) -> list[Info]:
+    """Gymnasium's arrays by key, as SB3's dictionaries by copy."""
+    columns = {
+        key: values.tolist()
+        for key, values in info.items()
+        if isinstance(values, np.ndarray) and not key.startswith(("_", "final_"))
+    }
+    infos: list[Info] = [{} for _ in columns["class"]]
+    for key, values in columns.items():
+        for each, value in zip(infos, values, strict=True):
+            each[key] = value
     return infos

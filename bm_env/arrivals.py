@@ -16,7 +16,8 @@ class Arrivals:
 
     Copies take turns along one line of steps, and the gaps between accidents on it are geometric.
     That costs a draw for each accident instead of one for each step. A hidden risk differs by
-    episode, and is drawn step by step.
+    episode, and is drawn step by step. What one generator drew ahead is dropped when another
+    takes its place, so that a copy made for planning does not know the real future.
     """
 
     def __init__(self, dynamics: Dynamics, copies: int) -> None:
@@ -24,6 +25,10 @@ class Arrivals:
         self._hidden = dynamics.scenario.driver.prior_strength is not None
         self._rate = math.inf if dynamics.chance == 1 else -math.log1p(-dynamics.chance)
         self._batch = 16 + min(int(_STEPS_AHEAD * copies * dynamics.chance), 1 << 20)
+        self._start_from(None)
+
+    def _start_from(self, rng: np.random.Generator | None) -> None:
+        self._rng = rng
         self._times = self._kinds = np.zeros(0, dtype=np.int64)
         self._losses = np.zeros(0)
         self._clock, self._used, self._drawn_to, self._quiet_to = 0, 0, -1, 0
@@ -33,6 +38,8 @@ class Arrivals:
         if self._hidden:
             hit = (rng.random(self._copies) < chance).nonzero()[0]
             return hit, *self._dynamics.draw(rng, len(hit))
+        if rng is not self._rng:
+            self._start_from(rng)
         start, self._clock = self._clock, self._clock + self._copies
         while self._drawn_to < self._clock:
             self._draw_ahead(rng)
@@ -42,7 +49,7 @@ class Arrivals:
 
     def step_one(self, rng: Any, chance: float) -> tuple[int, float]:
         """The same for a single copy: its kind (-1 for no accident) and loss."""
-        if self._clock < self._quiet_to:
+        if self._clock < self._quiet_to and rng is self._rng:
             self._clock += 1
             return -1, 0.0
         hit, kind, loss = self.step(rng, chance)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Floats, Ints
-from bm_env.errors import InputError
-from bm_env.observation import Observer
+from bm_env.errors import InputError, choice, warn
+from bm_env.observation import LAYOUTS, Observer
 from bm_env.scenario import Scenario
 
 
@@ -45,27 +45,50 @@ class BarrierPolicy:
             columns["kind"] = np.array([kind.name for kind in model.kinds], dtype=object)[kind]
         return columns | {"barrier": self.state_barriers.ravel()}
 
-    def predict(self, observation: ArrayLike, *_: Any, **__: Any) -> tuple[Ints, None]:
-        """Actions for observations in either layout, as in Stable-Baselines3's `predict`."""
+    def predict(
+        self, observation: ArrayLike, *_: Any, layout: str | None = None, **__: Any
+    ) -> tuple[Ints, None]:
+        """Actions for observations, as in Stable-Baselines3's `predict`.
+
+        Their length tells the `layout`, except on four classes: name it there.
+        """
         rows = np.asarray(observation)
-        observer = self._observers[0]
-        if rows.shape[-1:] == (self._observers[1].size,):
-            # At four classes the layouts are equally long, and only one-hot rows sum to 1.
-            classes = rows[..., :4]
-            one_hot = np.all((classes == 0) | (classes == 1)) and np.all(classes.sum(-1) == 1)
-            if observer.size != rows.shape[-1] or not one_hot:
-                observer = self._observers[1]
+        one_hot, compact = self._observers["one-hot"], self._observers["compact"]
+        if layout is not None:
+            return self._actions(self._observers[choice("layout", layout, LAYOUTS)], rows), None
+        if rows.shape[-1:] != (compact.size,):
+            return self._actions(one_hot, rows), None
+        if one_hot.size != compact.size or not one_hot.could_show(rows).all():
+            return self._actions(compact, rows), None
+        actions = self._actions(one_hot, rows)
+        if _are_states(compact, rows) and (actions != self._actions(compact, rows)).any():
+            warn(
+                "On four classes these observations fit both layouts, and were taken as one-hot. "
+                'Pass layout="one-hot" or layout="compact".'
+            )
+        return actions, None
+
+    def _actions(self, observer: Observer, rows: Floats) -> Ints:
         seen = observer.decode(rows)
         states = np.minimum(observer.states(seen), len(self.state_barriers) - 1)
         barrier = self.state_barriers[states, seen.kind]
         # Compared as encoded, so that rounding to float32 cannot lift a tie over its barrier.
         shown = np.log1p(barrier / observer.unit).astype(np.float32)
         above = (rows[..., observer.columns["loss"].start] > shown) | (barrier == 0)
-        return np.asarray(above & (seen.kind >= 0), dtype=int), None
+        return np.asarray(above & (seen.kind >= 0), dtype=int)
 
     @cached_property
-    def _observers(self) -> tuple[Observer, Observer]:
-        return Observer(self.scenario), Observer(self.scenario, "compact")
+    def _observers(self) -> dict[str, Observer]:
+        return {layout: Observer(self.scenario, layout) for layout in LAYOUTS}
+
+
+def _are_states(observer: Observer, rows: Floats) -> bool:
+    """Whether the class entries of all rows are those of the states that they decode to."""
+    rows = rows.reshape(-1, observer.size)
+    states, nobody = observer.states(observer.decode(rows)), np.zeros(0, dtype=int)
+    expected = observer.of_states(states, nobody, nobody, nobody)
+    classes = observer.columns["class"]
+    return np.allclose(expected[:, classes], rows[:, classes])
 
 
 def state_columns(scenario: Scenario) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,21 @@ REWARD_FLOOR = -1e30  # a utility saturates here, which leaves room for sums in 
 _LOG_FLOOR = math.log(-REWARD_FLOOR)
 _SMALLEST_LOSS, _LARGEST_LOSS = 1e-300, 1e250
 _EXPLORED = 0.8  # the share of exploring starts that are given a loss worth thinking about
+
+
+class Move(NamedTuple):
+    """A step as the environment took it, whatever wrappers made of its action and reward.
+
+    States are rows of `scenario.model`. A vector environment gives arrays, by copy.
+    """
+
+    stepped: Any  # False for a copy that spent this step on its restart
+    before: Any
+    after: Any
+    kind: Any  # of the accident that was decided on, or -1
+    loss: Any
+    reported: Any  # whether the action was to report that accident
+    reward: Any
 
 
 def _either(condition: Any, first: Any, second: Any) -> Any:
@@ -112,8 +127,11 @@ class Dynamics:
 
     def start_class(self, options: Mapping[str, Any] | None, count: int) -> Ints | None:
         """The class indices that `reset`'s options ask for."""
-        for key in (options or {}).keys() - {"class"}:
-            raise InputError(f'reset has no option {shown(key)}. Use options={{"class": index}}.')
+        for key in options or {}:
+            if key != "class":
+                raise InputError(
+                    f'reset has no option {shown(key)}. Use options={{"class": index}}.'
+                )
         if not options:
             return None
         index, classes = np.asarray(options["class"]), len(self.scenario.scale)

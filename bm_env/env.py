@@ -6,11 +6,12 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
+from bm_env.arguments import SerialisableSpec, scenario_with
 from bm_env.arrays import Observations
 from bm_env.arrivals import Arrivals
-from bm_env.dynamics import Dynamics
+from bm_env.dynamics import Dynamics, Move
 from bm_env.errors import InputError, choice, shown, warn
-from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.loading import ScenarioLike
 from bm_env.observation import Observer
 from bm_env.render import RENDER_MODES, render
 
@@ -18,7 +19,7 @@ EPISODE_STEPS = 1000
 _INTEGERS = (int, np.int64)
 
 
-class BonusMalusEnv(gymnasium.Env[Observations, Any]):
+class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
     """Report a loss to the insurer, or hold it and keep the bonus.
 
     ## Description
@@ -48,6 +49,7 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
     - `exploring_starts`: start in any state, mostly with a loss of the order of the premium
       differences. Later losses follow the true law, so the optimal policy is the same.
     - `hide_history`: with a `prior_strength`, hide the years and accidents so far.
+    - Any key of `Scenario.replace`, such as `frequency=0.2`.
 
     ## Information
     `class` (index from 0), `loss` (money) and, with several kinds, `kind` (-1 for no accident)
@@ -64,10 +66,11 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         exploring_starts: bool = False,
         hide_history: bool = False,
         render_mode: str | None = None,
+        **changes: Any,
     ) -> None:
-        self.scenario = load_scenario(scenario)
+        self.scenario = scenario_with(scenario, changes)
         self.observer = Observer(self.scenario, observation, hide_history)
-        self.observation_space = self.observer.space
+        self.observation_space: spaces.Space[Any] = self.observer.space
         self.action_space = spaces.Discrete(2)
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
         self._dynamics = Dynamics(self.scenario, exploring_starts)
@@ -75,6 +78,8 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         self.discount, self._end = self._model.discount, self._model.size
         self._only_classes = len(self._model.position) == len(self.scenario.scale)
         self._state, self._class, self._kind, self._loss, self._chance = -1, 0, -1, 0.0, 0.0
+        self.steps_taken = 0  # over all episodes
+        self._move: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -98,12 +103,15 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         model, dynamics, state = self._model, self._dynamics, self._state
         if not 0 <= state < self._end:
             raise gymnasium.error.ResetNeeded("Call reset() before step(), and after the end.")
+        reported = self._kind >= 0 and bool(action)
         if self._kind < 0:
             state, reward = model.quiet.item(state), dynamics.quiet_reward.item(state)
         else:
-            settled = dynamics.settle(state, self._kind, self._loss, bool(action))
+            settled = dynamics.settle(state, self._kind, self._loss, reported)
             state, reward = int(settled[0]), float(settled[1])
-        self._left, self._state = self._state, state
+        self._move = True, self._state, state, self._kind, self._loss, reported, reward
+        self._state = state
+        self.steps_taken += 1
         if self._only_classes:
             self._class = state
         elif not model.period.item(state):
@@ -114,9 +122,10 @@ class BonusMalusEnv(gymnasium.Env[Observations, Any]):
         observation = self.observer.of_state(state, self._kind, self._loss)
         return observation, reward, ended, False, self._info()
 
-    def _last_move(self) -> tuple[Any, Any, Any]:
-        """For reward shaping: the states before and after the last step, and whether it was one."""
-        return self._left, self._state, True
+    @property
+    def last_move(self) -> Move:
+        """The latest step, for wrappers. A reset leaves it as it is."""
+        return Move(*self._move)
 
     def _info(self) -> dict[str, Any]:
         if len(self._model.kinds) > 1:

@@ -59,7 +59,7 @@ def number(
     key: str, value: Any, low: float = 0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number from `low` (or above it) to `high`."""
-    if is_real(value) and abs(value) < 1e308:
+    if is_real(value) and abs(value.item() if hasattr(value, "item") else value) < 1e308:
         result = float(value)
         if (result > low if above else result >= low) and result <= high:
             return result

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from bm_env.arrays import Floats, Ints, Observations
+from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.errors import InputError, choice
 from bm_env.loading import ScenarioLike, load_scenario
 
@@ -63,6 +63,7 @@ class Observer:
         if hide_history and scenario.driver.prior_strength is None:
             raise InputError("hide_history needs a scenario with a prior_strength.")
         self.layout = choice("observation", layout, LAYOUTS)
+        self.hide_history = bool(hide_history)
         self._model = model = scenario.model
         widths = {
             "class": len(scenario.scale) if layout == "one-hot" else 4,
@@ -88,10 +89,20 @@ class Observer:
         return {key: value for key, value in vars(self).items() if key != "_table"}
 
     @property
-    def space(self) -> spaces.Space[Any]:
+    def space(self) -> spaces.Box:
         high = np.ones(self.size, dtype=np.float32)
         high[self.columns["loss"]] = LOSS_TOP
         return spaces.Box(np.zeros_like(high), high, dtype=np.float32)
+
+    def could_show(self, observations: ArrayLike) -> Flags:
+        """By row: whether it has the form of these observations, as a rescaled one has not."""
+        rows = np.asarray(observations)
+        fits = ((rows >= 0) & (rows <= self.space.high)).all(axis=-1)
+        fits &= np.isin(rows[..., self._flag], (0, 1))
+        classes = rows[..., self.columns["class"]]
+        if self.layout == "one-hot":
+            fits &= (classes.max(axis=-1) == 1) & (classes.sum(axis=-1) == 1)
+        return fits
 
     def encode(
         self,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -133,7 +133,9 @@ class Driver:
     @property
     def yearly_discount(self) -> float:
         """The discount factor, however it was given."""
-        return float(self.discount or 0) if self.interest is None else 1 / (1 + self.interest)
+        if self.interest is None:
+            return float(self.discount or 0)
+        return 1 / (1 + float(self.interest))
 
     @property
     def neutral(self) -> bool:
@@ -243,8 +245,12 @@ class Scenario:
 
         if self.losses is not None:
             object.__setattr__(self, "losses", as_law(self.losses))
-        object.__setattr__(self, "kinds", tuple(self.kinds))
-        object.__setattr__(self, "population", tuple(self.population))
+        for key, part in (("kinds", Kind), ("population", DriverType)):
+            given = getattr(self, key)
+            parts = tuple(given) if isinstance(given, Iterable) else (None,)
+            if not all(isinstance(each, part) for each in parts):
+                raise InputError(f"{key} is {shown(given)}. Give a list of bm_env.{part.__name__}.")
+            object.__setattr__(self, key, parts)
         check_scenario(self)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -269,15 +275,9 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with other values for any of its fields, or those of its accidents or driver,
         or the scale's `base_premium`, `deductibles` or `entry` (a label)."""
-        parts = {
-            "scale": ["base_premium", "deductibles", "entry"],
-            "accidents": [field.name for field in dataclasses.fields(Accidents)],
-            "driver": [field.name for field in dataclasses.fields(Driver)],
-        }
-        known = [field.name for field in dataclasses.fields(self)]
-        known += [key for keys in parts.values() for key in keys]
-        for key in changes.keys() - known:
-            raise InputError(f"A scenario has no {shown(key)}. {suggest(key, known)}")
+        for key in changes:
+            if key not in REPLACEABLE:
+                raise InputError(f"A scenario has no {shown(key)}. {suggest(key, REPLACEABLE)}")
         for pair in _RIVALS:
             for key, rival in (pair, pair[::-1]):
                 if changes.get(key) is not None:
@@ -285,7 +285,7 @@ class Scenario:
         if "entry" in changes:
             labels = Labels(changes.get("scale", self.scale).classes)
             changes["entry"] = labels.index(changes["entry"])
-        for part, keys in parts.items():
+        for part, keys in _KEYS_OF_PARTS.items():
             own = {key: changes.pop(key) for key in keys if key in changes}
             if own:
                 changes[part] = dataclasses.replace(changes.get(part, getattr(self, part)), **own)
@@ -302,3 +302,15 @@ class Scenario:
         from bm_env.files.scenario_writer import to_toml
 
         return to_toml(self)
+
+
+_KEYS_OF_PARTS = {
+    "scale": ["base_premium", "deductibles", "entry"],
+    "accidents": [field.name for field in dataclasses.fields(Accidents)],
+    "driver": [field.name for field in dataclasses.fields(Driver)],
+}
+# The keys that `Scenario.replace` takes.
+REPLACEABLE = (
+    *(key for keys in _KEYS_OF_PARTS.values() for key in keys),
+    *(field.name for field in dataclasses.fields(Scenario)),
+)

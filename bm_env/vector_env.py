@@ -9,22 +9,24 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from bm_env import limits
+from bm_env.arguments import SerialisableSpec, scenario_with
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.arrivals import Arrivals
-from bm_env.dynamics import Dynamics
+from bm_env.dynamics import Dynamics, Move
 from bm_env.env import EPISODE_STEPS, BonusMalusEnv, as_actions, warn_of_cut
-from bm_env.errors import InputError, choice, whole
-from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.errors import InputError, choice, shown, whole
+from bm_env.loading import ScenarioLike
 from bm_env.observation import Observer
 from bm_env.render import RENDER_MODES, render
 
 
-class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
+class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
     """Copies of `BonusMalusEnv` that share one random generator.
 
     It takes that class's arguments, and truncates by itself after `max_episode_steps`. With
     `autoreset_mode=AutoresetMode.SAME_STEP`, `info["final_obs"]` is an array with a row for every
-    copy, valid where `info["_final_obs"]` is set. The "class" option may give one for each copy.
+    copy, valid where `info["_final_obs"]` is set. The "class" option may give one for each copy,
+    and "reset_mask" restarts only some copies.
     """
 
     def __init__(
@@ -35,16 +37,17 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         observation: str = "one-hot",
         exploring_starts: bool = False,
         hide_history: bool = False,
-        max_episode_steps: int = EPISODE_STEPS,
+        max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        **changes: Any,
     ) -> None:
-        self.scenario = load_scenario(scenario)
+        self.scenario = scenario_with(scenario, changes)
         self.observer = Observer(self.scenario, observation, hide_history)
         self.num_envs = whole("num_envs", num_envs, 1, limits.OBSERVED // self.observer.size)
-        modes = [AutoresetMode.NEXT_STEP.value, AutoresetMode.SAME_STEP.value]
+        modes = [mode.value for mode in AutoresetMode]
         name = getattr(autoreset_mode, "value", autoreset_mode)
-        mode = AutoresetMode(choice("autoreset_mode", name, modes))
+        self.autoreset_mode = mode = AutoresetMode(choice("autoreset_mode", name, modes))
         self.metadata = {**BonusMalusEnv.metadata, "autoreset_mode": mode}
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
         self.single_observation_space = self.observer.space
@@ -54,6 +57,8 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         self._dynamics = Dynamics(self.scenario, exploring_starts)
         self._model = model = self._dynamics.model
         self.discount = model.discount
+        if max_episode_steps is None:  # as in gymnasium.make: the registered limit
+            max_episode_steps = EPISODE_STEPS
         endless = max_episode_steps == -1  # Gymnasium's word for no limit
         self._limit = 2**62 if endless else whole("max_episode_steps", max_episode_steps)
         self._finite = self.scenario.driver.horizon is not None
@@ -62,17 +67,43 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         self._same_step = mode is AutoresetMode.SAME_STEP
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._clock = -1
+        self._waiting: Flags | None = None  # the copies whose episodes have ended
+        self.steps_taken = 0  # over all episodes
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         if not (seed is None or isinstance(seed, int | np.integer)):
             raise InputError("The copies share one generator. Give one whole number as the seed.")
-        super().reset(seed=None if seed is None else int(seed))
-        count = self.num_envs
+        count, options = self.num_envs, dict(options or {})
+        chosen = self._chosen(options.pop("reset_mask", self._everyone))
         classes = self._dynamics.start_class(options, count)
+        super().reset(seed=None if seed is None else int(seed))
         if seed is not None or self._clock < 0:
             self._arrivals = Arrivals(self._dynamics, count)
+        if chosen.all():
+            self._clear()
+        elif self._waiting is not None:
+            still = self._waiting & ~chosen
+            self._waiting = still if still.any() else None
+        if classes is not None:
+            classes = np.broadcast_to(classes, count)[chosen]
+        self._restart(chosen, classes)
+        return self._observe(), self._info(chosen)
+
+    def _chosen(self, mask: object) -> Flags:
+        chosen = np.asarray(mask)
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
+            raise InputError(
+                f'options["reset_mask"] is {shown(mask)}. Give an array of {self.num_envs} '
+                "booleans, with True for each copy to restart."
+            )
+        if self._clock < 0 and not chosen.all():
+            raise gymnasium.error.ResetNeeded("Reset all copies before you reset some.")
+        return chosen
+
+    def _clear(self) -> None:
+        count = self.num_envs
         self._clock = 0
         self._state, self._class = np.zeros((2, count), dtype=np.intp)
         self._deadline = np.zeros(count, dtype=np.int64)
@@ -81,22 +112,26 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         self._hit: Ints = np.zeros(0, dtype=np.intp)
         self._kind: Ints = np.zeros(0, dtype=np.intp)
         self._loss: Floats = np.zeros(0)
-        self._waiting: Flags | None = None
-        self._restart(self._everyone, classes)
-        return self._observe(), self._info()
+        self._waiting = None
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         if self._clock < 0:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         actions = as_actions(actions, (self.num_envs,))
+        if self._waiting is not None and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gymnasium.error.ResetNeeded(
+                'Some episodes have ended. Call reset(options={"reset_mask": ended}) first.'
+            )
         self._clock += 1
+        self.steps_taken += 1
         waiting, self._waiting = self._waiting, None
-        before = self._state
+        before, reported = self._state, actions[self._hit] == 1
+        decided = self._hit, self._kind, self._loss, reported
         if waiting is not None and waiting.all():
             rewards = np.zeros(self.num_envs)
         else:
-            rewards = self._advance(actions)
-        self._move = before, self._state, waiting
+            rewards = self._advance(reported)
+        self._move = waiting, before, self._state, decided, rewards[decided[0]]
         if waiting is not None:
             rewards[waiting] = 0
             self._restart(waiting)
@@ -114,12 +149,12 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
                 self._waiting = done
         return self._observe(), rewards, terminated, truncated, self._info() | final
 
-    def _advance(self, actions: Ints) -> Floats:
+    def _advance(self, reported: Flags) -> Floats:
         model, dynamics, hit = self._model, self._dynamics, self._hit
         state = model.quiet.take(self._state, mode="clip")  # "clip" skips the bounds checks
         rewards = dynamics.quiet_reward.take(self._state, mode="clip")
         state[hit], rewards[hit] = dynamics.settle(
-            self._state[hit], self._kind, self._loss, actions[hit] == 1
+            self._state[hit], self._kind, self._loss, reported
         )
         self._state = state
         if model.within.merged:  # the state forgets a class that no longer matters
@@ -147,24 +182,34 @@ class BonusMalusVectorEnv(VectorEnv[Observations, Any, Any]):
         self._deadline[copies] = self._clock + self._limit
         self._first_deadline = int(self._deadline.min())
 
-    def _last_move(self) -> tuple[Any, Any, Any]:
-        before, after, waiting = self._move
-        return before, after, True if waiting is None else ~waiting
+    @property
+    def last_move(self) -> Move:
+        """The latest step of every copy, for wrappers. A reset leaves it as it is."""
+        if not self.steps_taken:
+            raise gymnasium.error.ResetNeeded("There is no move yet. Call step() first.")
+        waiting, before, after, (hit, kinds, losses, reports), settled = self._move
+        count = self.num_envs
+        kind, loss, reported = np.full(count, -1), np.zeros(count), np.zeros(count, dtype=bool)
+        reward = self._dynamics.quiet_reward[before]
+        kind[hit], loss[hit], reported[hit], reward[hit] = kinds, losses, reports, settled
+        stepped = self._everyone.copy() if waiting is None else ~waiting
+        reward[~stepped] = 0
+        return Move(stepped, before.copy(), after.copy(), kind, loss, reported, reward)
 
     def _observe(self) -> Observations:
         return self.observer.of_states(self._state, self._hit, self._kind, self._loss)
 
-    def _info(self) -> dict[str, Any]:
-        model, everyone = self._model, self._everyone
+    def _info(self, valid: Flags | None = None) -> dict[str, Any]:
+        model, valid = self._model, self._everyone if valid is None else valid
         if len(model.position) == len(self.scenario.scale):
             classes = self._state.copy()
         else:
             classes = self._class.copy() if model.within.merged else model.class_index[self._state]
         loss = np.zeros(self.num_envs)
         loss[self._hit] = self._loss
-        info = {"class": classes, "_class": everyone.copy(), "loss": loss, "_loss": everyone.copy()}
+        info = {"class": classes, "_class": valid.copy(), "loss": loss, "_loss": valid.copy()}
         if len(model.kinds) > 1:
-            info |= {"kind": np.full(self.num_envs, -1), "_kind": everyone.copy()}
+            info |= {"kind": np.full(self.num_envs, -1), "_kind": valid.copy()}
             info["kind"][self._hit] = self._kind
         return info
 

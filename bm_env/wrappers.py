@@ -17,28 +17,68 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from bm_env.dynamics import Move
+from bm_env.env import BonusMalusEnv
 from bm_env.errors import InputError
+from bm_env.vector_env import BonusMalusVectorEnv
 
 CAP = 4.0
+_CHANGE_REWARDS = (
+    gymnasium.RewardWrapper,
+    gymnasium.wrappers.NormalizeReward,
+    gymnasium.vector.VectorRewardWrapper,
+    gymnasium.wrappers.vector.NormalizeReward,
+)
+
+
+def check_one_step(steps: int, wrapper: str) -> None:
+    """A wrapper that reads `last_move` would miss all but the last of several steps."""
+    if steps > 1:
+        raise InputError(
+            f"A wrapper inside {wrapper} takes several steps at once. Put {wrapper} inside it."
+        )
 
 
 class _Shaping:
     def __init__(self, env: Any, potential: bool) -> None:
-        if not hasattr(env.unwrapped, "_last_move"):
+        if not isinstance(env.unwrapped, BonusMalusEnv | BonusMalusVectorEnv):
             raise InputError("Reward shaping needs a BonusMalus environment, or its native vector.")
+        inner = env
+        while inner is not env.unwrapped:
+            if isinstance(inner, (*_CHANGE_REWARDS, ShapedReward, VectorShapedReward)):
+                raise _changed_by(type(inner).__name__)
+            inner = inner.env
         dynamics = env.unwrapped._dynamics
         self._potential, self._discount = dynamics.accident_free, dynamics.model.discount
         self._stake = float(dynamics.stakes.max() or np.abs(dynamics.quiet_reward).max() or 1)
         self._centre = None if potential else dynamics.quiet_reward[: dynamics.model.size].mean()
 
-    def __call__(self, env: Any, reward: Any) -> Any:
-        before, after, stepped = env.unwrapped._last_move()
-        shaped = reward + self._discount * self._potential[after] - self._potential[before]
-        capped = np.maximum(shaped / self._stake, -CAP)
+    def step(self, env: Any, action: Any) -> tuple[Any, ...]:
+        """`env.step(action)`, with the reward shaped."""
+        base = env.unwrapped
+        taken = base.steps_taken
+        observation, reward, *rest = env.step(action)
+        if base.steps_taken == taken:  # a wrapper spent the step on a reset
+            return observation, reward, *rest
+        check_one_step(base.steps_taken - taken, "reward shaping")
+        move = base.last_move
+        if env is not base and np.any(abs(reward - move.reward) > 1e-6 * abs(move.reward)):
+            raise _changed_by("a wrapper inside it")
+        return observation, self._shaped(move), *rest
+
+    def _shaped(self, move: Move) -> Any:
+        ahead, behind = self._discount * self._potential[move.after], self._potential[move.before]
+        capped = np.maximum((move.reward + ahead - behind) / self._stake, -CAP)
         if self._centre is not None:  # take the potential out again, and keep the cap
-            rise = self._discount * self._potential[after] - self._potential[before]
-            capped = capped - (rise + self._centre) / self._stake
-        return stepped * capped / 2
+            capped = capped - (ahead - behind + self._centre) / self._stake
+        return move.stepped * capped / 2
+
+
+def _changed_by(wrapper: str) -> InputError:
+    return InputError(
+        f"Reward shaping needs the environment's own rewards, and {wrapper} changes them. "
+        "Shape first, once, and put that wrapper outside."
+    )
 
 
 class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -54,8 +94,8 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
         self._shape = _Shaping(env, potential)
 
     def step(self, action: Any) -> Any:
-        observation, reward, *rest = self.env.step(action)
-        return observation, float(self._shape(self.env, reward)), *rest
+        observation, reward, *rest = self._shape.step(self.env, action)
+        return observation, float(reward), *rest
 
 
 class VectorShapedReward(gymnasium.vector.VectorWrapper):
@@ -66,5 +106,4 @@ class VectorShapedReward(gymnasium.vector.VectorWrapper):
         self._shape = _Shaping(env, potential)
 
     def step(self, actions: Any) -> Any:
-        observations, rewards, *rest = self.env.step(actions)
-        return observations, self._shape(self.env, rewards), *rest
+        return self._shape.step(self.env, actions)

@@ -1,11 +1,27 @@
-"""Exact grades in Stable-Baselines3's logs."""
+"""Grades in Stable-Baselines3's logs."""
 
+import copy
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 import solvers
+from agents import model_file
+from agents.vec_env import BonusMalusVecEnv
 from bm_env.errors import whole
+from bm_env.files.text import write_whole
 from bm_env.loading import ScenarioLike, load_scenario
-from experiments.indicators import of_grade
+from experiments.folder import prepare
+from experiments.indicators import barrier_error
+from solvers.black_box import NeedsRollouts
+from solvers.rollouts import Wrap
+
+Figures = dict[str, float | None]
 
 
 class RegretCallback(BaseCallback):
@@ -13,16 +29,40 @@ class RegretCallback(BaseCallback):
 
     They go to the model's logger, and so to TensorBoard if it has a `tensorboard_log`. They are
     also kept in `history`. The callback only watches: it never stops or steers the training.
+
+    Where the exact grade cannot serve, it uses `grade_by_rollouts` on the same accidents each
+    time. Then grade/regret_margin, the half-width of the 95% interval, replaces the barrier error.
+
+    Args:
+        observation, deterministic: As in `grade`.
+        episodes, wrap: As in `grade_by_rollouts`. `VecFrameStack` and `VecNormalize` need no
+            `wrap`: they are copied from the model's environment.
+        save_best: A .zip file that keeps the model of the lowest regret so far, `best_regret`.
     """
 
     def __init__(
-        self, scenario: ScenarioLike, every: int = 10_000, observation: str | None = None
+        self,
+        scenario: ScenarioLike,
+        every: int = 10_000,
+        observation: str | None = None,
+        *,
+        deterministic: bool = True,
+        episodes: int = 2_000,
+        wrap: Wrap | None = None,
+        save_best: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
         self.scenario, self.observation = load_scenario(scenario), observation
         self.every = whole("every", every)
-        self.history: list[dict[str, float | None]] = []
+        self.history: list[Figures] = []
+        self.best_regret = math.inf
+        self._deterministic, self._episodes = deterministic, whole("episodes", episodes, 2)
+        self._wrap, self._exact = wrap, wrap is None
         self._graded_at = 0
+        self._best_file: Path | None = None
+        if save_best is not None:
+            self._best_file = Path(f"{os.fspath(save_best).removesuffix('.zip')}.zip")
+            prepare(self._best_file.parent)
 
     def _on_training_start(self) -> None:
         self._graded_at = self.num_timesteps
@@ -37,10 +77,64 @@ class RegretCallback(BaseCallback):
 
     def _log(self) -> None:
         self._graded_at = self.num_timesteps
-        grade = of_grade(solvers.grade(self.scenario, self.model, observation=self.observation))
-        figures = {key: grade[key] for key in ("regret", "gain_captured", "barrier_error")}
+        regret, figures = self._grade()
+        if regret < self.best_regret or not self.history:
+            self.best_regret = regret
+            if self._best_file is not None:
+                write_whole(self._best_file, model_file.to_bytes(self.model))
+        figures = {"regret": regret} | figures
         self.history.append({"steps": self.num_timesteps} | figures)
         for key, value in figures.items():
             if value is not None:
                 self.logger.record(f"grade/{key}", value)
         self.logger.dump(self.num_timesteps)
+
+    def _grade(self) -> tuple[float, Figures]:
+        asking: dict[str, Any] = {
+            "observation": self.observation,
+            "deterministic": self._deterministic,
+        }
+        if self._exact:
+            try:
+                exact = solvers.grade(self.scenario, self.model, **asking)
+            except NeedsRollouts:
+                self._exact = False
+            else:
+                return exact.regret, {
+                    "gain_captured": exact.gain_captured,
+                    "barrier_error": barrier_error(exact),
+                }
+        wrap = self._wrap or _frame_stack_of(self.training_env)
+        rolled = solvers.grade_by_rollouts(
+            self.scenario, self.model, episodes=self._episodes, wrap=wrap, **asking
+        )
+        margin = rolled.regret_interval[1] - rolled.regret
+        return rolled.regret, {
+            "gain_captured": rolled.gain_captured,
+            "barrier_error": None,
+            "regret_margin": margin,
+        }
+
+
+def _frame_stack_of(env: VecEnv) -> Wrap | None:
+    """The environment's frame stacks and normalisers in their order, if it has a frame stack."""
+    layers: list[VecEnvWrapper] = []
+    while isinstance(env, VecEnvWrapper):
+        layers.insert(0, env)
+        env = env.venv
+    if not any(isinstance(layer, VecFrameStack) for layer in layers):
+        return None
+
+    def wrap(envs: VectorEnv[Any, Any, Any]) -> VecEnv:
+        wrapped: VecEnv = BonusMalusVecEnv(envs)
+        for layer in layers:
+            if isinstance(layer, VecFrameStack):
+                wrapped = VecFrameStack(wrapped, layer.stacked_obs.n_stack)
+            elif isinstance(layer, VecNormalize):
+                frozen = copy.deepcopy(layer)  # a copy leaves its environment behind
+                frozen.set_venv(wrapped)
+                frozen.training = False
+                wrapped = frozen
+        return wrapped
+
+    return wrap

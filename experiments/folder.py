@@ -52,7 +52,7 @@ def prepare(path: Path) -> None:
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
         raise InputError(
-            f"{path} cannot be written ({error.strerror}). Choose another --out."
+            f"{path} cannot be written ({error.strerror}). Choose another folder."
         ) from None
 
 

@@ -126,6 +126,7 @@ def _run(job: Job, progress: Callable[[float], object] | None) -> Outcome:
     seconds = time.perf_counter() - began - grading
     grade = solvers.grade(scenario, trained.policy)
     record = indicators.of_grade(grade) | {
+        "deterministic": grade.deterministic,
         "steps": trained.steps,
         "seconds": seconds,
         "curve": [*curve, {"steps": trained.steps, "regret": grade.regret}],

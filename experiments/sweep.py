@@ -79,9 +79,24 @@ def _announce(folder: Folder, jobs: list[Job], runs: dict[str, Any]) -> None:
             f"{others} finished runs in {folder.path} have other settings, data or seeds. "
             "They are kept, and left out of these results."
         )
+    if doubtful := [job.key for job in jobs if _graded_unchecked(job, runs.get(job.key))]:
+        terminal.note(
+            "These runs were graded by a release that checked neither a policy's layout nor its "
+            f"normalisation, and may be wrong: {', '.join(doubtful)}. Delete their files in "
+            f"{folder.path / 'runs'} to run them again."
+        )
     now = versions()
     if any(run["versions"] != now for run in runs.values()):
         terminal.note("Some finished runs used other library versions. Each run records its own.")
+
+
+def _graded_unchecked(job: Job, run: dict[str, Any] | None) -> bool:
+    if run is None or "deterministic" in run:
+        return False
+    four_compact = (
+        len(job.case.scenario.scale) == 4 and job.settings.get("observation") == "compact"
+    )
+    return four_compact or ":" in job.agent
 
 
 def _start(

@@ -6,9 +6,11 @@ from solvers.drivers import Solutions, solve_drivers
 from solvers.equilibrium import Balance, balance, equilibrium_losses
 from solvers.grading import Grade, grade
 from solvers.portfolios import Portfolio, portfolio
+from solvers.regret import RegretMeter
+from solvers.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.sampling import Samples, sample
 from solvers.solution import Solution, solve
-from solvers.unknown_risk import RolloutGrade, grade_by_rollouts, price_of_not_knowing
+from solvers.unknown_risk import price_of_not_knowing
 
 __all__ = [
     "Balance",
@@ -17,6 +19,7 @@ __all__ = [
     "ConvergenceError",
     "Grade",
     "Portfolio",
+    "RegretMeter",
     "RolloutGrade",
     "Samples",
     "Solution",

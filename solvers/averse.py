@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bm_env.arrays import Floats, log_difference
+from bm_env.arrays import Floats, Ints, log_difference
 from bm_env.errors import warn
 from bm_env.losses import LossLaw
 from bm_env.model import Model
@@ -64,7 +64,7 @@ class Averse(Bellman):
                     barriers[layer, index] = self._barriers(layer, after, state[model.held[layer]])
             year = self._of_barriers(layer, barriers[layer])
             state[layer] = _back_up(year, state[self._targets[layer]])
-        return Sweep(state[: len(values)], barriers, year)
+        return Sweep(state[: len(values)], barriers, year, state)
 
     def _barriers(self, layer: slice, reported: Floats, held: Floats, slack: float = 0) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -74,6 +74,19 @@ class Averse(Bellman):
         premium, deductible = self.model.premium[layer], self.model.deductible[layer]
         barriers = self.utility.barrier(premium, deductible, self._log_step + gap)
         return np.where(rise < -noise, 0.0, barriers)
+
+    def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
+        model, values = self.model, best.by_state
+        assert values is not None
+        premium, kept = model.premium[state], np.minimum(loss, model.deductible[state])
+        reported, held = values[model.reported[kind, state]], values[model.held[state]]
+        # Logs of what each action costs beyond the other: holding now, and either one later.
+        now = log_difference(*(self.utility.log_extra(premium, paid) for paid in (loss, kept)))
+        holding = np.logaddexp(now, self._log_step + log_difference(held, reported))
+        reporting = self._log_step + log_difference(reported, held)
+        apart = log_difference(np.maximum(holding, reporting), np.minimum(holding, reporting))
+        with np.errstate(over="ignore"):
+            return np.exp(apart)
 
     def warn_of_rounding(self, values: Floats) -> None:
         """Two classes can share a cost so vast that their own difference is lost in it."""

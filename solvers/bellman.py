@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bm_env.arrays import Floats, largest
+from bm_env.arrays import Floats, Ints, largest
 from bm_env.model import Model
 from solvers.behaviour import Behaviour
 from solvers.linear import Linear, can_reach
@@ -32,6 +32,7 @@ class Sweep:
     values: Floats  # (..., classes)
     barriers: Floats  # (..., states, kinds)
     terms: Any = None  # what `evaluate` needs of it
+    by_state: Floats | None = None  # the values of all states; not kept in continuous time
 
 
 class Bellman(ABC):
@@ -63,6 +64,14 @@ class Bellman(ABC):
         if values.ndim == 1:
             return largest(moved) / (largest(sweep.values) + 1e-300)
         return largest(moved.max(axis=-1) / (sweep.values.max(axis=-1) + 1e-300))
+
+    def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
+        """How far apart the optimal costs of holding and of reporting these losses are."""
+        model, values = self.model, best.by_state
+        assert values is not None
+        now = model.weight * np.maximum(loss - model.deductible[state], 0)
+        later = model.discount * (values[model.reported[kind, state]] - values[model.held[state]])
+        return np.abs(now - later)
 
     def money(self, values: Floats) -> Floats:
         """Values as users see them."""

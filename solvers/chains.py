@@ -210,10 +210,11 @@ def chain(
     *,
     years: int = 50,
     observation: str | None = None,
+    deterministic: bool = True,
 ) -> Chain:
-    """The chain that a policy induces. `policy` and `observation` are as in `grade`.
+    """The chain that a policy induces. `policy` and its options are as in `grade`.
 
     The figures by year run from year 0 to `years`, or over the horizon if there is one.
     """
     years = whole("years", years, 0, limits.HORIZON)
-    return Chain(behaviour_of(load_scenario(scenario), policy, observation), years)
+    return Chain(behaviour_of(load_scenario(scenario), policy, observation, deterministic), years)

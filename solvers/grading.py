@@ -29,6 +29,8 @@ class Grade:
         values: The policy's cost by class.
         integration_error: How far the regret moves if, between neighbouring probes, the policy
             is as good or as bad as at either. Barriers need no probes.
+        deterministic: Whether a model was graded on its likeliest action, or as it samples. None
+            for a policy that offers no such choice.
     """
 
     regret: float
@@ -39,31 +41,49 @@ class Grade:
     optimal_barriers: Floats
     integration_error: float
     behaviour: Behaviour = field(repr=False)  # `chain` and `sample` take it, to save probing again
+    deterministic: bool | None = None
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    best: Sweep
+    always: Floats  # its values
 
 
 # Training grades one scenario many times.
-_YARDSTICKS: "weakref.WeakKeyDictionary[Scenario, tuple[Sweep, Floats]]" = (
-    weakref.WeakKeyDictionary()
-)
+_KEPT: "weakref.WeakKeyDictionary[Scenario, Yardsticks]" = weakref.WeakKeyDictionary()
 
 
-def grade(scenario: ScenarioLike, policy: Any, *, observation: str | None = None) -> Grade:
-    """Grade a policy exactly.
+def yardsticks(scenario: Scenario) -> Yardsticks:
+    if scenario not in _KEPT:
+        bellman = operator(scenario.model)
+        always = bellman.value_of(behaviour_of(scenario, "always"))
+        _KEPT[scenario] = Yardsticks(optimise(bellman)[0], always)
+    return _KEPT[scenario]
+
+
+def grade(
+    scenario: ScenarioLike,
+    policy: Any,
+    *,
+    observation: str | None = None,
+    deterministic: bool = True,
+) -> Grade:
+    """Grade a policy exactly. One that samples or has memory is refused: see `grade_by_rollouts`.
 
     Args:
         policy: A `Solution`; barriers by class, or by class and kind, used all year; anything with
             Stable-Baselines3's `predict`; a function from a batch of observations to
             probabilities of reporting; or "optimal", "always" or "never".
-        observation: The layout that the policy expects. By default that of its
-            `observation_space`, or else "one-hot".
+        observation: The layout that the policy expects. By default the one that it recorded, or
+            that fits its `observation_space`, or else "one-hot".
+        deterministic: False grades a Stable-Baselines3 model as it samples.
     """
     scenario = load_scenario(scenario)
     bellman = operator(scenario.model)
-    behaviour, probed = examine(scenario, policy, observation)
-    if scenario not in _YARDSTICKS:
-        always = bellman.value_of(behaviour_of(scenario, "always"))
-        _YARDSTICKS[scenario] = optimise(bellman)[0], always
-    best, always = _YARDSTICKS[scenario]
+    examined = examine(scenario, policy, observation, deterministic)
+    behaviour, probed = examined.behaviour, examined.probed
+    best, always = yardsticks(scenario).best, yardsticks(scenario).always
     optimal = np.array_equal(behaviour.barriers, best.barriers) and not probed
     values = best.values.copy() if optimal else bellman.value_of(behaviour)
 
@@ -106,4 +126,5 @@ def grade(scenario: ScenarioLike, policy: Any, *, observation: str | None = None
         optimal_barriers=best.barriers[:classes, 0].copy(),
         integration_error=error,
         behaviour=behaviour,
+        deterministic=examined.deterministic,
     )

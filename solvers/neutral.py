@@ -79,7 +79,7 @@ class Neutral(Bellman):
                 )
                 result += self._charges[index][..., layer] * cost
             state[..., layer] = result
-        return Sweep(state[..., :classes], barriers, reports)
+        return Sweep(state[..., :classes], barriers, reports, state)
 
     def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
         law = year_law(self.model, self.chance, sweep.terms)

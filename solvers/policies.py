@@ -1,6 +1,6 @@
 """Every form that a policy may take, turned into its behaviour."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,39 +9,59 @@ from bm_env.arrays import Floats
 from bm_env.barriers import BarrierPolicy
 from bm_env.errors import InputError, choice, shown
 from bm_env.model import Model
-from bm_env.observation import LAYOUTS, Observer
 from bm_env.scenario import Scenario
 from solvers.behaviour import Behaviour, of_barriers, of_cells
-from solvers.probing import Ask, Probed, probe
+from solvers.black_box import (
+    ADAPTER,
+    BlackBox,
+    Memoryless,
+    as_numbers,
+    check_view,
+    is_black_box,
+    observer_for,
+)
+from solvers.probing import Probed, probe
 from solvers.solution import solve
 
 NAMED = ("optimal", "always", "never")
 
 
-def behaviour_of(scenario: Scenario, policy: Any, observation: str | None = None) -> Behaviour:
-    return examine(scenario, policy, observation)[0]
+@dataclass(frozen=True)
+class Examined:
+    behaviour: Behaviour
+    probed: list[Probed] = field(default_factory=list)  # by kind, if it had to be probed
+    deterministic: bool | None = None  # None for a policy that offers no such choice
+
+
+def behaviour_of(
+    scenario: Scenario, policy: Any, observation: str | None = None, deterministic: bool = True
+) -> Behaviour:
+    return examine(scenario, policy, observation, deterministic).behaviour
 
 
 def examine(
-    scenario: Scenario, policy: Any, observation: str | None
-) -> tuple[Behaviour, list[Probed]]:
-    """The policy's behaviour and, if it had to be probed, what the probes found."""
+    scenario: Scenario, policy: Any, observation: str | None, deterministic: bool
+) -> Examined:
     model = scenario.model
     if isinstance(policy, Behaviour):
-        return policy, []
+        return Examined(policy)
     if isinstance(policy, str):
         if choice("policy", policy, NAMED) == "optimal":
             policy = solve(scenario)
         else:
             policy = scenario.scale.deductibles + (0 if policy == "always" else np.inf)
     if isinstance(policy, BarrierPolicy):
-        return of_barriers(model, _carried_over(policy, model)), []
-    if not (hasattr(policy, "predict") or callable(policy)):
-        return of_barriers(model, _by_class(policy, model)), []
-    observer = observer_for(scenario, policy, observation)
-    probed = [probe(asker(policy), observer, kind) for kind in range(len(model.kinds))]
+        return Examined(of_barriers(model, _carried_over(policy, model)))
+    if not is_black_box(policy):
+        return Examined(of_barriers(model, _by_class(policy, model)))
+    box, observer = BlackBox(policy, deterministic), observer_for(scenario, policy, observation)
+    ask = Memoryless(box, observer)
+    check_view(policy, observer)
+    probed = [probe(ask, observer, kind) for kind in range(len(model.kinds))]
+    ask.confirm()
     barriers = np.column_stack([each.barriers for each in probed])
-    return of_cells(model, tuple(each.cells for each in probed), barriers), probed
+    behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
+    return Examined(behaviour, probed, box.deterministic)
 
 
 def extremes(behaviour: Behaviour, probed: list[Probed], best: Floats) -> list[Behaviour]:
@@ -55,30 +75,6 @@ def extremes(behaviour: Behaviour, probed: list[Probed], best: Floats) -> list[B
             cells.append(replace(each.cells, probability=chances))
         results.append(of_cells(behaviour.model, tuple(cells), behaviour.barriers))
     return results
-
-
-def asker(policy: Any) -> Ask:
-    if hasattr(policy, "predict"):
-        return lambda observations: policy.predict(observations, deterministic=True)[0]
-    return policy
-
-
-def observer_for(
-    scenario: Scenario, policy: Any, observation: str | None, hide_history: bool = False
-) -> Observer:
-    """The layout that is named, or else the one that fits the policy's observation space."""
-    layouts = LAYOUTS if observation is None else (observation,)
-    observers = [Observer(scenario, layout, hide_history) for layout in layouts]
-    shape = getattr(getattr(policy, "observation_space", None), "shape", None)
-    for observer in observers:
-        if shape in (None, (observer.size,)):
-            return observer
-    hidden = ", or use grade_by_rollouts if it was trained with hide_history"
-    raise InputError(
-        f"The policy takes observations of shape {shape}, but this scenario's have "
-        f"{observers[0].size} entries. Give the scenario that it was trained on"
-        f"{hidden if scenario.driver.prior_strength and not hide_history else ''}."
-    )
 
 
 def _carried_over(policy: BarrierPolicy, model: Model) -> Floats:
@@ -100,14 +96,12 @@ def _carried_over(policy: BarrierPolicy, model: Model) -> Floats:
 
 def _by_class(policy: Any, model: Model) -> Floats:
     classes, kinds = len(model.scenario.scale), len(model.kinds)
-    try:
-        barriers = np.asarray(policy, dtype=float)
-    except (TypeError, ValueError):
-        barriers = np.zeros(())
+    barriers = as_numbers(policy)
     if barriers.shape not in ((classes,), (classes, kinds)):
         raise InputError(
             f"policy is {shown(policy)}. Give {classes} barriers (one for each class), a Solution, "
-            "a model with predict, or a function from observations to probabilities."
+            "a model with predict, or a function from observations to probabilities. "
+            + ("" if barriers.ndim else ADAPTER)
         )
     return _valid(np.broadcast_to(barriers.reshape(classes, -1), (classes, kinds)))
 

@@ -84,11 +84,14 @@ def portfolio(
     scenario: ScenarioLike,
     policy: Any = "optimal",
     *,
+    observation: str | None = None,
+    deterministic: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> Portfolio:
     """The portfolio when its rational types follow `policy`: by default, each its own optimum.
 
-    "always" gives the portfolio without bonus hunger. `progress` gets each new share of the work.
+    "always" gives the portfolio without bonus hunger. `observation` and `deterministic` are as in
+    `grade`. `progress` gets each new share of the work.
     """
     scenario = load_scenario(scenario)
     if scenario.driver.horizon:
@@ -96,7 +99,7 @@ def portfolio(
     drivers, scale = members(scenario), scenario.scale
     mix, by_risk, halved = np.zeros((3, len(scale)))
     accounts = np.zeros(7)
-    for group, behaviour in _behaviours(drivers, policy):
+    for group, behaviour in _behaviours(drivers, policy, observation, deterministic):
         outcomes = behaviour.model.within.outcomes
         moves = year_law(behaviour.model, behaviour.chance, behaviour.report)
         moves = moves.reshape(-1, *outcomes.shape)
@@ -118,7 +121,9 @@ def portfolio(
     return Portfolio(scale.classes, mix, float(mix @ scale.premiums), relativities, books, error)
 
 
-def _behaviours(drivers: list[Member], policy: Any) -> Iterator[tuple[list[Member], Behaviour]]:
+def _behaviours(
+    drivers: list[Member], policy: Any, observation: str | None, deterministic: bool
+) -> Iterator[tuple[list[Member], Behaviour]]:
     """Drivers who differ only in frequency and interest are handled side by side."""
     groups = defaultdict(list)
     for member in drivers:
@@ -132,7 +137,7 @@ def _behaviours(drivers: list[Member], policy: Any) -> Iterator[tuple[list[Membe
             first = first.replace(risk_aversion=0)
         if not batchable(first) or name is None:
             for member in group:
-                yield [member], behaviour_of(member.scenario(), own)
+                yield [member], behaviour_of(member.scenario(), own, observation, deterministic)
             continue
         usual = group[0].portfolio.driver.yearly_discount
         interests = (member.type.interest for member in group)

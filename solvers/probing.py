@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from bm_env.arrays import Floats, Ints
-from bm_env.errors import InputError, shown
+from bm_env.arrays import Floats, Ints, Observations
 from bm_env.losses import Empirical, LossLaw
 from bm_env.observation import LOSS_TOP, Observer
 from solvers.behaviour import Cells
 
-Ask = Callable[[Any], Any]
+Ask = Callable[[Observations], Floats]
 
 _PROBES = 1_000_000  # on the grid, over all states
 _ENTRIES = 1 << 21  # of the observations in one call
@@ -40,25 +39,8 @@ def probabilities(ask: Ask, observer: Observer, states: Ints, kind: int, losses:
     for start in range(0, len(states), size):
         rows = slice(start, start + size)
         count = len(states[rows])
-        answer = ask(observer.of_states(states[rows], np.arange(count), kind, losses[rows]))
-        answers[rows] = checked(answer, count)
+        answers[rows] = ask(observer.of_states(states[rows], np.arange(count), kind, losses[rows]))
     return answers
-
-
-def checked(answer: Any, count: int) -> Floats:
-    try:
-        chances = np.asarray(answer, dtype=float)
-    except (TypeError, ValueError):
-        chances = np.zeros(())
-    if chances.shape not in ((count,), (count, 1)):
-        raise InputError(
-            f"Given {count} observations, the policy returned {shown(answer)}. "
-            "Return one probability of reporting for each."
-        )
-    wrong = chances[~((chances >= 0) & (chances <= 1))]
-    if len(wrong):
-        raise InputError(f"The policy returned {wrong[0]}. Return probabilities from 0 to 1.")
-    return chances.ravel()
 
 
 def _grid(law: LossLaw, unit: float, size: int, most_amounts: int) -> Floats:

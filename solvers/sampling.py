@@ -64,6 +64,7 @@ def sample(
     seed: int | None = None,
     max_years: int = 1 << 20,
     observation: str | None = None,
+    deterministic: bool = True,
     progress: Progress | None = None,
 ) -> Samples:
     """`n` exact draws from the stationary law under a policy, which is as in `grade`.
@@ -86,7 +87,12 @@ def sample(
     states, times = np.empty(n, dtype=np.int32), np.empty(n, dtype=np.int32)
     for driver, share, end in zip(drivers, shares, np.cumsum(shares), strict=True):
         if share:
-            moves = chain(driver.scenario(), driver.policy(policy), observation=observation)
+            moves = chain(
+                driver.scenario(),
+                driver.policy(policy),
+                observation=observation,
+                deterministic=deterministic,
+            )
             coupled = Coupled(moves.sparse_matrix, scenario.scale, max_years, rng)
             coupled.draw(method, states[end - share : end], times[end - share : end], progress)
     if len(drivers) > 1:

@@ -16,7 +16,8 @@ ELSEWHERE = ("benchmark", "reproduce", "--scheduler")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path):
+def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
     text, names = page.read_text(encoding="utf-8"), {}
     for target in re.findall(r'(?:\]\(|src=")([^)"]+)', text):
         path, _, anchor = target.partition("#")
@@ -24,7 +25,9 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path):
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                heading.lower().replace(",", "").replace(" ", "-") for heading in headings
+            ]
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):

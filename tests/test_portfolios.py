@@ -119,7 +119,7 @@ class Remembering:
         return solvers.solve(LEARNING).predict(shown)[0], (left - 1, accidents + (seen.loss > 0))
 
 
-def test_agents_with_memory_are_graded_by_paired_rollouts():
+def test_agents_with_memory_are_graded_by_rollouts():
     assert Remembering.hidden.size == 7
     assert solvers.grade_by_rollouts(LEARNING, Remembering(), episodes=2000).regret == 0
     forgetful = solvers.grade_by_rollouts(
@@ -128,4 +128,4 @@ def test_agents_with_memory_are_graded_by_paired_rollouts():
     low, high = forgetful.regret_interval
     assert 0 < low < solvers.grade(LEARNING, [40] * 5).regret < high < 1.2 * low
     with pytest.raises(InputError, match="prior_strength"):
-        solvers.grade_by_rollouts("spain", Remembering())
+        solvers.grade_by_rollouts("spain", Remembering(), hide_history=True)

@@ -30,6 +30,7 @@ def from_file(path: Path) -> Scenario:
 
 def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
     check_format(content.get("format", FORMAT), FORMAT)
+    _refuse_python(content)
     file = validate(ScenarioFile, content)
     whole("the number of types in population", len(file.population), 0, limits.TYPES)
     with located("[accidents]"):
@@ -57,6 +58,20 @@ def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
         population=population,
         name=file.name or "scenario",
     )
+
+
+def _refuse_python(content: Mapping[str, Any]) -> None:
+    """`Scenario.to_dict` only names a SciPy law or a utility."""
+    if list(content) == ["python"]:
+        raise InputError(
+            f"This scenario was stored with the name of {content['python']} alone, which only "
+            "Python can state. Build the Scenario in Python."
+        )
+    for key, value in content.items():
+        listed = key in ("kinds", "population") and isinstance(value, list)
+        for table in value if listed else [value]:
+            if isinstance(table, Mapping) and key != "surcharges":
+                _refuse_python(table)
 
 
 def _only(keys: Mapping[str, Any], required: Sequence[str], optional: Sequence[str] = ()) -> None:

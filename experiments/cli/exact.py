@@ -10,7 +10,17 @@ import solvers
 from bm_env import Scenario
 from bm_env.files import barrier_file
 from experiments import indicators, summary, terminal
-from experiments.cli.options import Given, Json, Out, Policy, takes_scenario
+from experiments.cli.options import (
+    Deterministic,
+    Given,
+    Json,
+    Observation,
+    Out,
+    Policy,
+    Statistics,
+    how_asked,
+    takes_scenario,
+)
 from experiments.cli.output import answer, export
 from experiments.tables import Table, text
 
@@ -78,13 +88,20 @@ def chain(
     given: Given,
     policy: Policy = "optimal",
     years: Annotated[int, typer.Option(help="How many years to follow a new driver.")] = 30,
+    observation: Observation = None,
+    deterministic: Deterministic = True,
+    vec_normalize: Statistics = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """The Markov chain that a policy induces, and its indicators."""
     scenario, scale = given.one_driver(), given.scenario.scale
-    induced = solvers.chain(scenario, given.policy(policy), years=years)
+    chosen = given.policy(policy, vec_normalize)
+    induced = solvers.chain(
+        scenario, chosen, years=years, observation=observation, deterministic=deterministic
+    )
     content = {"classes": scale.classes, **indicators.of_chain(induced)}
+    content |= how_asked(chosen, deterministic)
     content["law_by_year"] = induced.law_by_year
     moves = induced.sparse_matrix.tocoo()
     if len(scale) <= _LARGEST_MATRIX:
@@ -135,15 +152,22 @@ def sample(
     method: Annotated[str, typer.Option(help="cftp or dual.")] = "cftp",
     n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 10_000,
     seed: int = 0,
+    observation: Observation = None,
+    deterministic: Deterministic = True,
+    vec_normalize: Statistics = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Exact samples of the stationary law, by coupling from the past."""
-    scenario, chosen = given.scenario, given.policy(policy)
+    scenario, chosen = given.scenario, given.policy(policy, vec_normalize)
+    asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
     with terminal.counting("sampling", n) as add:
-        samples = solvers.sample(scenario, chosen, n, method=method, seed=seed, progress=add)
-    law = solvers.portfolio(scenario, chosen).stationary
+        samples = solvers.sample(
+            scenario, chosen, n, method=method, seed=seed, progress=add, **asking
+        )
+    law = solvers.portfolio(scenario, chosen, **asking).stationary
     content = {"classes": scenario.scale.classes, **indicators.of_samples(samples, scenario)}
+    content |= how_asked(chosen, deterministic)
     columns = _classes(scenario) | {"count": samples.counts, "estimate": content["estimate"]}
     columns |= {"95% from": content["low"], "95% to": content["high"], "exact": law}
     table = Table("samples", f"{scenario.name}, policy {policy}: {n:,} samples", columns, law)
@@ -165,15 +189,21 @@ def portfolio(
     balance: Annotated[
         bool, typer.Option("--balance", help="Find the base premium that balances the books.")
     ] = False,
+    observation: Observation = None,
+    deterministic: Deterministic = True,
+    vec_normalize: Statistics = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """A portfolio of drivers and the insurer's books, with and without bonus hunger."""
     scenario, scale = given.scenario, given.scenario.scale
     versions, notes = {}, []
-    for name, chosen in (("with hunger", given.policy(policy)), ("without", "always")):
+    hungry = given.policy(policy, vec_normalize)
+    for name, chosen in (("with hunger", hungry), ("without", "always")):
         with terminal.counting(f"portfolio {name}", 1) as add:
-            result = solvers.portfolio(scenario, chosen, progress=add)
+            result = solvers.portfolio(
+                scenario, chosen, observation=observation, deterministic=deterministic, progress=add
+            )
         versions[name] = vars(result) | {"books": indicators.of_books(result.books)}
         if balance:
             with terminal.counting("balancing", None) as add:
@@ -191,4 +221,5 @@ def portfolio(
     ]
     export(out, lambda: tables, lambda f: f.portfolio(scale.classes, scale.levels, versions))
     content = versions["with hunger"] | {"without_hunger": versions["without"]}
+    content |= how_asked(hungry, deterministic)
     answer(content, [*tables, *notes], as_json)

@@ -11,9 +11,18 @@ import typer
 import solvers
 from bm_env import InputError
 from experiments import indicators, summary, terminal
-from experiments.cli.options import Given, Json, Out, takes_scenario
+from experiments.cli.options import (
+    Deterministic,
+    Given,
+    Json,
+    Observation,
+    Out,
+    Statistics,
+    how_asked,
+    takes_scenario,
+)
 from experiments.cli.output import answer, export
-from experiments.tables import Table, text
+from experiments.tables import Table, from_rows, text
 
 Results = Annotated[Path | None, typer.Option(help="The result folder. Finished runs are reused.")]
 
@@ -115,7 +124,13 @@ def grade(
             show_default=False,
         ),
     ] = "",
-    observation: Annotated[str | None, typer.Option(help="one-hot or compact.")] = None,
+    observation: Observation = None,
+    deterministic: Deterministic = True,
+    vec_normalize: Statistics = None,
+    rollouts: Annotated[
+        bool, typer.Option("--rollouts", help="Estimate the grade, for a model with memory.")
+    ] = False,
+    episodes: Annotated[int | None, typer.Option(help="Of the rollouts; default 100,000.")] = None,
     hide_history: Annotated[
         bool, typer.Option("--hide-history", help="It was trained so: grade it by rollouts.")
     ] = False,
@@ -125,25 +140,52 @@ def grade(
     """Grade a saved policy against the exact optimum."""
     if not policy:
         raise InputError("Give a scenario and a policy: bm-env grade SCENARIO FILE.")
-    scenario, loaded = given.one_driver(), given.policy(policy)
-    if hide_history:
-        rolled = solvers.grade_by_rollouts(scenario, loaded, observation=observation)
-        low, high = map(text, rolled.regret_interval)
-        verdict = _verdict(rolled) + f" The regret's 95% interval is [{low}, {high}]."
-        answer(asdict(rolled), [verdict], as_json)
+    scenario, loaded = given.one_driver(), given.policy(policy, vec_normalize)
+    asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
+    if rollouts or hide_history:
+        asking |= {} if episodes is None else {"episodes": episodes}
+        with terminal.counting("rollouts", 1) as add:
+            rolled = solvers.grade_by_rollouts(
+                scenario, loaded, hide_history=hide_history or None, progress=add, **asking
+            )
+        _show_rollouts(rolled, how_asked(loaded, deterministic), out, as_json)
         return
-    result = solvers.grade(scenario, loaded, observation=observation)
+    if episodes is not None:
+        raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
+    result = solvers.grade(scenario, loaded, **asking)
     columns = {"class": scenario.scale.classes, "barrier": result.barriers}
     columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
     table = Table("grade", f"{policy} on {scenario.name}", columns)
     content = {"classes": scenario.scale.classes, **indicators.of_grade(result)}
     content |= {key: getattr(result, key) for key in ("gain", "values", "optimal_barriers")}
-    verdict = _verdict(result) + f" Integration error {result.integration_error:.1e}."
+    asked = how_asked(loaded, deterministic)
+    content |= asked
+    verdict = (
+        _verdict(result, asked["deterministic"])
+        + f" Integration error {result.integration_error:.1e}."
+    )
     export(out, lambda: [table])
     answer(content, [table, verdict], as_json)
 
 
-def _verdict(result: Any) -> str:
+def _show_rollouts(
+    result: solvers.RolloutGrade, asked: dict[str, bool | None], out: Path | None, as_json: bool
+) -> None:
+    low, high = result.regret_interval
+    verdict = _verdict(result, asked["deterministic"]) + (
+        f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
+        f"episodes{' with the history hidden' if result.hide_history else ''}."
+    )
+    row = {"regret": result.regret, "95% from": low, "95% to": high}
+    export(
+        out, lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])]
+    )
+    answer(asdict(result) | asked, [verdict], as_json)
+
+
+def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool | None) -> str:
+    how = {None: "", True: "The deterministic model. ", False: "The model as it samples. "}
+    regret = f"{how[deterministic]}Regret {text(result.regret)}"
     if result.gain_captured is None:
-        return f"Regret {text(result.regret)}. There is no gain to capture here."
-    return f"Regret {text(result.regret)}; gain captured {text(result.gain_captured, '.3%')}."
+        return f"{regret}. There is no gain to capture here."
+    return f"{regret}; gain captured {text(result.gain_captured, '.3%')}."

@@ -14,12 +14,22 @@ import solvers
 from bm_env import InputError, Scenario
 from bm_env.errors import located
 from experiments import terminal
+from solvers import sb3_models
 from solvers.policies import NAMED
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[Path | None, typer.Option(help="A folder for all tables as CSV, and the plots.")]
 Policy = Annotated[
     str, typer.Option(help="optimal, always, never, or a file: barriers or a saved model.")
+]
+Observation = Annotated[
+    str | None, typer.Option(help="A saved model's layout: one-hot or compact.")
+]
+Deterministic = Annotated[
+    bool, typer.Option(help="Take a saved model's likeliest action, or let it sample.")
+]
+Statistics = Annotated[
+    Path | None, typer.Option(help="The file that VecNormalize.save wrote for a saved model.")
 ]
 
 
@@ -30,19 +40,34 @@ class Given:
     scenario: Scenario
     reading: dict[str, Any]
 
-    def policy(self, name: str) -> Any:
+    def policy(self, name: str, vec_normalize: Path | None = None) -> Any:
         if name in NAMED:
+            if vec_normalize is not None:
+                raise InputError("--vec-normalize is for a saved model. Give one as the policy.")
             return name
         if not Path(name).suffix and not Path(name).exists() and not Path(f"{name}.zip").exists():
             raise InputError(f"The policy {name!r} is no file. Give one, or {', '.join(NAMED)}.")
         from agents.training import load_policy
 
-        return load_policy(name, self.scenario, **self.reading)
+        return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading)
 
     def one_driver(self) -> Scenario:
         if self.scenario.mixed:
             terminal.note("This is for the one driver in [driver]. See portfolio for all types.")
         return self.scenario
+
+
+def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
+    """Say how a saved model acts here. The result is its key for --json."""
+    if not sb3_models.is_model(policy):
+        return {"deterministic": None}
+    if deterministic:
+        terminal.note("The model takes its likeliest action. --no-deterministic lets it sample.")
+    else:
+        terminal.note("The model samples its actions.")
+    if sb3_models.statistics(policy) is not None:
+        terminal.note("It sees the observations through its VecNormalize statistics.")
+    return {"deterministic": deterministic}
 
 
 def _option(text: str) -> Any:

@@ -1,0 +1,69 @@
+"""What a Stable-Baselines3 model tells beyond its `predict`. This imports neither it nor torch."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from bm_env.arrays import Floats, Observations
+
+_CHANGE_OBSERVATIONS = (gymnasium.ObservationWrapper, gymnasium.vector.VectorObservationWrapper)
+
+
+def is_model(policy: object) -> bool:
+    """Those of sb3-contrib count too, and so does a model's own `policy`."""
+    return any(base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__)
+
+
+def statistics(policy: Any) -> Any:
+    """The `VecNormalize` through which the model sees its observations, or None."""
+    if not hasattr(policy, "get_vec_normalize_env"):
+        return None
+    normaliser = policy.get_vec_normalize_env()
+    return normaliser if normaliser is not None and normaliser.norm_obs else None
+
+
+def last_observations(policy: object) -> Observations | None:
+    """The last batch that the model saw in training. Its file keeps them too."""
+    seen = getattr(policy, "_last_obs", None)
+    return seen if isinstance(seen, np.ndarray) else None
+
+
+def may_have_lost_statistics(policy: Any) -> bool:
+    """Loading onto an environment wipes the last batch. PPO and A2C still show a `VecNormalize`."""
+    return (
+        getattr(policy, "_last_original_obs", None) is not None
+        and hasattr(policy, "rollout_buffer")
+        and last_observations(policy) is None
+        and policy.get_vec_normalize_env() is None
+    )
+
+
+def misses_statistics(policy: Any, observations: Any) -> bool:
+    """Whether the model expects centred observations, and these have no negative entry."""
+    last = last_observations(policy)
+    centred = statistics(policy) is not None or (last is not None and last.min() < 0)
+    return centred and isinstance(observations, np.ndarray) and observations.min() >= 0
+
+
+def under_observation_wrapper(policy: Any) -> bool:
+    try:
+        return any(policy.get_env().env_is_wrapped(_CHANGE_OBSERVATIONS))
+    except (AttributeError, EOFError, OSError):  # it holds no environment, or its workers ended
+        return False
+
+
+def sampling_chances(model: Any, observations: Observations) -> Floats | None:
+    """The chance that `predict(deterministic=False)` reports, or None if we cannot know it."""
+    if hasattr(model, "exploration_rate"):
+        greedy = model.predict(observations, deterministic=True)[0]
+        return (1 - model.exploration_rate) * greedy + model.exploration_rate / 2
+    network = getattr(model, "policy", model)
+    if not hasattr(network, "get_distribution") or hasattr(network, "lstm_actor"):
+        return None
+    import torch
+
+    network.set_training_mode(False)
+    with torch.no_grad():
+        law = network.get_distribution(network.obs_to_tensor(observations)[0]).distribution
+        return law.logits.double().softmax(dim=1)[:, 1].cpu().numpy()
