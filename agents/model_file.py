@@ -38,8 +38,11 @@ def to_bytes(model: Any) -> bytes:
         note["trained_on"] = asdict(record)
     with zipfile.ZipFile(stream, "a") as archive:
         archive.writestr(_NOTE, json.dumps(note))
-        if getattr(model, "_vec_normalize_env", None) is not None:
-            archive.writestr(_STATISTICS, pickle.dumps(model.get_vec_normalize_env()))
+        layer = getattr(model, "_vec_normalize_env", None)
+        while layer is not None and not vars(layer).get("norm_obs"):
+            layer = vars(layer).get("venv")
+        if layer is not None:
+            archive.writestr(_STATISTICS, pickle.dumps(layer))
     return stream.getvalue()
 
 
@@ -86,7 +89,8 @@ def give_statistics(model: Any, data: bytes) -> None:
     statistics = pickle.loads(data)
     if not isinstance(statistics, VecNormalize):
         raise TypeError(f"it holds a {type(statistics).__name__}")
-    if statistics.observation_space.shape != model.observation_space.shape:
+    # A frame stack around the statistics gives the model a multiple of their length.
+    if model.observation_space.shape[-1] % (statistics.observation_space.shape or [1])[-1]:
         raise InputError(
             f"these statistics are for observations of shape {statistics.observation_space.shape}, "
             f"and the model takes {model.observation_space.shape}. Give those saved with it."

@@ -14,6 +14,7 @@ from bm_env.errors import InputError, choice, shown, warn
 from bm_env.loading import ScenarioLike
 from bm_env.observation import Observer
 from bm_env.render import RENDER_MODES, render
+from bm_env.training_record import TrainedOn
 
 EPISODE_STEPS = 1000
 _INTEGERS = (int, np.int64)
@@ -71,6 +72,7 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
         self.scenario = scenario_with(scenario, changes)
         self.observer = Observer(self.scenario, observation, hide_history)
         self.observation_space: spaces.Space[Any] = self.observer.space
+        TrainedOn.of(self.observer).attach_to(self.observation_space)
         self.action_space = spaces.Discrete(2)
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
         self._dynamics = Dynamics(self.scenario, exploring_starts)

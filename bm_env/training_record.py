@@ -7,6 +7,7 @@ from typing import Any
 from bm_env.observation import Observer
 
 # Stable-Baselines3 saves a model's attributes with it, so the record survives `model.save` too.
+# That holds for its `observation_space`, on which the environments leave theirs.
 _ATTRIBUTE = "bm_env_trained_on"
 
 
@@ -53,7 +54,9 @@ class TrainedOn:
 
     @classmethod
     def shown_by_environment(cls, model: Any) -> "TrainedOn | None":
-        """That of the environment which a live Stable-Baselines3 model still holds."""
+        """That of the environment whose observation space a model took, or which it holds."""
+        if record := cls.kept_by(getattr(model, "observation_space", None)):
+            return record
         try:
             env = model.get_env()
             return cls.of(env.get_attr("observer", 0)[0]) if env.has_attr("observer") else None

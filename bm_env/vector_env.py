@@ -18,6 +18,7 @@ from bm_env.errors import InputError, choice, shown, whole
 from bm_env.loading import ScenarioLike
 from bm_env.observation import Observer
 from bm_env.render import RENDER_MODES, render
+from bm_env.training_record import TrainedOn
 
 
 class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
@@ -51,6 +52,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         self.metadata = {**BonusMalusEnv.metadata, "autoreset_mode": mode}
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
         self.single_observation_space = self.observer.space
+        TrainedOn.of(self.observer).attach_to(self.single_observation_space)
         self.single_action_space = spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)

@@ -238,7 +238,7 @@ def observer_for(
 def _likelier(observers: list[Observer], policy: Any, known: TrainedOn | None) -> Observer:
     """On four classes both layouts are equally long. Take one-hot, unless there is a sign."""
     one_hot, compact = observers
-    last = sb3_models.last_observations(policy)
+    last = sb3_models.last_raw_observations(policy)
     if known:
         is_compact = known.observation == "compact"
     elif last is not None and last.shape[1:] == (compact.size,):
@@ -257,13 +257,14 @@ def _compare(known: TrainedOn, observer: Observer) -> None:
     if known.observation != observer.layout:
         warn(
             f"The policy was trained on {known.observation} observations, and is given "
-            f"{observer.layout} ones. Leave observation out."
+            f"{observer.layout} ones. Pass observation={known.observation!r}."
         )
     elif parts := known.differences(observer):
         warn(
-            f"The policy was trained on {known.scenario}, where these parts of the observation "
-            f"mean something else: {', '.join(parts)}. It may misread this scenario. For the "
-            "grade that it earned, give the scenario and options that it was trained on."
+            f"In the scenario that the policy was trained on (named {known.scenario}) these parts "
+            f"of the observation mean something else: {', '.join(parts)}. It may misread this "
+            "one. For the grade that it earned, give the same scale, base premium, deductibles, "
+            "kinds, periods and horizon."
         )
 
 
@@ -274,23 +275,37 @@ def check_view(policy: Any, observer: Observer) -> None:
         "If it was trained on transformed observations this grade is wrong: give "
         "lambda x: model.predict(transform(x), deterministic=True)[0] instead."
     )
+    if sb3_models.is_under_wrapper(policy, "action"):
+        warn(
+            "The model's environment has an action wrapper, which was not applied. If it changes "
+            f"actions this grade is wrong: use {_BY_ROLLOUTS} with wrap=."
+        )
     low, high = getattr(space, "low", ours.low), getattr(space, "high", ours.high)
     if not (np.array_equal(low, ours.low) and np.array_equal(high, ours.high)):
         warn(f"The bounds of the policy's observation_space are not this scenario's. {mend}")
         return
-    if sb3_models.under_observation_wrapper(policy):
+    if sb3_models.is_under_wrapper(policy, "observation"):
         warn(f"The model's environment has an observation wrapper, which was not applied. {mend}")
         return
-    statistics, last = sb3_models.statistics(policy), sb3_models.last_observations(policy)
+    statistics, last = sb3_models.statistics(policy), sb3_models.last_raw_observations(policy)
     # Either layout will do: a wrong one is another fault, and has its own warning.
     alike = [Observer(observer.scenario, layout, observer.hide_history) for layout in LAYOUTS]
     saw_raw = last is not None and any(
         each.size == observer.size and each.could_show(last).all() for each in alike
     )
     give = "load_policy(path, scenario, vec_normalize=FILE), or --vec-normalize FILE"
+    if sb3_models.has_empty_statistics(policy):
+        raise InputError(
+            "The model's VecNormalize is new, and has seen nothing. Use the statistics that it "
+            f"was trained with: VecNormalize.load(FILE, envs), {give}."
+        )
     if statistics is not None:
-        if saw_raw:
-            warn("The model was trained on raw observations, but is graded through VecNormalize.")
+        if last is not None and not saw_raw:
+            warn(
+                "The VecNormalize statistics do not lead from this scenario's observations to "
+                "those that the model last saw, so this grade may be wrong. Give the statistics "
+                "that were saved with it, or a function that applies every transformation."
+            )
     elif last is not None and not saw_raw:
         raise InputError(
             "The model was trained on observations that are not this scenario's raw ones, as "

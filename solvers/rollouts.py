@@ -164,6 +164,11 @@ def _open(episodes: _Episodes, wrap: Wrap | None) -> tuple[Any, Any]:
             "Gymnasium vector environment. For Stable-Baselines3's wrappers write "
             "wrap=lambda envs: VecFrameStack(BonusMalusVecEnv(envs), 4)."
         ) from error
+    if sb3_models.is_still_learning(env):
+        warn(
+            "A normaliser in wrap still updates its statistics, so the agent is not shown what it "
+            "was trained on. Give it the saved ones, with training or update_running_mean off."
+        )
     return env, first[0] if isinstance(env, VectorEnv) else first
 
 

@@ -7,7 +7,10 @@ import numpy as np
 
 from bm_env.arrays import Floats, Observations
 
-_CHANGE_OBSERVATIONS = (gymnasium.ObservationWrapper, gymnasium.vector.VectorObservationWrapper)
+_TRANSFORMING = {
+    "observation": (gymnasium.ObservationWrapper, gymnasium.vector.VectorObservationWrapper),
+    "action": (gymnasium.ActionWrapper, gymnasium.vector.VectorActionWrapper),
+}
 
 
 def is_model(policy: object) -> bool:
@@ -19,14 +22,46 @@ def statistics(policy: Any) -> Any:
     """The `VecNormalize` through which the model sees its observations, or None."""
     if not hasattr(policy, "get_vec_normalize_env"):
         return None
-    normaliser = policy.get_vec_normalize_env()
-    return normaliser if normaliser is not None and normaliser.norm_obs else None
+    layer = policy.get_vec_normalize_env()
+    while layer is not None and not vars(layer).get("norm_obs"):
+        layer = vars(layer).get("venv")
+    return layer
+
+
+def has_empty_statistics(policy: Any) -> bool:
+    """Whether a trained model was loaded onto a new `VecNormalize`."""
+    normaliser = statistics(policy)
+    return normaliser is not None and normaliser.obs_rms.count < 1 and policy.num_timesteps > 0
+
+
+def is_still_learning(env: Any) -> bool:
+    """Whether a normaliser of observations, of either library, still updates its statistics."""
+    while env is not None:
+        layer = vars(env)
+        if "obs_rms" in layer and (layer.get("training") or layer.get("_update_running_mean")):
+            return True
+        env = layer.get("venv", layer.get("env"))
+    return False
 
 
 def last_observations(policy: object) -> Observations | None:
     """The last batch that the model saw in training. Its file keeps them too."""
     seen = getattr(policy, "_last_obs", None)
     return seen if isinstance(seen, np.ndarray) else None
+
+
+def last_raw_observations(policy: object) -> Floats | None:
+    """That batch with any normalisation undone, and with what is nearly 0 or 1 made so."""
+    seen, normaliser = last_observations(policy), statistics(policy)
+    if seen is None or normaliser is None:
+        return seen
+    # The statistics may be a step newer than the batch, which early in training matters much.
+    slack = 0.01 + 50 * len(seen) / normaliser.obs_rms.count
+    if seen.shape[1:] != normaliser.obs_rms.mean.shape or slack > 0.2:
+        return None
+    clipped = np.abs(seen) >= normaliser.clip_obs
+    raw = np.where(clipped, seen > 0, normaliser.unnormalize_obs(seen))
+    return np.where(np.abs(raw - np.rint(raw)) < slack, np.rint(raw), raw)
 
 
 def may_have_lost_statistics(policy: Any) -> bool:
@@ -46,9 +81,10 @@ def misses_statistics(policy: Any, observations: Any) -> bool:
     return centred and isinstance(observations, np.ndarray) and observations.min() >= 0
 
 
-def under_observation_wrapper(policy: Any) -> bool:
+def is_under_wrapper(policy: Any, of: str) -> bool:
+    """Whether the model's environment transforms each "observation", or each "action"."""
     try:
-        return any(policy.get_env().env_is_wrapped(_CHANGE_OBSERVATIONS))
+        return any(policy.get_env().env_is_wrapped(_TRANSFORMING[of]))
     except (AttributeError, EOFError, OSError):  # it holds no environment, or its workers ended
         return False
 

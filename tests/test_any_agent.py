@@ -70,6 +70,43 @@ def test_a_model_under_vec_normalize_is_graded_through_its_statistics(algorithm,
             way(BUSY, algorithm.load("m"))
 
 
+def test_statistics_that_are_not_the_models_own_are_noticed(tmp_path):
+    normalised = VecNormalize(VecNormalize(envs()), norm_obs=False)
+    model = PPO("MlpPolicy", normalised, **QUICK).learn(6000, RegretCallback(BUSY, 500))
+    true = solvers.grade(BUSY, model).regret
+    assert solvers.grade(BUSY, load_policy(stored(model, tmp_path), BUSY)).regret == true
+    model.save(tmp_path / "m"), normalised.venv.save(tmp_path / "m.pkl")
+    with pytest.raises(InputError, match="has seen nothing"):
+        solvers.grade(BUSY, PPO.load(tmp_path / "m", VecNormalize(envs())))
+    other = VecNormalize(envs(exploring_starts=False))
+    other.reset()
+    for _ in range(1000):
+        other.step(np.ones(16, int))
+    other.save(tmp_path / "other.pkl")
+    with pytest.warns(InputWarning, match="statistics do not lead"):
+        solvers.grade(BUSY, load_policy(tmp_path / "m", BUSY, vec_normalize=tmp_path / "other.pkl"))
+    for wrap in (
+        lambda native: VecNormalize.load(tmp_path / "m.pkl", BonusMalusVecEnv(native)),
+        gymnasium.wrappers.vector.NormalizeObservation,
+    ):
+        with pytest.warns(InputWarning, match="still updates"):
+            solvers.grade_by_rollouts(BUSY, model, episodes=10, wrap=wrap)
+
+
+def test_an_action_wrapper_gives_a_warning():
+    flipped = gymnasium.wrappers.TransformAction(
+        gymnasium.make("BonusMalus-v0"), lambda a: 1 - a, None
+    )
+    with pytest.warns(InputWarning, match="action wrapper"):
+        solvers.grade("spain", PPO("MlpPolicy", flipped))
+
+
+def test_a_model_that_its_user_saved_knows_its_scenario(tmp_path):
+    PPO("MlpPolicy", envs(base_premium=1000)).save(tmp_path / "m")
+    with pytest.warns(InputWarning, match="something else: loss"):
+        solvers.grade(BUSY, PPO.load(tmp_path / "m"))
+
+
 def test_normalised_rewards_alone_need_no_statistics(tmp_path):
     model = PPO("MlpPolicy", VecNormalize(envs(), norm_obs=False), **QUICK).learn(256)
     model.save(tmp_path / "m")
@@ -209,7 +246,8 @@ def test_another_scenario_gives_a_warning_if_its_columns_mean_something_else(age
 
 def test_a_compact_model_may_be_graded_on_a_scale_of_other_length(tmp_path):
     PPO("MlpPolicy", envs(observation="compact"), **QUICK).learn(256).save(tmp_path / "m")
-    assert solvers.grade("brazil", PPO.load(tmp_path / "m")).regret > 0
+    with pytest.warns(InputWarning, match="something else: class, loss"):
+        assert solvers.grade("brazil", PPO.load(tmp_path / "m")).regret > 0
 
 
 @pytest.mark.parametrize(
@@ -283,7 +321,7 @@ def test_a_recurrent_model_is_graded_by_rollouts(cli, tmp_path, monkeypatch):
 
 def test_the_callback_follows_a_frame_stack_and_keeps_the_best_model(tmp_path):
     def fit(callback):
-        stacked = VecNormalize(VecFrameStack(envs(), 2))
+        stacked = VecFrameStack(VecNormalize(envs()), 2)
         return PPO("MlpPolicy", stacked, **QUICK).learn(1536, callback)
 
     callback = RegretCallback(BUSY, 256, episodes=400, save_best=tmp_path / "best")
@@ -300,9 +338,9 @@ def test_the_callback_follows_a_frame_stack_and_keeps_the_best_model(tmp_path):
         return VecFrameStack(BonusMalusVecEnv(native), 2)
 
     def wrap(native):
-        normalised = VecNormalize(stack(native), training=False)
-        normalised.obs_rms = best.get_vec_normalize_env().obs_rms
-        return normalised
+        normalised = load_policy(tmp_path / "best.zip", BUSY).get_vec_normalize_env()
+        normalised.set_venv(BonusMalusVecEnv(native))
+        return VecFrameStack(normalised, 2)
 
     assert solvers.grade_by_rollouts(BUSY, best, episodes=400, wrap=wrap).regret == min(regrets)
     with pytest.warns(InputWarning, match="normalised"):
