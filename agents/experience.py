@@ -37,11 +37,16 @@ class Transitions:
     terminated: Flags
 
 
+def table_size(scenario: Scenario) -> int:
+    """The number of states, if a table learner can keep them."""
+    key = "the number of states that a table learner can keep"
+    return whole(key, scenario.model.size, 1, MOST_STATES)
+
+
 def explore(
     scenario: Scenario, steps: int, seed: int, copies: int, episode_steps: int, shaped: bool
 ) -> Iterator[Transitions]:
     """Batches of steps with random actions, from exploring starts."""
-    whole("the number of states that a table learner can keep", scenario.model.size, 1, MOST_STATES)
     copies = min(copies, steps)
     env: Any = BonusMalusVectorEnv(
         copies,

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.experience import Transitions, Watch, explore, loss_edges
+from agents.experience import Transitions, Watch, explore, loss_edges, table_size
 from bm_env import BarrierPolicy, Scenario
 from bm_env.arrays import Floats
 
 
 def defaults(scenario: Scenario) -> dict[str, Any]:
-    steps = int(np.clip(20_000 * scenario.model.size, 4_000_000, 40_000_000))
+    steps = int(np.clip(20_000 * table_size(scenario), 4_000_000, 40_000_000))
     return {"steps": steps, "copies": 16_384, "episode_steps": 2, "bins": 128, "iterations": 30}
 
 

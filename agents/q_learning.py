@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.experience import Situations, Watch, explore, loss_edges
+from agents.experience import Situations, Watch, explore, loss_edges, table_size
 from bm_env import InputError, Observer, Scenario
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import number
@@ -19,7 +19,7 @@ FORMAT = 1
 
 
 def defaults(scenario: Scenario) -> dict[str, Any]:
-    steps = int(np.clip(40_000 * scenario.model.size, 4_000_000, 40_000_000))
+    steps = int(np.clip(40_000 * table_size(scenario), 4_000_000, 40_000_000))
     return {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48, "rate_power": 0.7}
 
 

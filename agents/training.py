@@ -4,14 +4,13 @@ import importlib
 import importlib.util
 import json
 import os
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from agents import lspi, model_file, q_learning
+from agents import lspi, model_file, own_agent, q_learning
 from agents.experience import Watch
 from bm_env import BarrierPolicy, InputError, Observer, Scenario, limits, read_barriers
 from bm_env.errors import located, shown, suggest, whole
@@ -49,29 +48,13 @@ def _sb3(purpose: str) -> Any:
     return importlib.import_module("agents.sb3")
 
 
-def factory(agent: str) -> Any:
-    module, _, name = agent.partition(":")
-    sys.path.append(os.getcwd())  # a console script does not look in the current folder
-    try:
-        return getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(
-            f"The agent {shown(agent)} cannot be loaded: {error}. Give module:function, with the "
-            "module installed or in the current folder."
-        ) from None
-    finally:
-        sys.path.reverse()
-        sys.path.remove(os.getcwd())
-        sys.path.reverse()
-
-
 def settings_for(
     agent: str, scenario: Scenario, changes: Mapping[str, Any], plain: bool = False
 ) -> dict[str, Any]:
     """The recipe's settings for this scenario, with the user's changes. It checks their names."""
     Observer(scenario)  # refuses a scenario that has no environment
     if ":" in agent:
-        factory(agent)
+        own_agent.function(agent)
         settings, others = {"steps": 100_000}, list(changes)
     elif agent in _NUMPY:
         settings, others = _NUMPY[agent].defaults(scenario), []
@@ -112,7 +95,7 @@ def train(
     scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
     settings, watch = settings_for(agent, scenario, settings, plain), watch or (lambda *_: None)
     if ":" in agent:
-        policy = factory(agent)(scenario, seed=seed, **settings)
+        policy = own_agent.function(agent)(scenario, seed=seed, **settings)
         steps = getattr(policy, "num_timesteps", settings["steps"])
     elif agent in _NUMPY:
         policy, steps = _NUMPY[agent].learn(scenario, seed, settings, watch)

@@ -20,6 +20,11 @@ def frozen(array: AnyArray) -> AnyArray:
     return array
 
 
+def unmasked(values: Any) -> Any:
+    """A masked array with NaN in its gaps. Converting it would uncover what the mask hides."""
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+
+
 def largest(array: Floats) -> float:
     """array.max(), without the set-up that is most of its time on a few dozen numbers."""
     return float(array.item(array.argmax()))

@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bm_env import limits
-from bm_env.arrays import Floats, Ints
+from bm_env.arrays import Floats, Ints, unmasked
 from bm_env.errors import InputError, number, shown, whole
 from bm_env.scale import Labels, Scale, check_table_size, default_entry, default_labels, label_of
 
@@ -34,9 +35,10 @@ def step_scale(
     check_table_size(len(labels) * (counts + 1))
     steps = np.array([-down, *range(up, up * counts + 1, up)], dtype=np.int32)
     moves = np.clip(np.arange(top + 1, dtype=np.int32)[:, None] + steps, 0, top)
-    levels = np.asarray(premiums, dtype=float)
+    levels = np.asarray(unmasked(premiums), dtype=float)
+    scale = Scale(labels, levels, moves, 0)  # which checks the levels
     start = default_entry(levels, moves) if entry is None else Labels(labels).index(entry)
-    return Scale(labels, levels, moves, start)
+    return replace(scale, entry=start)
 
 
 def top_scale(
@@ -103,13 +105,36 @@ def rule_scale(
 
 
 def _merge(group: Ints, moves: Ints) -> Ints:
-    """Moore's refinement: split groups until their members' futures agree."""
-    while True:
-        futures = np.column_stack([group, group[moves]])
-        finer = np.unique(futures, axis=0, return_inverse=True)[1].ravel()
-        if finer.max() == group.max():
-            return finer
-        group = finer
+    """Split groups until their members' futures agree, in n log n steps (Hopcroft, 1971)."""
+    arrivals = np.argsort(moves, axis=None, kind="stable")  # cells of the table, by their target
+    ends = np.cumsum(np.bincount(moves.ravel(), minlength=len(moves))).tolist()
+    starts, group_of = [0, *ends], group.tolist()
+    members: list[set[int]] = [set() for _ in range(max(group_of) + 1)]
+    for state, index in enumerate(group_of):
+        members[index].add(state)
+
+    waiting = list(range(len(members)))
+    while waiting:
+        leading_there = defaultdict(list)  # by the year's claims
+        for target in members[waiting.pop()]:
+            for cell in arrivals[starts[target] : ends[target]].tolist():
+                source, claims = divmod(cell, moves.shape[1])
+                leading_there[claims].append(source)
+        for sources in leading_there.values():
+            by_group = defaultdict(set)
+            for source in sources:
+                by_group[group_of[source]].add(source)
+            for index, part in by_group.items():
+                if len(part) == len(members[index]):
+                    continue
+                # Only the smaller half needs a new number and a turn of its own.
+                smaller = part if 2 * len(part) <= len(members[index]) else members[index] - part
+                members[index] -= smaller
+                for state in smaller:
+                    group_of[state] = len(members)
+                waiting.append(len(members))
+                members.append(smaller)
+    return np.array(group_of)
 
 
 def _numbered(names: list[str]) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.errors import InputError, shown, suggest, whole
 from bm_env.kinds import resolve_kinds
+from bm_env.ruin import ruined_before
 
 if TYPE_CHECKING:
     from bm_env.scenario import Scenario
@@ -75,6 +76,11 @@ def _check_driver(scenario: "Scenario") -> None:
             raise InputError(
                 f"utility is not finite from {-highest:g} to {-lowest:g}. "
                 "It takes minus the year's cost: add the driver's wealth inside it."
+            )
+        if ruined_before(driver.utility_of, highest):
+            raise InputError(
+                f"utility must increase, and it turns before a cost of {highest:g}, so premium and "
+                "deductible alone would ruin the driver. Raise the wealth inside it."
             )
         if (np.diff(utilities) > 0).any() or (highest > lowest and utilities[0] == utilities[-1]):
             raise InputError("utility must increase. It takes minus the year's cost.")

@@ -58,7 +58,7 @@ class Dynamics:
     def reward(self, cost: Any) -> Any:
         driver = self.scenario.driver
         if driver.utility is not None:
-            return np.maximum(driver.utility_of(cost), REWARD_FLOOR)
+            return np.maximum(self.model.utility_of(cost), REWARD_FLOOR)
         if driver.risk_aversion:
             power = np.minimum(driver.risk_aversion * cost, _LOG_FLOOR + 1)
             return np.maximum(-np.exp(power), REWARD_FLOOR)

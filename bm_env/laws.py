@@ -1,17 +1,17 @@
-"""Named loss laws in closed form, and the bridge to `scipy.stats`."""
+"""Named loss laws in closed form, and a law from whatever a user gives."""
 
 import math
 from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
-from bm_env import limits, quadrature
+from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, number, shown, warn
-from bm_env.losses import Empirical, LossLaw
+from bm_env.losses import Empirical, LossLaw, without_masked
+from bm_env.scipy_laws import from_scipy, is_scipy
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,9 @@ class Exponential(_Named):
     def partial_mean(self, amount: Floats) -> Floats:
         ratio = np.minimum(amount / self.mean, 1000)
         return -self.mean * (np.expm1(-ratio) + ratio * np.exp(-ratio))
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        return (amount + self.mean) * self.survival(amount)
 
     def exceeded(self, chance: Floats) -> Floats:
         with np.errstate(divide="ignore"):
@@ -96,6 +99,9 @@ class Gamma(_ShapeAndScale):
     def partial_mean(self, amount: Floats) -> Floats:
         return self.shape * self.scale * special.gammainc(self.shape + 1, amount / self.scale)
 
+    def tail_mean(self, amount: Floats) -> Floats:
+        return self.shape * self.scale * special.gammaincc(self.shape + 1, amount / self.scale)
+
     def exceeded(self, chance: Floats) -> Floats:
         return self.scale * special.gammainccinv(self.shape, chance)
 
@@ -136,6 +142,10 @@ class Lognormal(_Named):
         mean, score = math.exp(self.mu + self.sigma**2 / 2), self._score(amount)
         return special.ndtr(score), mean * special.ndtr(-self.sigma - score)
 
+    def tail_mean(self, amount: Floats) -> Floats:
+        mean = math.exp(self.mu + self.sigma**2 / 2)
+        return mean * special.ndtr(self.sigma + self._score(amount))
+
     def exceeded(self, chance: Floats) -> Floats:
         return np.exp(self.mu - self.sigma * special.ndtri(chance))
 
@@ -168,6 +178,9 @@ class Lomax(_ShapeAndScale):
         limited = self.scale * logs * special.exprel((1 - self.shape) * logs)
         partial = np.maximum(limited - finite * np.exp(-self.shape * logs), 0)
         return np.where(np.isinf(amount), mean, partial)
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        return (amount + (amount + self.scale) / (self.shape - 1)) * self.survival(amount)
 
     def exceeded(self, chance: Floats) -> Floats:
         with np.errstate(divide="ignore", over="ignore"):
@@ -202,6 +215,10 @@ class Weibull(_ShapeAndScale):
         order = 1 + 1 / self.shape
         return self.scale * math.gamma(order) * special.gammainc(order, -self.log_survival(amount))
 
+    def tail_mean(self, amount: Floats) -> Floats:
+        order = 1 + 1 / self.shape
+        return self.scale * math.gamma(order) * special.gammaincc(order, -self.log_survival(amount))
+
     def exceeded(self, chance: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return self.scale * np.abs(np.log(chance)) ** (1 / self.shape)
@@ -212,60 +229,14 @@ NAMED: dict[str, Any] = {
 }
 
 
-@dataclass(frozen=True)
-class ScipyLaw(LossLaw):
-    """A frozen continuous `scipy.stats` law, times `factor`."""
-
-    law: Any
-    factor: float = 1.0
-
-    def log_survival(self, amount: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            # Some laws answer NaN far out in the tail.
-            logs = np.log(np.maximum(self.law.sf(amount / self.factor), 0))
-            far = ~(logs > -600)
-            if far.any():
-                logs[far] = self.law.logsf(amount[far] / self.factor)
-        return np.where(np.isnan(logs), -np.inf, np.minimum(logs, 0))
-
-    @cached_property
-    def _table(self) -> tuple[Floats, Floats]:
-        marks = self._landmarks[np.isfinite(self._landmarks) & (self._landmarks > 0)]
-        edges = np.append(marks, marks[-1] * 2.0 ** np.arange(1, 100))
-        return quadrature.cumulate(self.log_survival, np.log, edges, marks)
-
-    def partial_mean(self, amount: Floats) -> Floats:
-        edges, total = self._table
-        flat = np.minimum(amount, edges[-1]).ravel()
-        before = edges.searchsorted(flat, "right") - 1
-        rest = quadrature.panels(self.log_survival, np.log, edges[before], flat)[0]
-        partial = (np.exp(total[before]) + np.exp(rest)).reshape(amount.shape)
-        if np.isinf(amount).any():
-            mean = self.factor * self.law.mean()
-            partial[np.isinf(amount)] = mean if mean > 0 else np.inf  # SciPy's NaN or negative
-        return partial
-
-    def exceeded(self, chance: Floats) -> Floats:
-        return self.factor * np.maximum(self.law.isf(chance), 0)
-
-    def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.factor * self.law.rvs(size=count, random_state=rng)
-
-    def scaled(self, factor: float) -> "ScipyLaw":
-        return ScipyLaw(self.law, self.factor * factor)
-
-    def to_dict(self) -> dict[str, Any]:
-        name = getattr(self.law, "dist", self.law).name
-        arguments = getattr(self.law, "args", ()), getattr(self.law, "kwds", {})
-        return {"python": f"{self.factor} * scipy.stats.{name}{arguments}"}
-
-
 def as_law(losses: Any) -> LossLaw:
-    """A loss law from one of ours, a frozen `scipy.stats` law, or an array of amounts."""
+    """A loss law from one of ours, a `scipy.stats` law, or an array of amounts."""
     if isinstance(losses, LossLaw):
         return losses
-    if hasattr(losses, "isf"):
-        return _from_scipy(losses)
+    if is_scipy(losses):
+        return from_scipy(losses)
+    if isinstance(losses, np.ma.MaskedArray) and losses.ndim == 1:
+        losses = without_masked(losses, None)[0]
     try:
         amounts = np.asarray(losses, dtype=float)
     except (TypeError, ValueError):
@@ -277,33 +248,3 @@ def as_law(losses: Any) -> LossLaw:
         warn(f"losses: left out {(amounts <= 0).sum()} zero or negative amounts.")
         amounts = amounts[~(amounts <= 0)]
     return Empirical(amounts)
-
-
-def _from_scipy(law: Any) -> LossLaw:
-    try:
-        lowest, highest = map(float, law.support())
-    except TypeError:
-        lowest = highest = math.nan
-    if math.isnan(lowest):
-        raise InputError(
-            "losses needs one scipy.stats law frozen with valid parameters, such as "
-            "scipy.stats.gamma(2, scale=500)."
-        )
-    if lowest < 0 and law.cdf(-1e-9) > 1e-12:
-        raise InputError(
-            f"losses is negative with probability {law.cdf(-1e-9):.3g}. "
-            "Give a law on positive amounts, such as a truncated one."
-        )
-    if not hasattr(law, "pmf"):
-        return ScipyLaw(law)
-    family = getattr(law, "dist", law)
-    if hasattr(family, "xk"):
-        return Empirical(family.xk + (lowest - family.xk[0]), family.pk)
-    lowest = max(lowest, 0)
-    for length in (10**3, 10**5, limits.ROWS):
-        if law.sf(lowest + length - 1) < 1e-15:
-            amounts = lowest + np.arange(min(length, highest - lowest + 1))
-            return Empirical(amounts, law.pmf(amounts))
-    raise InputError(
-        f"losses is a discrete law on over {limits.ROWS:,} amounts. Give a continuous law."
-    )

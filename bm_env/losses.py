@@ -6,13 +6,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from bm_env import limits, quadrature
 from bm_env.arrays import Floats, frozen, log_difference
-from bm_env.errors import InputError
+from bm_env.errors import InputError, warn
 from bm_env.quadrature import Curve
 
+_FAR = 1 - 1e-4  # the share of the mean that lies below an amount far out
 _TAILS = np.array([1e-15, 1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35])
 _LANDMARKS = np.concatenate([[0.0, 0.5, 1.0], _TAILS, 1 - _TAILS])
 
@@ -44,6 +46,39 @@ class LossLaw(ABC):
         """`survival` and `partial_mean`, for laws that get both at the price of one."""
         return self.survival(amount), self.partial_mean(amount)
 
+    def tail_mean(self, amount: Floats) -> Floats:
+        """E[L; L > amount] of a law with a finite mean, for a flat array of amounts far out.
+
+        There the mean less `partial_mean` has lost its digits. This is amount * P(L > amount) plus
+        the integral of the survival function from there on.
+        """
+        end = self._landmarks[-1]
+        if end < np.inf:
+            nodes, weights = legendre.leggauss(48)
+            half = np.maximum(end - amount, 0)[:, None] / 2
+            beyond = (half * self.survival(amount[:, None] + half * (nodes + 1))) @ weights
+        else:
+            beyond = np.exp(quadrature.log_tail_integral(self.log_survival, amount))
+        result = amount * self.survival(amount) + beyond
+        lost = np.isnan(result)  # the tail gives out too soon: the difference is all there is
+        least = amount[lost] * self.survival(amount[lost])
+        rest = self.expectation() - self.partial_mean(np.where(least > 0, amount[lost], 0))
+        result[lost] = np.where(least > 0, np.maximum(rest, least), 0)
+        return result
+
+    def mean_between(self, low: Floats, high: Floats) -> Floats:
+        """E[L; low < L <= high], taken from the end of the law that keeps its digits."""
+        low, high = np.broadcast_arrays(low, high)
+        result = np.zeros(low.shape)
+        near = (high > low) & (low < self._far_from)
+        result[near] = self.partial_mean(high[near]) - self.partial_mean(low[near])
+        far = (high > low) & ~near
+        if far.any():
+            result[far] = self.tail_mean(low[far])
+            inside = far & np.isfinite(high)
+            result[inside] -= self.tail_mean(high[inside])
+        return np.maximum(result, 0)  # a narrow cell can round below 0
+
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.exceeded(1 - rng.random(count))
 
@@ -74,15 +109,29 @@ class LossLaw(ABC):
         return result
 
     @cached_property
+    def _far_from(self) -> float:
+        """An amount that has all but a sliver of the mean below it, or inf."""
+        mean = self.expectation()
+        marks = self._landmarks[np.isfinite(self._landmarks) & (mean < np.inf)]
+        with np.errstate(all="ignore"):
+            upper = marks[self.survival(marks) < 0.5]
+            beyond = (
+                mark for mark in upper if self.partial_mean(np.array([mark]))[0] > _FAR * mean
+            )
+            return float(next(beyond, np.inf))
+
+    @cached_property
     def _landmarks(self) -> Floats:
         with np.errstate(all="ignore"):
-            return np.unique(np.maximum(self.exceeded(_LANDMARKS), 0))
+            marks = self.exceeded(_LANDMARKS)
+        return np.unique(np.maximum(marks[~np.isnan(marks)], 0))  # they only guide the quadrature
 
 
 class Empirical(LossLaw):
     """Observed amounts, equally likely unless `weights` are given."""
 
     def __init__(self, amounts: ArrayLike, weights: ArrayLike | None = None) -> None:
+        amounts, weights = without_masked(amounts, weights)
         values = _amounts("amounts", amounts)
         mass = np.ones(len(values)) if weights is None else _amounts("weights", weights)
         if len(mass) != len(values):
@@ -119,6 +168,10 @@ class Empirical(LossLaw):
     def exceeded(self, chance: Floats) -> Floats:
         return self.amounts[self._rising.searchsorted(-chance)]
 
+    def tail_mean(self, amount: Floats) -> Floats:
+        above = np.append(np.cumsum((self._chances * self.amounts)[::-1])[::-1], 0.0)
+        return above[self.amounts.searchsorted(amount, "right")]
+
     def log_partial(self, log_g: Curve, amount: Floats) -> Floats:
         count = self.amounts.searchsorted(amount, "right")
         used = slice(count.max(initial=0))
@@ -134,6 +187,16 @@ class Empirical(LossLaw):
 
     def to_dict(self) -> dict[str, Any]:
         return {"amounts": self.amounts.tolist(), "weights": self.weights.tolist()}
+
+
+def without_masked(amounts: Any, weights: Any) -> tuple[Any, Any]:
+    """The claims of which neither the amount nor the weight is masked."""
+    masks = [np.ma.getmaskarray(each) for each in (amounts, weights) if np.ma.is_masked(each)]
+    if not masks or (weights is not None and np.shape(weights) != np.shape(amounts)):
+        return amounts, weights
+    hidden = np.any(masks, axis=0)
+    warn(f"losses: left out {hidden.sum()} masked amounts.")
+    return np.asarray(amounts)[~hidden], None if weights is None else np.asarray(weights)[~hidden]
 
 
 def _amounts(key: str, values: ArrayLike) -> Floats:
@@ -165,14 +228,26 @@ class Band(LossLaw):
         low, high = self.law.log_survival(np.array([self.above, self.up_to]))
         return high, float(log_difference(low, high))
 
+    @cached_property
+    def _below(self) -> float:
+        return float(self.law.partial_mean(np.array([self.above]))[0])
+
     def log_survival(self, amount: Floats) -> Floats:
         over, inside = self._ends
         tail = self.law.log_survival(np.clip(amount, self.above, self.up_to))
         return log_difference(tail, over) - inside
 
     def partial_mean(self, amount: Floats) -> Floats:
-        total = self.law.partial_mean(np.clip(amount, self.above, self.up_to))
-        return (total - self.law.partial_mean(np.array([self.above]))[0]) / np.exp(self._ends[1])
+        inside = np.clip(amount, self.above, self.up_to)
+        if self.above >= self.law._far_from:
+            total = self.law.mean_between(np.array([self.above]), inside)
+        else:  # the same, and quicker
+            total = self.law.partial_mean(inside) - self._below
+        return total / np.exp(self._ends[1])
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        inside = np.clip(amount, self.above, self.up_to)
+        return self.law.mean_between(inside, np.array([self.up_to])) / np.exp(self._ends[1])
 
     def exceeded(self, chance: Floats) -> Floats:
         over, inside = np.exp(self._ends)

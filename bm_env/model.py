@@ -5,6 +5,7 @@ step in time, and the first layer is the classes. A step leads to the next layer
 back to the first or, under a horizon, to end states that cost nothing.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from bm_env import limits
 from bm_env.arrays import Floats, Ints, frozen
 from bm_env.errors import InputError
 from bm_env.kinds import ResolvedKind, resolve_kinds
+from bm_env.ruin import ruin_from
 from bm_env.scenario import TIMINGS, Scenario
 from bm_env.year import Year, build_year
 
@@ -99,6 +101,25 @@ class Model:
         return frozen(chance)
 
     @cached_property
+    def calm(self) -> Floats:
+        """Of no accident. At a high frequency 1 - `chance` has lost its digits."""
+        calm = np.full(len(self.position), math.exp(-self.scenario.accidents.rate / self.periods))
+        if (strength := self.scenario.driver.prior_strength) is not None:
+            calm = (strength * calm + (self.year - self.accidents)) / (strength + self.year)
+        calm[self.size :] = 1
+        return frozen(calm)
+
+    @cached_property
+    def ruin(self) -> float:
+        """The cost of a year past which the driver's own utility has stopped falling."""
+        premiums = self.scenario.scale.premiums
+        return ruin_from(self.scenario.driver.utility_of, premiums.min(), premiums.max() or 1)
+
+    def utility_of(self, cost: Any) -> Floats:
+        """The driver's own utility of a cost, with -inf past ruin."""
+        return np.where(cost > self.ruin, -np.inf, self.scenario.driver.utility_of(cost))
+
+    @cached_property
     def quiet(self) -> Ints:
         """The next state after no accident."""
         return self._next(self.position, accident=False)
@@ -159,7 +180,7 @@ def compile_model(scenario: Scenario) -> Model:
 
     learning = scenario.driver.prior_strength is not None
     years = horizon or 1
-    states = classes * years * (years + 1) // 2 if learning else int(sizes.sum()) * years
+    states = classes * years * (years + 1) // 2 if learning else sum(sizes.tolist()) * years
     if states > limits.STATES or states * len(kinds) > 4 * limits.STATES:
         raise InputError(
             f"the classes, periods and horizon make {states:,} states with "

@@ -9,13 +9,19 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import special
 
 from bm_env.arrays import Floats
+from bm_env.errors import InputError
 
 Curve = Callable[[Floats], Floats]
 
 TOLERANCE = 1e-11  # on the 9-point rule; the 17-point result is far closer on smooth laws
 _MOST_PANELS = 400_000
+
+
+class IntegrationError(InputError, RuntimeError):
+    """A law or a utility is too rough to integrate."""
 
 
 def _rule(size: int) -> tuple[Floats, Floats]:
@@ -69,9 +75,10 @@ def cumulate(
         if not rough.any():
             return np.append(0.0, high), np.append(-np.inf, total)
         if len(low) > _MOST_PANELS + 4 * len(wanted):
-            raise RuntimeError(
-                "The expected utility cannot be integrated accurately. Check that the loss law "
-                "and the utility are smooth, or lower the risk aversion."
+            raise IntegrationError(
+                f"The expected cost of losses up to {wanted[-1]:.3g} cannot be integrated "
+                "accurately. Check that the loss law is smooth that far out, and so is any "
+                "utility; or lower the risk aversion."
             )
         start, end = low[rough, None], high[rough, None]
         cuts = start + (end - start) * np.linspace(0, 1, 5)
@@ -83,11 +90,44 @@ def cumulate(
         low, high, value, error = merged[:, np.lexsort(merged[1::-1])]
 
 
+def doublings(start: float) -> Floats:
+    """From `start` to where a tail has shown its kind, with room left to integrate beyond."""
+    with np.errstate(over="ignore"):
+        points = start * 2.0 ** np.arange(500)
+    return points[points < 1e290]
+
+
+# The exp-sinh rule (Takahasi and Mori, 1974) on (0, inf). It suits light and heavy tails alike.
+_STEPS = np.arange(-96, 150) / 24
+_OFFSETS = np.exp(np.pi / 2 * np.sinh(_STEPS))
+_LOG_WEIGHTS = np.log(np.pi / 2 * np.cosh(_STEPS) / 24) + np.pi / 2 * np.sinh(_STEPS)
+
+
+def log_tail_integral(log_f: Curve, starts: Floats) -> Floats:
+    """log of the integral of a smooth, falling f from each start on.
+
+    It is NaN where `log_f` gives out before the rest of the integral is negligible.
+    """
+    starts, index = np.unique(starts, return_inverse=True)
+    result = np.empty(len(starts))
+    for first in range(0, len(starts), 4096):
+        rows = slice(first, first + 4096)
+        with np.errstate(all="ignore"):
+            start = starts[rows, None]
+            fall = (log_f(start) - log_f(start * 1.001)) / 0.001
+            width = start / np.fmax(fall, 1)  # over which f falls by about e
+            terms = log_f(start + width * _OFFSETS) + np.log(width) + _LOG_WEIGHTS
+            known = np.logical_and.accumulate(np.isfinite(terms), axis=1)
+            total = special.logsumexp(np.where(known, terms, -np.inf), axis=1)
+            last = terms[np.arange(len(terms)), known.sum(axis=1) - 1]
+            result[rows] = np.where(known[:, 0] & (last < total - 25), total, np.nan)
+    return result[index]
+
+
 def tail_end(log_survival: Curve, log_g: Curve, start: float) -> float:
     """An amount past which the expectation gains nothing, or inf if it diverges."""
     with np.errstate(all="ignore"):
-        points = start * 2.0 ** np.arange(1000)
-        points = points[points < 1e290]
+        points = doublings(start)
         log_tail, log_height = log_survival(points), log_g(points)
         terms = log_tail + log_height
     known = np.flatnonzero(np.isfinite(terms))

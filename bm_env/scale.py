@@ -1,5 +1,6 @@
 """A bonus-malus scale: classes, their premiums, and the moves between them."""
 
+import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bm_env import limits
-from bm_env.arrays import Floats, Ints, frozen
+from bm_env.arrays import Floats, Ints, frozen, unmasked
 from bm_env.errors import InputError, is_real, number, shown, suggest
 
 
@@ -175,6 +176,7 @@ def check_table_size(cells: int) -> None:
 
 
 def _by_class(key: str, values: Any, size: int) -> Floats:
+    values = unmasked(values)
     if len(values) != size:
         raise InputError(f"{key} has {len(values)} entries for {size} classes. Give one for each.")
     numeric = isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.ndim == 1
@@ -193,7 +195,7 @@ def _indices(moves: Sequence[Any], finder: Labels, labels: Sequence[str], axes: 
             )
         if depth == len(shape):
             shape.append(len(row))
-            check_table_size(len(labels) * int(np.prod(shape)))
+            check_table_size(len(labels) * math.prod(shape))
         if len(row) != shape[depth]:
             raise InputError(
                 f"it has {len(row)} entries, but the first has {shape[depth]}. "

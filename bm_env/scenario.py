@@ -155,9 +155,10 @@ class Driver:
     def _utility_of_one(self, money: Any) -> Any:
         assert self.utility is not None
         try:
-            return self.utility(money)
-        except (OverflowError, ValueError):
+            result = self.utility(money)
+        except (ArithmeticError, ValueError):
             return -np.inf
+        return -np.inf if isinstance(result, complex) else result
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from agents.vec_env import BonusMalusVecEnv
 from bm_env.errors import whole
 from bm_env.files.text import write_whole
 from bm_env.loading import ScenarioLike, load_scenario
-from experiments.folder import prepare
 from experiments.indicators import barrier_error
+from experiments.ownership import prepare
 from solvers.black_box import NeedsRollouts
 from solvers.rollouts import Wrap
 

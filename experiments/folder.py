@@ -9,29 +9,47 @@ earlier/N/                   results that a changed experiment would have overwr
 
 import json
 import os
-import shutil
-import tempfile
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from bm_env import InputError
 from bm_env.errors import located
 from bm_env.files.text import check_format, write_whole
+from experiments.ownership import copy_aside, holds_something, prepare
 from experiments.runs import Job, Outcome
 from experiments.tables import from_rows, to_json
 
 FORMAT = 1
 _SUMMARIES = ("results.json", "results.csv", "report.html", "figures")
+_FIGURE = re.compile(r"(scores|scenario-\d+-(barriers|reporting|regret|chains))\.pdf")
 
 
 def load_results(folder: str | os.PathLike[str]) -> dict[str, Any]:
     """The content of a folder's results.json. See docs/experiments.md."""
     path = Path(folder, "results.json")
     with located(path):
-        results = _read(path)
+        results = _results_in(path.parent)
         if results is None:
             raise InputError("there are no results here. Give a folder made by compare or run.")
         return results
+
+
+def _results_in(folder: Path) -> dict[str, Any] | None:
+    """Other commands' JSON has a format too."""
+    content = _read(folder / "results.json") or {}
+    ours = all(isinstance(content.get(key), list) for key in ("scenarios", "runs", "failures"))
+    return content if ours else None
+
+
+def _is_run(path: Path) -> bool:
+    with located(path):
+        return (_read(path) or {}).get("id") == path.stem
+
+
+def _names_in(folder: Path) -> list[str]:
+    return sorted(path.name for path in folder.glob("*") if holds_something(path))
 
 
 def _read(path: Path) -> dict[str, Any] | None:
@@ -45,23 +63,22 @@ def _read(path: Path) -> dict[str, Any] | None:
     return content
 
 
-def prepare(path: Path) -> None:
-    """Find out now, and not after hours of training, whether results can be written."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written ({error.strerror}). Choose another folder."
-        ) from None
-
-
 class Folder:
     def __init__(self, path: Path) -> None:
         prepare(path)
         self.path = path
         with located(path / "results.json"):
-            self.previous = _read(path / "results.json") or {}
+            self.previous = _results_in(path) or {}
+        if not (self.previous or any(map(_is_run, path.glob("runs/*.json")))):
+            taken = [name for name in _SUMMARIES[:3] if holds_something(path / name)]
+            taken += [
+                f"figures/{name}" for name in _names_in(path / "figures") if _FIGURE.fullmatch(name)
+            ]
+            if taken:
+                raise InputError(
+                    f"{path} is no result folder, and results would replace its "
+                    f"{', '.join(taken)}. Move those, or choose another --out."
+                )
 
     def finished(self, job: Job) -> dict[str, Any] | None:
         path = self.path / "runs" / f"{job.key}.json"
@@ -87,25 +104,47 @@ class Folder:
         write_whole(self.path / "runs" / f"{job.key}.json", to_json(whole))
         return run
 
-    def set_aside(self, results: dict[str, Any]) -> Path | None:
-        """Copy the earlier results away, unless the new ones hold all their runs."""
-        present = [name for name in _SUMMARIES if (self.path / name).exists()]
+    def write(self, results: dict[str, Any], report: Mapping[str, str | bytes]) -> Path | None:
+        """Write the summaries. If that would lose anything, return where the old ones are kept."""
+        files = {"results.json": to_json(results), "results.csv": _csv(results), **report}
+        ours = self._own_files()
         earlier = {run["id"] for run in self.previous.get("runs", [])}
-        if not present or (self.previous and earlier <= {run["id"] for run in results["runs"]}):
-            return None
-        number = 1
-        while (target := self.path / "earlier" / str(number)).exists():
-            number += 1
-        target.mkdir(parents=True)
-        for name in present:
-            source = self.path / name
-            (shutil.copytree if source.is_dir() else shutil.copy2)(source, target / name)
-        return target
+        loses_runs = not earlier <= {run["id"] for run in results["runs"]}
+        kept = None
+        if loses_runs or any(holds_something(self.path / name) for name in files.keys() - ours):
+            kept = copy_aside(
+                self.path, [name for name in _SUMMARIES if (self.path / name).exists()]
+            )
+        for name, content in files.items():
+            write_whole(self.path / name, content)
+        for name in ours - files.keys():  # figures of scenarios that are gone
+            (self.path / name).unlink(missing_ok=True)
+        return kept
 
-    def write(self, results: dict[str, Any]) -> None:
-        rows = [_row(run) for run in results["runs"] + results["failures"]]
-        write_whole(self.path / "results.json", to_json(results))
-        write_whole(self.path / "results.csv", from_rows("results", "", rows).to_csv())
+    def _own_files(self) -> set[str]:
+        """The summaries that are still as an earlier sweep wrote them."""
+        if not self.previous:
+            return set()
+        ours = {"results.json"}
+        if _text(self.path / "results.csv") == _csv(self.previous):
+            ours.add("results.csv")
+        page = _text(self.path / "report.html")
+        if "<title>Learned against optimal reporting" in page and "Made with bm-env" in page:
+            named = re.findall(r"\(figures/([\w.-]+)\)</figcaption>", page)
+            ours |= {
+                "report.html",
+                *(f"figures/{name}" for name in named if _FIGURE.fullmatch(name)),
+            }
+        return ours
+
+
+def _text(path: Path) -> str:
+    return path.read_bytes().decode(errors="replace") if path.is_file() else ""
+
+
+def _csv(results: dict[str, Any]) -> str:
+    rows = [_row(run) for run in results["runs"] + results["failures"]]
+    return from_rows("results", "", rows).to_csv()
 
 
 def _row(run: dict[str, Any]) -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """From an experiment file to its jobs. Everything is checked before anything runs."""
 
-import inspect
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from agents import training
+from agents import own_agent, training
 from bm_env import InputError, Scenario, limits, load_scenario
 from bm_env.errors import located, shown, suggest, whole
 from bm_env.files.schema import Section, validate
@@ -122,20 +121,21 @@ def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[in
             twice = next(name for name in names if names.count(name) > 1)
             raise InputError(f"{what} holds {shown(twice)} twice. Remove or rename one.")
     whole("the number of runs", len(cases) * len(agents) * len(seeds), 1, limits.RUNS)
+    sources = {agent.name: _source(agent.name) for agent in agents}
     result = []
-    for each, (agent, label) in itertools.product(cases, zip(agents, labels, strict=True)):
-        with located(each.label):
-            settings = training.settings_for(agent.name, each.scenario, agent.settings, agent.plain)
-        code = _source(agent.name)
-        result += [
-            Job(each, agent.name, label, agent.plain, settings, seed, code) for seed in seeds
-        ]
+    for each in cases:
+        with located(each.label), each.compiled() as scenario:
+            for agent, label in zip(agents, labels, strict=True):
+                source = sources[agent.name]
+                if source is not None:
+                    own_agent.use_source(agent.name, source)
+                settings = training.settings_for(agent.name, scenario, agent.settings, agent.plain)
+                result += [
+                    Job(each, agent.name, label, agent.plain, settings, seed, source)
+                    for seed in seeds
+                ]
     return result
 
 
-def _source(agent: str) -> str:
-    """So that a rerun notices when a user's agent was edited."""
-    try:
-        return inspect.getsource(inspect.getmodule(training.factory(agent))) if ":" in agent else ""  # type: ignore[arg-type]
-    except (OSError, TypeError):
-        return ""
+def _source(agent: str) -> own_agent.Source | None:
+    return own_agent.read_source(agent) if ":" in agent else None

@@ -1,12 +1,13 @@
 """One run: train an agent, grade it, and describe the chain that it induces."""
 
 import contextlib
+import copy
 import hashlib
 import platform
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import metadata
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import bm_env
 import solvers
-from agents import training
+from agents import own_agent, training
 from bm_env import Scenario
 from bm_env.arrays import Floats, Ints
 from experiments import indicators
@@ -44,6 +45,15 @@ class Case:
     def key(self) -> str:
         return digest(self.scenario.to_dict() | {"name": None})
 
+    @contextlib.contextmanager
+    def compiled(self) -> Iterator[Scenario]:
+        """The scenario for a piece of work. Its model goes afterwards: a grid has too many."""
+        scenario = copy.copy(self.scenario)
+        try:
+            yield scenario
+        finally:
+            vars(scenario).pop("model", None)
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -55,13 +65,13 @@ class Job:
     plain: bool
     settings: dict[str, Any]
     seed: int
-    code: str = ""  # the source of a user's own agent
+    source: own_agent.Source | None = None  # of a user's own agent
 
     @cached_property
     def key(self) -> str:
         """Changes with anything that could change the result. It names the run's files."""
-        settings = sorted(self.settings.items())
-        return digest([self.case.key, self.agent, self.plain, settings, self.seed, self.code])
+        settings, code = sorted(self.settings.items()), self.source.text if self.source else ""
+        return digest([self.case.key, self.agent, self.plain, settings, self.seed, code])
 
     def identity(self) -> dict[str, Any]:
         return {
@@ -98,15 +108,18 @@ def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outc
     # What an agent prints must not end up in --json output.
     with _ONE_AT_A_TIME, threadpool_limits(1), contextlib.redirect_stdout(sys.stderr):
         try:
-            return _run(job, progress)
+            if job.source is not None:
+                own_agent.use_source(job.agent, job.source)
+            with job.case.compiled() as scenario:
+                return _run(job, scenario, progress)
         except bm_env.InputError as error:
             return Outcome(error=str(error))
         except (Exception, SystemExit) as error:  # one failed run must not stop the rest
             return Outcome(error=f"{type(error).__name__}: {error}")
 
 
-def _run(job: Job, progress: Callable[[float], object] | None) -> Outcome:
-    scenario, total = job.case.scenario, job.settings["steps"]
+def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | None) -> Outcome:
+    total = job.settings["steps"]
     due = list(np.geomspace(total / 100, total, _CHECKPOINTS)[:-1])
     curve, grading = [], 0.0
 
@@ -156,7 +169,11 @@ def _reporting(grade: solvers.Grade) -> Floats:
 
 def exact(case: Case) -> dict[str, Any]:
     """What the runs of a case are measured against."""
-    scenario = case.scenario
+    with case.compiled() as scenario:
+        return _exact(case, scenario)
+
+
+def _exact(case: Case, scenario: Scenario) -> dict[str, Any]:
     solution = solvers.solve(scenario)
     record = {
         "label": case.label,

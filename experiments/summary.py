@@ -11,6 +11,16 @@ from experiments import indicators
 from experiments.tables import Table, from_rows, text
 
 Record = dict[str, Any]
+_OUR_COLUMNS = (
+    "optimal",
+    "always",
+    "class",
+    "premium",
+    "by",
+    "indicator",
+    "price of not knowing",
+    "always reporting",
+)
 _PERCENT = dict.fromkeys(("gain captured", "median", "worst", "best", "IQM"), ".3%")
 
 
@@ -24,7 +34,16 @@ def by_agent(results: Record, case: Record) -> dict[str, list[Record]]:
     for run in results["runs"]:
         if run["scenario"] == case["label"]:
             groups[run["label"]].append(run)
-    return groups
+    labels = {run["label"] for run in results["runs"]}
+    return {_shown_as(label, labels): runs for label, runs in groups.items()}
+
+
+def _shown_as(label: str, labels: set[str]) -> str:
+    """An agent's name in tables and figures, where it must not take the place of one of ours."""
+    shown = label
+    while shown in _OUR_COLUMNS or (shown != label and shown in labels):
+        shown += " (agent)"
+    return shown
 
 
 def gains(runs: Sequence[Record]) -> Floats:

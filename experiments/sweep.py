@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from bm_env.errors import whole
-from experiments import terminal, workers
+from experiments import cluster, terminal, workers
 from experiments.folder import FORMAT, Folder
 from experiments.plan import read_experiment
-from experiments.report.runs import write_report
+from experiments.report.runs import report_files
 from experiments.runs import Job, exact, versions
 from experiments.tables import plain
 
@@ -38,7 +38,11 @@ def run_jobs(
     runs = {job.key: run for job in jobs if (run := folder.finished(job))}
     _announce(folder, jobs, runs)
     waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
-    cases = [exact(case) for case in dict.fromkeys(job.case for job in jobs)]
+    distinct, cases = dict.fromkeys(job.case for job in jobs), []
+    with terminal.counting("solving", len(distinct)) as add:
+        for case in distinct:
+            cases.append(exact(case))
+            add(1)
 
     errors: dict[str, str] = {}
     with terminal.progress("training", len(waiting)) as move_to:
@@ -64,10 +68,8 @@ def run_jobs(
         ],
     }
     results = plain(results)
-    if kept := folder.set_aside(results):
+    if kept := folder.write(results, report_files(results)):
         terminal.note(f"The earlier results differ from these. They are kept in {kept}.")
-    folder.write(results)
-    write_report(results, out)
     return results
 
 
@@ -103,5 +105,5 @@ def _start(
     jobs: list[Job], count: int, scheduler: str | None, progress: Callable[[float], object]
 ) -> workers.Finished:
     if scheduler and jobs:
-        return workers.on_cluster(jobs, scheduler)
+        return cluster.on_cluster(jobs, scheduler)
     return workers.in_process(jobs, progress) if count == 1 else workers.in_processes(jobs, count)

@@ -1,4 +1,4 @@
-"""Where jobs run: in this process, in local ones, or on a Dask cluster. Workers write no file."""
+"""Jobs in this process or in local ones. Workers write no file."""
 
 import multiprocessing
 import os
@@ -8,10 +8,12 @@ from collections.abc import Callable, Generator, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
-from bm_env import InputError
+from agents import own_agent
 from experiments.runs import Job, Outcome, execute
 
 Finished = Generator[tuple[Job, Outcome], None, None]
+
+_MOST_HANDLES = 60
 
 
 def in_process(jobs: Sequence[Job], progress: Callable[[float], object]) -> Finished:
@@ -33,8 +35,7 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
                     pipe.send(busy[pipe][1])
                 except OSError:  # it died while idle, which reading its answer will show
                     continue
-            answered: list[Any] = wait(list(busy))
-            for pipe in answered:
+            for pipe in _answered(list(busy)):
                 process, job = busy[pipe]
                 try:
                     outcome = pipe.recv()
@@ -50,7 +51,17 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
             process.join()
 
 
+def _answered(pipes: list[Any]) -> list[Any]:
+    """Windows waits for 63 handles at most, so more are watched in turns."""
+    groups = [pipes[first : first + _MOST_HANDLES] for first in range(0, len(pipes), _MOST_HANDLES)]
+    timeout = None if len(groups) == 1 else 0.05
+    while not (ready := [pipe for group in groups for pipe in wait(group, timeout)]):
+        continue
+    return ready
+
+
 def _spawn() -> tuple[Any, Any]:
+    own_agent.forget_current_folder()
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs,))
@@ -80,29 +91,3 @@ def _serve(pipe: Any) -> None:
             pipe.send(execute(pipe.recv()))
     except (EOFError, OSError):
         return
-
-
-def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
-    """The scheduler hands a lost worker's jobs to the others."""
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise InputError(
-            '--scheduler needs Dask. In the bm-env folder run: pip install ".[cluster]"'
-        ) from None
-    try:
-        client = Client(scheduler, timeout=15)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Start one with `dask scheduler` "
-            "and give the address that it prints."
-        ) from None
-    with client:
-        futures = {client.submit(execute, job, pure=False): job for job in jobs}
-        for future in as_completed(list(futures)):
-            try:
-                outcome = future.result()
-            except Exception as error:  # such as a job that kills each worker it is given to
-                outcome = Outcome(error=f"{type(error).__name__}: {error}")
-            yield futures.pop(future), outcome
-            future.release()

@@ -158,7 +158,7 @@ class Averse(Bellman):
         with np.errstate(divide="ignore"):
             shares = np.log(chance[:, None] * self.model.shares)
             held = np.log(chance * (-np.expm1(np.minimum(reports, 0)) @ self.model.shares))
-            moves = np.column_stack([np.log1p(-chance), held, shares + reports])
+            moves = np.column_stack([np.log(self.model.calm[layer]), held, shares + reports])
         losses = np.logaddexp.reduce(_times(shares, costs), axis=1)
         cost = np.logaddexp(self.utility.log_premium(self.model.premium[layer]), losses)
         return _Year(cost, moves + self._log_step)

@@ -1,11 +1,11 @@
 """What a policy does with an accident, integrated over the loss law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bm_env.arrays import Floats, Ints, weighted
+from bm_env.arrays import Floats, Ints, log_difference, weighted
 from bm_env.losses import LossLaw
 from bm_env.model import Model
 
@@ -30,21 +30,39 @@ class Behaviour:
 
     model: Model
     chance: Floats  # (..., rows): of an accident in a step; in continuous time, the frequency
+    calm: Floats  # (..., rows): of no accident in a step
     steady: bool
     barriers: Floats
     report: Floats  # P(reported)
+    hold: Floats  # P(held), which keeps its digits where `report` is nearly 1
     held: Floats  # E[L; held]
     claimed: Floats  # E[L; reported]
     retained: Floats  # E[min(L, deductible); reported]
     cells: tuple[Cells, ...] | None = None  # where the policy is no threshold
 
+    @property
+    def no_report(self) -> Floats:
+        """(..., rows): the chance that a step brings none; in continuous time, an accident."""
+        held = self.hold @ self.model.shares
+        return held if self.model.scenario.continuous else self.calm + self.chance * held
 
-def accident_chance(model: Model, rows: int) -> Floats:
+    def at_frequency(self, frequency: Any) -> "Behaviour":
+        """The same decisions by a driver of another frequency, or by one for each leading entry."""
+        rate = np.broadcast_to(np.asarray(frequency)[..., None], self.report.shape[:-1])
+        if self.model.scenario.continuous:
+            return replace(self, chance=rate)
+        in_step = rate / self.model.periods
+        return replace(self, chance=-np.expm1(-in_step), calm=np.exp(-in_step))
+
+
+def _accidents(model: Model, rows: int) -> tuple[Floats, Floats]:
+    """`chance` and `calm` of the scenario's own driver."""
     scenario = model.scenario
-    return np.full(rows, scenario.accidents.rate) if scenario.continuous else model.chance[:rows]
+    chance = np.full(rows, scenario.accidents.rate) if scenario.continuous else model.chance[:rows]
+    return chance, model.calm[:rows]
 
 
-def of_barriers(model: Model, barriers: Floats, chance: Floats | None = None) -> Behaviour:
+def of_barriers(model: Model, barriers: Floats) -> Behaviour:
     """The behaviour of barriers by state or by class."""
     rows = barriers.shape[-2]
     if rows < model.size and model.periods == 1:
@@ -54,19 +72,34 @@ def of_barriers(model: Model, barriers: Floats, chance: Floats | None = None) ->
     deductible = model.deductible[:rows]
     parts = []
     for index, kind in enumerate(model.kinds):
+        law, barrier = kind.law, barriers[..., index]
         if model.scenario.continuous and not steady:
-            report, held = _over_steps(kind.law, barriers[..., index], model)
+            report, held, claimed = _over_steps(law, barrier, model)
         else:
-            report, held = kind.law.split(barriers[..., index])
-        mean = kind.law.expectation()
-        claimed = mean - held if mean < np.inf else np.where(report > 0, np.inf, 0.0)
+            report, held, claimed = _at_barriers(law, barrier)
+        hold, rare = 1 - report, report > 1 - 1e-6
+        if not model.scenario.continuous:
+            hold[rare] = -np.expm1(law.log_survival(barrier[rare]))
         # Below the deductible the driver pays the same either way.
-        free = limited_mean(kind.law, deductible) - held
-        retained = np.where(barriers[..., index] < deductible, free, deductible * report)
-        parts.append((report, held, np.where(report > 0, claimed, 0.0), retained))
-    chance = accident_chance(model, rows) if chance is None else chance[..., :rows]
-    report, held, claimed, retained = (np.stack(x, axis=-1) for x in zip(*parts, strict=True))
-    return Behaviour(model, chance, steady, barriers, report, held, claimed, retained)
+        free = limited_mean(law, deductible) - held
+        retained = np.where(barrier < deductible, free, deductible * report)
+        parts.append((report, hold, held, claimed, retained))
+    report, hold, held, claimed, retained = (np.stack(x, axis=-1) for x in zip(*parts, strict=True))
+    chance, calm = _accidents(model, rows)
+    return Behaviour(model, chance, calm, steady, barriers, report, hold, held, claimed, retained)
+
+
+def _at_barriers(law: LossLaw, barriers: Floats) -> tuple[Floats, Floats, Floats]:
+    """P(L > barrier), and the parts of the mean loss below and above it."""
+    report, held = law.split(barriers)
+    mean = law.expectation()
+    if mean == np.inf:
+        return report, held, np.where(report > 0, np.inf, 0.0)
+    claimed = np.where(report > 0, mean - held, 0.0)
+    far = (claimed < 1e-4 * mean) & (report > 0)
+    if far.any():
+        claimed[far] = law.tail_mean(barriers[far])
+    return report, held, claimed
 
 
 def limited_mean(law: LossLaw, amount: Floats) -> Floats:
@@ -74,42 +107,48 @@ def limited_mean(law: LossLaw, amount: Floats) -> Floats:
     return law.partial_mean(amount) + weighted(law.survival(amount), amount)
 
 
-def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, Floats]:
+def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, Floats, Floats]:
     """A barrier moves within a step and may cross an atom, so average P(L > barrier) exactly."""
     years = barriers.reshape(-1, model.periods, int(model.starts[1]))
     start, end = years.ravel(), np.concatenate([years[:, 1:], years[:, -1:]], axis=1).ravel()
     middle = (start + end) / 2
-    report, held = law.split(middle)
+    report, held, claimed = _at_barriers(law, middle)
     with np.errstate(invalid="ignore"):
-        moves = np.flatnonzero(np.abs(end - start) > 1e-6 * middle)
-    rise = limited_mean(law, end[moves]) - limited_mean(law, start[moves])
-    mean = np.clip(rise / (end[moves] - start[moves]), 0, 1)
-    held[moves] += middle[moves] * (report[moves] - mean)
-    report[moves] = mean
-    return report, held
-
-
-def between(cumulative: Any, low: Floats, high: Floats) -> Floats:
-    """The rise of a cumulative amount over cells."""
-    return np.maximum(cumulative(high) - cumulative(low), 0)
+        moves = np.flatnonzero((np.abs(end - start) > 1e-6 * middle) & np.isfinite(middle))
+    low, high = np.minimum(start, end)[moves], np.maximum(start, end)[moves]
+    most, least = law.survival(low), law.survival(high)
+    # The integral of the survival function, by parts. Rounding may not take it past its ends.
+    area = law.mean_between(low, high) + high * least - low * most
+    mean = np.clip(area / (high - low), least, most)
+    shifted = middle[moves] * (report[moves] - mean)
+    report[moves], held[moves], claimed[moves] = (
+        mean,
+        held[moves] + shifted,
+        claimed[moves] - shifted,
+    )
+    return report, held, claimed
 
 
 def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behaviour:
     parts = []
     for kind, each in zip(model.kinds, cells, strict=True):
         law, deductible = kind.law, model.deductible[each.state]
-        mass = law.survival(each.low) - law.survival(each.high)
-        amount = between(law.partial_mean, each.low, each.high)
-        below = between(law.partial_mean, *np.minimum([each.low, each.high], deductible))
+        mass = np.exp(log_difference(*law.log_survival(np.array([each.low, each.high]))))
+        amount = law.mean_between(each.low, each.high)
+        below = law.mean_between(*np.minimum([each.low, each.high], deductible))
         tails = law.survival(np.maximum([each.low, each.high], deductible))
         terms = (
             each.probability * mass,
+            (1 - each.probability) * mass,
             weighted(1 - each.probability, amount),
             weighted(each.probability, amount),
             each.probability * (below + deductible * (tails[0] - tails[1])),
         )
-        parts.append([np.bincount(each.state, term, model.size) for term in terms])
-    report, held, claimed, retained = np.transpose(parts, (1, 2, 0))
-    chance = accident_chance(model, model.size)
-    report = np.clip(report, 0, 1)
-    return Behaviour(model, chance, False, barriers, report, held, claimed, retained, cells)
+        sums = np.array([np.bincount(each.state, term, model.size) for term in terms])
+        sums[1] -= np.expm1(law.log_survival(np.zeros(1)))  # a loss of 0 is in no cell
+        parts.append(sums)
+    report, hold, held, claimed, retained = np.transpose(parts, (1, 2, 0))
+    chance, calm = _accidents(model, model.size)
+    return Behaviour(
+        model, chance, calm, False, barriers, report, hold, held, claimed, retained, cells
+    )

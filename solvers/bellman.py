@@ -16,7 +16,7 @@ from bm_env.arrays import Floats, Ints, largest
 from bm_env.model import Model
 from solvers.behaviour import Behaviour
 from solvers.linear import Linear, can_reach
-from solvers.yearly import total, year_law
+from solvers.yearly import law_of, total
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -41,11 +41,17 @@ class Bellman(ABC):
     def __init__(self, model: Model) -> None:
         self.model = model
         self.discount: Any = model.scenario.driver.yearly_discount
-        self.rounding = 8 * EPSILON * model.periods**0.5  # of a sweep, relative
+        self.rounding = 8 * EPSILON * model.periods**0.5  # of a sweep, relative and typical
+        self.steps = model.periods  # in a year's sweep
 
     @cached_property
     def linear(self) -> Linear:
         return Linear(self.model.within.outcomes)
+
+    @property
+    def worst_rounding(self) -> float:
+        """Of a sweep, relative. A step's discount is rounded once, so its error only adds up."""
+        return self.rounding + 4 * EPSILON * self.steps
 
     def start(self) -> Floats:
         return np.zeros(len(self.model.scenario.scale))
@@ -87,7 +93,7 @@ class Bellman(ABC):
         )
         if model.scenario.driver.horizon or not self.discount:
             return cost
-        law = year_law(model, behaviour.chance, behaviour.report)
+        law = law_of(behaviour)
         infinite = can_reach(np.isinf(cost), model.within.outcomes, law > 0)
         values = self.linear.solve(law, np.where(infinite, 0.0, cost), self.discount)
         return np.where(infinite, np.inf, values)
@@ -99,7 +105,7 @@ def iterate(
     """The last sweep, the number of sweeps, and the error bound relative to the largest value."""
     values = bellman.start() if values is None else values
     if horizon := bellman.model.scenario.driver.horizon:
-        return bellman.improve(values), horizon, horizon * bellman.rounding
+        return bellman.improve(values), horizon, horizon * bellman.worst_rounding
     discount, rounding = bellman.discount, bellman.rounding
     enough = max(tolerance * (1 - largest(np.asarray(discount))), rounding)
     previous = change = np.inf
@@ -108,7 +114,7 @@ def iterate(
         previous, change = change, bellman.change(values, sweep)
         # Newton's method gains digits at each step until rounding stops it.
         if change <= enough or (newton and previous <= change < 1e3 * bellman.rounding):
-            return sweep, count, (discount * change + bellman.rounding) / (1 - discount)
+            return sweep, count, (discount * change + bellman.worst_rounding) / (1 - discount)
         values = bellman.evaluate(values, sweep) if newton else sweep.values
     advice = "" if newton else ", or use policy iteration"
     raise ConvergenceError(

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bm_env.arrays import Flags, Floats, Observations
+from bm_env.arrays import Flags, Floats, Observations, unmasked
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.observation import LAYOUTS, Observer
 from bm_env.scenario import Scenario
@@ -118,7 +118,9 @@ def as_numbers(values: Any) -> Floats:
     try:
         if hasattr(values, "detach"):
             values = values.detach().cpu().double()
-        return np.array(values.numpy() if hasattr(values, "numpy") else values, dtype=float)
+        return np.array(
+            values.numpy() if hasattr(values, "numpy") else unmasked(values), dtype=float
+        )
     except (TypeError, ValueError, RuntimeError):
         return np.zeros(())
 

@@ -15,7 +15,7 @@ from solvers.behaviour import Behaviour
 from solvers.linear import sparse_matrix
 from solvers.policies import behaviour_of
 from solvers.stationary import long_run_law
-from solvers.yearly import total, year_law
+from solvers.yearly import law_of, total
 
 _LARGEST_DENSE = 10_000
 
@@ -84,14 +84,13 @@ class Chain:
         self._premiums, self._horizon = self.scenario.scale.premiums, self.scenario.driver.horizon
         self._years = self._horizon or years + 1
 
-    def _moves(self, chance: Floats, year: int = 0) -> Any:
-        law = year_law(self._model, chance, self._behaviour.report, year)
-        return sparse_matrix(self._model.within.outcomes, law)
+    def _moves(self, behaviour: Behaviour, year: int = 0) -> Any:
+        return sparse_matrix(self._model.within.outcomes, law_of(behaviour, year))
 
     @cached_property
     def sparse_matrix(self) -> Any:
         """`matrix` as a SciPy sparse array."""
-        return self._moves(self._behaviour.chance)
+        return self._moves(self._behaviour)
 
     @cached_property
     def matrix(self) -> Floats:
@@ -149,10 +148,7 @@ class Chain:
             return None
         excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
         for frequency in (rate * np.exp(step), rate * np.exp(-step)):
-            chance = frequency
-            if not self.scenario.continuous:
-                chance = -np.expm1(-frequency / self._model.periods)
-            moves = self._moves(np.full_like(self._behaviour.chance, chance))
+            moves = self._moves(self._behaviour.at_frequency(frequency))
             law = long_run_law(moves, self.scenario.scale.entry)[0]
             excess.append(law @ (self._premiums - self._premiums.min()))
         return float((excess[0] - excess[1]) / (2 * step * mean))
@@ -167,7 +163,7 @@ class Chain:
         laws[0, self.scenario.scale.entry] = 1
         for year in range(self._years - 1):
             varies = self._horizon and not self._behaviour.steady
-            moves = self._moves(self._behaviour.chance, year) if varies else self.sparse_matrix
+            moves = self._moves(self._behaviour, year) if varies else self.sparse_matrix
             laws[year + 1] = laws[year] @ moves
         return laws
 
@@ -179,8 +175,10 @@ class Chain:
         for layer in model.layers:
             struck = mass[layer] * model.chance[layer]
             reported = struck[:, None] * self._behaviour.report[layer] * model.shares
-            np.add.at(mass, model.quiet[layer], mass[layer] - struck)
-            np.add.at(mass, model.held[layer], (struck - reported.sum(axis=1)).clip(0))
+            np.add.at(mass, model.quiet[layer], mass[layer] * model.calm[layer])
+            np.add.at(
+                mass, model.held[layer], struck * (self._behaviour.hold[layer] @ model.shares)
+            )
             np.add.at(mass, model.reported[:, layer], reported.T)
         return np.array(
             [mass[layer].reshape(-1, len(self.classes)).sum(0) for layer in model.layers]

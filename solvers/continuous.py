@@ -28,6 +28,7 @@ class Continuous(Bellman):
             raise InputError('discount = 0 is not supported with periods = "continuous". Raise it.')
         self.stride = stride
         self._rate, self._force = model.scenario.accidents.rate, interest_force(self.discount)
+        self.steps = GRID * substeps(self._rate + self._force)
         self._deductible = model.deductible[model.layers[0]]
 
     def _respond(self, ahead: Floats) -> list[tuple[Floats, Floats, Floats]]:

@@ -7,6 +7,7 @@ A chain is (starts, targets, bounds): state s moves to the first of its targets 
 the random number. With `shared`, all states use one number a year; otherwise each has its own.
 """
 
+import contextlib
 from typing import Any
 
 import numba
@@ -17,10 +18,20 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _compiled(function: Any) -> Any:
+    """The cache only saves time, so a disk that cannot take it is no reason to fail."""
     try:
-        return numba.njit(cache=True, nogil=True)(function)
+        compiled = numba.njit(cache=True, nogil=True)(function)
     except RuntimeError:  # nowhere to keep the compiled code
         return numba.njit(nogil=True)(function)
+    if cache := getattr(compiled, "_cache", None):
+        save = cache.save_overload
+
+        def save_if_there_is_room(*arguments: Any) -> None:
+            with contextlib.suppress(OSError):
+                save(*arguments)
+
+        cache.save_overload = save_if_there_is_room
+    return compiled
 
 
 @_compiled

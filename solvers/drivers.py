@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bm_env import limits
-from bm_env.arrays import Floats
+from bm_env.arrays import Floats, unmasked
 from bm_env.errors import InputError, whole
 from bm_env.loading import ScenarioLike, load_scenario
 from bm_env.model import Model
@@ -58,7 +58,7 @@ def solve_drivers(
     given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}
     given = {key: value for key, value in given.items() if value is not None}
     try:
-        arrays: list[Any] = [np.atleast_1d(np.asarray(each)) for each in given.values()]
+        arrays: list[Any] = [np.atleast_1d(np.asarray(unmasked(each))) for each in given.values()]
         lists = np.array(np.broadcast_arrays(*arrays), dtype=float)
     except (TypeError, ValueError):
         lists = np.zeros(0)

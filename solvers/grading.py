@@ -12,7 +12,7 @@ from bm_env.loading import ScenarioLike, load_scenario
 from bm_env.scenario import Scenario
 from solvers.averse import Averse
 from solvers.behaviour import Behaviour, of_barriers
-from solvers.bellman import Sweep
+from solvers.bellman import ConvergenceError, Sweep
 from solvers.policies import behaviour_of, examine, extremes
 from solvers.solution import operator, optimise
 
@@ -48,6 +48,7 @@ class Grade:
 class Yardsticks:
     best: Sweep
     always: Floats  # its values
+    error: float  # of the best values, relative
 
 
 # Training grades one scenario many times.
@@ -58,7 +59,8 @@ def yardsticks(scenario: Scenario) -> Yardsticks:
     if scenario not in _KEPT:
         bellman = operator(scenario.model)
         always = bellman.value_of(behaviour_of(scenario, "always"))
-        _KEPT[scenario] = Yardsticks(optimise(bellman)[0], always)
+        best, _, error = optimise(bellman)
+        _KEPT[scenario] = Yardsticks(best, always, error)
     return _KEPT[scenario]
 
 
@@ -89,20 +91,19 @@ def grade(
 
     # A driver with a utility has values in logs. Compare them in units of J(always).
     in_logs = isinstance(bellman, Averse)
-    log_unit = float(np.nan_to_num(special.logsumexp(always), neginf=0)) if in_logs else 0.0
+    log_unit = float(special.logsumexp(always)) if in_logs and always.max() > -np.inf else 0.0
 
     def mean(costs: Floats) -> float:
         with np.errstate(over="ignore"):
             return float(np.mean(np.exp(costs - log_unit) if in_logs else costs))
 
     def above(costs: Floats, lower: Floats) -> float:
-        """The difference of two means in money, where rounding alone may not make it negative."""
+        """How far one mean lies above another, in money."""
         if in_logs:
             with np.errstate(over="ignore"):
                 totals = special.logsumexp(costs), special.logsumexp(lower)
                 return float(np.exp(log_difference(*totals)) / len(costs))
-        difference = mean(costs) - mean(lower)
-        return 0.0 if -1e-8 * mean(lower) < difference < 0 else difference
+        return max(mean(costs) - mean(lower), 0.0)
 
     gain = mean(always) - mean(best.values)
     captured = None
@@ -116,6 +117,16 @@ def grade(
         # Barriers that move with time are integrated on the grid. The optimal ones show how well.
         gridded = bellman.value_of(of_barriers(scenario.model, best.barriers))
         error = abs(mean(gridded) - mean(best.values))
+    # The clips on regret and gain are for rounding alone, and must hide no more than that.
+    years = scenario.driver.horizon or 1 / (1 - bellman.discount)
+    slack = (1e-8 + 100 * years * bellman.worst_rounding) * mean(always)
+    if scenario.continuous:
+        slack += 10 * (error + yardsticks(scenario).error * best.values.max())
+    if not mean(values) >= mean(best.values) - slack:
+        raise ConvergenceError(
+            "This policy's cost came out undefined or below the optimum, so one of the two is "
+            "wrong. Check that the loss law and any utility are smooth, or report this scenario."
+        )
     classes = len(scenario.scale)
     return Grade(
         regret=above(values, best.values),

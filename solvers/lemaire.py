@@ -11,7 +11,7 @@ from bm_env.scenario import Scenario
 from solvers.behaviour import of_barriers
 from solvers.bellman import ConvergenceError
 from solvers.linear import Linear
-from solvers.yearly import year_law
+from solvers.yearly import law_of
 
 _FREE_STEPS = 50
 
@@ -27,18 +27,24 @@ def lemaire(scenario: Scenario, tolerance: float, most: int) -> tuple[Floats, Fl
     scale, within, discount = scenario.scale, model.within, scenario.driver.yearly_discount
     linear, deductibles = Linear(within.outcomes), scale.deductibles[:, None]
     barriers = np.repeat(deductibles, len(model.kinds), axis=1)
+    change = math.inf
     for count in range(1, most + 1):
         behaviour = of_barriers(model, barriers)
-        law = year_law(model, behaviour.chance, behaviour.report)
+        law = law_of(behaviour)
         paid = behaviour.chance * ((behaviour.held + behaviour.retained) @ model.shares)
-        values = linear.solve(law, scale.premiums + math.sqrt(discount) * paid, discount)
-        ahead = values[within.outcomes]
+        cost = scale.premiums + math.sqrt(discount) * paid
+        values = linear.solve(law, cost, discount)
+        # Values grow as 1 / interest, and barriers rest on their differences. Solving again for
+        # the excess over the lowest keeps those digits.
+        excess = linear.solve(law, cost - (1 - discount) * values.min(), discount)
+        ahead = excess[within.outcomes]
         gaps = [(law * (ahead[:, after] - ahead)).sum(axis=1) for after in within.after.T]
         gap = discount * np.column_stack(gaps)
-        size = values.max()
+        size = float(np.abs(excess).max() + cost.max())
         best = np.where(model.compulsory | (gap < -1e-13 * size), 0, deductibles + gap.clip(0))
-        change = float(np.abs(best - barriers).max())
-        if change <= max(tolerance, 1e-14 / (1 - discount)) * size:
+        previous, change = change, float(np.abs(best - barriers).max())
+        stalled = previous <= change < 1e-14 / (1 - discount) * size  # by rounding
+        if change <= max(tolerance, 1e-14) * size or stalled:
             return best, values, count, change
         # Atoms in the loss law can make the steps cycle. Shrinking them ends inside the cycle.
         damping = 0.8 ** max(count - _FREE_STEPS, 0)

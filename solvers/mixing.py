@@ -1,7 +1,8 @@
-"""Quadrature over a law of risks, by the tanh-sinh rule on its quantiles.
+"""Quadrature over a law of risks.
 
-Unlike Gauss's rules it is indifferent to a density that is infinite at an end, and it puts many
-nodes in the bulk, where a long scale's law can change abruptly with the frequency.
+A gamma takes the tanh-sinh rule on its quantiles. Unlike Gauss's rules that is indifferent to a
+density that is infinite at an end, and it puts many nodes in the bulk, where a long scale's law can
+change abruptly with the frequency.
 """
 
 from collections.abc import Callable
@@ -32,9 +33,17 @@ def gamma_nodes(shape: float, step: float) -> tuple[Floats, Floats]:
     return values / shape, weights
 
 
-def beta_nodes(first: float, second: float, step: float) -> tuple[Floats, Floats]:
-    return nodes(
-        lambda tail: special.betaincinv(first, second, tail),
-        lambda tail: special.betainccinv(first, second, tail),
-        step,
-    )
+def beta_nodes(first: float, second: float, count: int) -> tuple[Floats, Floats]:
+    """Gauss's rule for a beta law, by Golub and Welsch's method. It gets the moments exactly.
+
+    A vague beta is nearly two spikes, whose quantiles no rule can follow. SciPy's own Jacobi rule
+    overflows for a sharp one.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    total, k = first + second, np.arange(1.0, count)
+    odd = (k + first) * (k - 1 + total) / ((2 * k - 1 + total) * (2 * k + total))
+    even = k * (k - 1 + second) / ((2 * k - 2 + total) * (2 * k - 1 + total))
+    odd, even = np.append(first / total, odd), np.append(0, even)
+    values, vectors = eigh_tridiagonal(odd + even, np.sqrt(odd[:-1] * even[1:]))
+    return values.clip(0, 1 - 1e-16), vectors[0] ** 2  # a node at an end may round past it

@@ -9,7 +9,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, weighted
-from bm_env.errors import InputError, whole
+from bm_env.errors import InputError, warn, whole
 from bm_env.loading import ScenarioLike, load_scenario
 from bm_env.scenario import DriverType, Scenario
 from solvers.behaviour import Behaviour, of_barriers
@@ -20,7 +20,7 @@ from solvers.mixing import gamma_nodes
 from solvers.policies import behaviour_of
 from solvers.solution import optimise
 from solvers.stationary import long_run_law
-from solvers.yearly import year_law
+from solvers.yearly import law_of
 
 _STEP = 1 / 32  # 185 frequencies for a gamma
 
@@ -56,6 +56,11 @@ def members(scenario: Scenario) -> list[Member]:
     result = []
     for each in types:
         rate = scenario.accidents.rate if each.frequency is None else each.frequency
+        if shape is not None and chances @ (rate * factors > limits.FREQUENCY) > 1e-9:
+            warn(
+                f"The gamma gives some drivers over {limits.FREQUENCY:,} accidents a year, and "
+                "they are counted at that limit. Lower the frequency, or raise gamma_shape."
+            )
         for node, (factor, chance) in enumerate(zip(factors, chances, strict=True)):
             frequency = rate if shape is None else min(rate * factor, limits.FREQUENCY)
             result.append(Member(scenario, each, each.weight / total * chance, frequency, node))
@@ -101,7 +106,7 @@ def portfolio(
     accounts = np.zeros(7)
     for group, behaviour in _behaviours(drivers, policy, observation, deterministic):
         outcomes = behaviour.model.within.outcomes
-        moves = year_law(behaviour.model, behaviour.chance, behaviour.report)
+        moves = law_of(behaviour)
         moves = moves.reshape(-1, *outcomes.shape)
         by_class = yearly_accounts(behaviour).reshape(len(accounts), len(group), -1)
         for row, member in enumerate(group):
@@ -149,4 +154,4 @@ def _behaviours(
                 barriers = optimise(bellman)[0].barriers
             else:
                 barriers = np.broadcast_to(fixed, (len(group[rows]), *fixed.shape))
-            yield group[rows], of_barriers(first.model, barriers, bellman.chance)
+            yield group[rows], of_barriers(first.model, barriers).at_frequency(frequency[rows])

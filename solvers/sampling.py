@@ -202,7 +202,7 @@ def _check_ergodic(matrix: Any, scale: Scale) -> None:
 def _is_monotone(starts: Ints, targets: Ints, bounds: Floats) -> bool:
     """Whether, for every random number, no class moves below where the class before it moves."""
     size = len(starts) - 1
-    row = np.repeat(np.arange(size), np.diff(starts))
+    row = np.repeat(np.arange(size, dtype=np.int64), np.diff(starts))  # `keys` outgrow 32 bits
     later = row > 0
     # Each move's chance of "this target or lower" must be no more than in the class before.
     keys = row * size + targets

@@ -91,4 +91,7 @@ def optimise(
     sweep, more, error = iterate(
         bellman, newton, tolerance, most, None if horizon else rough.values
     )
-    return sweep, horizon or count + more, error + bellman.change(rough.values, sweep)
+    # Where a barrier crosses an atom the error is erratic, and one gauge can be small by chance.
+    halved = Continuous(bellman.model, 2).improve(bellman.start() if horizon else sweep.values)
+    gauge = bellman.change(halved.values, sweep) / (1 if horizon else 1 - bellman.discount)
+    return sweep, horizon or count + more, error + bellman.change(rough.values, sweep) + gauge

@@ -34,6 +34,8 @@ def period(matrix: Any, states: Ints) -> int:
     inner = matrix[states][:, states]
     if inner.diagonal().any():
         return 1
+    # Before SciPy 1.15 it takes 32-bit indices only.
+    inner.indices, inner.indptr = inner.indices.astype(np.int32), inner.indptr.astype(np.int32)
     depth = dijkstra(inner, indices=0, unweighted=True).astype(int)
     source, target = inner.nonzero()
     return int(np.gcd.reduce(depth[source] + 1 - depth[target]))

@@ -3,10 +3,15 @@
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.errors import InputError
+from bm_env.errors import InputError, warn
 from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.scenario import Scenario
+from solvers.bellman import ConvergenceError
+from solvers.drivers import solve_drivers
 from solvers.mixing import beta_nodes
 from solvers.solution import solve
+
+_NODES = (32, 64, 128, 256, 512)  # doubled until the price stands still
 
 
 def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
@@ -14,11 +19,28 @@ def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
     scenario = load_scenario(scenario)
     if scenario.driver.prior_strength is None:
         raise InputError("This is for a driver who learns their risk. Set prior_strength.")
+    learning = solve(scenario)
+    if not np.isfinite(learning.values).all():  # beyond a float, and so is their difference
+        return np.full(len(learning.values), np.nan)
+    rounding, price = 10 * learning.error_bound, learning.values - _told(scenario, _NODES[0])
+    for count in _NODES[1:]:
+        rough, price = price, learning.values - _told(scenario, count)
+        error = float(np.abs(price - rough).max())
+        if error <= 1e-5 * price.max() + rounding:
+            break
+    if error > 1e-3 * price.max() + rounding:
+        warn(f"The price of not knowing is only known to within {error:.2g}.")
+    if price.min() < -(error + rounding):
+        raise ConvergenceError(
+            f"The price of not knowing came out at {price.min():.3g}, which cannot be: knowing "
+            "never harms. Please report this scenario."
+        )
+    return np.maximum(price, 0)
+
+
+def _told(scenario: Scenario, nodes: int) -> Floats:
+    """The mean value, over the prior, of drivers who know their risk."""
     strength, mean = scenario.driver.prior_strength or 0, scenario.accidents.per_year
-    chances, weights = beta_nodes(strength * mean, strength * (1 - mean), 1 / 32)
-    told = [
-        solve(scenario.replace(probability=chance, prior_strength=None)).values
-        for chance in np.nan_to_num(chances, nan=mean)
-    ]
-    with np.errstate(invalid="ignore"):
-        return np.maximum(solve(scenario).values - weights @ told, 0)
+    chances, weights = beta_nodes(strength * mean, strength * (1 - mean), nodes)
+    known = scenario.replace(prior_strength=None)
+    return weights @ solve_drivers(known, frequency=-np.log1p(-chances)).values

@@ -51,7 +51,7 @@ class AnyUtility:
     """The same four answers for any increasing function, found numerically."""
 
     def __init__(self, model: Model, weight: float) -> None:
-        self._utility, self._weight = model.scenario.driver.utility_of, weight
+        self._utility, self._weight = model.utility_of, weight
         self.lowest = model.scenario.scale.premiums.min()
         self.baseline = -float(self._utility(np.array([self.lowest]))[0])
 

@@ -36,37 +36,44 @@ class _Tallies:
                 self.rounds.append((kind, np.sort(left[first])))
                 left = np.delete(left, first)
 
-    def step(self, law: Floats, report: Floats) -> Floats:
-        """After one chance of a report. `report` is (kinds, tallies, ..., classes)."""
+    def step(self, law: Floats, flows: Floats) -> Floats:
+        """After one chance of a report. `flows` is (kinds + 1, tallies, ..., classes): the
+        chances of a report of each kind, and last that of none."""
         used = len(law)
         result = np.zeros((max(int(self.after[:used].max()) + 1, used), *law.shape[1:]))
-        result[:used] = law * _rest(report[:, :used].sum(axis=0))
+        result[:used] = law * flows[-1, :used]
         for kind, sources in self.rounds:
             sources = sources[: sources.searchsorted(used)]
-            chances = report[kind, sources] if report.shape[1] > 1 else report[kind]
+            chances = flows[kind, sources] if flows.shape[1] > 1 else flows[kind]
             result[self.after[sources, kind]] += law[sources] * chances
         return result
 
-    def poisson_step(self, law: Floats, report: Floats, counts: Floats) -> Floats:
+    def poisson_step(self, law: Floats, flows: Floats, counts: Floats) -> Floats:
         """After a number of accidents with the law `counts`. All terms are positive."""
         total = np.zeros((self.count, *law.shape[1:]))
         for number, chance in enumerate(counts):
-            law = self.step(law, report) if number else law
+            law = self.step(law, flows) if number else law
             total[: len(law)] += chance * law
         return total
 
 
-def _rest(chance: Floats) -> Floats:
-    """1 - chance, without the rounding of shares that add up to 1."""
-    return (1 - chance) * (chance < 1 - 1e-15)
+def law_of(behaviour: Behaviour, year: int = 0) -> Floats:
+    """`year_law` of a behaviour. It never subtracts, so tiny chances keep their digits."""
+    return year_law(behaviour.model, behaviour.chance, behaviour.report, behaviour.no_report, year)
 
 
 def year_law(
-    model: Model, chance: Floats, report: Floats, year: int = 0, stride: int = 1
+    model: Model,
+    chance: Floats,
+    report: Floats,
+    no_report: Floats | None = None,
+    year: int = 0,
+    stride: int = 1,
 ) -> Floats:
     """(..., classes, tallies): the chance to end the year with each tally of `model.within`.
 
-    `report` is by state, or by class for the whole year. In continuous time a `stride` above 1
+    `report` is by state, or by class for the whole year. `no_report` is as in `Behaviour`, and by
+    default what the reports leave. In continuous time a `stride` above 1
     takes that many steps of the grid at once.
     """
     within, classes = model.within, len(model.scenario.scale)
@@ -80,7 +87,10 @@ def year_law(
             .dot(model.first_claim)
             .reshape(*flows.shape[:-1], -1)
         )
-        law[..., 0] = _rest(law[..., 1] if law.shape[-1] == 2 else law.sum(axis=-1))
+        if no_report is None:
+            law[..., 0] = 1 - (law[..., 1] if law.shape[-1] == 2 else law.sum(axis=-1))
+        else:  # a kind that counts as no claim leaves the tally at 0 too
+            law[..., 0] = no_report[..., rows] + flows @ (model.shares * (within.after[0] == 0))
         return law
 
     continuous = model.scenario.continuous
@@ -89,6 +99,8 @@ def year_law(
     many = continuous and len(within.tallies) > 200
     tallies = _Tallies(within, len(_poisson(rate)) if many else None)
     flows = np.moveaxis(report * model.shares * (1 if continuous else chance[..., None]), -1, 0)
+    rest = 1 - flows.sum(axis=0) if no_report is None else no_report
+    flows = np.concatenate([flows, rest[None]])
     followed = alike = np.arange(classes)
     if within.merged:  # hundreds of classes may behave alike: follow one of each sort
         own = model.starts[first : first + (1 if steady else model.periods), None] + followed
@@ -143,7 +155,7 @@ def total(behaviour: Behaviour, amounts: Floats, discount: float, premiums: bool
     """By class, the expected discounted sum of `amounts` (per accident, like the behaviour's
     arrays) and perhaps the premiums: over the contract if it has a horizon, else over one year."""
     model = behaviour.model
-    cost = behaviour.chance * weighted(model.shares, amounts).sum(axis=-1).clip(max=1e300)
+    cost = weighted(behaviour.chance, weighted(model.shares, amounts).sum(axis=-1))
     infinite = np.isinf(amounts) & (model.shares > 0) & (behaviour.chance[..., None] > 0)
     sweep: Any = _continuous if model.scenario.continuous else _discrete
     sweep = _steady if behaviour.steady else sweep
@@ -162,10 +174,10 @@ def _discrete(behaviour: Behaviour, cost: Floats, discount: float, premiums: boo
             behaviour.chance[..., layer],
             behaviour.report[..., layer, :] * model.shares,
         )
-        after = _rest(report.sum(axis=-1)) * values[..., model.held[layer]]
+        after = (behaviour.hold[..., layer, :] @ model.shares) * values[..., model.held[layer]]
         for kind, reported in enumerate(model.reported):
             after += report[..., kind] * values[..., reported[layer]]
-        later = (1 - chance) * values[..., model.quiet[layer]] + chance * after
+        later = behaviour.calm[..., layer] * values[..., model.quiet[layer]] + chance * after
         now = premiums * model.premium[layer] + cost[..., layer]
         values[..., layer] = now + discount ** (1 / model.periods) * later
     return values[..., : len(model.scenario.scale)]
@@ -199,7 +211,7 @@ def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: bool)
         steps = special.exprel(-interest_force(discount))
     values = year = premiums * scenario.scale.premiums + steps * cost
     if scenario.driver.horizon:
-        law = year_law(model, behaviour.chance, behaviour.report)
+        law = law_of(behaviour)
         for _ in range(scenario.driver.horizon - 1):
             values = year + discount * (law * values[model.within.outcomes]).sum(axis=-1)
     return values

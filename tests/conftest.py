@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 
@@ -5,6 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
+
+if not importlib.util.find_spec("stable_baselines3"):  # as in `make test-lowest`
+    collect_ignore = ["test_any_agent.py", "test_docs.py", "test_interface.py", "test_sb3.py"]
 
 settings.register_profile(
     "quick",

@@ -1,10 +1,13 @@
 """Independent checks and random scenarios that several test files use."""
 
+import importlib.util
 import sys
+import time
 from pathlib import Path
 
 import gymnasium
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -15,6 +18,17 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 COMMAND = [sys.executable, "-m", "experiments.cli"]
 SPAIN = bm_env.load_scenario("spain")
+NEEDS_SB3 = pytest.mark.skipif(
+    not importlib.util.find_spec("stable_baselines3"), reason="needs Stable-Baselines3"
+)
+
+
+def wait_for(condition, seconds=120):
+    for _ in range(50 * seconds):
+        if condition():
+            return
+        time.sleep(0.02)
+    pytest.fail("gave up waiting")
 
 
 def table(premiums, moves, **changes):

@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import os
+import re
 import subprocess
 
 import numpy as np
@@ -133,7 +134,9 @@ def test_labels_stay_text_and_choose_no_path(cli, tmp_path):
     assert "[bold]\\x1b[31m" in out and "\x1b" not in out
     page = (tmp_path / "a/b/report.html").read_text()
     assert "<script>" not in page and "<b>" not in page and "&lt;script&gt;" in page
-    assert "http" not in page.split("base64")[0] and page.count("<img") == 5
+    markup, pictures = re.subn(r'src="data:image/png;base64,[\w+/=]+"', "", page)
+    assert pictures == page.count("<img") == 5 and markup.endswith("</html>")
+    assert not re.search(r"http|src=|href=|url\(|@import", markup)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "s.toml"]
     cli("chain", "s.toml", "--out", "a/b")
     for path in tmp_path.glob("a/b/*.csv"):

@@ -1,4 +1,4 @@
-"""The environments do what Gymnasium's and Stable-Baselines3's own do."""
+"""The environments do what Gymnasium's own do."""
 
 import copy
 
@@ -11,10 +11,8 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from helpers import DATA, SPAIN
 from scipy import stats
-from stable_baselines3.common.vec_env import DummyVecEnv
 
 import bm_env
-from agents.vec_env import BonusMalusVecEnv
 from bm_env import InputError, InputWarning
 
 ID = "BonusMalus-v0"
@@ -117,34 +115,6 @@ def test_no_time_limit_given_is_the_registered_one():
         assert [step for step in range(1001) if envs.step([0])[3][0]] == [999]
 
 
-@pytest.mark.parametrize("made", [False, True])
-def test_reset_infos_are_those_of_dummy_vec_env(made):
-    options = {"scenario": BUSY, "max_episode_steps": 2, "exploring_starts": True}
-    ours = (
-        BonusMalusVecEnv(gymnasium.make_vec(ID, 1, **options))
-        if made
-        else BonusMalusVecEnv(num_envs=1, **options)
-    )
-    theirs = DummyVecEnv([lambda: gymnasium.make(ID, **options)])
-    for env in (ours, theirs):
-        env.seed(0), env.reset()
-    for step in range(12):
-        assert ours.reset_infos == theirs.reset_infos
-        np.testing.assert_equal(*(env.step(np.array([step % 2])) for env in (ours, theirs)))
-
-
-def test_indices_touch_only_the_chosen_copies():
-    envs, hold = BonusMalusVecEnv("spain", 3), np.zeros(3, int)
-    envs.reset(), envs.step(hold), envs.step(hold)
-    [(observation, info)] = envs.env_method("reset", indices=[1])
-    assert observation.shape == (7,) and info["class"] == 4
-    assert [info["class"] for info in envs.step(hold)[3]] == [1, 3, 1]
-    with pytest.raises(InputError, match="indices"):
-        envs.set_attr("note", 1, indices=0)
-    with pytest.raises(InputError, match="indices"):
-        envs.env_method("close", indices=[0])
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -175,7 +145,7 @@ def test_make_takes_the_keys_of_replace():
     changes = {"frequency": 0.2, "discount": 0.9, "base_premium": 300, "horizon": 7}
     expected = SPAIN.replace(**changes).to_dict()
     assert gymnasium.make(ID, **changes).unwrapped.scenario.to_dict() == expected
-    assert BonusMalusVecEnv(**changes).native.scenario.to_dict() == expected
+    assert gymnasium.make_vec(ID, 2, **changes).scenario.to_dict() == expected
     for changes, words in (
         ({"frequncy": 1}, "'frequency'"),
         ({"observations": "compact"}, "'observation'"),

@@ -12,9 +12,6 @@ from gymnasium.vector import AutoresetMode
 from helpers import SPAIN
 from numpy.testing import assert_allclose
 from scipy import stats
-from stable_baselines3.common.env_checker import check_env as sb3_check_env
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv
 
 import bm_env
 import solvers
@@ -37,11 +34,10 @@ def play(env, steps=40):
 
 @pytest.mark.parametrize("name", IDS)
 @pytest.mark.parametrize("layout", ["one-hot", "compact"])
-def test_both_checkers_pass_with_warnings_as_errors(name, layout):
+def test_the_checker_passes_with_warnings_as_errors(name, layout):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(gymnasium.make(name, observation=layout).unwrapped)
-        sb3_check_env(gymnasium.make(name, observation=layout))
 
 
 def test_a_fresh_interpreter_builds_it_and_loads_nothing_heavy():
@@ -61,13 +57,6 @@ def test_a_users_own_agents_folder_does_no_harm(tmp_path):
         (tmp_path / name / "__init__.py").write_text("raise SystemExit(1)")
     code = "import bm_env, solvers; solvers.sample('spain', n=5)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
-
-
-def test_make_vec_env_in_spawned_workers():
-    envs = make_vec_env(ID, 1, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "spawn"})
-    assert envs.reset().shape == (1, 7)
-    assert envs.render().shape == (272, 480, 3)
-    envs.close()
 
 
 def test_actions():

@@ -1,5 +1,7 @@
 """Drivers who differ, the insurer's books, and drivers who learn their risk."""
 
+import re
+
 import gymnasium
 import numpy as np
 import pytest
@@ -77,6 +79,27 @@ def test_when_no_premium_balances(changes, policy, reason):
     found = solvers.balance(SPAIN.replace(**changes), policy)
     assert reason in found.reason
     assert found.base_premium is None
+
+
+def test_books_that_jump_from_loss_to_profit():
+    """An averse driver starts to hold a loss of 100, which saves the insurer more than it loses."""
+    scenario = SPAIN.replace(
+        scale=bm_env.Scale.from_table([50, 100], [[1, 2], [1, 2]], deductibles=[0, 40]),
+        losses=[100, 383],
+        probability=0.5,
+        discount=0.9,
+        loss_timing="start",
+        risk_aversion=0.05,
+    )
+    found = solvers.balance(scenario)
+    assert found.base_premium is None
+    at = float(
+        re.search(r"jump from loss to profit at a base premium of ([\d.]+)", found.reason)[1]
+    )
+    below, above = (
+        solvers.chain(scenario.replace(base_premium=at + x)).books for x in (-1e-3, 1e-3)
+    )
+    assert below.premium < below.claims_paid - 0.1 and above.premium > above.claims_paid + 0.1
 
 
 def test_a_very_strong_prior_is_a_known_risk():

@@ -6,7 +6,7 @@ import shutil
 import gymnasium
 import numpy as np
 import pytest
-from helpers import DATA, ROOT
+from helpers import DATA, NEEDS_SB3, ROOT
 
 import bm_env
 import solvers
@@ -43,6 +43,7 @@ def test_seeded_episodes_never_change(name):
     np.testing.assert_allclose(fingerprint(name), pinned[name], rtol=1e-8)
 
 
+@NEEDS_SB3
 def test_a_scenario_and_policies_of_format_1_get_their_stored_grades():
     results = load_results(STORED / "results")
     scenario = bm_env.load_scenario(STORED / "scenario.toml")
@@ -56,6 +57,7 @@ def test_a_scenario_and_policies_of_format_1_get_their_stored_grades():
         assert solvers.grade(scenario, policy).regret == pytest.approx(run["regret"], rel=1e-3)
 
 
+@NEEDS_SB3
 def test_a_result_folder_of_format_1_resumes(cli, tmp_path):
     shutil.copytree(STORED, tmp_path / "copy")
     assert "Resuming" in cli("run", "copy/experiment.toml", "--out", "copy/results")[1]

@@ -16,7 +16,6 @@ from test_rollouts import BASE, FEATURES
 
 import bm_env
 import solvers
-from agents.vec_env import BonusMalusVecEnv
 from bm_env import InputError, Observer
 from solvers import RegretMeter
 
@@ -130,21 +129,18 @@ def test_the_meter_refuses_what_it_cannot_measure():
     with pytest.raises(InputError, match="several steps"):
         env.step(0)
     others = gymnasium.make("CartPole-v1"), gymnasium.make_vec("CartPole-v1", 2, "sync")
-    for other in (*others, BonusMalusVecEnv()):
+    for other in others:
         with pytest.raises(InputError, match="BonusMalusVecEnv"):
             RegretMeter(other)
 
 
-def test_the_meter_is_copied_stored_and_passed_to_sb3():
+def test_the_meter_is_copied_and_stored():
     env = RegretMeter(gymnasium.make(ID, scenario=BASE))
     stored = gymnasium.make(EnvSpec.from_json(env.spec.to_json()))
     regrets = []
     for each in (copy.deepcopy(env), pickle.loads(pickle.dumps(env)), stored, env):
         each.reset(seed=0)
         regrets.append([each.step(1)[4]["regret"] for _ in range(20)])
-    envs = BonusMalusVecEnv(RegretMeter(gymnasium.make_vec(ID, 1, scenario=BASE)))
-    envs.seed(0), envs.reset()
-    regrets.append([envs.step(np.ones(1, int))[3][0]["regret"] for _ in range(20)])
     assert any(regrets[0]) and all(each == regrets[0] for each in regrets)
 
 

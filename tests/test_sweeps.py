@@ -1,11 +1,10 @@
 import csv
 import json
 import subprocess
-import time
 
 import numpy as np
 import pytest
-from helpers import COMMAND, DATA
+from helpers import COMMAND, DATA, NEEDS_SB3, wait_for
 from scipy import stats
 
 from agents.training import load_policy
@@ -53,14 +52,6 @@ def without_times(results):
     return results | {"runs": [run | {"seconds": None} for run in results["runs"]]}
 
 
-def wait_for(condition):
-    for _ in range(6000):
-        if condition():
-            return
-        time.sleep(0.02)
-    pytest.fail("gave up waiting")
-
-
 def test_compare(cli, tmp_path):
     results = cli("compare", "spain", "--seeds", 2, "--steps", 200_000, "--json")
     assert [(run["agent"], run["seed"]) for run in results["runs"]] == [("lspi", 0), ("lspi", 1)]
@@ -83,7 +74,7 @@ def test_compare(cli, tmp_path):
         "spain --frequency 0",
         "spain --base-premium 3000 --risk-aversion 1",
         "morocco --agent q-learning",
-        "spain --agent dqn --plain --set dqn.learning_starts=10",
+        pytest.param("spain --agent dqn --plain --set dqn.learning_starts=10", marks=NEEDS_SB3),
     ],
 )
 def test_compare_runs_in_odd_corners(cli, tmp_path, arguments):
@@ -153,7 +144,7 @@ def test_invalid_experiments(experiment, cli, text, words):
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(experiment, tmp_path):
-    from distributed import Client
+    Client = pytest.importorskip("distributed").Client
 
     path = experiment("seeds = 8\nsteps = 1000000")
     elsewhere = tmp_path / "elsewhere"

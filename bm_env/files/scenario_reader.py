@@ -46,7 +46,8 @@ def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
             kinds.append(Kind(losses=_law(keys.pop("severity", None), folder), **keys))
     for number, member in enumerate(file.population, 1):
         with located(f"[[population]] number {number}"):
-            population.append(DriverType(**member.given()))
+            keys = member.given()
+            population.append(DriverType(losses=_law(keys.pop("severity", None), folder), **keys))
     if not kinds and file.scale.preset and scale.kinds:
         kinds = list(preset(file.scale.preset).kinds)
     return Scenario(
@@ -96,8 +97,9 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
         if "deductibles" in terms and scale.deductibles.any():
             raise InputError("deductibles is given here and in the table. Keep one.")
     elif "surcharges" in keys or "cap" in keys:
-        _only(keys, ["surcharges", "cap"])
-        scale = moroccan_scale(**keys)
+        _only(keys, ["surcharges", "cap"], ["premiums"])
+        scale = moroccan_scale(keys["surcharges"], keys["cap"])
+        scale = replace(scale, levels=keys.get("premiums", scale.levels))
     else:
         if not keys:
             raise InputError("it is empty. Give premiums and moves, a preset, or a table.")

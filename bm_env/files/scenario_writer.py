@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bm_env.builders import moroccan_scale
 from bm_env.errors import InputError
 from bm_env.files.schema import FORMAT
 from bm_env.losses import LossLaw
@@ -46,12 +47,25 @@ def _numbers(values: Any) -> list[Any]:
     return [int(x) if x % 1 == 0 and x < 1e15 else x for x in np.ravel(values).tolist()]
 
 
+def _recipe(scale: Scale) -> dict[str, Any]:
+    """The keys that rebuild a Moroccan scale, unless its classes or moves have been changed."""
+    if not scale.recipe:
+        return {}
+    built = moroccan_scale(**scale.recipe)
+    same_names = (built.classes, built.kinds) == (tuple(scale.classes), tuple(scale.kinds))
+    if not (same_names and np.array_equal(built.moves, scale.moves)):
+        return {}
+    if np.array_equal(built.levels, scale.levels):
+        return dict(scale.recipe)
+    return scale.recipe | {"premiums": _numbers(scale.levels)}
+
+
 def _scale(scale: Scale) -> dict[str, Any]:
     plain = all(
         x.isascii() and x.isdigit() and len(x) < 9 and x == str(int(x)) for x in scale.classes
     )
     labels = np.array([int(x) if plain else x for x in scale.classes], dtype=object)
-    keys = dict(scale.recipe) or {
+    keys = _recipe(scale) or {
         "classes": labels.tolist(),
         "premiums": _numbers(scale.levels),
         "moves": labels[scale.moves].tolist(),

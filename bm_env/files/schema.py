@@ -84,6 +84,7 @@ class TypeSection(Section):
     frequency: float | None = None
     interest: float | None = None
     risk_aversion: float | None = None
+    severity: SeveritySection | None = None
 
 
 class ScenarioFile(Section):

@@ -4,8 +4,8 @@ import codecs
 import os
 import re
 import stat
-import tempfile
 import tomllib
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -82,13 +82,21 @@ def _from_code_page(data: bytes, words: Sequence[str]) -> str:
 def write_whole(path: Path, content: str | bytes) -> None:
     """Write a file in one move, so that Ctrl-C or a full disk leaves the old one as it was."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
-        draft = Path(folder, "draft")
-        with draft.open("wb") as stream:
+    draft = draft_in(path.parent)
+    try:
+        with draft.open("xb") as stream:
             stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def draft_in(folder: Path) -> Path:
+    """An unused name. `tempfile` would give owner-only rights, and on Windows it hangs in a
+    folder that cannot be written."""
+    return folder / f".partial-{uuid.uuid4().hex}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from experiments.benchmark.timing import Row, best, under
 
+_SIZES, _TYPES, _REPEATS = (10**5, 10**6), 1000, 3
 _CHILD = """
 import json, sys, time
 import bm_env, solvers
@@ -26,7 +27,7 @@ print(json.dumps([took, peak]))
 _LADDER = "from experiments.benchmark.solving import ladder; solvers.solve(ladder(100))"
 _PORTFOLIO = """
 types = [bm_env.DriverType(weight=1, frequency=0.02 + i / 3000, interest=0.01 + i % 37 / 400, {})
-         for i in range(1000)]
+         for i in range({})]
 scenario = bm_env.load_scenario("belgium").replace(population=types)
 solvers.portfolio(scenario), solvers.portfolio(scenario, "always")
 """
@@ -54,7 +55,7 @@ def rows() -> Iterator[Row]:
         took = best(partial(_python, "-m", "experiments.cli", *command.split()))[0]
         yield Row(f"bm-env {command}", "s", took, target="about 1", met=took < 1.5)
 
-    small, large = (_measure(f"solvers.solve(ladder({n}))", _LADDER, 3) for n in (10**5, 10**6))
+    small, large = (_measure(f"solvers.solve(ladder({n}))", _LADDER, _REPEATS) for n in _SIZES)
     yield from _both("build and solve a million states", large, 30, 2)
     yield under("the same, over the time of 100,000", "times", large[0] / small[0], 15)
     yield from _both("solve morocco_proposed", _measure("solvers.solve('morocco_proposed')"), 10, 1)
@@ -62,12 +63,15 @@ def rows() -> Iterator[Row]:
     yield from _both("solve france, 12 periods", _measure(france), 10, 1)
     for name, own in (("", ""), (", each risk averse", "risk_aversion=(1 + i) / 1e6")):
         yield under(
-            f"portfolio of 1,000 types, belgium{name}", "s", _measure(_PORTFOLIO.format(own))[0], 10
+            f"portfolio of 1,000 types, belgium{name}",
+            "s",
+            _measure(_PORTFOLIO.format(own, _TYPES))[0],
+            10,
         )
 
     with tempfile.TemporaryDirectory() as folder:
         measured = []
-        for count in (10**5, 10**6):
+        for count in _SIZES:
             path, amounts = (
                 Path(folder, "claims.csv"),
                 np.random.default_rng(0).lognormal(7, 1.2, count),

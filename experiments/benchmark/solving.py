@@ -11,6 +11,7 @@ import solvers
 from bm_env import Scenario, load_scenario, step_scale
 from experiments.benchmark.timing import Row, best, seconds, versus
 
+_CLASSES, _DRIVERS = (23, 1000, 10_000), 10_000
 _GRID = 1000
 _TOLERANCE = 1e-9  # relative, for all three
 
@@ -82,7 +83,7 @@ class Gridded:
 
 def rows() -> Iterator[Row]:
     settings = list(itertools.product(("mpi", "pi"), (True, False)))
-    for classes in (23, 1000, 10_000):
+    for classes in _CLASSES:
         scenario = ladder(classes)
         gridded = Gridded(scenario, solvers.solve(scenario))
         ours = best(partial(solvers.solve, scenario, tolerance=_TOLERANCE))[0]
@@ -94,7 +95,7 @@ def rows() -> Iterator[Row]:
             yield versus(f"solve {classes:,} classes", "ms", 1e3 * ours, name, 1e3 * time, target)
 
     scenario, rng = load_scenario("belgium"), np.random.default_rng(0)
-    frequency, interest = rng.uniform(0.02, 0.3, 10_000), rng.uniform(0.01, 0.1, 10_000)
+    frequency, interest = rng.uniform(0.02, 0.3, _DRIVERS), rng.uniform(0.01, 0.1, _DRIVERS)
     drivers = [
         scenario.replace(frequency=f, interest=i) for f, i in zip(frequency, interest, strict=True)
     ]
@@ -103,4 +104,4 @@ def rows() -> Iterator[Row]:
         lambda: [solvers.solve(driver) for driver in drivers],
         budget=0,
     )
-    yield versus("solve 10,000 drivers, belgium", "s", together, "our own loop", looped, 5)
+    yield versus(f"solve {_DRIVERS:,} drivers, belgium", "s", together, "our own loop", looped, 5)

@@ -37,7 +37,11 @@ def seconds(work: Callable[[], object]) -> float:
 def best(*works: Callable[[], object], budget: float = 1.5) -> list[float]:
     """Each one's shortest time. They take turns, so a slow spell of the machine hits all alike."""
     times = [[seconds(work)] for work in works]  # also the warm-up
-    while len(times[0]) < 4 or sum(sum(each[1:]) for each in times) < budget * len(works):
+    while not _enough(times, budget):
         for work, each in zip(works, times, strict=True):
             each.append(seconds(work))
     return [min(each) for each in times]
+
+
+def _enough(times: list[list[float]], budget: float) -> bool:
+    return len(times[0]) >= 4 and sum(sum(each[1:]) for each in times) >= budget * len(times)

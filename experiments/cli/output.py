@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from bm_env.files.text import write_whole
 from experiments import terminal
+from experiments.ownership import prepare, write_files
 from experiments.tables import Table, to_json
 
 FORMAT = 1
@@ -30,8 +30,6 @@ def export(
     """`draw` is handed the module of figures, which is slow to import and so loaded only here."""
     if out is None:
         return
-    from experiments.folder import prepare
-
     prepare(out)
     files: dict[str, Any] = {f"{table.name}.csv": table.to_csv() for table in tables()}
     if draw:
@@ -39,8 +37,5 @@ def export(
 
         drawing = draw(exact)
         files |= {f"{drawing.name}.{form}": drawing.render(form) for form in ("png", "pdf")}
-    replaced = [name for name in files if (out / name).exists()]
-    for name, content in files.items():
-        write_whole(out / name, content)
-    note = f"Wrote {', '.join(files)} in {out}."
-    terminal.note(note + (f" Replaced: {', '.join(replaced)}." if replaced else ""))
+    earlier = write_files(out, files)
+    terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())

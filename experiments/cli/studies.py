@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 from bm_env.errors import choice
-from bm_env.files.text import write_whole
 from experiments import terminal
 from experiments.cli.options import Json
 from experiments.cli.output import answer
+from experiments.ownership import prepare, write_files
 from experiments.tables import Table
 
 
@@ -21,9 +21,8 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Recompute and draw the tables and figures of the papers."""
-    from experiments.folder import prepare
     from experiments.papers import PAPERS
-    from experiments.report.page import write_page
+    from experiments.report.page import page_files
 
     names = [choice("paper", name, PAPERS) for name in paper or PAPERS]
     prepare(out)
@@ -32,10 +31,10 @@ def reproduce(
         for name in names:
             sections.append(PAPERS[name]())
             add(1)
-        write_page(out, "The papers, recomputed", sections)
+        files = page_files("The papers, recomputed", sections)
     tables = [part for section in sections for part in section.parts if isinstance(part, Table)]
-    for table in tables:
-        write_whole(out / f"{table.name}.csv", table.to_csv())
+    if note := write_files(out, files | {f"{table.name}.csv": table.to_csv() for table in tables}):
+        terminal.note(note)
     answer({table.name: table.columns for table in tables}, tables, as_json)
     terminal.note(f"\nThe report is {out / 'report.html'}; figures and tables are beside it.")
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import jinja2
 
 import bm_env
-from bm_env.files.text import write_whole
 from experiments.report.drawing import Drawing
 from experiments.tables import Table
 
@@ -19,9 +18,12 @@ class Section:
     parts: Sequence[str | Table | Drawing]
 
 
-def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:
+def page_files(title: str, sections: Sequence[Section]) -> dict[str, str | bytes]:
+    """report.html and the figures, by their paths in a folder."""
+    files: dict[str, str | bytes] = {}
+
     def picture(drawing: Drawing) -> str:
-        write_whole(folder / "figures" / f"{drawing.name}.pdf", drawing.render("pdf"))
+        files[f"figures/{drawing.name}.pdf"] = drawing.render("pdf")
         return base64.b64encode(drawing.render("png")).decode()
 
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
@@ -29,4 +31,4 @@ def write_page(folder: Path, title: str, sections: Sequence[Section]) -> None:
     page = template.render(
         title=title, sections=sections, picture=picture, version=bm_env.__version__
     )
-    write_whole(folder / "report.html", page)
+    return files | {"report.html": page}

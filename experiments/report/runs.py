@@ -1,18 +1,17 @@
 """The report of a comparison or a sweep."""
 
-from pathlib import Path
 from typing import Any
 
 from experiments import summary
 from experiments.report import learning
-from experiments.report.page import Section, write_page
+from experiments.report.page import Section, page_files
 from experiments.summary import Record
 from experiments.tables import from_rows
 
 _MOST_CASES = 24
 
 
-def write_report(results: Record, folder: Path) -> None:
+def report_files(results: Record) -> dict[str, str | bytes]:
     overview: list[Any] = [
         "Regret is a policy's expected discounted cost above the optimum, averaged over the "
         "classes. Gain captured is 100% for the optimal policy and 0% for one that reports every "
@@ -28,18 +27,14 @@ def write_report(results: Record, folder: Path) -> None:
     if len(results["scenarios"]) > _MOST_CASES:
         overview.append(f"The first {_MOST_CASES} scenarios follow. results.json holds them all.")
 
-    sections, drawn = [Section("Summary", overview)], {"scores"}
+    sections = [Section("Summary", overview)]
     for number, case in enumerate(results["scenarios"][:_MOST_CASES], 1):
         groups = summary.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)
-        drawn |= {figure.name for figure in figures}
         parts: list[Any] = [_describe(case), *figures, *summary.case_tables(case, groups)]
         parts += {chain.get("no_cftp") for chain in summary.chains(case, groups).values()} - {None}
         sections.append(Section(case["label"], parts))
-    write_page(folder, "Learned against optimal reporting", sections)
-    for path in folder.glob("figures/scenario-*.pdf"):
-        if path.stem not in drawn:  # of an earlier experiment, whose copy is in earlier/
-            path.unlink()
+    return page_files("Learned against optimal reporting", sections)
 
 
 def _describe(case: Record) -> str:
