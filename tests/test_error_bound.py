@@ -77,7 +77,7 @@ INTERESTS = st.floats(-4, -0.3).map(lambda power: 10**power)
     INTERESTS,
     st.booleans(),
 )
-@example(0, 10_000, 0, 0.02, False)
+@example(0, 10_000, 0, 0.05, False)
 @example(1, 10_000, 50, 0.011, False)
 def test_in_whole_periods(seed, periods, frequency, interest, empirical):
     solution = solvers.solve(scenario(seed, periods, frequency, interest, empirical))
@@ -90,3 +90,19 @@ def test_in_whole_periods(seed, periods, frequency, interest, empirical):
 def test_in_continuous_time(seed, frequency, interest, empirical):
     solution = solvers.solve(scenario(seed, "continuous", frequency, interest, empirical))
     assert error_of(solution, 2000 + int(200 * frequency)) <= solution.error_bound
+
+
+@pytest.mark.parametrize("interest", [0.001, 0.011, 0.05])
+@pytest.mark.parametrize(("periods", "frequency"), [(10_000, 50), ("continuous", 50)])
+def test_where_rounding_is_the_whole_error(periods, frequency, interest):
+    """On one class every loss costs the deductible, so the value is known in closed form."""
+    flat = scenario(0, periods, frequency, interest, False).replace(
+        scale=bm_env.Scale.from_table([100], [[1, 1]], deductibles=10), losses=[500]
+    )
+    force = np.log1p(LONG(interest))
+    each_year = frequency / force
+    if periods != "continuous":
+        each_year = -np.expm1(-LONG(frequency) / periods) / np.expm1(force / periods)
+    solution = solvers.solve(flat)
+    right = 100 / -np.expm1(-force) + 10 * each_year
+    assert abs(solution.values[0] - right) <= solution.error_bound
