@@ -15,13 +15,14 @@ import site
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from bm_env.errors import InputError, shown
+from bm_env.errors import InputError, shown, warn
 
 _HOME = Path(__file__).resolve().parents[1]
 _SHARED_NAMES = ("agents", "experiments", "solvers")  # ours, and likely names of a user's folder
@@ -217,8 +218,9 @@ _FINDER = _Finder()
 
 
 def use_source(agent: str, source: Source) -> None:
-    """From now on `function(agent)` gives the code of this source."""
-    if source.files != _FINDER.files:
+    """From now on `function(agent)` gives the code of this source, newly imported: what one run
+    leaves in a module must not reach the next."""
+    if source.files or _FINDER.files:
         for name in (_FINDER.files | source.files).keys() - set(_SHARED_NAMES):
             sys.modules.pop(name, None)
             parent, _, child = name.rpartition(".")
@@ -234,3 +236,18 @@ def use_source(agent: str, source: Source) -> None:
             f"The agent {shown(agent)} is installed here in another version than where the sweep "
             "was started. Install the same one everywhere."
         )
+
+
+@contextmanager
+def watching_imports(source: Source) -> Iterator[None]:
+    """Warn of the user's modules that are loaded in ways which reading the source cannot see."""
+    before = set(sys.modules)
+    yield
+    for name in sorted(sys.modules.keys() - before - source.files.keys()):
+        path = Path(getattr(sys.modules[name], "__dict__", {}).get("__file__") or "")
+        if path.is_absolute() and path.is_relative_to(Path.cwd()) and _is_users(path):
+            del sys.modules[name]
+            warn(
+                f"The agent loads {path} by a path or a name of its own making. A run's id does "
+                "not cover that file: after editing it, choose another --out."
+            )

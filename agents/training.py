@@ -54,7 +54,6 @@ def settings_for(
     """The recipe's settings for this scenario, with the user's changes. It checks their names."""
     Observer(scenario)  # refuses a scenario that has no environment
     if ":" in agent:
-        own_agent.function(agent)
         settings, others = {"steps": 100_000}, list(changes)
     elif agent in _NUMPY:
         settings, others = _NUMPY[agent].defaults(scenario), []

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bm_env import limits
-from bm_env.errors import InputError, shown, suggest, whole
+from bm_env.errors import InputError, shown, suggest, warn, whole
 from bm_env.kinds import resolve_kinds
 from bm_env.ruin import ruined_before
 
 if TYPE_CHECKING:
     from bm_env.scenario import Scenario
+
+_RESCALE = "Leave out any constant term, and write a power as (1 + money / wealth) ** exponent."
 
 
 def check_scenario(scenario: "Scenario") -> None:
@@ -83,4 +85,15 @@ def _check_driver(scenario: "Scenario") -> None:
                 "deductible alone would ruin the driver. Raise the wealth inside it."
             )
         if (np.diff(utilities) > 0).any() or (highest > lowest and utilities[0] == utilities[-1]):
-            raise InputError("utility must increase. It takes minus the year's cost.")
+            raise InputError(f"utility must increase. It takes minus the year's cost. {_RESCALE}")
+        _check_digits(float(utilities[0]), float(utilities[-1]))
+
+
+def _check_digits(best: float, worst: float) -> None:
+    """Barriers rest on differences of utilities, which a large constant rounds away."""
+    noise = float(np.spacing(abs(best))) / (best - worst) if best > worst else 0
+    message = f"utility keeps only {-np.log10(noise or 1):.0f} digits of its rise over the premiums"
+    if noise > 1e-4:
+        raise InputError(f"{message}, too few for the barriers. {_RESCALE}")
+    if noise > 1e-8:
+        warn(f"{message}, and the barriers have fewer. {_RESCALE}")

@@ -81,9 +81,12 @@ class ScipyLaw(LossLaw):
             logs = np.log(np.maximum(self.law.sf(amount), 0))
             near, far = logs > -1e-3, ~(logs > -600)
             if near.any():
-                logs[near] = np.log1p(-self.law.cdf(amount[near]))
+                finer = np.log1p(-self.law.cdf(amount[near]))
+                logs[near] = np.where(np.isnan(finer), logs[near], finer)
             if far.any():
                 logs[far] = self.law.logsf(amount[far])
+        # A truncated law can answer NaN where its mass begins.
+        logs[np.isnan(logs) & (amount <= self.law.support()[0] * (1 + 1e-9))] = 0
         return np.minimum(logs, 0)
 
     def _disagreement(self, amounts: Floats) -> Floats:

@@ -90,8 +90,9 @@ class Folder:
 
     def others(self, jobs: list[Job]) -> int:
         """The number of finished runs here that these jobs do not ask for."""
-        return len(
-            {path.stem for path in self.path.glob("runs/*.json")} - {job.key for job in jobs}
+        asked = {job.key for job in jobs}
+        return sum(
+            path.stem not in asked and _is_run(path) for path in self.path.glob("runs/*.json")
         )
 
     def keep(self, job: Job, outcome: Outcome) -> dict[str, Any]:

@@ -127,8 +127,9 @@ def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[in
         with located(each.label), each.compiled() as scenario:
             for agent, label in zip(agents, labels, strict=True):
                 source = sources[agent.name]
-                if source is not None:
+                if source is not None and each is cases[0]:
                     own_agent.use_source(agent.name, source)
+                    own_agent.function(agent.name)  # so that it fails now, and not in every run
                 settings = training.settings_for(agent.name, scenario, agent.settings, agent.plain)
                 result += [
                     Job(each, agent.name, label, agent.plain, settings, seed, source)

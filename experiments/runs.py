@@ -108,9 +108,10 @@ def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outc
     # What an agent prints must not end up in --json output.
     with _ONE_AT_A_TIME, threadpool_limits(1), contextlib.redirect_stdout(sys.stderr):
         try:
-            if job.source is not None:
-                own_agent.use_source(job.agent, job.source)
-            with job.case.compiled() as scenario:
+            with job.case.compiled() as scenario, contextlib.ExitStack() as own:
+                if job.source is not None:
+                    own_agent.use_source(job.agent, job.source)
+                    own.enter_context(own_agent.watching_imports(job.source))
                 return _run(job, scenario, progress)
         except bm_env.InputError as error:
             return Outcome(error=str(error))

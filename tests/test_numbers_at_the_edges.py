@@ -66,6 +66,13 @@ def test_where_any_utility_stops_rising_is_ruin(utility):
     assert env.step(0)[1] == -1e30
 
 
+def test_a_constant_that_swamps_the_utility_is_noticed():
+    with pytest.raises(InputError, match="constant term"):
+        SPAIN.replace(utility=lambda money: ((5000 + money) ** -4 - 1) / -4)
+    with pytest.warns(InputWarning, match="constant term"):
+        SPAIN.replace(utility=lambda money: ((5000 + money) ** -2 - 1) / -2)
+
+
 def test_premiums_past_ruin_are_refused():
     with pytest.raises(InputError, match="wealth"):
         SPAIN.replace(utility=lambda money: -1 / (50 + money))
@@ -172,6 +179,14 @@ def test_scipys_newer_objects():
     pairs = [
         (60 * stats.make_distribution(stats.gamma)(a=2), bm_env.Gamma(2, 60)),
         (stats.exp(stats.Normal(mu=4, sigma=1)), bm_env.Lognormal(4, 1)),
+        (
+            stats.truncate(stats.Normal(mu=80, sigma=60), 10, 300),
+            stats.truncnorm(-7 / 6, 11 / 3, 80, 60),
+        ),
+        (
+            stats.truncate(stats.Normal(mu=80, sigma=60), 20, np.inf),
+            stats.truncnorm(-1, np.inf, 80, 60),
+        ),
         (stats.Binomial(n=200, p=0.3), stats.binom(200, 0.3)),
         (
             stats.Mixture([stats.Uniform(a=0, b=50), stats.Uniform(a=50, b=100)]),

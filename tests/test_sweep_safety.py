@@ -86,6 +86,14 @@ def test_an_edited_agent_runs_as_edited(on_dask, tmp_path, monkeypatch):
         assert barrier() == 60
 
 
+def test_runs_share_no_state_and_an_untracked_module_is_named(cli, tmp_path):
+    body = "SEEN.append(seed)\n    return [__import__('by_' + 'name').BASE + len(SEEN)] * 5"
+    write(tmp_path, {"stateful.py": "SEEN = []\n" + agent(body), "by_name.py": "BASE = 40"})
+    _, err = cli("compare", "spain", "--agent", "stateful:learn", "--seeds", 2, "--out", "out")
+    assert [run["barriers"][0] for run in load_results("out")["runs"]] == [41, 41]
+    assert "by_name.py" in err
+
+
 def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monkeypatch):
     amounts = np.random.default_rng(0).uniform(1, 900, 20_000)
     scenario = 'scale = {preset = "spain"}\naccidents = {frequency = 0.1}\n'
