@@ -1,6 +1,7 @@
 """The one error and the one warning for bad input, and the checks that raise them."""
 
 import difflib
+import logging
 import math
 import numbers
 import warnings
@@ -19,6 +20,11 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def note(message: str) -> None:
+    """Say how input was read where there is no doubt. The command line shows these."""
+    logging.getLogger("bm_env").info(message)
 
 
 @contextmanager

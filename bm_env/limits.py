@@ -12,6 +12,7 @@ TYPES = 100_000
 FILE_BYTES = 250_000_000
 WORKBOOK_BYTES = 1_000_000_000  # unpacked
 TOML_BYTES = 64_000_000
+CELLS = 200_000_000  # of a sheet
 ROWS = 10_000_000
 SAMPLES = 100_000_000
 OBSERVED = 250_000_000  # copies times the length of an observation

@@ -79,6 +79,28 @@ def _france() -> Scenario:
     return _illustrative(rule_scale(rule, (100, 0), lambda state: state[0], max_claims=10))
 
 
+def _italy() -> Scenario:
+    levels = [56.3, 56.6, 58.0, 61.8, 66.9, 68.4, 72.2, 76.0, 78.9, 81.7, 87.4, 105.0, 113.4]
+    levels += [174.0, 236.5, 275.0, 330.0, 385.0]
+    moves = [[min(max(at + 3 * claims - 1, 1), 18) for claims in range(7)] for at in range(1, 19)]
+    return _illustrative(Scale.from_table(levels, moves, entry=14))
+
+
+def _japan() -> Scenario:
+    usual = [208, 163, 138, 107, 98, 87, 73, 62, 56, 54, 52, 50, 49, 48, 47, 46, 45, 44, 43, 37]
+    dearer = [*usual[:6], 86, 85, 82, 81, 80, 78, 76, 75, 72, 68, 56, 54, 50, 49]
+
+    def rule(state: tuple[int, int], claims: int) -> tuple[int, int]:
+        grade, dear_years = state
+        grade = max(grade - 3 * claims, 1) if claims else min(grade + 1, 20)
+        return grade, min(max(dear_years - 1, 0) + 3 * claims, 6)
+
+    def level(state: tuple[int, int]) -> float:
+        return (dearer if state[1] else usual)[state[0] - 1]
+
+    return _illustrative(rule_scale(rule, (6, 0), level, max_claims=7, label=lambda s: s[0]))
+
+
 def _switzerland() -> Scenario:
     levels = [45, 50, 55, 60, 65, 70, 75, 80, 90, 100, 110, 120, 130, 140, 155, 170, 185, 200]
     return _counting_down(step_scale([*levels, 215, 230, 250, 270], up=4))
@@ -159,6 +181,16 @@ PRESETS = {
         _france,
         "x0.95, or x1.25 a claim; reset and free claim",
         "Code des assurances, annex to article A121-1",
+    ),
+    "italy": Preset(
+        _italy,
+        "one down, two then three up",
+        "the universal classes (CU), with the levels of the insurer Quixa (January 2014)",
+    ),
+    "japan": Preset(
+        _japan,
+        "one grade up, three down a claim; years on a dearer row",
+        "the non-fleet grades from January 2023, as brokers publish them",
     ),
     "morocco": Preset(
         lambda: _morocco({"material": 20, "bodily": 30}, 250, Kind("material", share=0.9)),

@@ -23,11 +23,17 @@ def label_of(value: Any) -> str:
     raise InputError(f"{shown(value)} is no class label. Give a number or text.")
 
 
-def _loosely(label: str) -> str:
-    """A label as a spreadsheet may have changed it: letter case, spaces, 01 or 1,0 for 1."""
-    label = " ".join(label.lstrip("'").casefold().split())
+# Cyrillic and Greek capitals that look Latin, and other signs that look like - and /.
+_LOOK_ALIKES = str.maketrans("АВЕКМНОРСТХΑΒΕΖΗΙΚΜΝΟΡΤΥΧ−–⁄", "ABEKMHOPCTXABEZHIKMNOPTYX--/")
+
+
+def loosely(label: str) -> str:
+    """A label as a spreadsheet or a keyboard may have changed it: letter case, spaces, letters
+    that look alike, and 01 or 1,0 for 1."""
+    label = unicodedata.normalize("NFKC", label.lstrip("'")).upper().translate(_LOOK_ALIKES)
+    label = "".join(label.casefold().split())
     try:
-        return repr(float(label.replace(",", ".")))
+        return repr(float(label.replace(",", ".")) + 0.0)
     except ValueError:
         return label
 
@@ -47,17 +53,29 @@ class Labels:
     def _loose(self) -> dict[str, int | None]:
         found: dict[str, int | None] = {}
         for label, index in self._exact.items():
-            found[_loosely(label)] = None if _loosely(label) in found else index
+            found[loosely(label)] = None if loosely(label) in found else index
         return found
 
     def index(self, value: object) -> int:
         label = str(value) if type(value) is int else label_of(value)
         index = self._exact.get(label)
         if index is None:
-            index = self._loose.get(_loosely(label))
+            index = self._loose.get(loosely(label))
         if index is None:
             raise InputError(f"there is no class {shown(label)}. {suggest(label, self._exact)}")
         return index
+
+    def at_level(self, value: object) -> list[int]:
+        """The class of this label; or those into which memory splits it, such as 18/0 to 18/3."""
+        label = label_of(value)
+        if label not in self._exact:
+            wanted = loosely(label)
+            split = [
+                at for each, at in self._exact.items() if loosely(each.rpartition("/")[0]) == wanted
+            ]
+            if split and wanted and wanted not in self._loose:
+                return split
+        return [self.index(value)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,6 +161,14 @@ class Scale:
     def premiums(self) -> Floats:
         """Money, by class."""
         return frozen(self.levels * self.base_premium / 100)
+
+    @property
+    def counts_claims(self) -> bool:
+        """Whether a year's second claim can lead somewhere else than its first did."""
+        counts = np.indices(self.moves.shape[1:]).reshape(self.moves.ndim - 1, -1)
+        moves = self.moves.reshape(len(self), -1)
+        single, several = moves[:, counts.sum(axis=0) == 1], moves[:, counts.sum(axis=0) > 1]
+        return bool(several.size) and any((several != each[:, None]).any() for each in single.T)
 
     def by_level(self, shares: Floats) -> tuple[Floats, Floats]:
         """The distinct levels, rising, and the sum of `shares` over the classes of each."""

@@ -1,8 +1,10 @@
 """A scenario: the scale, the accidents, their losses and the driver."""
 
+import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,6 +14,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, number, shown, suggest, warn, whole
+from bm_env.kinds import resolve_kinds
 from bm_env.laws import as_law
 from bm_env.scale import Labels, Scale
 
@@ -291,6 +294,32 @@ class Scenario:
             if own:
                 changes[part] = dataclasses.replace(changes.get(part, getattr(self, part)), **own)
         return dataclasses.replace(self, **changes)
+
+    @property
+    def mean_loss(self) -> float:
+        """Of an accident of any kind. It may be inf."""
+        return sum(
+            kind.share * kind.law.expectation() for kind in resolve_kinds(self) if kind.share
+        )
+
+    def with_losses_scaled(self, factor: float) -> "Scenario":
+        """A copy in which every loss is so many times as large. The bands of kinds stay."""
+        return self.replace(
+            losses=self.losses and self.losses.scaled(factor),
+            kinds=[
+                dataclasses.replace(k, losses=k.losses and k.losses.scaled(factor))
+                for k in self.kinds
+            ],
+        )
+
+    @contextmanager
+    def compiled(self) -> Iterator["Scenario"]:
+        """A copy for one piece of work. Its model goes afterwards: a grid has too many to keep."""
+        working = copy.copy(self)
+        try:
+            yield working
+        finally:
+            vars(working).pop("model", None)
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of a scenario file, data included. `load_scenario` takes them back."""

@@ -124,7 +124,7 @@ def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[in
     sources = {agent.name: _source(agent.name) for agent in agents}
     result = []
     for each in cases:
-        with located(each.label), each.compiled() as scenario:
+        with located(each.label), each.scenario.compiled() as scenario:
             for agent, label in zip(agents, labels, strict=True):
                 source = sources[agent.name]
                 if source is not None and each is cases[0]:

@@ -1,14 +1,13 @@
 """One run: train an agent, grade it, and describe the chain that it induces."""
 
 import contextlib
-import copy
 import hashlib
 import platform
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from importlib import metadata
 from typing import Any
@@ -22,6 +21,7 @@ from agents import own_agent, training
 from bm_env import Scenario
 from bm_env.arrays import Floats, Ints
 from experiments import indicators
+from experiments.assumed import Assumed
 from experiments.tables import plain, to_json
 
 _CHECKPOINTS = 12
@@ -44,15 +44,6 @@ class Case:
     @cached_property
     def key(self) -> str:
         return digest(self.scenario.to_dict() | {"name": None})
-
-    @contextlib.contextmanager
-    def compiled(self) -> Iterator[Scenario]:
-        """The scenario for a piece of work. Its model goes afterwards: a grid has too many."""
-        scenario = copy.copy(self.scenario)
-        try:
-            yield scenario
-        finally:
-            vars(scenario).pop("model", None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +99,7 @@ def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outc
     # What an agent prints must not end up in --json output.
     with _ONE_AT_A_TIME, threadpool_limits(1), contextlib.redirect_stdout(sys.stderr):
         try:
-            with job.case.compiled() as scenario, contextlib.ExitStack() as own:
+            with job.case.scenario.compiled() as scenario, contextlib.ExitStack() as own:
                 if job.source is not None:
                     own_agent.use_source(job.agent, job.source)
                     own.enter_context(own_agent.watching_imports(job.source))
@@ -170,7 +161,7 @@ def _reporting(grade: solvers.Grade) -> Floats:
 
 def exact(case: Case) -> dict[str, Any]:
     """What the runs of a case are measured against."""
-    with case.compiled() as scenario:
+    with case.scenario.compiled() as scenario:
         return _exact(case, scenario)
 
 
@@ -180,6 +171,7 @@ def _exact(case: Case, scenario: Scenario) -> dict[str, Any]:
         "label": case.label,
         "parameters": case.parameters,
         "definition": scenario.to_dict(),
+        "assumed": asdict(Assumed.of(scenario)),
         "classes": scenario.scale.classes,
         "levels": scenario.scale.levels,
         "premiums": scenario.scale.premiums,

@@ -16,13 +16,15 @@ READABLE_ROWS = 40
 
 @dataclass(frozen=True)
 class Table:
-    """`name` is ours and names the CSV file. Shortening keeps the rows of most `weight`."""
+    """`name` is ours and names the CSV file. Shortening keeps the rows of most `weight`, and
+    that of the `entry` class."""
 
     name: str
     title: str
     columns: Mapping[str, Any]
     weight: Any = None
     formats: Mapping[str, str] = field(default_factory=dict)
+    entry: int | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -36,7 +38,9 @@ class Table:
             else:
                 rows = np.sort(np.argsort(-np.asarray(self.weight), kind="stable")[: most // 2])
                 which = "the most likely"
-            note = f"{len(rows)} of {len(self):,} rows, {which}."
+            if self.entry is not None:
+                rows, which = np.union1d(rows, [self.entry]), f"the entry class and {which}"
+            note = f"{len(rows)} of {len(self):,} rows: {which}."
         columns = []
         for name, column in self.columns.items():
             values = [column[row] for row in rows]

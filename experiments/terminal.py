@@ -17,7 +17,16 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def show(table: Table, everything: bool = False) -> None:
+said: set[str] = set()  # by `note_once`, in this command
+
+
+def note_once(text: str) -> None:
+    if text not in said:
+        said.add(text)
+        note(text)
+
+
+def show(table: Table, everything: bool = False, rest: str = "--json gives them all.") -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table as Grid
@@ -38,7 +47,7 @@ def show(table: Table, everything: bool = False) -> None:
     say(f"\n{table.title}")
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
     if left_out:
-        say(f"{left_out} --json gives them all.")
+        say(f"{left_out} {rest}")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What is true: optimal barriers, exact grades of any policy, induced chains and exact samples."""
 
+from solvers.advice import Advice, AdviceCase, advise
 from solvers.bellman import ConvergenceError
 from solvers.chains import Books, Chain, chain
 from solvers.drivers import Solutions, solve_drivers
@@ -10,9 +11,12 @@ from solvers.regret import RegretMeter
 from solvers.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.sampling import Samples, sample
 from solvers.solution import Solution, solve
+from solvers.studies import StudyRow, study
 from solvers.unknown_risk import price_of_not_knowing
 
 __all__ = [
+    "Advice",
+    "AdviceCase",
     "Balance",
     "Books",
     "Chain",
@@ -24,6 +28,8 @@ __all__ = [
     "Samples",
     "Solution",
     "Solutions",
+    "StudyRow",
+    "advise",
     "balance",
     "chain",
     "equilibrium_losses",
@@ -34,4 +40,5 @@ __all__ = [
     "sample",
     "solve",
     "solve_drivers",
+    "study",
 ]

@@ -88,6 +88,16 @@ class Averse(Bellman):
         with np.errstate(over="ignore"):
             return np.exp(apart)
 
+    def saving(self, best: Sweep, state: int, kind: int, loss: float) -> float | None:
+        """A report is as bad as holding a loss of the barrier's size."""
+        model, barrier = self.model, best.barriers[state, kind]
+        assert best.by_state is not None
+        later = best.by_state[[model.reported[kind, state], model.held[state]]]
+        if barrier == 0 and later[0] < later[1]:
+            return None
+        deductible = model.deductible[state]
+        return float(model.weight * abs(max(loss, deductible) - barrier))
+
     def warn_of_rounding(self, values: Floats) -> None:
         """Two classes can share a cost so vast that their own difference is lost in it."""
         model, layer = self.model, self.model.layers[0]

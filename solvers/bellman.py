@@ -32,7 +32,7 @@ class Sweep:
     values: Floats  # (..., classes)
     barriers: Floats  # (..., states, kinds)
     terms: Any = None  # what `evaluate` needs of it
-    by_state: Floats | None = None  # the values of all states; not kept in continuous time
+    by_state: Floats | None = None  # the values of all states
 
 
 class Bellman(ABC):
@@ -78,6 +78,10 @@ class Bellman(ABC):
         now = model.weight * np.maximum(loss - model.deductible[state], 0)
         later = model.discount * (values[model.reported[kind, state]] - values[model.held[state]])
         return np.abs(now - later)
+
+    def saving(self, best: Sweep, state: int, kind: int, loss: float) -> float | None:
+        """That stake of one decision in money, if it can be put so."""
+        return float(self.stake(best, np.array([state]), np.array([kind]), np.array([loss]))[0])
 
     def money(self, values: Floats) -> Floats:
         """Values as users see them."""

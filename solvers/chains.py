@@ -12,12 +12,13 @@ from bm_env.errors import InputError, whole
 from bm_env.loading import ScenarioLike, load_scenario
 from bm_env.scenario import Scenario
 from solvers.behaviour import Behaviour
-from solvers.linear import sparse_matrix
+from solvers.linear import Linear, sparse_matrix
 from solvers.policies import behaviour_of
 from solvers.stationary import long_run_law
 from solvers.yearly import law_of, total
 
 _LARGEST_DENSE = 10_000
+_STEP = 1e-4  # in the log of the frequency
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,8 @@ class Chain:
     is that of the first year, and `books` are the mean year of a contract from the entry class.
     """
 
-    def __init__(self, behaviour: Behaviour, years: int) -> None:
+    def __init__(self, behaviour: Behaviour, years: int, name: str | None = None) -> None:
+        self._name = name  # of the policy, if it is one of the named ones
         self._behaviour, self._model = behaviour, behaviour.model
         self.scenario: Scenario = behaviour.model.scenario
         self.classes = self.scenario.scale.classes
@@ -141,17 +143,62 @@ class Chain:
         return (self._mean((self._premiums / mean - 1) ** 2) or 0) ** 0.5 if mean else None
 
     @cached_property
+    def _frequencies(self) -> Floats:
+        """Just above and just below the scenario's, for slopes by central differences."""
+        return self.scenario.accidents.rate * np.exp([_STEP, -_STEP])
+
+    @cached_property
+    def _nearby_laws(self) -> list[Floats]:
+        return [law_of(self._behaviour.at_frequency(each)) for each in self._frequencies]
+
+    def _elasticity(self, laws: list[Floats], mean: float) -> float:
+        excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
+        for law in laws:
+            moves = sparse_matrix(self._model.within.outcomes, law)
+            stationary = long_run_law(moves, self.scenario.scale.entry)[0]
+            excess.append(stationary @ (self._premiums - self._premiums.min()))
+        return float((excess[0] - excess[1]) / (2 * _STEP * mean))
+
+    @cached_property
     def efficiency(self) -> float | None:
         """Loimaranta's: d log(mean premium) / d log(frequency), with the barriers held fixed."""
-        mean, rate, step = self.mean_premium, self.scenario.accidents.rate, 1e-4
-        if not mean:
+        mean = self.mean_premium
+        return self._elasticity(self._nearby_laws, mean) if mean else None
+
+    @cached_property
+    def responding_efficiency(self) -> float | None:
+        """The same if the barriers respond to the frequency. Only a named policy says how."""
+        mean = self.mean_premium
+        if not mean or self._name is None:
             return None
-        excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
-        for frequency in (rate * np.exp(step), rate * np.exp(-step)):
-            moves = self._moves(self._behaviour.at_frequency(frequency))
-            law = long_run_law(moves, self.scenario.scale.entry)[0]
-            excess.append(law @ (self._premiums - self._premiums.min()))
-        return float((excess[0] - excess[1]) / (2 * step * mean))
+        if self._name != "optimal" or self._frequencies[0] == np.inf:
+            return self.efficiency
+        if self._frequencies[0] > limits.FREQUENCY:
+            return None
+        nearby = [self.scenario.replace(frequency=each) for each in self._frequencies]
+        return self._elasticity([law_of(behaviour_of(each, "optimal")) for each in nearby], mean)
+
+    @cached_property
+    def de_pril_efficiency(self) -> Floats | None:
+        """By starting class: d log(discounted premiums) / d log(frequency), with the barriers held
+        fixed. None for a driver who does not know their risk; NaN where no premium is ever due."""
+        driver = self.scenario.driver
+        if driver.prior_strength is not None:
+            return None
+        discount = driver.yearly_discount
+        if self._horizon:
+            nearby = [self._behaviour.at_frequency(each) for each in self._frequencies]
+            above, below = (total(x, np.zeros_like(x.report), discount, True) for x in nearby)
+            rise, mean = above - below, (above + below) / 2
+        else:
+            # V = P + d M V, so a change dM in the moves changes V by (1 - d M)^-1 d dM V.
+            outcomes, (above, below) = self._model.within.outcomes, self._nearby_laws
+            linear, law = Linear(outcomes), (above + below) / 2
+            mean = linear.solve(law, self._premiums, discount)
+            change = ((above - below) * (mean[outcomes] - mean[outcomes[:, :1]])).sum(axis=1)
+            rise = linear.solve(law, discount * change, discount)
+        with np.errstate(invalid="ignore"):
+            return rise / (2 * _STEP * mean)
 
     @cached_property
     def law_by_year(self) -> Floats:
@@ -215,4 +262,5 @@ def chain(
     The figures by year run from year 0 to `years`, or over the horizon if there is one.
     """
     years = whole("years", years, 0, limits.HORIZON)
-    return Chain(behaviour_of(load_scenario(scenario), policy, observation, deterministic), years)
+    behaviour = behaviour_of(load_scenario(scenario), policy, observation, deterministic)
+    return Chain(behaviour, years, policy if isinstance(policy, str) else None)

@@ -9,7 +9,7 @@ is integrated back from renewal by the classical Runge-Kutta rule.
 
 import numpy as np
 
-from bm_env.arrays import Floats
+from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError
 from bm_env.model import GRID, Model
 from solvers.bellman import Bellman, Sweep
@@ -48,17 +48,26 @@ class Continuous(Bellman):
         model, scale, stride = self.model, self.model.scenario.scale, self.stride
         shape = -1, model.periods, len(self._deductible), len(model.kinds)
         barriers, reports = np.empty((2, model.size, len(model.kinds)))
-        steps = substeps(self._rate + self._force)
+        by_state, steps = np.empty(model.size), substeps(self._rate + self._force)
         for year in reversed(range(model.scenario.driver.horizon or 1)):
             ahead = values[model.within.renewal]
             for point in range(GRID, -1, -stride):
                 if point < GRID:
                     ahead = runge_kutta(self._slope, ahead, stride / GRID, steps)
+                by_state.reshape(shape[:-1])[year, point : point + stride] = ahead
                 for kind, (barrier, report, _) in enumerate(self._respond(ahead)):
                     barriers.reshape(shape)[year, point : point + stride, :, kind] = barrier
                     reports.reshape(shape)[year, point : point + stride, :, kind] = report
             values = scale.premiums + ahead[: len(scale)]
-        return Sweep(values, barriers, reports)
+        return Sweep(values, barriers, reports, by_state)
+
+    def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
+        model, values = self.model, best.by_state
+        assert values is not None
+        position = model.position[state]
+        reported = state - position + model.within.reported[position, kind]
+        now = np.maximum(loss - model.deductible[state], 0)
+        return np.abs(now - (values[reported] - values[state]))
 
     def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
         # The fixed point depends on `improve` alone, so a rough chain only costs iterations.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -32,10 +32,7 @@ def equilibrium_losses(scenario: ScenarioLike) -> Scenario:
         factor = books.premium / books.losses
         if abs(factor - 1) < 1e-12:
             return scenario
-        scenario = scenario.replace(
-            losses=scenario.losses and scenario.losses.scaled(factor),
-            kinds=[replace(k, losses=k.losses and k.losses.scaled(factor)) for k in scenario.kinds],
-        )
+        scenario = scenario.with_losses_scaled(factor)
     raise ConvergenceError("No mean loss is in equilibrium with these bands. Set it by hand.")
 
 

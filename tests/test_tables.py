@@ -127,8 +127,8 @@ def test_claims_that_could_be_misread(write, content, expected):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("id,amount\n1,5\n2,n/a\n", "row 3.*'n/a'"),
-        ("id,amount\n1,5\n2,nan\n", "row 3"),
+        ("id,amount\n1,5\n2,open\n", "row 3.*'open'"),
+        ("id,amount\n1,5\n2,#DIV/0!\n", "row 3"),
         ("id,amount\n1,5k\n", "row 2"),
         ("id,amount\n1,5 k€\n", "row 2"),
         ("id,amount\n1,1e999\n", "too large"),

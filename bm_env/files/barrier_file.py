@@ -12,7 +12,8 @@ import numpy as np
 from bm_env.arrays import Floats
 from bm_env.barriers import BarrierPolicy, state_columns
 from bm_env.errors import InputError, located, number, shown, suggest
-from bm_env.files.table import find_column, plain_name, read_table
+from bm_env.files.sources import open_sources
+from bm_env.files.table import find_column, find_header, no_header, plain_name, read_columns
 from bm_env.files.text import check_format, decode, read_bytes
 from bm_env.loading import ScenarioLike, load_scenario
 from bm_env.scale import Labels
@@ -75,7 +76,11 @@ def _from_table(path: Path, decimal: str | None, sheet: str | None, encoding: st
             return None
         return {"barrier": barrier} | others | ({} if label is None else {"class": label})
 
-    table = read_table(path, pick, "the columns class and barrier", sheet=sheet, encoding=encoding)
+    sources = open_sources(path, sheet, encoding)
+    header = find_header(sources, pick)
+    if header is None:
+        raise no_header(sources, "the columns class and barrier", "barrier")
+    table = read_columns(header)
     cells = table.columns["barrier"]
     cells[:] = [math.inf if plain_name(cell) in _NEVER else cell for cell in cells]
     names = ["barrier", *filter(_describes_state, table.columns)]

@@ -7,25 +7,29 @@ from pathlib import Path
 import numpy as np
 
 from bm_env.errors import InputError, located, shown, warn
-from bm_env.files.numbers import Cell
-from bm_env.files.table import find_column, is_number, plain_name, read_table
+from bm_env.files.numbers import Cell, is_number
+from bm_env.files.positions import by_position
+from bm_env.files.sources import open_sources
+from bm_env.files.table import find_column, find_header, no_header, plain_name, read_columns
 from bm_env.files.totals import Totals
 from bm_env.losses import Empirical
 
 
 def read_losses(
     path: str | os.PathLike[str],
-    column: str | None = None,
+    column: str | int | None = None,
     *,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Empirical:
-    """The positive amounts in a column of a CSV, TSV or xlsx file.
+    """The positive amounts in a column of a text table, a workbook or a Parquet file.
 
-    `column` may be left out if there is only one. `decimal` ("." or ",") settles numbers such as
-    1,250 where the file gives no clue. What is left out is counted in an `InputWarning`.
+    `column` is its name, or its number from 1, and may be left out if there is only one. `decimal`
+    ("." or ",") settles numbers such as 1,250 where the file gives no clue. What is left out is
+    counted in an `InputWarning`.
     """
+    column = None if column is None else str(column)
     name = column or "of amounts"
 
     def pick(names: list[str]) -> dict[str, int] | None:
@@ -43,16 +47,11 @@ def read_losses(
 
     wanted = f"a column {shown(column)}" if column else "one column; name one with --column"
     with located(path):
-        expected, rows = [column] if column else [], Totals()
-        table = read_table(
-            Path(path),
-            pick,
-            wanted,
-            sheet=sheet,
-            encoding=encoding,
-            expected=expected,
-            watch=watch,
-        )
+        sources, rows = open_sources(Path(path), sheet, encoding, [column or ""]), Totals()
+        header = by_position(sources, column, name, decimal, path) or find_header(sources, pick)
+        if header is None:
+            raise no_header(sources, wanted, plain_name(column or ""))
+        table = read_columns(header, watch)
         totals = rows.clear_ends(table.columns[name])
         amounts = table.numbers([name], decimal)[0]
         totals |= rows.find(amounts, table.rows, path)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -18,10 +18,30 @@ class Percent(float):
     """A workbook's percentage, as shown: 70 for 70%."""
 
 
+class Money(float):
+    """A workbook's number, shown with a currency."""
+
+    __slots__ = ()
+    currency = ""
+
+
+@cache
+def money_type(currency: str) -> type[Money]:
+    """A class for each currency keeps a million cells as small as floats."""
+    return type("Money", (Money,), {"__slots__": (), "currency": currency})
+
+
+# What R, SQL, SAS, Stata, pandas and Excel (in several languages) write for a missing value.
+_MISSING = re.compile(
+    r"<?n/?a>?|-?nan|nat|none|\(?null\)?|\\n|\.[a-z_]?|-?1\.#(ind|qnan)"
+    r"|#(n/a|n/a n/a|na|nv|n/d|n/b|н/д|i/t|yok|puuttuu!?|saknas!)",
+    re.IGNORECASE,
+)
+_THREE_DECIMALS = ("tnd", "kwd", "bhd", "jod", "omr", "lyd", "iqd")
 _CURRENCY = re.compile(
     "eur|euros?|usd|gbp|chf|mad|dhs?|brl|myr|rm|hkd|twd|ntd|jpy|cny|rmb|cad|aud|nzd|sek|nok|dkk|"
     "isk|pln|czk|huf|ron|bgn|try|tl|rub|uah|inr|rs|zar|sgd|krw|mxn|ars|clp|cop|aed|sar|ils|thb|"
-    r"idr|rp|php|vnd|egp|tnd|dzd|ngn|kes|xof|xaf|s?fr|kr|zł|kč|ft|lei|лв|руб|р|грн|円|元|د\.م"
+    r"idr|rp|php|vnd|egp|tnd|kwd|bhd|jod|omr|lyd|iqd|dzd|ngn|kes|xof|xaf|s?fr|kr|zł|kč|ft|lei|лв|руб|р|грн|円|元|د\.م"
 )
 _PARTS = re.compile(
     r"(?P<before>[^0-9]{0,12}?)(?P<digits>[.,]?[0-9](?:[0-9., ']*[0-9])?)(?:[.,]-*(?![^ ]))?"
@@ -99,14 +119,24 @@ def readings(text: str) -> tuple[float | None, float | None, str] | None:
 
 def unit_of(cell: Cell) -> str:
     if not isinstance(cell, str):
-        return "%" if isinstance(cell, Percent) else ""
+        return "%" if isinstance(cell, Percent) else getattr(cell, "currency", "")
     read = readings(cell)
     return read[2] if read else ""
 
 
+def currency_in(text: str) -> str:
+    """The currency that this sign or code stands for, or ""."""
+    affixes = _affixes(unicodedata.normalize("NFKC", text), "") if len(text) < 12 else None
+    return affixes.unit if affixes and affixes.unit != "%" else ""
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or readings(cell.strip()) is not None
+
+
 def is_blank(text: str) -> bool:
-    """Empty, or the dash that accounting formats show for 0."""
-    return not text or (len(text) < 8 and bool(re.fullmatch(r"[$€£ ]*[-–—][$€£ ]*", text)))
+    """Empty, a mark for a missing value, or the dash that accounting formats show for 0."""
+    return not text or bool(re.fullmatch(r"[$€£ ]*[-–—][$€£ ]*", text) or _MISSING.fullmatch(text))
 
 
 def parse_numbers(
@@ -125,6 +155,9 @@ def parse_numbers(
     clues: dict[str, int] = {}
     currencies: dict[str, int] = {}
     for index, cell in enumerate(cells):
+        if type(cell) is float:
+            values[index] = cell
+            continue
         read = readings(cell) if isinstance(cell, str) else (cell, cell, unit_of(cell))
         if read is None:
             if is_blank(str(cell)):
@@ -132,7 +165,7 @@ def parse_numbers(
             raise InputError(f"{where(index)}: {shown(cell)} is not a number. Mend or empty it.")
         point, comma, unit = read
         if unit == "%" and not percent(index):
-            raise InputError(f"{where(index)}: {shown(cell)} is a percentage. Give it in money.")
+            raise InputError(f"{where(index)}: {_shown(cell)} is a percentage. Give it in money.")
         if unit and unit != "%":
             currencies.setdefault(unit, index)
         values[index] = comma if point is None else point
@@ -143,7 +176,7 @@ def parse_numbers(
 
     def both(first: int, second: int) -> str:
         return (
-            f"{where(first)} has {shown(cells[first])} and {where(second)} {shown(cells[second])}"
+            f"{where(first)} has {_shown(cells[first])} and {where(second)} {_shown(cells[second])}"
         )
 
     if len(currencies) > 1:
@@ -156,7 +189,7 @@ def parse_numbers(
             )
     if len(clues) > 1:
         raise InputError(f"{both(*clues.values())}. Use one decimal mark throughout.")
-    mark = decimal or next(iter(clues), "")
+    mark = decimal or next(iter(clues), "") or _mark_of_money(cells, with_comma)
     if with_comma and not mark and not (comma_separated and _all_decimal(cells, with_comma)):
         index = next(iter(with_comma))
         raise InputError(
@@ -170,6 +203,19 @@ def parse_numbers(
         if isinstance(cells[index], str):
             raise InputError(f"{where(index)}: {shown(cells[index])} is too large. Mend it.")
     return values
+
+
+def _shown(cell: Cell) -> str:
+    return shown(cell if isinstance(cell, str) else f"{cell:g} {unit_of(cell).upper()}")
+
+
+def _mark_of_money(cells: Sequence[Cell], doubtful: dict[int, float]) -> str:
+    """Money has no three decimals, so the comma in $1,200 makes the decimal mark a point."""
+    texts = [str(cells[index]) for index in doubtful]
+    if any(unit_of(text) in ("", "%", *_THREE_DECIMALS) for text in texts):
+        return ""
+    marks = {"." if re.search("[0-9],[0-9]", text) else "," for text in texts}
+    return marks.pop() if len(marks) == 1 else ""
 
 
 def _all_decimal(cells: Sequence[Cell], doubtful: dict[int, float]) -> bool:

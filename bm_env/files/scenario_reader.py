@@ -23,7 +23,7 @@ _OPTIONS = tuple(FileOptions.model_fields)
 
 def from_file(path: Path) -> Scenario:
     with located(path):
-        if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"):
             raise InputError("a scenario is a TOML file. Give tables with --scale or --losses.")
         return from_dict({"name": path.stem} | read_toml(path), path.parent)
 
@@ -92,8 +92,9 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
         # A preset gives levels and moves. The money is the file's, by default 100.
         scale = replace(preset(choice("preset", keys["preset"], PRESETS)).scale, base_premium=100)
     elif "table" in keys:
-        _only(keys, ["table"], _OPTIONS)
-        scale = read_scale(_path(folder, keys.pop("table")), **keys)
+        _only(keys, ["table"], ["levels", *_OPTIONS])
+        path = _path(folder, keys.pop("table"))
+        scale = read_scale(path, base_premium=terms.get("base_premium", 100), **keys)
         if "deductibles" in terms and scale.deductibles.any():
             raise InputError("deductibles is given here and in the table. Keep one.")
     elif "surcharges" in keys or "cap" in keys:

@@ -31,6 +31,7 @@ class ScaleSection(FileOptions):
     kinds: list[str] | None = None
     preset: str | None = None
     table: str | None = None
+    levels: str | None = None
     surcharges: dict[str, float] | None = None
     cap: float | None = None
     entry: Any = None
@@ -54,7 +55,7 @@ class SeveritySection(FileOptions):
     mu: float | None = None
     sigma: float | None = None
     file: str | None = None
-    column: str | None = None
+    column: str | int | None = None
     amounts: list[float] | None = None
     weights: list[float] | None = None
 

@@ -1,26 +1,20 @@
-"""The one reader of tables: CSV, TSV and xlsx, as people and spreadsheets save them."""
+"""Columns of a table by their names, as people and spreadsheets save them."""
 
-import csv
+import difflib
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
 
 from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, shown
-from bm_env.files.numbers import Cell, parse_numbers, readings
-from bm_env.files.text import decode, read_bytes
-from bm_env.files.workbook import Workbook
+from bm_env.files.numbers import Cell, is_number, parse_numbers
+from bm_env.files.sources import HEAD, STRAY, Source, several_sheets
 
 Pick = Callable[[list[str]], dict[str, int] | None]
 Watch = Callable[[int, list[Cell]], None]
-
-_DELIMITERS = "\t;,|"
-_HEAD = 200  # the header stands within this many rows that are not empty
 
 
 @dataclass
@@ -59,115 +53,61 @@ def without_unit(name: str) -> str:
 
 
 def find_column(names: list[str], wanted: str) -> int | None:
-    for candidates in (names, [without_unit(name) for name in names]):
-        if wanted in candidates:
-            return candidates.index(wanted)
-    return None
+    if wanted in names:
+        return names.index(wanted)
+    fitting = [at for at, name in enumerate(names) if without_unit(name) == wanted]
+    if len({names[at] for at in fitting}) > 1:
+        listed = " and ".join(shown(names[at]) for at in fitting)
+        raise InputError(f"{shown(wanted)} fits the columns {listed}. Give the name in full.")
+    return fitting[0] if fitting else None
 
 
 @dataclass(frozen=True)
-class _Header:
-    rows: Callable[[], Iterator[list[Any]]]
-    source: str  # the delimiter, or the sheet
-    index: int
+class Header:
+    source: Source
+    index: int  # of its row; -1 in a file that has none
     names: list[str]
     picked: dict[str, int]
 
 
-def read_table(
-    path: Path,
-    pick: Pick,
-    wanted: str,
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    expected: Sequence[str] = (),
-    watch: Watch | None = None,
-) -> Table:
-    """Read the columns that `pick` finds in the header; `wanted` describes them in messages.
-
-    `pick` gets a row's plain names, and returns None if that row is no header. `watch` sees each
-    row in full, with its index in the table.
-    """
-    data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old or locked workbook. Save it as xlsx without a password.")
-    if data.startswith(b"PK\x03\x04"):
-        book = Workbook(data, sheet)
-        sources = {name: _bound(book.rows, name) for name in book.sheets}
-        headers = [found[-1] for each in sources.items() if (found := _headers(*each, pick))]
+def find_header(sources: list[Source], pick: Pick) -> Header | None:
+    """`pick` gets a row's plain names, and gives the columns wanted, or None for no header."""
+    if any(source.sheet for source in sources):
+        headers = [found[-1] for source in sources if (found := _headers(source, pick))]
         if len(headers) > 1:
-            listed = ", ".join(shown(header.source) for header in headers)
-            raise InputError(f"the sheets {listed} all fit. Choose one with --sheet (key: sheet).")
-    else:
-        text = decode(data, encoding, expected)
-        if text.count("\n") > limits.ROWS + _HEAD:
-            raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
-        stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-        text = text[stated.end() - 1 :] if stated else text
-        delimiters = stated[1] if stated else _DELIMITERS
-        sources = {each: _bound(_split, text, each) for each in delimiters}
-        headers = _best([h for each in sources.items() for h in _headers(*each, pick)])
-    if not headers:
-        starts = [row for rows in sources.values() for _, row in _filled(rows(), 10)]
-        if not starts:
-            raise InputError(f"the file is empty. It needs {wanted}.")
-        seen = ", ".join(shown(cell) for cell in max(starts, key=len)[:12])
-        raise InputError(f"found no header with {wanted}. The file has: {seen}.")
-    return _collect(headers[0], watch)
+            raise several_sheets(header.source for header in headers)
+    else:  # the last row that fits, split by the delimiter that gives it the most columns
+        headers = [header for source in sources for header in _headers(source, pick)]
+        headers.sort(key=lambda header: (-header.index, -len(header.names)))
+    return headers[0] if headers else None
 
 
-def _bound(function: Callable[..., Any], *arguments: Any) -> Callable[[], Iterator[list[Any]]]:
-    return lambda: function(*arguments)
+def no_header(sources: list[Source], wanted: str, name: str = "") -> InputError:
+    """`wanted` describes the columns. A near miss of `name` is suggested."""
+    starts = [row for source in sources for _, row in source.filled(10)]
+    if not starts:
+        return InputError(f"the file is empty. It needs {wanted}.")
+    widest = [str(cell) for cell in max(starts, key=len)]
+    names = {plain_name(cell): cell for cell in widest if cell}
+    near = [each for each in names if name and (name in each or (len(each) > 2 and each in name))]
+    near = difflib.get_close_matches(name, names, cutoff=0.7) + near
+    hint = (
+        f" Did you mean {' or '.join(shown(names[x]) for x in list(dict.fromkeys(near))[:3])}?"
+        if near
+        else ""
+    )
+    seen = ", ".join(map(shown, widest[:40])) + (", ..." if len(widest) > 40 else "")
+    return InputError(f"found no header with {wanted}.{hint} The file has: {seen}.")
 
 
-def _split(text: str, delimiter: str) -> Iterator[list[Cell]]:
-    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
-    last = 0
-    try:
-        for row in reader:
-            # A stray quote would swallow the rows after it without a word.
-            spanned = reader.line_num - last
-            if spanned > 1 and _swallows(row, delimiter):
-                row = [_STRAY]
-            last = reader.line_num
-            yield row  # type: ignore[misc]
-    except csv.Error:
-        yield [_STRAY]
-
-
-_STRAY = "(a quotation mark that is never closed)"
-
-
-def _swallows(row: list[str], delimiter: str) -> bool:
-    """Whether a cell holds what look like further rows of the table."""
-    for cell in row:
-        for line in cell.split("\n")[1:]:
-            parts = line.split(delimiter)
-            if len(parts) >= len(row) and any(readings(part.strip()) for part in parts):
-                return True
-    return False
-
-
-def _filled(rows: Iterable[list[Cell]], most: int) -> Iterator[tuple[int, list[Cell]]]:
-    numbered = enumerate(itertools.islice(rows, limits.ROWS))
-    filled = ((i, row) for i, row in numbered if any(str(cell).strip() for cell in row))
-    return itertools.islice(filled, most)
-
-
-def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or readings(cell.strip()) is not None
-
-
-def _headers(source: str, rows: Callable[[], Iterator[list[Any]]], pick: Pick) -> list[_Header]:
+def _headers(source: Source, pick: Pick) -> list[Header]:
     """Rows that may be the header. A title can look like one, so look on until the data starts."""
-    found: list[_Header] = []
+    found: list[Header] = []
     numeric = 0
-    for index, row in _filled(rows(), _HEAD):
+    for index, row in source.filled(HEAD):
         names = [plain_name(cell) for cell in row]
         if (picked := pick(names)) is not None:
-            found.append(_Header(rows, source, index, names, picked))
+            found.append(Header(source, index, names, picked))
         elif found and any(is_number(row[at]) for at in found[-1].picked.values() if at < len(row)):
             break
         numeric += all(is_number(cell) for cell in row if str(cell).strip())
@@ -176,32 +116,29 @@ def _headers(source: str, rows: Callable[[], Iterator[list[Any]]], pick: Pick) -
     return found
 
 
-def _best(headers: list[_Header]) -> list[_Header]:
-    """The last row that fits, split by the delimiter that gives it the most columns."""
-    return sorted(headers, key=lambda header: (-header.index, -len(header.names)))
-
-
-def _collect(header: _Header, watch: Watch | None) -> Table:
+def read_columns(header: Header, watch: Watch | None = None) -> Table:
+    """The picked columns. `watch` sees each row in full, with its index in the table."""
     for at in header.picked.values():
         if header.names[at] and header.names.count(header.names[at]) > 1:
             raise InputError(f"two columns are named {shown(header.names[at])}. Rename one.")
-    table = Table({name: [] for name in header.picked}, header.source == ",")
+    table = Table({name: [] for name in header.picked}, header.source.delimiter == ",")
     picked = [(table.columns[name], at) for name, at in header.picked.items()]
     named = max(at for at, name in enumerate(header.names) if name) + 1
-    split = header.source in _DELIMITERS
-    rows = itertools.islice(enumerate(header.rows(), 1), header.index + 1, None)
+    delimiter = header.source.delimiter
+    rows = itertools.islice(enumerate(header.source.rows(), 1), header.index + 1, None)
     for number, row in rows:
         cells = [cell.strip() if type(cell) is str else cell for cell in row]
         if cells.count("") == len(cells):
             continue
-        if cells[0] == _STRAY:
-            raise InputError(f"row {number} has {_STRAY[1:-1]}. Close or remove it.")
-        if split and len(cells) > named and _shifted(cells, named, header):
+        if cells[0] == STRAY:
+            raise InputError(f"row {number} has {STRAY[1:-1]}. Close or remove it.")
+        if delimiter and len(cells) > named and _shifted(cells, named, header):
+            line = delimiter.join(map(str, row))
             raise InputError(
-                f"row {number} has more cells than the header: {shown(header.source.join(row))}. "
-                f"Put quotes around cells that hold {header.source!r}, or use another separator."
+                f"row {number} has more cells than the header: {shown(line)}. "
+                f"Put quotes around cells that hold {delimiter!r}, or use another separator."
             )
-        if number > limits.ROWS + _HEAD:
+        if number > limits.ROWS + HEAD:
             raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
         if watch:
             watch(len(table.rows), cells)
@@ -213,9 +150,9 @@ def _collect(header: _Header, watch: Watch | None) -> Table:
     return table
 
 
-def _shifted(cells: list[Cell], named: int, header: _Header) -> bool:
+def _shifted(cells: list[Cell], named: int, header: Header) -> bool:
     """Whether a delimiter inside a cell may have pushed the others along."""
-    if header.source == ",":
+    if header.source.delimiter == ",":
         # An empty last cell can hide the shift of a lone amount such as 995,20.
         at, *others = header.picked.values()
         hidden = not others and len(cells) > len(header.names)

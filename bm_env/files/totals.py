@@ -11,8 +11,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, shown, warn
-from bm_env.files.numbers import Cell
-from bm_env.files.table import is_number
+from bm_env.files.numbers import Cell, is_number
 
 _WORDS = "totals?|totaux|totale|totaal|totalt|sum|summe|somme|suma|soma|gesamt|gesamtsumme"
 _WORDS += "|gesamtergebnis|zwischensumme|razem|celkem|итого|всего|合計|合计|總計|总计|المجموع"

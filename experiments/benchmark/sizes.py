@@ -1,15 +1,18 @@
 """Time and memory at large sizes, each in a fresh process."""
 
+import io
 import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from bm_env.arrays import Floats
 from experiments.benchmark.timing import Row, best, under
 
 _SIZES, _TYPES, _REPEATS = (10**5, 10**6), 1000, 3
@@ -69,18 +72,41 @@ def rows() -> Iterator[Row]:
             10,
         )
 
+    small, large = (_claims(count, _as_csv) for count in _SIZES)
+    yield from _both("read and solve a million claims", large, 10, 1)
+    yield under("the same, over the time of 100,000", "times", large[0] / small[0], 15)
+    yield from _both("the same from xlsx", _claims(_SIZES[1], _as_workbook), 10, 1)
+
+
+def _claims(count: int, write: Callable[[Floats], bytes]) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        measured = []
-        for count in _SIZES:
-            path, amounts = (
-                Path(folder, "claims.csv"),
-                np.random.default_rng(0).lognormal(7, 1.2, count),
+        path = Path(folder, "claims")
+        path.write_bytes(write(np.random.default_rng(0).lognormal(7, 1.2, count)))
+        losses = f"bm_env.read_losses({str(path)!r}, 'amount')"
+        return _measure(f"solvers.solve(bm_env.load_scenario('spain').replace(losses={losses}))")
+
+
+def _as_csv(amounts: Floats) -> bytes:
+    lines = (f"{number},{amount:.2f}\n" for number, amount in enumerate(amounts))
+    return ("policy,amount\n" + "".join(lines)).encode()
+
+
+def _as_workbook(amounts: Floats) -> bytes:
+    """With a currency format. openpyxl writes the first row, and the rest are copies of it."""
+    import openpyxl
+
+    book, first, whole = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    book.active.append(["policy", "amount"])
+    book.active.append([0, amounts[0]])
+    book.active["B2"].number_format = "#,##0.00 [$€-407]"
+    book.save(first)
+    rows = "".join(
+        f'<row r="{n}"><c r="A{n}"><v>{n}</v></c><c r="B{n}" s="1"><v>{amount:.2f}</v></c></row>'
+        for n, amount in enumerate(amounts[1:], 3)
+    )
+    with zipfile.ZipFile(first) as old, zipfile.ZipFile(whole, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name).replace(b"</sheetData>", f"{rows}</sheetData>".encode())
             )
-            lines = (f"{number},{amount:.2f}\n" for number, amount in enumerate(amounts))
-            path.write_text("policy,amount\n" + "".join(lines))
-            losses = f"bm_env.read_losses({str(path)!r}, 'amount')"
-            measured.append(
-                _measure(f"solvers.solve(bm_env.load_scenario('spain').replace(losses={losses}))")
-            )
-    yield from _both("read and solve a million claims", measured[1], 10, 1)
-    yield under("the same, over the time of 100,000", "times", measured[1][0] / measured[0][0], 15)
+    return whole.getvalue()

@@ -1,9 +1,12 @@
 """The `bm-env` command."""
 
 import io
+import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -11,7 +14,7 @@ import typer
 import bm_env
 import solvers
 from experiments import terminal
-from experiments.cli import exact, learning, scenarios, studies
+from experiments.cli import exact, learning, questions, scenarios, studies
 
 app = typer.Typer(
     help="Bonus hunger: exact solutions, trained agents, and how far apart they are.",
@@ -24,9 +27,11 @@ for _command in (
     scenarios.list_presets,
     scenarios.show,
     exact.solve,
+    questions.advise,
     exact.chain,
     exact.sample,
     exact.portfolio,
+    questions.study,
     learning.compare,
     learning.grade,
     learning.run,
@@ -57,23 +62,56 @@ def _flush() -> None:
         raise
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        terminal.note_once(f"Note: {record.getMessage()}")
+
+
+@contextmanager
+def _telling_of_input() -> Iterator[None]:
+    """Show the readers' notes and all warnings on standard error, each once."""
+    terminal.said.clear()
+    log, notes = logging.getLogger("bm_env"), _Notes()
+    level = log.level
+    log.addHandler(notes)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", bm_env.InputWarning)
+            warnings.showwarning = lambda message, *_, **__: terminal.note_once(
+                f"Warning: {message}"
+            )
+            yield
+    finally:
+        log.removeHandler(notes)
+        log.setLevel(level)
+
+
+def _note_repeats(arguments: list[str]) -> None:
+    """The parser keeps an option's last value and says nothing."""
+    written = [each[:2] if each.startswith("-n") else each.partition("=")[0] for each in arguments]
+    options = [each for each in written if each.startswith("-")]
+    if len(options) < 2:
+        return
+    commands: Any = typer.main.get_command(app)
+    command = commands.commands.get(arguments[0])
+    for option in command.params if command else []:
+        count = sum(each in (*option.opts, *option.secondary_opts) for each in options)
+        if count > 1 and not option.multiple:
+            terminal.note(
+                f"Note: {option.opts[0]} is given {count} times, and only the last counts."
+            )
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 on bad input, 1 on any other failure and 130 on Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    said = set()
-
-    def say_once(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            terminal.note(f"Warning: {message}")
-
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", bm_env.InputWarning)
-            warnings.showwarning = say_once
+        with _telling_of_input():
             try:
+                _note_repeats(sys.argv[1:] if arguments is None else arguments)
                 app(arguments, prog_name="bm-env")
             finally:
                 _flush()

@@ -7,10 +7,13 @@ import numpy as np
 import typer
 
 import solvers
-from bm_env import Scenario
+from bm_env import Scenario, limits
+from bm_env.arrays import Floats
 from bm_env.files import barrier_file
 from experiments import indicators, summary, terminal
+from experiments.assumed import Assumed
 from experiments.cli.options import (
+    AllRows,
     Deterministic,
     Given,
     Json,
@@ -21,8 +24,8 @@ from experiments.cli.options import (
     how_asked,
     takes_scenario,
 )
-from experiments.cli.output import answer, export
-from experiments.tables import Table, text
+from experiments.cli.output import Page, answer, export
+from experiments.tables import READABLE_ROWS, Table, from_rows, text
 
 _LARGEST_MATRIX = 3000
 
@@ -38,6 +41,7 @@ def solve(
         str, typer.Option(help="policy-iteration, value-iteration or lemaire.")
     ] = "policy-iteration",
     out: Out = None,
+    all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
     """The optimal barriers: report a loss above yours."""
@@ -74,13 +78,34 @@ def solve(
             f"These barriers hold at the start, before any claim. --json and --out give all "
             f"{solution.state_barriers.size:,}."
         )
-    table = Table("barriers", f"{scenario.name}, by {method}", columns)
+    title, assumed = f"{scenario.name}, by {method}", Assumed.of(scenario)
+    if method == "lemaire":
+        assumed = replace(assumed, periods="continuous", loss_timing="middle")
+    shortened = size > READABLE_ROWS and (out is not None or not (as_json or all_rows))
+    weight = _where_drivers_are(solution) if shortened else None
+    table = Table("barriers", title, columns, weight, entry=scenario.scale.entry)
     export(
         out,
         lambda: [table, *([Table("all_barriers", "", solution.table())] if more else [])],
-        lambda figures: figures.barriers(solution),
+        assumed,
+        Page(
+            "solve",
+            f"Optimal barriers: {scenario.name}",
+            [table, *notes],
+            lambda figures: [figures.barriers(solution)],
+        ),
     )
-    answer(content, [table, *notes], as_json)
+    answer(content, [table, *notes], as_json, assumed, all_rows)
+
+
+def _where_drivers_are(solution: solvers.Solution) -> Floats:
+    """It only ranks the classes, so the year's first barriers serve for all of it."""
+    size = len(solution.scenario.scale)
+    years = min(50, limits.SAMPLES // size - 1)
+    induced = solvers.chain(solution.scenario, solution.state_barriers[:size], years=years)
+    if size <= _LARGEST_MATRIX and induced.stationary is not None:
+        return induced.stationary
+    return induced.law_by_year.sum(axis=0)
 
 
 @takes_scenario
@@ -92,6 +117,7 @@ def chain(
     deterministic: Deterministic = True,
     vec_normalize: Statistics = None,
     out: Out = None,
+    all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
     """The Markov chain that a policy induces, and its indicators."""
@@ -102,6 +128,8 @@ def chain(
     )
     content = {"classes": scale.classes, **indicators.of_chain(induced)}
     content |= how_asked(chosen, deterministic)
+    content["responding_efficiency"] = induced.responding_efficiency
+    content["de_pril_efficiency"] = induced.de_pril_efficiency
     content["law_by_year"] = induced.law_by_year
     moves = induced.sparse_matrix.tocoo()
     if len(scale) <= _LARGEST_MATRIX:
@@ -118,7 +146,11 @@ def chain(
     else:
         title = f"{scenario.name}, policy {policy}: stationary law"
         law = {"stationary": induced.stationary}
-        parts.append(Table("stationary", title, _classes(scenario) | law, induced.stationary))
+        parts.append(
+            Table(
+                "stationary", title, _classes(scenario) | law, induced.stationary, entry=scale.entry
+            )
+        )
         levels, shares = scale.by_level(induced.stationary)
         content["by_level"] = {"levels": levels, "stationary": shares}
         if len(scale) > 10 and len(levels) < len(scale):
@@ -139,10 +171,52 @@ def chain(
         labels = np.array(scale.classes, dtype=object)
         listed = {"from": labels[moves.row], "to": labels[moves.col], "chance": moves.data}
         by_year = summary.year_table(title, scale.classes, content, most=None)
-        return [*(p for p in parts if isinstance(p, Table)), by_year, Table("moves", "", listed)]
+        main = [*(p for p in parts if isinstance(p, Table)), by_year, Table("moves", "", listed)]
+        return main + _efficiency_tables(induced)
 
-    export(out, tables, lambda f: f.chains("chain", scale.classes, scale.levels, {policy: content}))
-    answer(content, [*parts, summary.year_table(title, scale.classes, content, most=6)], as_json)
+    shown = _with_efficiencies(parts, induced)
+    shown.append(summary.year_table(title, scale.classes, content, most=6))
+    assumed = Assumed.of(scenario)
+    page = Page(
+        "chain",
+        f"{scenario.name}, policy {policy}",
+        shown,
+        lambda figures: [figures.chains("chain", scale.classes, scale.levels, {policy: content})],
+    )
+    export(out, tables, assumed, page)
+    answer(content, shown, as_json, assumed, all_rows)
+
+
+def _efficiency_tables(induced: solvers.Chain) -> list[Table]:
+    """Files of their own, so that the other CSV files keep their released form."""
+    tables = []
+    if induced.efficiency is not None:
+        values = [induced.efficiency, induced.responding_efficiency]
+        columns = {"barriers": ["held fixed", "responding"], "efficiency": values}
+        tables.append(Table("loimaranta", "", columns))
+    if induced.de_pril_efficiency is not None:
+        by_class = {"class": induced.classes, "efficiency": induced.de_pril_efficiency}
+        tables.append(Table("de_pril", "De Pril's efficiency by starting class", by_class))
+    return tables
+
+
+def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list[str | Table]:
+    """For a reader they are a column and a row of the other tables."""
+    if induced.stationary is None:
+        return [*parts, *_efficiency_tables(induced)]
+    shown: list[str | Table] = []
+    for part in parts:
+        if isinstance(part, Table) and part.name == "stationary":
+            de_pril = {"De Pril efficiency": induced.de_pril_efficiency}
+            part = replace(part, columns={**part.columns, **de_pril})
+        elif isinstance(part, Table) and part.name == "indicators":
+            names, values = list(part.columns["indicator"]), list(part.columns["value"])
+            below = names.index(indicators.CHAIN["efficiency"]) + 1
+            names.insert(below, "the same, with the barriers responding")
+            values.insert(below, induced.responding_efficiency)
+            part = replace(part, columns={"indicator": names, "value": values})
+        shown.append(part)
+    return shown
 
 
 @takes_scenario
@@ -156,6 +230,7 @@ def sample(
     deterministic: Deterministic = True,
     vec_normalize: Statistics = None,
     out: Out = None,
+    all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
     """Exact samples of the stationary law, by coupling from the past."""
@@ -170,7 +245,13 @@ def sample(
     content |= how_asked(chosen, deterministic)
     columns = _classes(scenario) | {"count": samples.counts, "estimate": content["estimate"]}
     columns |= {"95% from": content["low"], "95% to": content["high"], "exact": law}
-    table = Table("samples", f"{scenario.name}, policy {policy}: {n:,} samples", columns, law)
+    table = Table(
+        "samples",
+        f"{scenario.name}, policy {policy}: {n:,} samples",
+        columns,
+        law,
+        entry=scenario.scale.entry,
+    )
     low, high = map(text, content["mean_premium_interval"])
     times = content["coalescence_time"]
     last = (
@@ -178,8 +259,8 @@ def sample(
         f"{text(law @ scenario.scale.premiums)}. Coalescence took {times['mean']:.1f} years on "
         f"average and {times['max']:,} at most."
     )
-    export(out, lambda: [table])
-    answer(content | {"stationary": law}, [table, last], as_json)
+    export(out, lambda: [table], Assumed.of(scenario))
+    answer(content | {"stationary": law}, [table, last], as_json, Assumed.of(scenario), all_rows)
 
 
 @takes_scenario
@@ -193,6 +274,7 @@ def portfolio(
     deterministic: Deterministic = True,
     vec_normalize: Statistics = None,
     out: Out = None,
+    all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
     """A portfolio of drivers and the insurer's books, with and without bonus hunger."""
@@ -216,10 +298,27 @@ def portfolio(
         columns |= {f"{label} {name}": each[key] for name, each in versions.items()}
     law = versions["with hunger"]["stationary"]
     tables = [
-        Table("portfolio", f"{scenario.name}: stationary law and relativities", columns, law),
+        Table(
+            "portfolio",
+            f"{scenario.name}: stationary law and relativities",
+            columns,
+            law,
+            entry=scale.entry,
+        ),
         replace(summary.indicator_table(versions), title="For each driver, in the long run"),
     ]
-    export(out, lambda: tables, lambda f: f.portfolio(scale.classes, scale.levels, versions))
+    assumed = Assumed.of(scenario)
+    parts: list[str | Table] = [*tables, *notes]
+    if balance:
+        balances = [{"hunger": name} | each["balance"] for name, each in versions.items()]
+        tables.append(from_rows("balance", "", balances))
+    page = Page(
+        "portfolio",
+        f"A portfolio on {scenario.name}",
+        parts,
+        lambda figures: [figures.portfolio(scale.classes, scale.levels, versions)],
+    )
+    export(out, lambda: tables, assumed, page)
     content = versions["with hunger"] | {"without_hunger": versions["without"]}
     content |= how_asked(hungry, deterministic)
-    answer(content, [*tables, *notes], as_json)
+    answer(content, parts, as_json, assumed, all_rows)

@@ -9,9 +9,11 @@ from typing import Annotated, Any
 import typer
 
 import solvers
-from bm_env import InputError
+from bm_env import InputError, load_scenario
 from experiments import indicators, summary, terminal
+from experiments.assumed import Assumed
 from experiments.cli.options import (
+    AllRows,
     Deterministic,
     Given,
     Json,
@@ -19,6 +21,7 @@ from experiments.cli.options import (
     Out,
     Statistics,
     how_asked,
+    note_idle_moves,
     takes_scenario,
 )
 from experiments.cli.output import answer, export
@@ -86,7 +89,11 @@ def _settings(changes: list[str], agents: list[str]) -> dict[str, dict[str, Any]
 
 
 def _finish(results: dict[str, Any], tables: list[Table], out: Path, as_json: bool) -> None:
-    answer(results, tables, as_json)
+    cases = results["scenarios"]
+    stated = [Assumed(**case["assumed"]).sentence() for case in cases]
+    if len(cases) > 1:
+        stated = [f"{case['label']}. {line}" for case, line in zip(cases, stated, strict=True)]
+    answer(results, [*tables, *stated], as_json)
     terminal.note(f"\nThe report is {out / 'report.html'}; results and policies are beside it.")
     if failures := results["failures"]:
         terminal.note(f"Error: {len(failures)} runs failed. The first: {failures[0]['error']}")
@@ -107,6 +114,8 @@ def run(
 
     out = out or Path("results", experiment.stem)
     results = run_experiment(experiment, out, workers=workers, scheduler=scheduler)
+    for case in results["scenarios"]:
+        note_idle_moves([load_scenario(case["definition"])])
     if not as_json:
         for table in summary.score_tables(results):
             terminal.show(table, everything=True)
@@ -135,6 +144,7 @@ def grade(
         bool, typer.Option("--hide-history", help="It was trained so: grade it by rollouts.")
     ] = False,
     out: Out = None,
+    all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
     """Grade a saved policy against the exact optimum."""
@@ -148,14 +158,14 @@ def grade(
             rolled = solvers.grade_by_rollouts(
                 scenario, loaded, hide_history=hide_history or None, progress=add, **asking
             )
-        _show_rollouts(rolled, how_asked(loaded, deterministic), out, as_json)
+        _show_rollouts(rolled, how_asked(loaded, deterministic), Assumed.of(scenario), out, as_json)
         return
     if episodes is not None:
         raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
     result = solvers.grade(scenario, loaded, **asking)
     columns = {"class": scenario.scale.classes, "barrier": result.barriers}
     columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
-    table = Table("grade", f"{policy} on {scenario.name}", columns)
+    table = Table("grade", f"{policy} on {scenario.name}", columns, entry=scenario.scale.entry)
     content = {"classes": scenario.scale.classes, **indicators.of_grade(result)}
     content |= {key: getattr(result, key) for key in ("gain", "values", "optimal_barriers")}
     asked = how_asked(loaded, deterministic)
@@ -164,12 +174,16 @@ def grade(
         _verdict(result, asked["deterministic"])
         + f" Integration error {result.integration_error:.1e}."
     )
-    export(out, lambda: [table])
-    answer(content, [table, verdict], as_json)
+    export(out, lambda: [table], Assumed.of(scenario))
+    answer(content, [table, verdict], as_json, Assumed.of(scenario), all_rows)
 
 
 def _show_rollouts(
-    result: solvers.RolloutGrade, asked: dict[str, bool | None], out: Path | None, as_json: bool
+    result: solvers.RolloutGrade,
+    asked: dict[str, bool | None],
+    assumed: Assumed,
+    out: Path | None,
+    as_json: bool,
 ) -> None:
     low, high = result.regret_interval
     verdict = _verdict(result, asked["deterministic"]) + (
@@ -178,9 +192,11 @@ def _show_rollouts(
     )
     row = {"regret": result.regret, "95% from": low, "95% to": high}
     export(
-        out, lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])]
+        out,
+        lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])],
+        assumed,
     )
-    answer(asdict(result) | asked, [verdict], as_json)
+    answer(asdict(result) | asked, [verdict], as_json, assumed)
 
 
 def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool | None) -> str:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +18,10 @@ from solvers import sb3_models
 from solvers.policies import NAMED
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
-Out = Annotated[Path | None, typer.Option(help="A folder for all tables as CSV, and the plots.")]
+Out = Annotated[
+    Path | None, typer.Option(help="A folder for the tables as CSV, plots and page; or FILE.xlsx.")
+]
+AllRows = Annotated[bool, typer.Option("--all", help="Show every row of a long table.")]
 Policy = Annotated[
     str, typer.Option(help="optimal, always, never, or a file: barriers or a saved model.")
 ]
@@ -39,6 +42,7 @@ class Given:
 
     scenario: Scenario
     reading: dict[str, Any]
+    claims_file: Path | None
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> Any:
         if name in NAMED:
@@ -55,6 +59,25 @@ class Given:
         if self.scenario.mixed:
             terminal.note("This is for the one driver in [driver]. See portfolio for all types.")
         return self.scenario
+
+    def say_notes(self, solved: Sequence[Scenario]) -> None:
+        """What a user may not expect of the scenarios that were solved."""
+        note_idle_moves(solved)
+        if self.claims_file:
+            terminal.note_once(
+                f"Note: the amounts in {self.claims_file} are taken as all accidents, not as what "
+                "was left after drivers held their small losses."
+            )
+
+
+def note_idle_moves(solved: Sequence[Scenario]) -> None:
+    for scenario in solved:
+        if scenario.accidents.periods == 1 and scenario.scale.counts_claims:
+            terminal.note_once(
+                "Note: the scale tells one claim from two, but with periods = 1 a year has one "
+                "accident at most, so those moves had no effect. Give --periods 12, or --periods "
+                "continuous as in the textbooks (key: periods)."
+            )
 
 
 def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
@@ -76,9 +99,10 @@ def _option(text: str) -> Any:
 
 def _given(
     scenario: str | None = typer.Argument(None, help="A preset (see list) or a TOML file."),
-    scale: Path | None = _option("A scale table: CSV, TSV or xlsx."),
-    losses: Path | None = _option("A list of claims: CSV, TSV or xlsx."),
-    column: str | None = _option("The column of amounts in --losses."),
+    scale: Path | None = _option("A scale table: CSV, TSV, xlsx, xls or ods."),
+    levels: str | None = _option("What its levels are: percent, coefficient, discount or money."),
+    losses: Path | None = _option("A list of claims: the same, or Parquet."),
+    column: str | None = _option("The column of amounts in --losses: its name or number."),
     decimal: str | None = _option("The decimal mark in these files: . or ,"),
     sheet: str | None = _option("The workbook's sheet."),
     encoding: str | None = _option("The files' encoding, such as cp1250."),
@@ -103,18 +127,22 @@ def _given(
 ) -> Given:
     changes = {key: value for key, value in locals().items() if value is not None}
     reading = {key: changes.pop(key, None) for key in ("decimal", "sheet", "encoding")}
-    for key in ("scenario", "column", "equilibrium"):
+    for key in ("scenario", "column", "levels", "equilibrium"):
         changes.pop(key, None)
     if scenario is None and not (scale or losses):
         raise InputError("Give a scenario, such as `spain` (see bm-env list), or --scale FILE.")
     if column and not losses:
         raise InputError("--column needs --losses. Give the file of claims too.")
+    if levels and not scale:
+        raise InputError("--levels needs --scale. In a scenario file, put levels beside table.")
     base = bm_env.load_scenario(scenario or "spain")
     if scenario is None:
         _note_assumed(changes)
         changes["name"] = Path(scale or losses or "").stem
     if scale:
-        changes["scale"] = _table_in(base, bm_env.read_scale(scale, **reading))
+        money = base.scale.base_premium if base_premium is None else base_premium
+        table = bm_env.read_scale(scale, levels=levels, base_premium=money, **reading)
+        changes["scale"] = _table_in(base, table)
     if losses:
         changes["losses"] = bm_env.read_losses(losses, column, **reading)
     if periods is not None:
@@ -124,9 +152,8 @@ def _given(
         _ = result.model  # compiled here, so that too many states name the file
     if equilibrium:
         result = solvers.equilibrium_losses(result)
-        mean = sum(kind.share * kind.law.expectation() for kind in result.model.kinds)
-        terminal.note(f"The mean loss at actuarial equilibrium is {mean:.2f}.")
-    return Given(result, reading)
+        terminal.note(f"The mean loss at actuarial equilibrium is {result.mean_loss:.2f}.")
+    return Given(result, reading, losses)
 
 
 def _note_assumed(changes: dict[str, Any]) -> None:
@@ -142,7 +169,7 @@ def _note_assumed(changes: dict[str, Any]) -> None:
 
 
 def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
-    """The table with the scenario's money."""
+    """The table with the scenario's deductibles, if it has none."""
     old, deductibles = scenario.scale, table.deductibles
     if not deductibles.any():
         if len(set(old.deductibles)) > 1:
@@ -150,19 +177,43 @@ def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
                 "The scenario has deductibles by class. Put them in the --scale table."
             )
         deductibles = old.deductibles[0]
-    return replace(table, base_premium=old.base_premium, deductibles=deductibles)
+    return replace(table, deductibles=deductibles)
 
 
-def takes_scenario(command: Callable[..., None]) -> Callable[..., None]:
+Command = Callable[..., None]
+_SHARED = list(inspect.signature(_given).parameters.values())
+
+
+def takes_scenario(command: Command) -> Command:
     """Replace a command's first parameter, a `Given`, by the scenario and its options."""
-    shared = list(inspect.signature(_given).parameters.values())
-    own = list(inspect.signature(command).parameters.values())[1:]
 
-    @functools.wraps(command)
     def wrapped(**arguments: Any) -> None:
-        command(_given(**{each.name: arguments.pop(each.name) for each in shared}), **arguments)
+        given = _given(**{each.name: arguments.pop(each.name) for each in _SHARED})
+        command(given, **arguments)
+        # Lemaire's algorithm has Poisson accidents, whatever the periods.
+        given.say_notes([] if arguments.get("method") == "lemaire" else [given.scenario])
 
-    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (shared[0], *own, *shared[1:])]
+    return _with_signature(wrapped, command, _SHARED[0])
+
+
+def takes_scenarios(command: Command) -> Command:
+    """The same for a list of `Given`. The options hold for each scenario."""
+
+    def wrapped(scenario: list[str] | None, **arguments: Any) -> None:
+        options = {each.name: arguments.pop(each.name) for each in _SHARED[1:]}
+        names: Sequence[str | None] = scenario or [None]
+        command([_given(name, **options) for name in names], **arguments)
+
+    several = typer.Argument(None, help="Presets (see list) or TOML files.")
+    return _with_signature(
+        wrapped, command, _SHARED[0].replace(annotation=list[str] | None, default=several)
+    )
+
+
+def _with_signature(wrapped: Command, command: Command, first: inspect.Parameter) -> Command:
+    own = list(inspect.signature(command).parameters.values())[1:]
+    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (first, *own, *_SHARED[1:])]
+    functools.update_wrapper(wrapped, command)
     wrapped.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {each.name: each.annotation for each in ordered}
     return wrapped

@@ -1,41 +1,90 @@
 """How a command's answer leaves the program."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from experiments import terminal
+from experiments.assumed import Assumed
 from experiments.ownership import prepare, write_files
 from experiments.tables import Table, to_json
 
+if TYPE_CHECKING:
+    from experiments.report.drawing import Drawing
+
 FORMAT = 1
+Parts = Sequence[str | Table]
 
 
-def answer(content: dict[str, Any], parts: Sequence[str | Table], as_json: bool) -> None:
+def answer(
+    content: dict[str, Any],
+    parts: Parts,
+    as_json: bool,
+    assumed: Assumed | None = None,
+    all_rows: bool | None = None,
+) -> None:
+    """`all_rows` is the command's --all, if it has one."""
     if as_json:
-        print(to_json({"format": FORMAT} | content), end="")
+        stated = {} if assumed is None else {"assumed": asdict(assumed)}
+        print(to_json({"format": FORMAT} | content | stated), end="")
         return
-    for part in parts:
+    rest = "--json gives them all." if all_rows is None else "--all shows all."
+    for part in [*parts, *([assumed.sentence()] if assumed else [])]:
         if isinstance(part, Table):
-            terminal.show(part)
+            terminal.show(part, bool(all_rows), rest)
         else:
             terminal.say(f"\n{part}")
+
+
+@dataclass(frozen=True)
+class Page:
+    """`draw` is handed the module of figures, which is slow to import and so loaded only here."""
+
+    name: str  # of the file
+    title: str
+    parts: Parts
+    draw: Callable[[Any], Sequence["Drawing"]]
 
 
 def export(
     out: Path | None,
     tables: Callable[[], Sequence[Table]],
-    draw: Callable[[Any], Any] | None = None,
+    assumed: Assumed | None,
+    page: Page | None = None,
 ) -> None:
-    """`draw` is handed the module of figures, which is slow to import and so loaded only here."""
+    """Write the tables to a workbook; or to a folder, with the page and its figures."""
     if out is None:
         return
-    prepare(out)
-    files: dict[str, Any] = {f"{table.name}.csv": table.to_csv() for table in tables()}
-    if draw:
-        from experiments.report import exact
+    stated = [assumed.table()] if assumed else []
+    if out.suffix.lower() == ".xlsx" and not out.is_dir():
+        from experiments.workbook import write_workbook
 
-        drawing = draw(exact)
-        files |= {f"{drawing.name}.{form}": drawing.render(form) for form in ("png", "pdf")}
+        sheets = [*tables(), *stated]
+        with terminal.counting("writing", 1) as add:
+            write_workbook(out, sheets, add)
+        terminal.note(f"Wrote {out}, with the sheets {', '.join(each.name for each in sheets)}.")
+        return
+    prepare(out)
+    files: dict[str, str | bytes] = {
+        f"{each.name}.csv": each.to_csv() for each in (*tables(), *stated)
+    }
+    if page:
+        files |= _page_files(page, assumed)
     earlier = write_files(out, files)
     terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())
+
+
+def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
+    from experiments.report import exact
+    from experiments.report.page import Section, page_text
+
+    drawings = page.draw(exact)
+    files: dict[str, str | bytes] = {
+        f"{drawing.name}.{form}": drawing.render(form)
+        for drawing in drawings
+        for form in ("png", "pdf")
+    }
+    opening = [assumed.sentence()] if assumed else []
+    text = page_text(page.title, [Section("", [*opening, *drawings, *page.parts])])
+    return files | {f"{page.name}.html": text}

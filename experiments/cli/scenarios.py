@@ -5,6 +5,8 @@ import sys
 from bm_env import load_scenario
 from bm_env.presets import PRESETS
 from bm_env.registration import IDS
+from bm_env.render import printable
+from experiments.assumed import Assumed
 from experiments.cli.options import Given, Json, takes_scenario
 from experiments.cli.output import answer
 from experiments.tables import from_rows, to_json
@@ -39,4 +41,5 @@ def show(given: Given, as_json: Json = False) -> None:
     if (preset := PRESETS.get(scenario.name)) and scenario is load_scenario(scenario.name):
         amounts = "# The amounts and the driver are illustrative.\n" * preset.illustrative
         text = f"# {preset.rule}\n# Source: {preset.source}\n{amounts}{text}"
+    text = f"# {printable(Assumed.of(scenario).sentence())}".replace("\n", " ") + f"\n{text}"
     sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the terminal uses

@@ -1,12 +1,25 @@
-"""Figures of exact results: barriers, chains and portfolios."""
+"""Figures of exact results: barriers, chains, portfolios and studies."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bm_env import BarrierPolicy
-from experiments.report.drawing import MANY, Drawing, class_axis, colours, laws, lines, panels
+from bm_env.errors import is_real
+from experiments.report.drawing import (
+    COLOURS,
+    MANY,
+    Drawing,
+    class_axis,
+    colours,
+    laws,
+    lines,
+    literal,
+    panels,
+)
+from solvers import StudyRow
 
 
 def chains(name: str, classes: Sequence[str], levels: Any, policies: Mapping[str, Any]) -> Drawing:
@@ -33,6 +46,15 @@ def chains(name: str, classes: Sequence[str], levels: Any, policies: Mapping[str
     return Drawing(name, caption, figure)
 
 
+def _by_class(axes: Any, classes: Sequence[str]) -> None:
+    """On a long scale, lines between neighbouring classes would fill the panel."""
+    many = len(classes) > MANY
+    for line in axes.lines:
+        line.set(linestyle="" if many else "-", marker="o", ms=1.5 if many else 3)
+    class_axis(axes, classes)
+    axes.set_ylim(bottom=0)
+
+
 def barriers(policy: BarrierPolicy) -> Drawing:
     """By class and, where they change with it, against time."""
     scenario, model = policy.scenario, policy.scenario.model
@@ -40,8 +62,7 @@ def barriers(policy: BarrierPolicy) -> Drawing:
     figure, axes = panels(1 + (model.periods > 1) + bool(horizon), columns=3)
     by_kind = {k.name: policy.state_barriers[: len(classes), i] for i, k in enumerate(model.kinds)}
     lines(axes[0], np.arange(len(classes)), by_kind, "", "barrier", legend=len(by_kind) > 1)
-    class_axis(axes[0], classes)
-    axes[0].set_ylim(bottom=0)
+    _by_class(axes[0], classes)
 
     chosen = np.unique(np.linspace(0, len(classes) - 1, 6).round().astype(int))
 
@@ -75,3 +96,62 @@ def portfolio(classes: Sequence[str], levels: Any, versions: Mapping[str, Any]) 
             panel.bar(np.arange(2) + 0.4 * index - 0.2, heights, 0.4, color=named[name])
         panel.set(xticks=[0, 1], xticklabels=["true", "reported"], ylabel=label)
     return Drawing("portfolio", "The portfolio with and without bonus hunger.", figure)
+
+
+def study(rows: Sequence[StudyRow]) -> list[Drawing]:
+    """Barriers by class for each scenario, and three indicators over all rows."""
+    names = list(dict.fromkeys(row.scenario for row in rows))[:12]
+    figure, every = panels(len(names), height=3.6)
+    for axes, name in zip(every, names, strict=True):
+        own = [row for row in rows if row.scenario == name]
+        own = [own[at] for at in np.unique(np.linspace(0, len(own) - 1, 12).round().astype(int))]
+        series = {row.setting or "optimal": row.barriers for row in own}
+        lines(axes, np.arange(len(own[0].classes)), series, "", "barrier", legend=len(own) > 1)
+        _by_class(axes, own[0].classes)
+        axes.set_title(literal(name))
+    by_class = Drawing("barriers", "A loss above the barrier is reported.", figure)
+    return [by_class, _indicators(rows)]
+
+
+def _indicators(rows: Sequence[StudyRow]) -> Drawing:
+    figures: dict[str, list[float | None]] = {
+        "premium income a year": [row.books.premium for row in rows],
+        "claims paid a year": [row.books.claims_paid for row in rows],
+        "share of accidents never reported": [row.books.unreported_accidents for row in rows],
+    }
+    values = np.array(list(figures.values()), dtype=float)
+    values[np.isinf(values)] = np.nan
+    keys = list(rows[0].parameters)
+    numeric = [key for key in keys if all(is_real(row.parameters[key]) for row in rows)]
+    along = max(numeric, key=lambda key: len({row.parameters[key] for row in rows}), default=None)
+    if along is None:
+        shown = rows[:40]
+        figure, every = panels(3, columns=3, height=1.2 + 0.3 * len(shown), sharey=True)
+        for axes, label, widths in zip(every, figures, values, strict=True):
+            axes.barh(range(len(shown)), widths[: len(shown)], 0.6, color=COLOURS[0])
+            axes.set(xlabel=label)
+            axes.grid(False)
+        every[0].set_yticks(range(len(shown)), [literal(row.label) for row in shown], fontsize=8)
+        every[0].invert_yaxis()
+        return Drawing("indicators", "The insurer's year for each driver.", figure)
+
+    groups = defaultdict(list)  # a line for each scenario and setting of the other keys
+    for at in sorted(range(len(rows)), key=lambda at: rows[at].parameters[along]):
+        others = [f"{key}={rows[at].parameters[key]}" for key in keys if key != along]
+        groups[", ".join([rows[at].scenario, *others])].append(at)
+    figure, every = panels(3, columns=3, height=3.8)
+    named = colours(list(groups))
+    for axes, label, heights in zip(every, figures, values, strict=True):
+        for number, (name, members) in enumerate(list(groups.items())[:20]):
+            xs = [rows[at].parameters[along] for at in members]
+            style = "o-" if number < len(COLOURS) else "s--"
+            axes.plot(xs, heights[members], style, ms=3, color=named[name], label=literal(name))
+        axes.set(xlabel=literal(along), ylabel=label)
+    figure.legend(
+        *every[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+    )
+    return Drawing("indicators", f"The insurer's year for each driver, against {along}.", figure)

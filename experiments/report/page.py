@@ -1,7 +1,7 @@
-"""One HTML file that needs no other, with each figure also as a PDF beside it."""
+"""One HTML file that needs no other."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,11 +24,30 @@ def page_files(title: str, sections: Sequence[Section]) -> dict[str, str | bytes
 
     def picture(drawing: Drawing) -> str:
         files[f"figures/{drawing.name}.pdf"] = drawing.render("pdf")
-        return base64.b64encode(drawing.render("png")).decode()
+        return _png(drawing)
 
+    text = _render(title, sections, picture, with_pdf=True)
+    return files | {"report.html": text}
+
+
+def page_text(title: str, sections: Sequence[Section]) -> str:
+    """The page alone."""
+    return _render(title, sections, _png, with_pdf=False)
+
+
+def _png(drawing: Drawing) -> str:
+    return base64.b64encode(drawing.render("png")).decode()
+
+
+def _render(
+    title: str, sections: Sequence[Section], picture: Callable[[Drawing], str], with_pdf: bool
+) -> str:
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    page = template.render(
-        title=title, sections=sections, picture=picture, version=bm_env.__version__
+    return template.render(
+        title=title,
+        sections=sections,
+        picture=picture,
+        with_pdf=with_pdf,
+        version=bm_env.__version__,
     )
-    return files | {"report.html": page}

@@ -3,6 +3,7 @@
 from typing import Any
 
 from experiments import summary
+from experiments.assumed import Assumed
 from experiments.report import learning
 from experiments.report.page import Section, page_files
 from experiments.summary import Record
@@ -31,7 +32,12 @@ def report_files(results: Record) -> dict[str, str | bytes]:
     for number, case in enumerate(results["scenarios"][:_MOST_CASES], 1):
         groups = summary.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)
-        parts: list[Any] = [_describe(case), *figures, *summary.case_tables(case, groups)]
+        parts: list[Any] = [
+            _describe(case),
+            Assumed(**case["assumed"]).sentence(),
+            *figures,
+            *summary.case_tables(case, groups),
+        ]
         parts += {chain.get("no_cftp") for chain in summary.chains(case, groups).values()} - {None}
         sections.append(Section(case["label"], parts))
     return page_files("Learned against optimal reporting", sections)
@@ -42,8 +48,6 @@ def _describe(case: Record) -> str:
     losses = definition.get("severity", {})
     if "amounts" in losses:
         losses = {"empirical losses": f"{sum(losses['weights']):,.0f} claims"}
-    terms = {"base_premium": definition["scale"]["base_premium"]}
-    terms |= definition["accidents"] | losses | definition["driver"]
+    law = "".join(f", {key.replace('_', ' ')} {value}" for key, value in losses.items())
     kinds = "".join(f", {kind['name']} claims" for kind in definition.get("kinds", []))
-    listed = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in terms.items())
-    return f"{len(case['classes']):,} classes, {listed}{kinds}."
+    return f"{len(case['classes']):,} classes{law}{kinds}."

@@ -1,0 +1,240 @@
+"""Commands for an actuary's everyday questions."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import typer
+
+import solvers
+from bm_env import InputError
+from experiments import indicators, terminal
+from experiments.assumed import Assumed
+from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario, takes_scenarios
+from experiments.cli.output import Page, answer, export
+from experiments.tables import Table, from_rows, text
+
+
+@takes_scenario
+def advise(
+    given: Given,
+    class_label: Annotated[
+        str, typer.Option("--class", help="Your class; or your level, where classes have memory.")
+    ],
+    loss: Annotated[float, typer.Option(help="The amount of this loss.")],
+    month: Annotated[int, typer.Option(help="Of the contract's year, 1 to 12.")] = 1,
+    claims: Annotated[
+        str, typer.Option(help="Reported so far this year: N, or KIND=N,KIND=N.", metavar="N")
+    ] = "0",
+    kind: Annotated[
+        str | None, typer.Option(help="Of this loss; by default each that fits.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Whether to report one loss, and what that saves."""
+    scenario, earlier = given.one_driver(), _claims(claims)
+    advice = solvers.advise(scenario, class_label, loss, month=month, claims=earlier, kind=kind)
+    if month > 1 and scenario.accidents.periods == 1:
+        terminal.note("With periods = 1 the month has no effect. --periods 12 gives it one.")
+    if earlier and isinstance(earlier, int) and len(scenario.scale.kinds) > 1:
+        terminal.note(
+            "The earlier claims are taken to be of this loss's kind. See --claims KIND=N."
+        )
+    cases = [
+        {"class": case.class_label, "premium": case.premium}
+        | ({"kind": case.kind} if scenario.kinds else {})
+        | {"report": case.report, "barrier": case.barrier, "saving": case.saving}
+        for case in advice.cases
+    ]
+    asked = f"A loss of {text(loss, ',.2f')} in class {class_label}, month {month}"
+    asked += f", after {claims} claim(s)" if earlier else ""
+    parts: list[str | Table] = [f"{asked}: {_verdict(advice)}"]
+    if len(cases) > 1:
+        parts.append(from_rows("cases", "The cases that fit", cases))
+    content = {"report": advice.report, "barrier": advice.barrier, "saving": advice.saving}
+    answer(content | {"cases": cases}, parts, as_json, Assumed.of(scenario))
+
+
+def _claims(written: str) -> int | dict[str, int]:
+    try:
+        if "=" not in written:
+            return int(written)
+        pairs = (each.split("=") for each in written.split(","))
+        return {kind.strip(): int(count) for kind, count in pairs}
+    except ValueError:
+        raise InputError(
+            f"--claims {written} is not understood. Write N, or KIND=N,KIND=N."
+        ) from None
+
+
+def _verdict(advice: solvers.Advice) -> str:
+    if advice.report is None:
+        return "it depends on the case."
+    if all(case.compulsory for case in advice.cases):
+        return "report it. This kind must be reported."
+    action = "report it" if advice.report else "pay it yourself"
+    savings = [case.saving for case in advice.cases if case.saving is not None]
+    if not savings:
+        return f"{action}. A claim leads to a better class here."
+    span = " to ".join(dict.fromkeys(text(each, ",.2f") for each in (min(savings), max(savings))))
+    barrier = (
+        "" if advice.barrier is None else f" Report a loss above {text(advice.barrier, ',.2f')}."
+    )
+    return f"{action}. That saves {span}, in today's money.{barrier}"
+
+
+@takes_scenarios
+def study(
+    given: list[Given],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="KEY=V1,V2,... such as frequency, mean_loss or severity.sigma. Repeat it."
+        ),
+    ] = None,
+    out: Out = None,
+    all_rows: AllRows = False,
+    as_json: Json = False,
+) -> None:
+    """Scenarios side by side, with any key varied. It is exact, and trains nothing."""
+    axes = _axes(vary or [])
+    with terminal.counting("studying", 1) as add:
+        rows = solvers.study([each.scenario for each in given], axes, progress=add)
+    if any(row.definition.mixed for row in rows):
+        terminal.note("Barriers, gain and efficiency are for the one driver in [driver].")
+    for each in given:
+        each.say_notes([row.definition for row in rows])
+    parts = [*_side_by_side(rows), *_barrier_tables(rows)]
+    page = Page(
+        "study",
+        "A study of " + ", ".join(dict.fromkeys(row.scenario for row in rows)),
+        parts,
+        lambda figures: figures.study(rows),
+    )
+    export(out, lambda: [_tidy(rows), _summary(rows)], None, page)
+    answer({"rows": [_record(row) for row in rows]}, parts, as_json, all_rows=all_rows)
+
+
+def _axes(options: Sequence[str]) -> dict[str, list[Any]]:
+    axes: dict[str, list[Any]] = {}
+    for option in options:
+        key, equals, values = (part.strip() for part in option.partition("="))
+        key = key.replace("-", "_")
+        key = {"deductible": "deductibles"}.get(key, key)
+        for table in ("scale.", "accidents.", "driver."):
+            key = key.removeprefix(table)
+        if not (equals and values) or key in axes:
+            raise InputError(
+                f"--vary {option} is not understood. Write KEY=V1,V2,... once for each key."
+            )
+        if key in (
+            "scale",
+            "accidents",
+            "driver",
+            "losses",
+            "kinds",
+            "population",
+            "utility",
+            "name",
+        ):
+            raise InputError(f"{key} cannot be varied here. Give a scenario file for each.")
+        axes[key] = list(dict.fromkeys(_value(key, each.strip()) for each in values.split(",")))
+    return axes
+
+
+def _value(key: str, written: str) -> Any:
+    """A number or a word. "none" leaves a key such as the horizon out."""
+    if key == "entry":
+        return written
+    for convert in (int, float):
+        try:
+            return convert(written)
+        except ValueError:
+            continue
+    return None if written.lower() == "none" else written
+
+
+_FIGURES = {
+    "mean_premium": "mean premium",
+    "mean_premium_without_hunger": "mean premium without hunger",
+    "rsal": indicators.CHAIN["rsal"],
+    "premium_cv": indicators.CHAIN["premium_cv"],
+    "efficiency": indicators.CHAIN["efficiency"],
+    "gain": "gain from hunger",
+}
+
+
+def _record(row: solvers.StudyRow) -> dict[str, Any]:
+    keys = ("scenario", "parameters", "classes", "barriers", "stationary", *_FIGURES)
+    record = {key: getattr(row, key) for key in keys}
+    return record | {
+        "books": indicators.of_books(row.books),
+        "assumed": asdict(Assumed.of(row.definition)),
+    }
+
+
+def _figures(row: solvers.StudyRow) -> dict[str, Any]:
+    figures = {name: getattr(row, key) for key, name in _FIGURES.items()}
+    books = {name: getattr(row.books, key) for key, name in indicators.BOOKS.items()}
+    return figures | books
+
+
+def _key_and_figures(row: solvers.StudyRow) -> dict[str, Any]:
+    """The keys that were varied, all else that was assumed, and the results."""
+    varied = {key.replace("_", " "): value for key, value in row.parameters.items()}
+    assumed = Assumed.of(row.definition).named()
+    assumed = {name: value for name, value in assumed.items() if name not in varied}
+    figures = {name: value for name, value in _figures(row).items() if name != "mean loss"}
+    return {"scenario": row.scenario} | row.parameters | assumed | figures
+
+
+def _summary(rows: Sequence[solvers.StudyRow]) -> Table:
+    return from_rows("summary", "", [_key_and_figures(row) for row in rows])
+
+
+def _tidy(rows: Sequence[solvers.StudyRow]) -> Table:
+    """A row for each class of each scenario and setting, with all that is known of it."""
+    records = []
+    for row in rows:
+        common = _key_and_figures(row)
+        for index, label in enumerate(row.classes):
+            share = None if row.stationary is None else row.stationary[index]
+            own = {"class": label, "premium": row.definition.scale.premiums[index]}
+            own |= {"barrier": row.barriers[index], "stationary": share}
+            records.append({"scenario": row.scenario} | row.parameters | own | common)
+    return from_rows("study", "", records)
+
+
+def _side_by_side(rows: Sequence[solvers.StudyRow]) -> list[Table]:
+    """A column for each row of the study, a few to a table."""
+    tables = []
+    for first in range(0, len(rows), 6):
+        some = rows[first : first + 6]
+        records = [_key_and_figures(row) for row in some]
+        names = list(dict.fromkeys(name for record in records for name in record))[1:]
+        names.sort(key=lambda name: name in _figures(some[0]) and name != "mean loss")
+        columns: dict[str, Any] = {"": names}
+        for number, (row, record) in enumerate(zip(some, records, strict=True), first + 1):
+            columns[f"{number}: {row.scenario}"] = [record.get(name) for name in names]
+        tables.append(Table("summary", "What was assumed, and what follows", columns))
+    return tables
+
+
+def _barrier_tables(rows: Sequence[solvers.StudyRow]) -> list[Table]:
+    tables = []
+    for name in dict.fromkeys(row.scenario for row in rows):
+        own = [row for row in rows if row.scenario == name]
+        for first in range(0, len(own), 6):
+            some = own[first : first + 6]
+            columns = {row.setting or "barrier": row.barriers for row in some}
+            weight, entry = some[0].stationary, some[0].definition.scale.entry
+            tables.append(
+                Table(
+                    "barriers",
+                    f"Barriers: {name}",
+                    {"class": some[0].classes, **columns},
+                    weight,
+                    entry=entry,
+                )
+            )
+    return tables
