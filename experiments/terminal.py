@@ -17,12 +17,12 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-said: set[str] = set()  # by `note_once`, in this command
+said: list[str] = []  # by `note_once`, in this command
 
 
 def note_once(text: str) -> None:
     if text not in said:
-        said.add(text)
+        said.append(text)
         note(text)
 
 

@@ -133,6 +133,9 @@ BODY = "A;60;A;C;D\nB;80;A;D;D\nC;100;B;D;D\nD;150;C;D;D\n"
         "Tariff 2024\nValid from;1;2024\n\nKlase;2024;0;1;>1\n",
         "Class;Level;Claims in the year;;\n;%;0;1;more than 1\n",
         "等級;保険料;無事故;1件;2件以上\n",
+        "Step;Pay;No claim;1 claim;2+\n",
+        "Class;Level;After 1 claim-free year;After a claim;More\n",
+        "Класс;КБМ;0;1;2\n1;2;3;4;5\n",
     ],
 )
 def test_structure_needs_no_known_words(write, header):
@@ -215,6 +218,8 @@ def column_of(levels, name="premium"):
         (column_of([55, 40, 25, 10], "Malipo"), {"levels": "discount"}, [45, 60, 75, 90]),
         (column_of([0.4, 0.2, 0, -0.5], "NCD"), {}, LEVELS),
         (column_of([0, 10, 20, 50], "Surcharge"), {}, [100, 110, 120, 150]),
+        (column_of([5, 10, 20, 50], "Malus"), {"levels": "surcharge"}, [105, 110, 120, 150]),
+        (column_of(["٦٠٪", "٨٠٪", "١٠٠٪", "١٥٠٪"]), {}, LEVELS),
         (column_of(LEVELS, "premium (after discount)"), {}, LEVELS),
         ("NCD;0;1\n40%;40%;0%\n20%;40%;0%\n0%;20%;0%", {}, [60, 80, 100]),
         ("no;class;discount;level;0;1\n1;B;20;80;B;A\n2;A;0;100;B;A", {}, [80, 100]),
@@ -229,6 +234,7 @@ def test_signs_header_and_values_decide_the_levels(write, text, options, premium
     [
         (column_of([55, 40, 25, 10], "Malipo"), "--levels"),
         (column_of(LEVELS, "Discount"), "--levels"),
+        (column_of([5, 10, 20, 50], "Malus"), "surcharges"),
         (column_of([90, 400, 900, 2000]), "per cent or money"),
         (column_of([60, -80, 100, 150]), "row 3"),
         (column_of(["6O", 80, 100, 150], "Malipo"), "row 2.*'6O'"),
@@ -250,6 +256,40 @@ def test_what_stays_open_is_refused(write, text, words):
 def test_slips_in_the_levels_give_a_warning(write, levels, words):
     with pytest.warns(InputWarning, match=words):
         read_scale(write(column_of(levels)))
+
+
+@quiet
+def test_row_numbers_are_no_moves_and_a_move_per_claim_adds_up(write):
+    numbered = "No.;k;p;0;1\n1;M;150;0;M\n2;0;100;1;M\n3;1;80;2;M\n4;2;60;2;0"
+    assert read_scale(write(numbered)).moves.tolist() == [[1, 0], [2, 0], [3, 0], [3, 1]]
+    steps = "k;p;Claim-free;Per claim\n" + "".join(
+        f"{i};{50 + 10 * i};-1;+2\n" for i in range(1, 7)
+    )
+    assert (read_scale(write(steps)).moves == bm_env.step_scale(range(6), up=2).moves).all()
+    assert (
+        read_scale(write("k;p;1 claim\n1;50;+2\n2;70;+2\n3;90;+2")).moves[:, 1].tolist() == [2] * 3
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "words"),
+    [
+        ("id,paid,currency\n1,5,EUR\n2,900,JPY", "paid", "EUR, JPY"),
+        ("paid (EUR '000)\n5\n9", "paid", "thousands"),
+        ("id,paid\nAll,21\nA,5\nB,7\nC,9", "paid", "sum of the rows below"),
+        ("id,paid\nA,5\nB,7\nNord Ergebnis,12\nC,1", "paid", "1 total"),
+        ("Claim,2023\nA,5\nB,7", 2, "a year"),
+    ],
+)
+def test_claims_that_give_a_warning(write, text, column, words):
+    with pytest.warns(InputWarning, match=words):
+        read_losses(write(text), column)
+
+
+def test_a_guess_travels_with_the_results(cli, tmp_path):
+    cli("solve", "belgium", "--scale", PRINTED / "no_zero_column.csv", "--out", "out")
+    for name in ("solve.html", "warnings.csv"):
+        assert "next cheaper class" in (tmp_path / "out" / name).read_text()
 
 
 def test_levels_is_a_key_beside_table(write):

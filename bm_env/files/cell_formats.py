@@ -27,7 +27,7 @@ def _fraction(value: float) -> Percent:
 
 
 def show_in(number_format: str) -> Show | None:
-    """How a number appears in this format, or None if it has no unit."""
+    """How a number appears in this format, or None if as it is."""
     code = re.sub(r"[_*].", "", number_format.split(";")[0])  # padding, which shows nothing
     tagged = re.findall(r"\[\$([^\]-]+)", code)
     quoted = [text.strip() for text in re.findall(r'"([^"]*)"', code)]
@@ -40,7 +40,7 @@ def show_in(number_format: str) -> Show | None:
     for text in (*tagged, *quoted, escaped, re.sub(r"[-+#0?.,() ]", "", bare)):
         if currency := currency_in(text) or (text.casefold() if text in tagged else ""):
             return money_type(currency)
-    return None
+    return "{:+.15g}".format if code.lstrip('\\"').startswith("+") else None  # a step, as in +2
 
 
 # Formats that a file need not spell out.

@@ -14,6 +14,19 @@ from bm_env.files.table import find_column, find_header, no_header, plain_name, 
 from bm_env.files.totals import Totals
 from bm_env.losses import Empirical
 
+_CURRENCY_NAMES = (
+    "currency",
+    "ccy",
+    "devise",
+    "währung",
+    "waehrung",
+    "valuta",
+    "moneda",
+    "moeda",
+    "валюта",
+)
+_SCALED = re.compile(r"\b1?000s?\b|thousand|million|tausend|\b(k|m|t|mio\.?) ?(€|eur|usd|gbp|chf)")
+
 
 def read_losses(
     path: str | os.PathLike[str],
@@ -32,6 +45,8 @@ def read_losses(
     column = None if column is None else str(column)
     name = column or "of amounts"
 
+    currencies: set[Cell] = set()
+
     def pick(names: list[str]) -> dict[str, int] | None:
         if column is not None:
             at = find_column(names, plain_name(column))
@@ -44,6 +59,8 @@ def read_losses(
         if column is None and index == 0 and len(cells) - cells.count("") > 1:
             raise InputError("there are several columns. Name one with --column (key: column).")
         rows.see(index, cells)
+        if currency_at is not None and currency_at < len(cells):
+            currencies.add(cells[currency_at])
 
     wanted = f"a column {shown(column)}" if column else "one column; name one with --column"
     with located(path):
@@ -51,6 +68,7 @@ def read_losses(
         header = by_position(sources, column, name, decimal, path) or find_header(sources, pick)
         if header is None:
             raise no_header(sources, wanted, plain_name(column or ""))
+        currency_at = next((at for at, x in enumerate(header.names) if x in _CURRENCY_NAMES), None)
         table = read_columns(header, watch)
         totals = rows.clear_ends(table.columns[name])
         amounts = table.numbers([name], decimal)[0]
@@ -71,6 +89,15 @@ def read_losses(
     if totals:
         listed = ", ".join(str(table.rows[index]) for index in sorted(totals)[:10])
         warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
+    if len(codes := sorted({plain_name(each).upper() for each in currencies} - {""})) > 1:
+        warn(
+            f"{path}: the rows are in the currencies {', '.join(codes[:5])}, and their amounts "
+            "were pooled as they are. Unless they are converted, keep one currency."
+        )
+    if _SCALED.search(header.names[header.picked[name]]):
+        warn(
+            f"{path}: the header speaks of thousands or millions, but amounts are read as they are."
+        )
     options = {"column": column, "decimal": decimal, "sheet": sheet, "encoding": encoding}
     law.source = {"file": Path(path).resolve().as_posix()} | {k: v for k, v in options.items() if v}
     return law

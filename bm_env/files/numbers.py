@@ -47,7 +47,7 @@ _PARTS = re.compile(
     r"(?P<before>[^0-9]{0,12}?)(?P<digits>[.,]?[0-9](?:[0-9., ']*[0-9])?)(?:[.,]-*(?![^ ]))?"
     r"(?P<power>[eE][-+]?[0-9]{1,3})?(?P<after>[^0-9]{0,12})"
 )
-_LOOK_ALIKES = str.maketrans("−–—’‘`", "---'''", "\u200b\u200e\u200f\ufeff")
+_LOOK_ALIKES = str.maketrans("−–—’‘`٪٫٬", "---'''%.'", "\u200b\u200e\u200f\ufeff")
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -99,6 +99,7 @@ def readings(text: str) -> tuple[float | None, float | None, str] | None:
         if any(unicodedata.category(letter) == "No" for letter in text):
             return None
         text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES).strip()
+        text = "".join(str(unicodedata.decimal(letter, letter)) for letter in text)  # any script's
     parts = _PARTS.fullmatch(text) if len(text) < 400 else None
     if not parts:
         return None

@@ -1,8 +1,9 @@
 """A column of amounts by its position, for files that have no header."""
 
+import itertools
 import re
 
-from bm_env.errors import InputError, note, shown
+from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.numbers import Cell, is_blank, is_number
 from bm_env.files.sources import HEAD, Source, several_sheets
 from bm_env.files.table import Header, plain_name
@@ -29,6 +30,16 @@ def by_position(
         "has no header" if header.names[at] == _stand_in(at) else f"is {shown(header.names[at])}"
     )
     note(f"{path}: column number {at + 1} {above}.")
+    first = next(itertools.islice(header.source.rows(), header.index + 1, None), [])
+    if (
+        header.names[at] == _stand_in(at)
+        and at < len(first)
+        and re.fullmatch("(19|20)[0-9]{2}", plain_name(first[at]))
+    ):
+        warn(
+            f"{path}: the first amount is {plain_name(first[at])}. If that is a year, give the "
+            "column a name in words."
+        )
     return header
 
 

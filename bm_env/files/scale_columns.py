@@ -103,15 +103,18 @@ def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Colum
             and any(map(_is_named_premium, columns))
             and (referred > 0 or len(labels) < 3)
         )
-        return stated, round(referred, 6), named - _names_levels(column)
+        return (
+            stated,
+            round(referred, 6),
+            named - _names_levels(column) - 2 * bool(counts_of(column)),
+        )
 
     distinct = [
         each
         for each in columns
         if len(set(keys[each])) > _MOST * len(each.cells) or "class" in meanings(each.name)
     ]
-    candidates = [each for each in distinct if counts_of(each) is None] or distinct
-    scores = {column: evidence(column) for column in candidates}
+    scores = {column: evidence(column) for column in distinct}
     best = max(scores.values(), default=(False, 0, 0))
     if not (best[0] or best[1]):
         raise NoScale(f"found no column of classes that the other columns refer to. {_FORM}")
@@ -134,12 +137,22 @@ def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str
     moves = []
     for column in others:
         fit = _fit(keys[column], labels)
-        is_count = re.fullmatch(r"[0-9]{1,2}\+?( claims?)?", column.name)
-        # Every class once, beside headers that count claims: the rows' numbers, or the like.
-        renames = len(counted) > 1 and column not in counted and set(keys[column]) == labels
+        # Under a count of claims, cells that are no labels are slips and must not go unseen.
+        is_count = re.fullmatch(r"[0-9]{1,2}\+?( claims?)?", column.name) or (
+            column in counted
+            and not _names_levels(column)
+            and (fit > 0.25 or not any(column.cells))
+        )
+        # No class twice, and no count of claims of its own: the rows' numbers, or the like.
+        own_count = (
+            column in counted
+            and [counts_of(each) for each in counted].count(counts_of(column)) == 1
+        )
+        if len(set(keys[column])) == len(labels) > 3 and not (own_count and fit == 1):
+            continue
         if _is_named_premium(column) or (keys[column] == keys[classes] and column not in counted):
             continue
-        if is_count or (fit >= _MOST and not (renames and len(labels) > 2)):
+        if is_count or fit >= _MOST:
             moves.append(column)
     # Levels such as 1, 2, 3 may happen to be labels. Then only their header tells.
     named = [each for each in moves if _names_levels(each) and each not in counted]
@@ -178,7 +191,10 @@ def _steps(classes: Column, others: list[Column]) -> list[Column]:
     directions = {
         max((as_integer(cell) or 0 for cell in each.cells), key=abs) > 0 for each in found
     }
-    return found if signed and len(directions) == 2 else []
+    all_signed = all(
+        label_of(cell).startswith(("+", "-", "0")) for column in found for cell in column.cells
+    )
+    return found if signed and (len(directions) == 2 or all_signed) else []
 
 
 def _named_by_levels(classes: Column) -> bool:

@@ -68,9 +68,10 @@ def read_grid(source: Source, path: object) -> Grid:
                 f"{source.delimiter!r}, or use another separator."
             )
     padded = [row + [""] * (width - len(row)) for row in rows[first:end]]
+    naming = [at for at, row in enumerate(headers) if not _numbers_columns(row)]
     columns = []
     for place, cells in enumerate(zip(*padded, strict=True)):
-        names = tuple(plain_name(cell) for cell in cells[: len(headers)] if cell != "")
+        names = tuple(plain_name(cells[at]) for at in naming if cells[at] != "")
         if _filled(list(cells)):
             columns.append(Column(place, names, list(cells[len(headers) :])))
     return Grid(columns, [number for number, _ in numbered[start:end]], source.delimiter == ",")
@@ -101,9 +102,16 @@ def _numbers(row: Row) -> list[float | None]:
 
 
 def _only_counts(row: Row) -> bool:
-    """Whether its numbers, years aside, count up from 0 or 1 as a header's do. None will do too."""
+    """Whether its numbers, years aside, count up as a header's do. None will do too."""
     numbers = [each for each in _numbers(row) if each is None or each not in range(1900, 2101)]
-    return any(set(numbers) == set(range(low, low + len(numbers))) for low in (0, 1))
+    words = len(_filled(row)) - len(_numbers(row))  # some may name the first counts
+    starts = range(max(2, min(words, 6)))
+    return any(set(numbers) == set(range(low, low + len(numbers))) for low in starts)
+
+
+def _numbers_columns(row: Row) -> bool:
+    """As official tables do under their header, and pandas does in place of one."""
+    return _numbers(row) in (list(range(len(row))), list(range(1, max(len(row), 4) + 1)))
 
 
 def _is_header(row: Row, labels: set[Cell], width: int) -> bool:
@@ -115,7 +123,7 @@ def _is_header(row: Row, labels: set[Cell], width: int) -> bool:
         return False
     if words:
         return not labels.intersection(words)
-    return len(_filled(row)) < width or _numbers(row) == list(range(len(row)))
+    return len(_filled(row)) < width or _numbers_columns(row)
 
 
 def _is_footnote(row: Row, body: list[Row]) -> bool:

@@ -14,7 +14,7 @@ from bm_env.files.numbers import unit_of
 from bm_env.files.scale_grid import Column
 from bm_env.files.scale_words import meanings
 
-UNITS = ("percent", "coefficient", "discount", "money")
+UNITS = ("percent", "coefficient", "discount", "surcharge", "money")
 OVERRULE = "--levels (key: levels)"
 _SMALL = 10  # no coefficient is larger, and no dearest level in per cent is smaller
 
@@ -56,11 +56,14 @@ def read_levels(printed: Printed, unit: str | None, base_premium: float) -> Read
     elif unit == "percent":
         levels, how = values, "per cent of the base premium"
     else:
-        change = 100 * values if printed.are_small and np.abs(values).max() <= 3 else values
-        added = _are_added(printed)
+        fractions = (
+            printed.are_small and np.abs(values).max() <= 3 and "%" not in printed.column.name
+        )
+        change = 100 * values if fractions else values
+        added = unit == "surcharge" or _are_added(printed)
         levels = 100 + change if added else 100 - change
         how = "changes to the base premium" if added else "discounts on the base premium"
-    if unit in ("coefficient", "discount"):
+    if unit in ("coefficient", "discount", "surcharge"):
         levels = levels.round(10)  # 100 * 1.17 is not quite 117
     return Reading(unit, levels, how, proven)
 
@@ -83,6 +86,8 @@ def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
         return "money", True
     if (as_discount := _as_discount(printed, words)) is not None:
         return "discount", as_discount
+    if "malus" in words and values.min() < 100 and not printed.are_small:
+        raise _unclear(printed, "surcharges on the base premium, or per cent of it")
     if printed.are_small:
         if "coefficient" in words:
             return "coefficient", True

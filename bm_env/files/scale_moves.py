@@ -3,13 +3,15 @@
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
-from bm_env.errors import InputError, shown, warn
+from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.scale_columns import Parts, as_integer, counts_of
 from bm_env.files.scale_grid import Column
-from bm_env.files.scale_words import is_open_ended
+from bm_env.files.scale_words import is_open_ended, is_per_claim
 from bm_env.scale import Labels
 
 Reached = dict[Column, Ints]  # by column of moves: the index of the class that each row reaches
+
+_MOST_CLAIMS = 30
 
 
 def reached_classes(parts: Parts, labels: Labels, rows: list[int]) -> Reached:
@@ -83,6 +85,10 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
             f"{path}: there is no column for a claim-free year. It was taken to lead to the next "
             "cheaper class. If it does not, add a column 0."
         )
+    if len(moves) == 2 and is_per_claim(by_count[1].name):
+        while len(moves) <= _MOST_CLAIMS and not np.array_equal(moves[1][moves[-1]], moves[-1]):
+            moves.append(moves[1][moves[-1]])
+        note(f"{path}: the move in column {by_count[1]} is made once for each claim.")
     return np.column_stack(moves)
 
 

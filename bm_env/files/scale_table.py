@@ -18,6 +18,7 @@ from bm_env.files.scale_moves import (
     rise_with_claims,
     warn_of_slips,
 )
+from bm_env.files.scale_words import is_not_yearly
 from bm_env.files.sources import Source, open_sources, several_sheets
 from bm_env.files.table import Table
 from bm_env.scale import Labels, Scale, check_table_size, default_entry, label_of
@@ -35,8 +36,8 @@ def read_scale(
     """A scale from a text table or a workbook. Its classes keep the order of the rows.
 
     Args:
-        levels: What the table's levels are: "percent", "coefficient", "discount" or "money". By
-            default their signs, header and values decide.
+        levels: What the table's levels are: "percent", "coefficient", "discount", "surcharge" or
+            "money". By default their signs, header and values decide.
         base_premium: Money at level 100. Give it here, as it bears on how levels are read.
     """
     unit = None if levels is None else choice("levels", levels, UNITS)
@@ -119,6 +120,8 @@ def _say_how(path: object, parts: Parts, reading: Reading) -> None:
         note(message)
     else:
         warn(f"{message} If they are not, set {OVERRULE}: {', '.join(UNITS)}.")
+    if reading.unit == "money" and is_not_yearly(parts.levels.name):
+        warn(f"{path}: column {parts.levels} was read as premiums for a whole year. Give those.")
     if parts.are_steps:
         warn(f"{path}: the moves have signs that the classes lack, so they were read as steps.")
     for column in parts.unused:

@@ -14,7 +14,9 @@ from bm_env.errors import InputError, shown, warn
 from bm_env.files.numbers import Cell, is_number
 
 _WORDS = "totals?|totaux|totale|totaal|totalt|sum|summe|somme|suma|soma|gesamt|gesamtsumme"
-_WORDS += "|gesamtergebnis|zwischensumme|razem|celkem|итого|всего|合計|合计|總計|总计|المجموع"
+_WORDS += (
+    "|gesamtergebnis|ergebnis|zwischensumme|razem|celkem|итого|всего|合計|合计|總計|总计|المجموع"
+)
 _SUM = rf"(?:(?:grand|sub|sous)[ -]?)?(?:{_WORDS})"
 _TOTAL = re.compile(rf"\W*{_SUM}\b|.*\b{_SUM}\W*$", re.IGNORECASE)
 _STATISTIC = re.compile(
@@ -93,6 +95,11 @@ class Totals:
             previous = running[index]
 
         end = len(amounts) - 1
+        if end >= 3 and plain[0] > 0 and _near(plain[0], running[end] - plain[0], end):
+            warn(
+                f"{path}: row {rows[0]} equals the sum of the rows below, and was read as a claim. "
+                "If it is a total, remove it."
+            )
         if end >= 2 and end not in found and _near(amounts[end], running[end - 1], end):
             before, final = (sum(c != "" for c in self._last[i % 2]) for i in (end - 1, end))
             if end in self._mentions or final < before:

@@ -42,6 +42,7 @@ class Given:
 
     scenario: Scenario
     reading: dict[str, Any]
+    scale_file: Path | None
     claims_file: Path | None
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> Any:
@@ -100,7 +101,7 @@ def _option(text: str) -> Any:
 def _given(
     scenario: str | None = typer.Argument(None, help="A preset (see list) or a TOML file."),
     scale: Path | None = _option("A scale table: CSV, TSV, xlsx, xls or ods."),
-    levels: str | None = _option("What its levels are: percent, coefficient, discount or money."),
+    levels: str | None = _option("Its levels: percent, coefficient, discount, surcharge or money."),
     losses: Path | None = _option("A list of claims: the same, or Parquet."),
     column: str | None = _option("The column of amounts in --losses: its name or number."),
     decimal: str | None = _option("The decimal mark in these files: . or ,"),
@@ -153,7 +154,7 @@ def _given(
     if equilibrium:
         result = solvers.equilibrium_losses(result)
         terminal.note(f"The mean loss at actuarial equilibrium is {result.mean_loss:.2f}.")
-    return Given(result, reading, losses)
+    return Given(result, reading, scale, losses)
 
 
 def _note_assumed(changes: dict[str, Any]) -> None:

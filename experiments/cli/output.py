@@ -57,6 +57,8 @@ def export(
     if out is None:
         return
     stated = [assumed.table()] if assumed else []
+    if doubts := _doubts():
+        stated.append(Table("warnings", "", {"warning": doubts}))
     if out.suffix.lower() == ".xlsx" and not out.is_dir():
         from experiments.workbook import write_workbook
 
@@ -75,6 +77,11 @@ def export(
     terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())
 
 
+def _doubts() -> list[str]:
+    """What was guessed in reading must travel with the results."""
+    return [line for line in terminal.said if line.startswith("Warning:")]
+
+
 def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
     from experiments.report import exact
     from experiments.report.page import Section, page_text
@@ -86,5 +93,5 @@ def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
         for form in ("png", "pdf")
     }
     opening = [assumed.sentence()] if assumed else []
-    text = page_text(page.title, [Section("", [*opening, *drawings, *page.parts])])
+    text = page_text(page.title, [Section("", [*opening, *_doubts(), *drawings, *page.parts])])
     return files | {f"{page.name}.html": text}

@@ -1,5 +1,6 @@
 """Commands for an actuary's everyday questions."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Annotated, Any
@@ -98,6 +99,11 @@ def study(
 ) -> None:
     """Scenarios side by side, with any key varied. It is exact, and trains nothing."""
     axes = _axes(vary or [])
+    if "base_premium" in axes and given[0].scale_file:
+        terminal.note(
+            f"Note: {given[0].scale_file} was read at a base premium of "
+            f"{given[0].scenario.scale.base_premium:g}. Each other one scales all its premiums."
+        )
     with terminal.counting("studying", 1) as add:
         rows = solvers.study([each.scenario for each in given], axes, progress=add)
     if any(row.definition.mixed for row in rows):
@@ -138,6 +144,8 @@ def _axes(options: Sequence[str]) -> dict[str, list[Any]]:
             "name",
         ):
             raise InputError(f"{key} cannot be varied here. Give a scenario file for each.")
+        if key != "entry" and re.search(r",0\d", values):
+            raise InputError(f"--vary {option} seems to have decimal commas. Write 0.05,0.1.")
         axes[key] = list(dict.fromkeys(_value(key, each.strip()) for each in values.split(",")))
     return axes
 
