@@ -7,11 +7,11 @@ demo: .venv/has-sb3
 	$(BIN)/bm-env compare spain --agent ppo --agent lspi
 
 test: .venv/has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The oldest libraries that pyproject.toml allows, without PyTorch or Dask.
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/pytest -n auto --maxprocesses 4
+	.venv-lowest/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,20 +1,14 @@
 """Transitions for the NumPy learners, who know of a scenario only what they observe."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bm_env import Scenario, VectorShapedReward
-from bm_env.arrays import Flags, Floats, Ints
-from bm_env.dynamics import Dynamics
+from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import whole
-from bm_env.vector_env import BonusMalusVectorEnv
-
-# Called now and then with the steps so far and a function that gives the policy as it stands.
-# Whatever it returns is ignored, so nothing that it learns of the policy reaches the learner.
-Watch = Callable[[int, Callable[[], Any]], object]
 
 MOST_STATES = 200_000
 
@@ -43,12 +37,8 @@ def table_size(scenario: Scenario) -> int:
     return whole(key, scenario.model.size, 1, MOST_STATES)
 
 
-def explore(
-    scenario: Scenario, steps: int, seed: int, copies: int, episode_steps: int, shaped: bool
-) -> Iterator[Transitions]:
-    """Batches of steps with random actions, from exploring starts."""
-    copies = min(copies, steps)
-    env: Any = BonusMalusVectorEnv(
+def exploring_env(scenario: Scenario, copies: int, episode_steps: int) -> BonusMalusVectorEnv:
+    return BonusMalusVectorEnv(
         copies,
         scenario,
         observation="compact",
@@ -56,9 +46,16 @@ def explore(
         max_episode_steps=episode_steps,
         autoreset_mode="SameStep",
     )
-    observer, env = env.observer, VectorShapedReward(env) if shaped else env
 
-    def situations(observations: Any, info: dict[str, Any]) -> Situations:
+
+def explore(
+    native: BonusMalusVectorEnv, steps: int, seed: int, shaped: bool
+) -> Iterator[Transitions]:
+    """Batches of steps with random actions."""
+    env = VectorShapedReward(native) if shaped else native
+    observer, copies = native.observer, native.num_envs
+
+    def situations(observations: Observations, info: dict[str, Floats]) -> Situations:
         seen = observer.decode(observations)
         return Situations(observer.states(seen), seen.kind, info["loss"])
 
@@ -72,6 +69,6 @@ def explore(
         yield Transitions(before, action, reward, after, terminated)
 
 
-def loss_edges(scenario: Scenario, bins: int) -> Floats:
+def loss_edges(env: BonusMalusVectorEnv, bins: int) -> Floats:
     """Edges from 0 of bins that exploring starts fill evenly."""
-    return Dynamics(scenario).explored_loss(np.linspace(0, 1, bins + 1))
+    return env.stakes.explored_loss(np.linspace(0, 1, bins + 1))

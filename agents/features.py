@@ -1,8 +1,7 @@
 """The networks' first layer. Saved models refer to `Features` by this module's name."""
 
-from typing import Any
-
 import torch
+from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 
@@ -17,7 +16,7 @@ class Features(BaseFeaturesExtractor):
             far out in the tail, where it has seen nothing and a held loss may cost without bound.
     """
 
-    def __init__(self, observation_space: Any, loss_column: int, top: float) -> None:
+    def __init__(self, observation_space: spaces.Box, loss_column: int, top: float) -> None:
         super().__init__(observation_space, observation_space.shape[0] + 2)
         self.loss_column, self.top = loss_column, top
         self._largest = float(torch.expm1(torch.tensor(top)))

@@ -7,32 +7,39 @@ sparse system, in which what follows a state is averaged over all sampled arriva
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from agents.experience import Transitions, Watch, explore, loss_edges, table_size
+from agents.experience import Transitions, explore, exploring_env, loss_edges, table_size
+from agents.protocol import Settings, Trained, Watch
 from bm_env import BarrierPolicy, Scenario
-from bm_env.arrays import Floats
+from bm_env.arrays import Floats, Ints
+from bm_env.errors import refuse_unknown
 
 
-def defaults(scenario: Scenario) -> dict[str, Any]:
-    steps = int(np.clip(20_000 * table_size(scenario), 4_000_000, 40_000_000))
-    return {"steps": steps, "copies": 16_384, "episode_steps": 2, "bins": 128, "iterations": 30}
+class Lspi:
+    def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
+        steps = int(np.clip(20_000 * table_size(scenario), 4_000_000, 40_000_000))
+        recipe = {
+            "steps": steps,
+            "copies": 16_384,
+            "episode_steps": 2,
+            "bins": 128,
+            "iterations": 30,
+        }
+        refuse_unknown(changes, recipe, "lspi has no setting")
+        return recipe
 
-
-def learn(
-    scenario: Scenario, seed: int, settings: Mapping[str, Any], watch: Watch
-) -> tuple[Any, int]:
-    samples = _Samples(scenario, loss_edges(scenario, settings["bins"]))
-    steps, iterations = settings["steps"], settings["iterations"]
-    copies = min(settings["copies"], max(steps // 64, 1))
-    done = 0
-    for batch in explore(scenario, steps, seed, copies, settings["episode_steps"], shaped=False):
-        samples.add(batch)
-        done += len(batch.action)
-        watch(done, lambda: samples.policy(iterations))
-    return samples.policy(iterations), done
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+        steps, iterations = settings["steps"], settings["iterations"]
+        copies = min(settings["copies"], max(steps // 64, 1))
+        env = exploring_env(scenario, copies, settings["episode_steps"])
+        samples, done = _Samples(scenario, loss_edges(env, settings["bins"])), 0
+        for batch in explore(env, steps, seed, shaped=False):
+            samples.add(batch)
+            done += len(batch.action)
+            watch(done, lambda: samples.policy(iterations))
+        return Trained(samples.policy(iterations), done, settings)
 
 
 class _Samples:
@@ -52,7 +59,7 @@ class _Samples:
         self.quiet_state = np.full(self.size, self.size)
         self.quiet_reward = np.full(self.size, np.nan)
         self.arrivals = np.zeros(self.size)
-        self.accidents: list[tuple[Any, Any, Any]] = []
+        self.accidents: list[tuple[Ints, Ints, Floats]] = []
 
     def add(self, batch: Transitions) -> None:
         before, after = batch.before, batch.after
@@ -89,40 +96,45 @@ class _Samples:
         return curves
 
     def policy(self, iterations: int) -> BarrierPolicy:
-        from scipy.sparse import coo_array, identity
-        from scipy.sparse.linalg import spsolve
-
+        """Policy iteration on the samples, from reporting everything."""
         # Rewards are centred, so that a value of 0 is a fair guess for what was never seen.
-        size, centre = (
-            self.size,
-            np.nansum(self.quiet_reward) / max((self.quiet_reward < np.inf).sum(), 1),
-        )
+        centre = np.nansum(self.quiet_reward) / max(np.isfinite(self.quiet_reward).sum(), 1)
         curves = np.nan_to_num(self._curves() - centre)
+        quiet_reward = np.nan_to_num(self.quiet_reward - centre)
         state, kind, loss = map(np.concatenate, zip(*self.accidents, strict=True))
         self.accidents = [(state, kind, loss)]
+        # Each sampled loss lies in the bin `at`, and this share of the way through it.
         at = np.clip(self.edges.searchsorted(loss) - 1, 0, len(self.edges) - 2)
-        beyond = (loss - self.edges[at]) / np.diff(self.edges)[at]
-        weight = 1 / np.maximum(self.arrivals, 1)
-        quiet = np.maximum(1 - np.bincount(state, minlength=size) * weight, 0)
+        through = (loss - self.edges[at]) / np.diff(self.edges)[at]
+        weight = 1 / np.maximum(self.arrivals, 1)  # of one arrival in its state
+        quiet = np.maximum(1 - np.bincount(state, minlength=self.size) * weight, 0)
 
-        barriers = np.zeros((size, self.kinds))
+        barriers = np.zeros((self.size, self.kinds))
         for _ in range(iterations):
             action = (loss > barriers[state, kind]).astype(int)
             low, high = (curves[self.curve_of[state], kind, action, at + i] for i in (0, 1))
-            rewards = np.bincount(state, low + beyond * (high - low), size) * weight
-            rewards += quiet * np.nan_to_num(self.quiet_reward - centre)
+            rewards = np.bincount(state, low + through * (high - low), self.size) * weight
             cells = (state * self.kinds + kind) * 2 + action
-            taken = np.bincount(cells, minlength=self.next_state.size).reshape(size, -1)
+            taken = np.bincount(cells, minlength=self.next_state.size).reshape(self.size, -1)
             chances = np.column_stack([quiet, taken * weight[:, None]])
-            targets = np.column_stack([self.quiet_state, self.next_state.reshape(size, -1)])
-            rows = np.repeat(np.arange(size), targets.shape[1])
-            moves = coo_array((chances.ravel(), (rows, targets.ravel())), (size + 1, size + 1))
-            system = identity(size + 1, format="csc") - self.discount * moves.tocsc()
-            values = spsolve(system, np.append(rewards, 0))
+            values = self._values(rewards + quiet * quiet_reward, chances)
             previous, barriers = barriers, self._greedy(curves, values)
             if np.allclose(previous, barriers, rtol=1e-9, atol=0):
                 break
         return BarrierPolicy(self.scenario, barriers)
+
+    def _values(self, rewards: Floats, chances: Floats) -> Floats:
+        """By state, and 0 for the end. `chances` is (states, 1 + 2 * kinds): of no accident, and
+        of each kind and action."""
+        from scipy.sparse import coo_array, identity
+        from scipy.sparse.linalg import spsolve
+
+        size = self.size
+        targets = np.column_stack([self.quiet_state, self.next_state.reshape(size, -1)])
+        rows = np.repeat(np.arange(size), targets.shape[1])
+        moves = coo_array((chances.ravel(), (rows, targets.ravel())), (size + 1, size + 1))
+        system = identity(size + 1, format="csc") - self.discount * moves.tocsc()
+        return spsolve(system, np.append(rewards, 0))
 
     def _greedy(self, curves: Floats, values: Floats) -> Floats:
         """The loss at which reporting starts to have the higher Q."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from bm_env import InputError
 from bm_env.files.text import check_format
-from bm_env.training_record import TrainedOn
+from bm_env.policy.training_record import TrainedOn
 
 FORMAT = 1
 _NOTE, _STATISTICS = "bm_env.json", "vec_normalize.pkl"

@@ -14,14 +14,15 @@ import os
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any
 
+from agents.protocol import Settings, Trained, Watch
+from bm_env import Policy, Scenario
 from bm_env.errors import InputError, shown, warn
 
 _HOME = Path(__file__).resolve().parents[1]
@@ -42,7 +43,24 @@ class Source:
     files: dict[str, SourceFile] = field(default_factory=dict)  # by module
 
 
-def function(agent: str) -> Callable[..., Any]:
+@dataclass(frozen=True)
+class OwnAgent:
+    name: str
+
+    def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
+        return {"steps": 100_000}  # all else is the function's own affair
+
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+        policy = function(self.name)(scenario, seed=seed, **settings)
+        steps = policy.num_timesteps if hasattr(policy, "num_timesteps") else settings["steps"]
+        return Trained(policy, int(steps), settings)
+
+
+def is_own(agent: str) -> bool:
+    return ":" in agent
+
+
+def function(agent: str) -> Callable[..., Policy]:
     module, _, name = agent.partition(":")
     try:
         _look_in_current_folder(module.partition(".")[0])
@@ -61,7 +79,7 @@ def function(agent: str) -> Callable[..., Any]:
     return found
 
 
-_searched: list[tuple[Any, str]] = []  # the folders that we added, each with its list
+_searched: list[tuple[list[str], str]] = []  # the folders that we added, each with its list
 
 
 def forget_current_folder() -> None:

@@ -4,23 +4,19 @@ import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from agents.experience import Situations, Watch, explore, loss_edges, table_size
+from agents.experience import Situations, explore, exploring_env, loss_edges, table_size
+from agents.protocol import Settings, Trained, Watch
 from bm_env import InputError, Observer, Scenario
 from bm_env.arrays import Floats, Ints
-from bm_env.errors import number
+from bm_env.errors import number, refuse_unknown
 from bm_env.files.text import check_format
-from bm_env.training_record import TrainedOn
+from bm_env.policy.training_record import TrainedOn
 
 FORMAT = 1
-
-
-def defaults(scenario: Scenario) -> dict[str, Any]:
-    steps = int(np.clip(40_000 * table_size(scenario), 4_000_000, 40_000_000))
-    return {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48, "rate_power": 0.7}
 
 
 class TablePolicy:
@@ -36,7 +32,7 @@ class TablePolicy:
         bins = np.where(seen.kind < 0, 0, self.edges.searchsorted(seen.loss).clip(1))
         return np.ravel_multi_index((seen.state, seen.kind, bins), self.table.shape[:3], "clip")
 
-    def predict(self, observation: Any, *_: Any, **__: Any) -> tuple[Ints, None]:
+    def predict(self, observation: ArrayLike, *_: object, **__: object) -> tuple[Ints, None]:
         seen = self._observer.decode(observation)
         cells = self.cells(Situations(self._observer.states(seen), seen.kind, seen.loss))
         values = self.table.reshape(-1, 2)[cells]
@@ -68,27 +64,36 @@ class TablePolicy:
         return policy
 
 
-def learn(
-    scenario: Scenario, seed: int, settings: Mapping[str, Any], watch: Watch
-) -> tuple[Any, int]:
-    model, edges = scenario.model, loss_edges(scenario, settings["bins"])
-    power = number("rate_power", settings["rate_power"], 0, 1)
-    policy = TablePolicy(
-        scenario, edges, np.zeros((model.size, len(model.kinds), len(edges) + 1, 2))
-    )
-    pairs, flat = policy.table.reshape(-1, 2), policy.table.reshape(-1)
-    updates, steps, done = np.zeros(len(flat)), settings["steps"], 0
-    copies = min(settings["copies"], max(steps // 256, 1))
-    for batch in explore(scenario, steps, seed, copies, settings["episode_steps"], shaped=True):
-        ahead = pairs[policy.cells(batch.after)]
-        later = np.maximum(ahead[:, 0], ahead[:, 1]) * ~batch.terminated
-        # Steps that share a cell make one update, toward their mean target.
-        cells, index, count = np.unique(
-            2 * policy.cells(batch.before) + batch.action, return_inverse=True, return_counts=True
+class QLearning:
+    def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
+        steps = int(np.clip(40_000 * table_size(scenario), 4_000_000, 40_000_000))
+        recipe = {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48, "rate_power": 0.7}
+        refuse_unknown(changes, recipe, "q-learning has no setting")
+        return recipe
+
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+        steps, done = settings["steps"], 0
+        copies = min(settings["copies"], max(steps // 256, 1))
+        env = exploring_env(scenario, copies, settings["episode_steps"])
+        model, edges = scenario.model, loss_edges(env, settings["bins"])
+        power = number("rate_power", settings["rate_power"], 0, 1)
+        policy = TablePolicy(
+            scenario, edges, np.zeros((model.size, len(model.kinds), len(edges) + 1, 2))
         )
-        targets = np.bincount(index, batch.reward + model.discount * later) / count
-        updates[cells] += 1
-        flat[cells] += (targets - flat[cells]) * updates[cells] ** -power
-        done += len(batch.action)
-        watch(done, lambda: policy)
-    return policy, done
+        pairs, flat = policy.table.reshape(-1, 2), policy.table.reshape(-1)
+        updates = np.zeros(len(flat))
+        for batch in explore(env, steps, seed, shaped=True):
+            ahead = pairs[policy.cells(batch.after)]
+            later = np.where(batch.terminated, 0, np.maximum(ahead[:, 0], ahead[:, 1]))
+            # Steps that share a cell make one update, toward their mean target.
+            cells, index, count = np.unique(
+                2 * policy.cells(batch.before) + batch.action,
+                return_inverse=True,
+                return_counts=True,
+            )
+            targets = np.bincount(index, batch.reward + env.discount * later) / count
+            updates[cells] += 1
+            flat[cells] += (targets - flat[cells]) * updates[cells] ** -power
+            done += len(batch.action)
+            watch(done, lambda: policy)
+        return Trained(policy, done, settings)

@@ -12,127 +12,173 @@ import numpy as np
 import torch
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import LinearSchedule
 
-from agents.experience import Watch
 from agents.features import Features
+from agents.protocol import Settings, Trained, Watch
 from agents.vec_env import BonusMalusVecEnv
 from bm_env import InputError, Scenario
-from bm_env.dynamics import Dynamics
-from bm_env.errors import number
-from bm_env.training_record import TrainedOn
-from bm_env.wrappers import CAP
+from bm_env.env.shaping import CAP
+from bm_env.errors import number, refuse_unknown
+from bm_env.policy.training_record import TrainedOn
 
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
 PLAIN_STEPS = 100_000
-
-_RECIPES: dict[str, dict[str, Any]] = {
-    "ppo": {
-        "steps": 1_500_000,
-        "copies": 512,
-        "learning_rate": 6e-3,
-        "n_steps": 4,
-        "batch_size": 1024,
-        "n_epochs": 4,
-        "gae_lambda": 0.0,
-        "ent_coef": 0.03,
-    },
-    "a2c": {
-        "steps": 2_000_000,
-        "copies": 512,
-        "learning_rate": 3e-3,
-        "n_steps": 2,
-        "gae_lambda": 0.0,
-        "ent_coef": 0.03,
-        "normalize_advantage": True,
-        "use_rms_prop": False,
-    },
-    "dqn": {
-        "steps": 2_000_000,
-        "copies": 256,
-        "learning_rate": 3e-3,
-        "batch_size": 512,
-        "train_freq": 1,
-        "gradient_steps": 1,
-        "target_update_interval": 8192,
-        "exploration_final_eps": 1.0,
-    },
-}
+_ENVIRONMENT = ("observation", "exploring_starts", "shaped", "potential")  # a recipe's keys for it
 
 
-def keys(name: str) -> list[str]:
-    """The arguments of the algorithm that a setting may override."""
-    fixed = ("policy", "env", "seed", "_init_setup_model")
-    return [key for key in inspect.signature(ALGORITHMS[name]).parameters if key not in fixed]
+class _Algorithm:
+    """The plain baseline. The recipes change its settings and its environment."""
 
+    def __init__(self, algorithm: Any) -> None:
+        self.algorithm, self.name = algorithm, algorithm.__name__.lower()
 
-def defaults(name: str, scenario: Scenario, plain: bool) -> dict[str, Any]:
-    # Even the plain baseline must discount as the driver does, or it solves another problem.
-    common = {"gamma": scenario.model.discount, "device": "cpu"}
-    if plain:
-        return {"steps": PLAIN_STEPS} | common
-    layout = "one-hot" if len(scenario.scale) <= 100 else "compact"
-    training = {"episode_steps": 2, "observation": layout, "exploring_starts": True, "shaped": True}
-    if scenario.model.periods > 1 and name != "dqn":
-        # One-step targets would need that many times the updates to see a year ahead. Accidents
-        # are that much rarer per step, so longer returns add little noise.
-        training |= {"episode_steps": 4, "gae_lambda": 0.9}
-    return _RECIPES[name] | training | {"potential": True, "net_arch": [64, 64]} | common
-
-
-def learn(
-    name: str, scenario: Scenario, seed: int, settings: Mapping[str, Any], watch: Watch, plain: bool
-) -> tuple[Any, int]:
-    arguments = dict(settings)
-    steps = arguments.pop("steps")
-    with own_state():
-        if plain:
-            env: Any = gymnasium.make("BonusMalus-v0", scenario=scenario)
-        else:
-            env = apply_recipe(name, scenario, steps, arguments)
-        try:
-            model = ALGORITHMS[name]("MlpPolicy", env, seed=seed, **arguments)
-        except (AssertionError, TypeError, ValueError) as error:
-            raise InputError(f"{name} refuses its settings: {error}. Mend the setting.") from None
-        record = TrainedOn.shown_by_environment(model)
-        assert record is not None
-        record.attach_to(model)
-        callbacks: list[BaseCallback] = [_Watcher(watch)]
-        if name != "dqn" and not plain:
-            callbacks.append(Bootstrap())
-        model.learn(
-            steps, callback=callbacks, log_interval=None if not model.tensorboard_log else 1
+    def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
+        # Even the plain baseline must discount as the driver does, or it solves another problem.
+        settings = self.recipe(scenario) | {"gamma": scenario.model.discount, "device": "cpu"}
+        fixed = ("policy", "env", "seed", "_init_setup_model")
+        arguments = [
+            key for key in inspect.signature(self.algorithm).parameters if key not in fixed
+        ]
+        refuse_unknown(
+            changes, dict.fromkeys([*settings, *arguments]), f"{self.name} has no setting"
         )
-    return model, model.num_timesteps
+        return settings
+
+    def recipe(self, scenario: Scenario) -> Settings:
+        return {"steps": PLAIN_STEPS}
+
+    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[GymEnv, Settings]:
+        """The environment, and the algorithm's own arguments."""
+        arguments = {key: value for key, value in settings.items() if key != "steps"}
+        return gymnasium.make("BonusMalus-v0", scenario=scenario), arguments
+
+    def callbacks(self) -> list[BaseCallback]:
+        return []
+
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+        with own_state():
+            env, arguments = self.prepare(scenario, settings)
+            try:
+                model = self.algorithm("MlpPolicy", env, seed=seed, **arguments)
+            except (AssertionError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"{self.name} refuses its settings: {error}. Mend the setting."
+                ) from None
+            record = TrainedOn.shown_by_environment(model)
+            assert record is not None
+            record.attach_to(model)
+            logs_every = 1 if model.tensorboard_log else None
+            model.learn(settings["steps"], [_Watcher(watch), *self.callbacks()], logs_every)
+        return Trained(model, int(model.num_timesteps), settings)
 
 
-def apply_recipe(name: str, scenario: Scenario, steps: int, arguments: dict[str, Any]) -> Any:
-    """Build the environment, and turn the recipe's own settings into the algorithm's arguments."""
-    copies = arguments.pop("copies")
-    if copies == _RECIPES[name]["copies"]:  # a short run still gets a fair number of updates
-        copies = min(copies, 2 ** int(math.log2(max(steps // 128, 2))))
-    options = {
-        key: arguments.pop(key)
-        for key in ("observation", "exploring_starts", "shaped", "potential")
-    }
-    env = BonusMalusVecEnv(
-        scenario, copies, max_episode_steps=arguments.pop("episode_steps"), **options
-    )
-    observer = env.native.observer
-    top = math.log1p(CAP * Dynamics(scenario).reach / observer.unit)
-    arguments["policy_kwargs"] = {
-        "net_arch": arguments.pop("net_arch"),
-        "features_extractor_class": Features,
-        "features_extractor_kwargs": {"loss_column": observer.columns["loss"].start, "top": top},
-        "optimizer_kwargs": {"fused": True} if arguments.get("use_rms_prop") is not True else {},
-    } | arguments.get("policy_kwargs", {})
-    if not callable(rate := arguments["learning_rate"]):
-        arguments["learning_rate"] = LinearSchedule(number("learning_rate", rate), 0.0, 1.0)
-    if name == "ppo" and type(arguments["n_steps"]) is type(arguments["batch_size"]) is int:
-        arguments["batch_size"] = min(arguments["batch_size"], copies * arguments["n_steps"])
-    if name == "dqn":
-        arguments.setdefault("buffer_size", max(min(steps, 1_000_000), copies))
-    return env
+class _Recipe(_Algorithm):
+    def __init__(self, algorithm: Any, **tuned: object) -> None:
+        super().__init__(algorithm)
+        self._tuned: Settings = tuned
+
+    def recipe(self, scenario: Scenario) -> Settings:
+        return self._tuned | {
+            "episode_steps": 2,
+            "observation": "one-hot" if len(scenario.scale) <= 100 else "compact",
+            "exploring_starts": True,
+            "shaped": True,
+            "potential": True,
+            "net_arch": [64, 64],
+        }
+
+    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[BonusMalusVecEnv, Settings]:
+        arguments = dict(settings)
+        steps, copies = arguments.pop("steps"), arguments.pop("copies")
+        if copies == self._tuned["copies"]:  # a short run still gets a fair number of updates
+            copies = min(copies, 2 ** int(math.log2(max(steps // 128, 2))))
+        options = {key: arguments.pop(key) for key in _ENVIRONMENT}
+        env = BonusMalusVecEnv(
+            scenario, copies, max_episode_steps=arguments.pop("episode_steps"), **options
+        )
+        observer = env.native.observer
+        top = math.log1p(CAP * env.native.stakes.reach / observer.unit)
+        arguments["policy_kwargs"] = {
+            "net_arch": arguments.pop("net_arch"),
+            "features_extractor_class": Features,
+            "features_extractor_kwargs": {
+                "loss_column": observer.columns["loss"].start,
+                "top": top,
+            },
+            "optimizer_kwargs": {"fused": True}
+            if arguments.get("use_rms_prop") is not True
+            else {},
+        } | arguments.get("policy_kwargs", {})
+        if not callable(rate := arguments["learning_rate"]):
+            arguments["learning_rate"] = LinearSchedule(number("learning_rate", rate), 0.0, 1.0)
+        return env, arguments
+
+
+class _OnPolicy(_Recipe):
+    def recipe(self, scenario: Scenario) -> Settings:
+        settings = super().recipe(scenario)
+        if scenario.model.periods > 1:
+            # One-step targets would need that many times the updates to see a year ahead.
+            # Accidents are that much rarer per step, so longer returns add little noise.
+            settings |= {"episode_steps": 4, "gae_lambda": 0.9}
+        return settings
+
+    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[BonusMalusVecEnv, Settings]:
+        env, arguments = super().prepare(scenario, settings)
+        rollout, batch = arguments["n_steps"], arguments.get("batch_size")
+        if type(rollout) is int and type(batch) is int:
+            arguments["batch_size"] = min(batch, env.num_envs * rollout)
+        return env, arguments
+
+    def callbacks(self) -> list[BaseCallback]:
+        return [Bootstrap()]
+
+
+class _OffPolicy(_Recipe):
+    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[BonusMalusVecEnv, Settings]:
+        env, arguments = super().prepare(scenario, settings)
+        arguments.setdefault("buffer_size", max(min(settings["steps"], 1_000_000), env.num_envs))
+        return env, arguments
+
+
+RECIPES = {
+    "ppo": _OnPolicy(
+        PPO,
+        steps=1_500_000,
+        copies=512,
+        learning_rate=6e-3,
+        n_steps=4,
+        batch_size=1024,
+        n_epochs=4,
+        gae_lambda=0.0,
+        ent_coef=0.03,
+    ),
+    "dqn": _OffPolicy(
+        DQN,
+        steps=2_000_000,
+        copies=256,
+        learning_rate=3e-3,
+        batch_size=512,
+        train_freq=1,
+        gradient_steps=1,
+        target_update_interval=8192,
+        exploration_final_eps=1.0,
+    ),
+    "a2c": _OnPolicy(
+        A2C,
+        steps=2_000_000,
+        copies=512,
+        learning_rate=3e-3,
+        n_steps=2,
+        gae_lambda=0.0,
+        ent_coef=0.03,
+        normalize_advantage=True,
+        use_rms_prop=False,
+    ),
+}
+# The library's defaults, on the bare environment.
+PLAIN = {name: _Algorithm(recipe.algorithm) for name, recipe in RECIPES.items()}
 
 
 @contextmanager

@@ -1,25 +1,25 @@
 """Train any agent by name, and save or load what it learned."""
 
-import importlib
 import importlib.util
 import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from agents import lspi, model_file, own_agent, q_learning
-from agents.experience import Watch
-from bm_env import BarrierPolicy, InputError, Observer, Scenario, limits, read_barriers
-from bm_env.errors import located, shown, suggest, whole
-from bm_env.files import barrier_file
+from agents.protocol import Agent, Settings, Trained, Watch
+from bm_env import BarrierPolicy, InputError, Observer, Policy, Scenario, limits, read_barriers
+from bm_env.errors import located, refuse_unknown, shown, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.files.text import read_bytes
-from bm_env.loading import ScenarioLike, load_scenario
+from bm_env.policy import barrier_file
 
-AGENTS = ("lspi", "q-learning", "ppo", "dqn", "a2c")
-_NUMPY: dict[str, Any] = {"lspi": lspi, "q-learning": q_learning}
+# To add an agent, give a class the two methods of `Agent`, and list it here.
+_BUILT_IN: dict[str, Agent] = {"lspi": lspi.Lspi(), "q-learning": q_learning.QLearning()}
+_NEURAL = ("ppo", "dqn", "a2c")  # those of `sb3`, which is slow to import and an extra
+AGENTS = (*_BUILT_IN, *_NEURAL)
 _LOADABLE = (
     "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
 )
@@ -32,41 +32,33 @@ _COUNTS = {
 }
 
 
-@dataclass(frozen=True)
-class Trained:
-    policy: Any  # `solvers.grade` takes it
-    steps: int
-    settings: dict[str, Any]
-
-
-def _sb3(purpose: str) -> Any:
+def _need_sb3(purpose: str) -> None:
     if importlib.util.find_spec("stable_baselines3") is None:
         raise InputError(
             f'{purpose} needs Stable-Baselines3. In the bm-env folder run: pip install ".[sb3]" '
             "(the extra is bm-env[sb3]). The agents lspi and q-learning run without it."
         )
-    return importlib.import_module("agents.sb3")
+
+
+def _agent(name: str, plain: bool) -> Agent:
+    if name in _NEURAL:
+        _need_sb3(name)
+        from agents import sb3
+
+        return sb3.PLAIN[name] if plain else sb3.RECIPES[name]
+    if not own_agent.is_own(name):
+        refuse_unknown([name], AGENTS, "There is no agent")
+    if plain:
+        raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
+    return _BUILT_IN.get(name) or own_agent.OwnAgent(name)
 
 
 def settings_for(
-    agent: str, scenario: Scenario, changes: Mapping[str, Any], plain: bool = False
-) -> dict[str, Any]:
+    agent: str, scenario: Scenario, changes: Mapping[str, object], plain: bool = False
+) -> Settings:
     """The recipe's settings for this scenario, with the user's changes. It checks their names."""
     Observer(scenario)  # refuses a scenario that has no environment
-    if ":" in agent:
-        settings, others = {"steps": 100_000}, list(changes)
-    elif agent in _NUMPY:
-        settings, others = _NUMPY[agent].defaults(scenario), []
-    elif agent in AGENTS:
-        recipes = _sb3(agent)
-        settings, others = recipes.defaults(agent, scenario, plain), recipes.keys(agent)
-    else:
-        raise InputError(f"There is no agent {shown(agent)}. {suggest(agent, AGENTS)}")
-    if plain and (agent in _NUMPY or ":" in agent):
-        raise InputError(f"{agent} has no plain form. Use plain with ppo, dqn or a2c.")
-    known = list(dict.fromkeys([*settings, *others]))
-    for key in changes.keys() - known:
-        raise InputError(f"{agent} has no setting {shown(key)}. {suggest(key, known)}")
+    settings = _agent(agent, plain).defaults(scenario, changes)
     for key, value in changes.items():
         if key in _COUNTS and key in settings:
             whole(key, value, *_COUNTS[key])
@@ -92,18 +84,11 @@ def train(
     `function(scenario, seed=seed, steps=steps, **settings)` and returns a trained policy.
     """
     scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
-    settings, watch = settings_for(agent, scenario, settings, plain), watch or (lambda *_: None)
-    if ":" in agent:
-        policy = own_agent.function(agent)(scenario, seed=seed, **settings)
-        steps = getattr(policy, "num_timesteps", settings["steps"])
-    elif agent in _NUMPY:
-        policy, steps = _NUMPY[agent].learn(scenario, seed, settings, watch)
-    else:
-        policy, steps = _sb3(agent).learn(agent, scenario, seed, settings, watch, plain)
-    return Trained(policy, int(steps), settings)
+    settings = settings_for(agent, scenario, settings, plain)
+    return _agent(agent, plain).learn(scenario, seed, settings, watch or (lambda *_: None))
 
 
-def policy_file(policy: Any) -> tuple[str, bytes] | None:
+def policy_file(policy: Policy) -> tuple[str, bytes] | None:
     """The suffix and content of the file that holds a policy, or None if we cannot save it."""
     if isinstance(policy, BarrierPolicy):
         return ".json", json.dumps(barrier_file.to_json(policy)).encode()
@@ -119,8 +104,8 @@ def load_policy(
     scenario: ScenarioLike,
     *,
     vec_normalize: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> Any:
+    **options: str | None,
+) -> Policy:
     """A saved policy: an SB3 model (.zip), a Q-table (.npz), or barriers (see `read_barriers`).
 
     `vec_normalize` is the file that `VecNormalize.save` wrote for a model. It and an SB3 file run
@@ -140,7 +125,7 @@ def load_policy(
         data = read_bytes(path)
         if suffix == ".npz":
             return q_learning.TablePolicy.load(path, scenario)
-        _sb3("A saved model")
+        _need_sb3("A saved model")
         model = model_file.from_bytes(data)
     if vec_normalize is not None:
         mend = "Give the file that VecNormalize.save wrote."

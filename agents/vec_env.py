@@ -9,9 +9,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from bm_env import InputError, VectorShapedReward
-from bm_env.arrays import Flags
-from bm_env.loading import ScenarioLike
-from bm_env.vector_env import BonusMalusVectorEnv
+from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.env.vector import BonusMalusVectorEnv
+from bm_env.files.loading import ScenarioLike
 
 Info = dict[str, Any]
 
@@ -45,7 +45,7 @@ class BonusMalusVecEnv(VecEnv):
         spaces = scenario.single_observation_space, scenario.single_action_space
         super().__init__(scenario.num_envs, *spaces)
 
-    def reset(self) -> Any:
+    def reset(self) -> Observations:
         options = self._options[0]
         if any(each != options for each in self._options):
             if not all("class" in each for each in self._options):
@@ -57,7 +57,9 @@ class BonusMalusVecEnv(VecEnv):
         self._reset_options()
         return observations
 
-    def _restart(self, chosen: Flags, seed: int | None = None, options: Info | None = None) -> Any:
+    def _restart(
+        self, chosen: Flags, seed: int | None = None, options: Info | None = None
+    ) -> Observations:
         mask = {} if chosen.all() else {"reset_mask": chosen}
         observations, info = self.vector_env.reset(seed=seed, options=(options or {}) | mask)
         self._note_starts(chosen, info)
@@ -69,10 +71,10 @@ class BonusMalusVecEnv(VecEnv):
         for copy, start in zip(copies.tolist(), _by_copy(columns), strict=True):
             self.reset_infos[copy] = start
 
-    def step_async(self, actions: Any) -> None:
+    def step_async(self, actions: Ints) -> None:
         self._actions = actions
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> tuple[Observations, Floats, Flags, list[Info]]:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
         done = terminated | truncated
         # As in DummyVecEnv, a finished copy's info describes its terminal observation.
@@ -97,7 +99,7 @@ class BonusMalusVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self.native, attr_name) for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         self._need_all_copies(f"set_attr({attr_name!r})", indices)
         setattr(self.native, attr_name, value)
 
@@ -116,7 +118,9 @@ class BonusMalusVecEnv(VecEnv):
         self._need_all_copies(f"env_method({method_name!r})", copies)
         return [getattr(self.native, method_name)(*args, **kwargs)] * len(copies)
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type | tuple[type, ...], indices: VecEnvIndices = None
+    ) -> list[bool]:
         env: Any = self.vector_env
         while env is not self.native and not isinstance(env, wrapper_class):
             env = env.env

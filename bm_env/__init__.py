@@ -1,19 +1,22 @@
 """Bonus hunger as a Gymnasium environment. Importing this registers the environment ids."""
 
-from bm_env import registration
-from bm_env.barriers import BarrierPolicy
-from bm_env.builders import moroccan_scale, rule_scale, step_scale, top_scale
+from bm_env.env import registration
+from bm_env.env.shaping import ShapedReward, VectorShapedReward
 from bm_env.errors import InputError, InputWarning
-from bm_env.files.barrier_file import read_barriers
-from bm_env.files.claim_list import read_losses
-from bm_env.files.scale_table import read_scale
-from bm_env.laws import Exponential, Gamma, Lognormal, Lomax, Weibull
-from bm_env.loading import load_scenario
-from bm_env.losses import Empirical, LossLaw
-from bm_env.observation import Observer
-from bm_env.scale import Scale
-from bm_env.scenario import Accidents, Driver, DriverType, Kind, Scenario
-from bm_env.wrappers import ShapedReward, VectorShapedReward
+from bm_env.files.claims.reader import read_losses
+from bm_env.files.loading import load_scenario
+from bm_env.files.scales.reader import read_scale
+from bm_env.losses.empirical import Empirical
+from bm_env.losses.law import LossLaw
+from bm_env.losses.named import Exponential, Gamma, Lognormal, Lomax, Weibull
+from bm_env.policy.barrier_file import read_barriers
+from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.observation import Observer
+from bm_env.policy.types import Policy
+from bm_env.scenario.scenario import Scenario
+from bm_env.terms.builders import moroccan_scale, rule_scale, step_scale, top_scale
+from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
+from bm_env.terms.scale import Scale
 
 __version__ = "1.0.0"
 __all__ = [
@@ -31,6 +34,7 @@ __all__ = [
     "Lomax",
     "LossLaw",
     "Observer",
+    "Policy",
     "Scale",
     "Scenario",
     "ShapedReward",

@@ -25,17 +25,22 @@ def unmasked(values: Any) -> Any:
     return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
 
 
+def first(flags: Flags) -> int | None:
+    """The index of the first flag that is set, if any is."""
+    return int(flags.argmax()) if flags.any() else None
+
+
 def largest(array: Floats) -> float:
     """array.max(), without the set-up that is most of its time on a few dozen numbers."""
     return float(array.item(array.argmax()))
 
 
-def log_difference(larger: Any, smaller: Any) -> Floats:
+def log_difference(larger: Floats | float, smaller: Floats | float) -> Floats:
     """log(exp(larger) - exp(smaller)), and -inf where that is not positive."""
     with np.errstate(all="ignore"):
         return np.where(larger > smaller, larger + np.log(-np.expm1(smaller - larger)), -np.inf)
 
 
-def weighted(weight: Any, amount: Any) -> Floats:
+def weighted(weight: Floats, amount: Floats) -> Floats:
     """weight * amount, where no weight gives 0 even on an infinite amount."""
     return weight * np.where(weight > 0, amount, 0.0)

@@ -5,7 +5,7 @@ import logging
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -40,6 +40,18 @@ def shown(value: object) -> str:
     """A user's value, short enough for a message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def printable(text: object) -> str:
+    """Text without the control characters that would steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def refuse_unknown(keys: Iterable[str], known: Collection[str], what: str) -> None:
+    """`what` goes before the first key that is not known, as in "A scenario has no"."""
+    for key in keys:
+        if key not in known:
+            raise InputError(f"{what} {shown(key)}. {suggest(key, known)}")
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

@@ -14,12 +14,12 @@ import solvers
 from agents import model_file
 from agents.vec_env import BonusMalusVecEnv
 from bm_env.errors import whole
+from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.files.text import write_whole
-from bm_env.loading import ScenarioLike, load_scenario
-from experiments.indicators import barrier_error
-from experiments.ownership import prepare
-from solvers.black_box import NeedsRollouts
-from solvers.rollouts import Wrap
+from experiments.output.ownership import prepare
+from experiments.records.indicators import barrier_error
+from solvers.grader.black_box import NeedsRollouts
+from solvers.grader.rollouts import Wrap
 
 Figures = dict[str, float | None]
 

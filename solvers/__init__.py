@@ -1,18 +1,18 @@
 """What is true: optimal barriers, exact grades of any policy, induced chains and exact samples."""
 
-from solvers.advice import Advice, AdviceCase, advise
-from solvers.bellman import ConvergenceError
-from solvers.chains import Books, Chain, chain
-from solvers.drivers import Solutions, solve_drivers
-from solvers.equilibrium import Balance, balance, equilibrium_losses
-from solvers.grading import Grade, grade
-from solvers.portfolios import Portfolio, portfolio
-from solvers.regret import RegretMeter
-from solvers.rollouts import RolloutGrade, grade_by_rollouts
-from solvers.sampling import Samples, sample
-from solvers.solution import Solution, solve
-from solvers.studies import StudyRow, study
-from solvers.unknown_risk import price_of_not_knowing
+from solvers.core.errors import ConvergenceError
+from solvers.grader.grading import Grade, grade
+from solvers.grader.regret import RegretMeter
+from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
+from solvers.insurer.equilibrium import Balance, balance, equilibrium_losses
+from solvers.insurer.portfolios import Portfolio, portfolio
+from solvers.insurer.studies import StudyRow, study
+from solvers.markov.chains import Books, Chain, chain
+from solvers.markov.sampling import Samples, sample
+from solvers.optimum.advice import Advice, AdviceCase, advise
+from solvers.optimum.drivers import Solutions, solve_drivers
+from solvers.optimum.solution import Solution, solve
+from solvers.optimum.unknown_risk import price_of_not_knowing
 
 __all__ = [
     "Advice",

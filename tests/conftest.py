@@ -8,7 +8,12 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
 
 if not importlib.util.find_spec("stable_baselines3"):  # as in `make test-lowest`
-    collect_ignore = ["test_any_agent.py", "test_docs.py", "test_interface.py", "test_sb3.py"]
+    collect_ignore = [
+        "solvers/grader/test_any_agent.py",
+        "test_docs.py",
+        "test_interface.py",
+        "agents/test_sb3.py",
+    ]
 
 settings.register_profile(
     "quick",
@@ -36,3 +41,9 @@ def cli(capsys, tmp_path, monkeypatch):
         return json.loads(out) if "--json" in arguments and out else (out, err)
 
     return run
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Rendering is most of a small sweep's time. Tests that are not about figures skip it."""
+    monkeypatch.setattr("experiments.report.drawing.Drawing.render", lambda self, form: b"blank")

@@ -10,16 +10,17 @@ import pytest
 from helpers import ROOT
 
 import solvers
-from experiments.plan import read_experiment
+from experiments.sweep.plan import read_experiment
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture
 def in_miniature(monkeypatch, tmp_path):
     """The benchmarks take an hour. Their lines run on small sizes, and on made-up French claims."""
-    shutil.copytree(ROOT / "benchmarks", tmp_path / "benchmarks")
-    (tmp_path / "benchmarks" / "freMTPL2sev.csv").write_text("IDpol,ClaimAmount\n1,900\n2,2500\n")
+    folder = shutil.copytree(ROOT / "experiments/benchmarks", tmp_path / "experiments/benchmarks")
+    (folder / "freMTPL2sev.csv").write_text("IDpol,ClaimAmount\n1,900\n2,2500\n")
     for name, value in {
         "timing._enough": lambda times, budget: True,
         "environments._COPIES": 8,
@@ -30,7 +31,7 @@ def in_miniature(monkeypatch, tmp_path):
         "sizes._TYPES": 2,
         "sizes._REPEATS": 1,
     }.items():
-        monkeypatch.setattr(f"experiments.benchmark.{name}", value)
+        monkeypatch.setattr(f"experiments.benchmarks.{name}", value)
 
     def one_short_run_for_each_agent(path):
         jobs = read_experiment(path)  # which checks every run
@@ -39,7 +40,7 @@ def in_miniature(monkeypatch, tmp_path):
         first = [job for job in jobs if job.case is jobs[0].case and job.seed == 0]
         return [replace(job, settings=job.settings | {"steps": 300}) for job in first]
 
-    monkeypatch.setattr("experiments.sweep.read_experiment", one_short_run_for_each_agent)
+    monkeypatch.setattr("experiments.sweep.plan.read_experiment", one_short_run_for_each_agent)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -66,7 +67,10 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
             # test_sweeps.py runs the line that needs a cluster.
             if line.startswith("bm-env ") and "--scheduler" not in line:
                 arguments = shlex.split(line, comments=True)[1:]
-                shorter = {"compare": ["--steps", 500, "--seeds", 1], "run": ["--workers", 1]}
+                shorter = {
+                    "compare": ["--steps", 500, "--seeds", 1, "--workers", 1],
+                    "run": ["--workers", 1],
+                }
                 assert cli(*arguments, *shorter.get(arguments[0], []))[0]
 
 

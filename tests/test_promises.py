@@ -11,7 +11,7 @@ from helpers import DATA, NEEDS_SB3, ROOT
 import bm_env
 import solvers
 from agents.training import load_policy
-from bm_env.registration import IDS
+from bm_env.env.registration import IDS
 from experiments.folder import load_results
 
 STORED = DATA / "format_1"
@@ -58,6 +58,7 @@ def test_a_scenario_and_policies_of_format_1_get_their_stored_grades():
 
 
 @NEEDS_SB3
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_result_folder_of_format_1_resumes(cli, tmp_path):
     shutil.copytree(STORED, tmp_path / "copy")
     assert "Resuming" in cli("run", "copy/experiment.toml", "--out", "copy/results")[1]

@@ -1,1 +1,1 @@
-"""Reading and writing what users keep on disk."""
+"""Reading what users give: scenario files, scales and claims. `loading` is the one door."""

@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from bm_env import limits
-from bm_env.builders import moroccan_scale
 from bm_env.errors import InputError, choice, located, whole
-from bm_env.files.claim_list import read_losses
-from bm_env.files.scale_table import read_scale
-from bm_env.files.schema import FORMAT, FileOptions, ScenarioFile, SeveritySection, validate
+from bm_env.files.claims.reader import read_losses
+from bm_env.files.scales.reader import read_scale
+from bm_env.files.schema import FileOptions, ScenarioFile, SeveritySection, validate
 from bm_env.files.text import check_format, read_toml
-from bm_env.laws import NAMED
-from bm_env.losses import Empirical, LossLaw
-from bm_env.presets import PRESETS, preset
-from bm_env.scale import Labels, Scale
-from bm_env.scenario import Accidents, Driver, DriverType, Kind, Scenario
+from bm_env.losses.empirical import Empirical
+from bm_env.losses.law import LossLaw
+from bm_env.losses.named import NAMED
+from bm_env.scenario.presets import PRESETS, preset
+from bm_env.scenario.scenario import Scenario
+from bm_env.scenario.writer import FORMAT
+from bm_env.terms.builders import moroccan_scale
+from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
+from bm_env.terms.scale import Labels, Scale
 
 _OPTIONS = tuple(FileOptions.model_fields)
 

@@ -1,14 +1,15 @@
 """The keys of a scenario file and their types. Ranges are checked where the values are used."""
 
+import dataclasses
 import typing
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from bm_env.errors import InputError, shown, suggest
-
-FORMAT = 1
+from bm_env.losses.named import NAMED
+from bm_env.scenario.writer import FORMAT
 
 
 class Section(BaseModel):
@@ -46,18 +47,24 @@ class AccidentsSection(Section):
     gamma_shape: float | None = None
 
 
-class SeveritySection(FileOptions):
+class _Severity(FileOptions):
     distribution: str | None = None
     mean: float | None = None
     cv: float | None = None
-    shape: float | None = None
-    scale: float | None = None
-    mu: float | None = None
-    sigma: float | None = None
     file: str | None = None
     column: str | int | None = None
     amounts: list[float] | None = None
     weights: list[float] | None = None
+
+
+# With the parameters of every named law, so that a new one needs no entry here.
+_PARAMETERS: dict[str, Any] = {
+    field.name: (float | None, None) for law in NAMED.values() for field in dataclasses.fields(law)
+}
+if TYPE_CHECKING:
+    SeveritySection = _Severity
+else:
+    SeveritySection = create_model("SeveritySection", __base__=_Severity, **_PARAMETERS)
 
 
 class DriverSection(Section):

@@ -13,8 +13,8 @@ import typer
 
 import bm_env
 import solvers
-from experiments import terminal
 from experiments.cli import exact, learning, questions, scenarios, studies
+from experiments.output import terminal
 
 app = typer.Typer(
     help="Bonus hunger: exact solutions, trained agents, and how far apart they are.",

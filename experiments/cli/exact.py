@@ -9,9 +9,7 @@ import typer
 import solvers
 from bm_env import Scenario, limits
 from bm_env.arrays import Floats
-from bm_env.files import barrier_file
-from experiments import indicators, summary, terminal
-from experiments.assumed import Assumed
+from bm_env.policy import barrier_file
 from experiments.cli.options import (
     AllRows,
     Deterministic,
@@ -25,12 +23,23 @@ from experiments.cli.options import (
     takes_scenario,
 )
 from experiments.cli.output import Page, answer, export
-from experiments.tables import READABLE_ROWS, Table, from_rows, text
+from experiments.output import terminal
+from experiments.output.tables import READABLE_ROWS, Column, Table, from_rows, text
+from experiments.records.as_json import plain
+from experiments.records.assumed import Assumed
+from experiments.records.indicators import (
+    BalanceRecord,
+    ChainRecord,
+    PortfolioRecord,
+    SamplesRecord,
+    labels,
+)
+from experiments.report import summary
 
 _LARGEST_MATRIX = 3000
 
 
-def _classes(scenario: Scenario) -> dict[str, Any]:
+def _classes(scenario: Scenario) -> dict[str, Column]:
     return {"class": scenario.scale.classes, "premium": scenario.scale.premiums}
 
 
@@ -126,11 +135,11 @@ def chain(
     induced = solvers.chain(
         scenario, chosen, years=years, observation=observation, deterministic=deterministic
     )
-    content = {"classes": scale.classes, **indicators.of_chain(induced)}
+    record = ChainRecord.of(induced)
+    content = {"classes": scale.classes, **plain(record)}
     content |= how_asked(chosen, deterministic)
     content["responding_efficiency"] = induced.responding_efficiency
     content["de_pril_efficiency"] = induced.de_pril_efficiency
-    content["law_by_year"] = induced.law_by_year
     moves = induced.sparse_matrix.tocoo()
     if len(scale) <= _LARGEST_MATRIX:
         content["matrix"] = induced.matrix
@@ -140,7 +149,7 @@ def chain(
             "moves": {"from": moves.row, "to": moves.col, "chance": moves.data},
         }
 
-    parts: list[Any] = []
+    parts: list[str | Table] = []
     if induced.stationary is None:
         parts.append("A contract with a horizon has no stationary law. Here it is year by year.")
     else:
@@ -162,26 +171,26 @@ def chain(
             )
     if len(scale) <= 10:
         columns = {f"to {label}": induced.matrix[:, at] for at, label in enumerate(scale.classes)}
-        title = "Yearly moves" + " in the first year" * (induced.stationary is None)
+        title = "Yearly moves in the first year" if induced.stationary is None else "Yearly moves"
         parts.append(Table("matrix", title, {"from": scale.classes} | columns))
-    parts.append(summary.indicator_table({"value": content}))
+    parts.append(summary.indicator_table({"value": record}))
     title = f"From class {scale.classes[scale.entry]}"
 
     def tables() -> list[Table]:
-        labels = np.array(scale.classes, dtype=object)
-        listed = {"from": labels[moves.row], "to": labels[moves.col], "chance": moves.data}
-        by_year = summary.year_table(title, scale.classes, content, most=None)
+        names = np.array(scale.classes, dtype=object)
+        listed = {"from": names[moves.row], "to": names[moves.col], "chance": moves.data}
+        by_year = summary.year_table(title, scale.classes, record, most=None)
         main = [*(p for p in parts if isinstance(p, Table)), by_year, Table("moves", "", listed)]
         return main + _efficiency_tables(induced)
 
     shown = _with_efficiencies(parts, induced)
-    shown.append(summary.year_table(title, scale.classes, content, most=6))
+    shown.append(summary.year_table(title, scale.classes, record, most=6))
     assumed = Assumed.of(scenario)
     page = Page(
         "chain",
         f"{scenario.name}, policy {policy}",
         shown,
-        lambda figures: [figures.chains("chain", scale.classes, scale.levels, {policy: content})],
+        lambda figures: [figures.chains("chain", scale.classes, scale.levels, {policy: record})],
     )
     export(out, tables, assumed, page)
     answer(content, shown, as_json, assumed, all_rows)
@@ -192,17 +201,23 @@ def _efficiency_tables(induced: solvers.Chain) -> list[Table]:
     tables = []
     if induced.efficiency is not None:
         values = [induced.efficiency, induced.responding_efficiency]
-        columns = {"barriers": ["held fixed", "responding"], "efficiency": values}
+        columns: dict[str, Column] = {
+            "barriers": ["held fixed", "responding"],
+            "efficiency": values,
+        }
         tables.append(Table("loimaranta", "", columns))
     if induced.de_pril_efficiency is not None:
-        by_class = {"class": induced.classes, "efficiency": induced.de_pril_efficiency}
+        by_class: dict[str, Column] = {
+            "class": induced.classes,
+            "efficiency": induced.de_pril_efficiency,
+        }
         tables.append(Table("de_pril", "De Pril's efficiency by starting class", by_class))
     return tables
 
 
 def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list[str | Table]:
     """For a reader they are a column and a row of the other tables."""
-    if induced.stationary is None:
+    if induced.stationary is None or induced.de_pril_efficiency is None:
         return [*parts, *_efficiency_tables(induced)]
     shown: list[str | Table] = []
     for part in parts:
@@ -211,7 +226,7 @@ def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list
             part = replace(part, columns={**part.columns, **de_pril})
         elif isinstance(part, Table) and part.name == "indicators":
             names, values = list(part.columns["indicator"]), list(part.columns["value"])
-            below = names.index(indicators.CHAIN["efficiency"]) + 1
+            below = names.index(labels(ChainRecord)["efficiency"]) + 1
             names.insert(below, "the same, with the barriers responding")
             values.insert(below, induced.responding_efficiency)
             part = replace(part, columns={"indicator": names, "value": values})
@@ -241,10 +256,11 @@ def sample(
             scenario, chosen, n, method=method, seed=seed, progress=add, **asking
         )
     law = solvers.portfolio(scenario, chosen, **asking).stationary
-    content = {"classes": scenario.scale.classes, **indicators.of_samples(samples, scenario)}
+    record = SamplesRecord.of(samples, scenario)
+    content = {"classes": scenario.scale.classes, **plain(record)}
     content |= how_asked(chosen, deterministic)
-    columns = _classes(scenario) | {"count": samples.counts, "estimate": content["estimate"]}
-    columns |= {"95% from": content["low"], "95% to": content["high"], "exact": law}
+    columns = _classes(scenario) | {"count": samples.counts, "estimate": record.estimate}
+    columns |= {"95% from": record.low, "95% to": record.high, "exact": law}
     table = Table(
         "samples",
         f"{scenario.name}, policy {policy}: {n:,} samples",
@@ -252,12 +268,12 @@ def sample(
         law,
         entry=scenario.scale.entry,
     )
-    low, high = map(text, content["mean_premium_interval"])
-    times = content["coalescence_time"]
+    low, high = map(text, record.mean_premium_interval)
+    times = record.coalescence_time
     last = (
-        f"Mean premium {text(content['mean_premium'])} [{low}, {high}]; exactly "
-        f"{text(law @ scenario.scale.premiums)}. Coalescence took {times['mean']:.1f} years on "
-        f"average and {times['max']:,} at most."
+        f"Mean premium {text(record.mean_premium)} [{low}, {high}]; exactly "
+        f"{text(float(law @ scenario.scale.premiums))}. Coalescence took {times.mean:.1f} years on "
+        f"average and {times.max:,} at most."
     )
     export(out, lambda: [table], Assumed.of(scenario))
     answer(content | {"stationary": law}, [table, last], as_json, Assumed.of(scenario), all_rows)
@@ -286,17 +302,18 @@ def portfolio(
             result = solvers.portfolio(
                 scenario, chosen, observation=observation, deterministic=deterministic, progress=add
             )
-        versions[name] = vars(result) | {"books": indicators.of_books(result.books)}
+        versions[name] = PortfolioRecord.of(result)
         if balance:
             with terminal.counting("balancing", None) as add:
                 found = solvers.balance(scenario, chosen, progress=add)
-            versions[name]["balance"] = {"base_premium": found.base_premium, "reason": found.reason}
+            balanced = BalanceRecord(found.base_premium, found.reason)
+            versions[name] = replace(versions[name], balance=balanced)
             verdict = f"none, as {found.reason}" if found.reason else text(found.base_premium)
             notes.append(f"The base premium that balances the books, {name}: {verdict}.")
     columns = _classes(scenario)
     for key, label in (("stationary", "share"), ("relativities", "relativity")):
-        columns |= {f"{label} {name}": each[key] for name, each in versions.items()}
-    law = versions["with hunger"]["stationary"]
+        columns |= {f"{label} {name}": getattr(each, key) for name, each in versions.items()}
+    law = versions["with hunger"].stationary
     tables = [
         Table(
             "portfolio",
@@ -310,7 +327,7 @@ def portfolio(
     assumed = Assumed.of(scenario)
     parts: list[str | Table] = [*tables, *notes]
     if balance:
-        balances = [{"hunger": name} | each["balance"] for name, each in versions.items()]
+        balances = [{"hunger": name} | plain(each.balance) for name, each in versions.items()]
         tables.append(from_rows("balance", "", balances))
     page = Page(
         "portfolio",
@@ -319,6 +336,6 @@ def portfolio(
         lambda figures: [figures.portfolio(scale.classes, scale.levels, versions)],
     )
     export(out, lambda: tables, assumed, page)
-    content = versions["with hunger"] | {"without_hunger": versions["without"]}
+    content = plain(versions["with hunger"]) | {"without_hunger": versions["without"]}
     content |= how_asked(hungry, deterministic)
     answer(content, parts, as_json, assumed, all_rows)

@@ -10,8 +10,6 @@ import typer
 
 import solvers
 from bm_env import InputError, load_scenario
-from experiments import indicators, summary, terminal
-from experiments.assumed import Assumed
 from experiments.cli.options import (
     AllRows,
     Deterministic,
@@ -25,9 +23,26 @@ from experiments.cli.options import (
     takes_scenario,
 )
 from experiments.cli.output import answer, export
-from experiments.tables import Table, from_rows, text
+from experiments.output import terminal
+from experiments.output.tables import Cell, Column, Table, from_rows, text
+from experiments.records.as_json import plain as as_plain
+from experiments.records.assumed import Assumed
+from experiments.records.indicators import barrier_error
+from experiments.records.results import Results
+from experiments.report import scores, summary
 
-Results = Annotated[Path | None, typer.Option(help="The result folder. Finished runs are reused.")]
+ResultFolder = Annotated[
+    Path | None, typer.Option(help="The result folder. Finished runs are reused.")
+]
+_GRADE_KEYS = (
+    "barriers",
+    "regret",
+    "gain_captured",
+    "integration_error",
+    "gain",
+    "values",
+    "optimal_barriers",
+)
 
 
 @takes_scenario
@@ -49,11 +64,11 @@ def compare(
         typer.Option("--set", help="KEY=VALUE or AGENT.KEY=VALUE changes a setting. Repeat it."),
     ] = None,
     workers: Annotated[int, typer.Option(help="How many runs at a time.")] = 1,
-    out: Results = None,
+    out: ResultFolder = None,
     as_json: Json = False,
 ) -> None:
     """Train agents, grade them against the exact optimum, and show the chains they induce."""
-    from experiments import plan, sweep
+    from experiments.sweep import plan, running
 
     scenario, names = given.one_driver(), list(dict.fromkeys(agent or ["lspi"]))
     settings = _settings(changes or [], names)
@@ -62,11 +77,11 @@ def compare(
     jobs = plan.jobs([plan.case(scenario.name, scenario, {})], agents, plan.seed_list(seeds))
     fresh = (Path("results", f"compare-{number}") for number in itertools.count(1))
     out = out or next(path for path in fresh if not path.exists())
-    results = sweep.run_jobs(jobs, out, workers, None)
-    case = results["scenarios"][0]
-    groups = summary.by_agent(results, case)
-    scores = summary.score_tables(results) if seeds > 1 else []
-    _finish(results, [*summary.case_tables(case, groups), *scores], out, as_json)
+    results = running.run_jobs(jobs, out, workers, None)
+    case = results.scenarios[0]
+    groups = scores.by_agent(results, case)
+    over_seeds = scores.score_tables(results) if seeds > 1 else []
+    _finish(results, [*summary.case_tables(case, groups), *over_seeds], out, as_json)
 
 
 def _settings(changes: list[str], agents: list[str]) -> dict[str, dict[str, Any]]:
@@ -88,21 +103,21 @@ def _settings(changes: list[str], agents: list[str]) -> dict[str, dict[str, Any]
     return settings
 
 
-def _finish(results: dict[str, Any], tables: list[Table], out: Path, as_json: bool) -> None:
-    cases = results["scenarios"]
-    stated = [Assumed(**case["assumed"]).sentence() for case in cases]
+def _finish(results: Results, tables: list[Table], out: Path, as_json: bool) -> None:
+    cases = results.scenarios
+    stated = [case.assumed.sentence() for case in cases]
     if len(cases) > 1:
-        stated = [f"{case['label']}. {line}" for case, line in zip(cases, stated, strict=True)]
-    answer(results, [*tables, *stated], as_json)
+        stated = [f"{case.label}. {line}" for case, line in zip(cases, stated, strict=True)]
+    answer(as_plain(results), [*tables, *stated], as_json)
     terminal.note(f"\nThe report is {out / 'report.html'}; results and policies are beside it.")
-    if failures := results["failures"]:
-        terminal.note(f"Error: {len(failures)} runs failed. The first: {failures[0]['error']}")
+    if failures := results.failures:
+        terminal.note(f"Error: {len(failures)} runs failed. The first: {failures[0].error}")
         raise typer.Exit(1)
 
 
 def run(
     experiment: Annotated[Path, typer.Argument(help="An experiment file (TOML).")],
-    out: Results = None,
+    out: ResultFolder = None,
     workers: Annotated[
         int | None, typer.Option(help="Local processes; default one a core.")
     ] = None,
@@ -110,14 +125,14 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run scenarios x grid x agents x seeds. Run it again to resume."""
-    from experiments.sweep import run_experiment
+    from experiments.sweep import plan, running
 
     out = out or Path("results", experiment.stem)
-    results = run_experiment(experiment, out, workers=workers, scheduler=scheduler)
-    for case in results["scenarios"]:
-        note_idle_moves([load_scenario(case["definition"])])
+    results = running.run_jobs(plan.read_experiment(experiment), out, workers, scheduler)
+    for case in results.scenarios:
+        note_idle_moves([load_scenario(case.definition)])
     if not as_json:
-        for table in summary.score_tables(results):
+        for table in scores.score_tables(results):
             terminal.show(table, everything=True)
     _finish(results, [], out, as_json)
 
@@ -163,11 +178,11 @@ def grade(
     if episodes is not None:
         raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
     result = solvers.grade(scenario, loaded, **asking)
-    columns = {"class": scenario.scale.classes, "barrier": result.barriers}
+    columns: dict[str, Column] = {"class": scenario.scale.classes, "barrier": result.barriers}
     columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
     table = Table("grade", f"{policy} on {scenario.name}", columns, entry=scenario.scale.entry)
-    content = {"classes": scenario.scale.classes, **indicators.of_grade(result)}
-    content |= {key: getattr(result, key) for key in ("gain", "values", "optimal_barriers")}
+    content = {"classes": scenario.scale.classes, "barrier_error": barrier_error(result)}
+    content |= {key: getattr(result, key) for key in _GRADE_KEYS}
     asked = how_asked(loaded, deterministic)
     content |= asked
     verdict = (
@@ -190,7 +205,7 @@ def _show_rollouts(
         f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
         f"episodes{' with the history hidden' if result.hide_history else ''}."
     )
-    row = {"regret": result.regret, "95% from": low, "95% to": high}
+    row: dict[str, Cell] = {"regret": result.regret, "95% from": low, "95% to": high}
     export(
         out,
         lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])],

@@ -13,9 +13,9 @@ import bm_env
 import solvers
 from bm_env import InputError, Scenario
 from bm_env.errors import located
-from experiments import terminal
-from solvers import sb3_models
-from solvers.policies import NAMED
+from experiments.output import terminal
+from solvers.grader import sb3_models
+from solvers.grader.policies import NAMED
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[
@@ -41,11 +41,11 @@ class Given:
     """The scenario after all overrides, and how to read tables named on the command line."""
 
     scenario: Scenario
-    reading: dict[str, Any]
+    reading: dict[str, str | None]
     scale_file: Path | None
     claims_file: Path | None
 
-    def policy(self, name: str, vec_normalize: Path | None = None) -> Any:
+    def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
         if name in NAMED:
             if vec_normalize is not None:
                 raise InputError("--vec-normalize is for a saved model. Give one as the policy.")
@@ -126,10 +126,24 @@ def _given(
         False, "--equilibrium", help="Scale the losses to actuarial equilibrium."
     ),
 ) -> Given:
-    changes = {key: value for key, value in locals().items() if value is not None}
-    reading = {key: changes.pop(key, None) for key in ("decimal", "sheet", "encoding")}
-    for key in ("scenario", "column", "levels", "equilibrium"):
-        changes.pop(key, None)
+    overrides = {
+        "scale": scale,
+        "losses": losses,
+        "base_premium": base_premium,
+        "deductibles": deductibles,
+        "entry": entry,
+        "frequency": frequency,
+        "probability": probability,
+        "gamma_shape": gamma_shape,
+        "interest": interest,
+        "discount": discount,
+        "risk_aversion": risk_aversion,
+        "loss_timing": loss_timing,
+        "horizon": horizon,
+        "prior_strength": prior_strength,
+    }
+    changes: dict[str, object] = {key: each for key, each in overrides.items() if each is not None}
+    reading = {"decimal": decimal, "sheet": sheet, "encoding": encoding}
     if scenario is None and not (scale or losses):
         raise InputError("Give a scenario, such as `spain` (see bm-env list), or --scale FILE.")
     if column and not losses:
@@ -148,7 +162,8 @@ def _given(
         changes["losses"] = bm_env.read_losses(losses, column, **reading)
     if periods is not None:
         changes["periods"] = int(periods) if periods.isdecimal() and len(periods) < 99 else periods
-    with located(f"{scenario or scale or losses}{' with the options given' * bool(changes)}"):
+    source = scenario or scale or losses
+    with located(f"{source} with the options given" if changes else source):
         result = base.replace(**changes) if changes else base
         _ = result.model  # compiled here, so that too many states name the file
     if equilibrium:
@@ -157,7 +172,7 @@ def _given(
     return Given(result, reading, scale, losses)
 
 
-def _note_assumed(changes: dict[str, Any]) -> None:
+def _note_assumed(changes: dict[str, object]) -> None:
     assumed = {
         ("scale",): "the scale",
         ("base_premium",): "--base-premium 100",

@@ -1,14 +1,16 @@
 """How a command's answer leaves the program."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from experiments import terminal
-from experiments.assumed import Assumed
-from experiments.ownership import prepare, write_files
-from experiments.tables import Table, to_json
+from experiments.output import terminal
+from experiments.output.ownership import prepare, write_files
+from experiments.output.tables import Table
+from experiments.records.as_json import Json, to_json
+from experiments.records.assumed import Assumed
 
 if TYPE_CHECKING:
     from experiments.report.drawing import Drawing
@@ -18,7 +20,7 @@ Parts = Sequence[str | Table]
 
 
 def answer(
-    content: dict[str, Any],
+    content: Json,
     parts: Parts,
     as_json: bool,
     assumed: Assumed | None = None,
@@ -26,7 +28,7 @@ def answer(
 ) -> None:
     """`all_rows` is the command's --all, if it has one."""
     if as_json:
-        stated = {} if assumed is None else {"assumed": asdict(assumed)}
+        stated = {} if assumed is None else {"assumed": assumed}
         print(to_json({"format": FORMAT} | content | stated), end="")
         return
     rest = "--json gives them all." if all_rows is None else "--all shows all."
@@ -44,7 +46,7 @@ class Page:
     name: str  # of the file
     title: str
     parts: Parts
-    draw: Callable[[Any], Sequence["Drawing"]]
+    draw: Callable[[ModuleType], Sequence["Drawing"]]
 
 
 def export(
@@ -60,7 +62,7 @@ def export(
     if doubts := _doubts():
         stated.append(Table("warnings", "", {"warning": doubts}))
     if out.suffix.lower() == ".xlsx" and not out.is_dir():
-        from experiments.workbook import write_workbook
+        from experiments.output.workbook import write_workbook
 
         sheets = [*tables(), *stated]
         with terminal.counting("writing", 1) as add:

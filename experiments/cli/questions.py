@@ -2,18 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import solvers
 from bm_env import InputError
-from experiments import indicators, terminal
-from experiments.assumed import Assumed
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario, takes_scenarios
 from experiments.cli.output import Page, answer, export
-from experiments.tables import Table, from_rows, text
+from experiments.output import terminal
+from experiments.output.tables import Cell, Column, Table, from_rows, text
+from experiments.records.assumed import Assumed
+from experiments.records.indicators import BooksRecord, ChainRecord, labels
 
 
 @takes_scenario
@@ -41,10 +41,15 @@ def advise(
         terminal.note(
             "The earlier claims are taken to be of this loss's kind. See --claims KIND=N."
         )
-    cases = [
-        {"class": case.class_label, "premium": case.premium}
-        | ({"kind": case.kind} if scenario.kinds else {})
-        | {"report": case.report, "barrier": case.barrier, "saving": case.saving}
+    cases: list[dict[str, Cell]] = [
+        {
+            "class": case.class_label,
+            "premium": case.premium,
+            **({"kind": case.kind} if scenario.kinds else {}),
+            "report": case.report,
+            "barrier": case.barrier,
+            "saving": case.saving,
+        }
         for case in advice.cases
     ]
     asked = f"A loss of {text(loss, ',.2f')} in class {class_label}, month {month}"
@@ -121,8 +126,8 @@ def study(
     answer({"rows": [_record(row) for row in rows]}, parts, as_json, all_rows=all_rows)
 
 
-def _axes(options: Sequence[str]) -> dict[str, list[Any]]:
-    axes: dict[str, list[Any]] = {}
+def _axes(options: Sequence[str]) -> dict[str, list[Cell]]:
+    axes: dict[str, list[Cell]] = {}
     for option in options:
         key, equals, values = (part.strip() for part in option.partition("="))
         key = key.replace("-", "_")
@@ -150,7 +155,7 @@ def _axes(options: Sequence[str]) -> dict[str, list[Any]]:
     return axes
 
 
-def _value(key: str, written: str) -> Any:
+def _value(key: str, written: str) -> Cell:
     """A number or a word. "none" leaves a key such as the horizon out."""
     if key == "entry":
         return written
@@ -165,29 +170,29 @@ def _value(key: str, written: str) -> Any:
 _FIGURES = {
     "mean_premium": "mean premium",
     "mean_premium_without_hunger": "mean premium without hunger",
-    "rsal": indicators.CHAIN["rsal"],
-    "premium_cv": indicators.CHAIN["premium_cv"],
-    "efficiency": indicators.CHAIN["efficiency"],
+    "rsal": labels(ChainRecord)["rsal"],
+    "premium_cv": labels(ChainRecord)["premium_cv"],
+    "efficiency": labels(ChainRecord)["efficiency"],
     "gain": "gain from hunger",
 }
 
 
-def _record(row: solvers.StudyRow) -> dict[str, Any]:
+def _record(row: solvers.StudyRow) -> dict[str, object]:
     keys = ("scenario", "parameters", "classes", "barriers", "stationary", *_FIGURES)
     record = {key: getattr(row, key) for key in keys}
     return record | {
-        "books": indicators.of_books(row.books),
-        "assumed": asdict(Assumed.of(row.definition)),
+        "books": BooksRecord.of(row.books),
+        "assumed": Assumed.of(row.definition),
     }
 
 
-def _figures(row: solvers.StudyRow) -> dict[str, Any]:
+def _figures(row: solvers.StudyRow) -> dict[str, Cell]:
     figures = {name: getattr(row, key) for key, name in _FIGURES.items()}
-    books = {name: getattr(row.books, key) for key, name in indicators.BOOKS.items()}
+    books = {name: getattr(row.books, key) for key, name in labels(BooksRecord).items()}
     return figures | books
 
 
-def _key_and_figures(row: solvers.StudyRow) -> dict[str, Any]:
+def _key_and_figures(row: solvers.StudyRow) -> dict[str, Cell]:
     """The keys that were varied, all else that was assumed, and the results."""
     varied = {key.replace("_", " "): value for key, value in row.parameters.items()}
     assumed = Assumed.of(row.definition).named()
@@ -221,7 +226,7 @@ def _side_by_side(rows: Sequence[solvers.StudyRow]) -> list[Table]:
         records = [_key_and_figures(row) for row in some]
         names = list(dict.fromkeys(name for record in records for name in record))[1:]
         names.sort(key=lambda name: name in _figures(some[0]) and name != "mean loss")
-        columns: dict[str, Any] = {"": names}
+        columns: dict[str, Column] = {"": names}
         for number, (row, record) in enumerate(zip(some, records, strict=True), first + 1):
             columns[f"{number}: {row.scenario}"] = [record.get(name) for name in names]
         tables.append(Table("summary", "What was assumed, and what follows", columns))

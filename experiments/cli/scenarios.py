@@ -3,13 +3,14 @@
 import sys
 
 from bm_env import load_scenario
-from bm_env.presets import PRESETS
-from bm_env.registration import IDS
-from bm_env.render import printable
-from experiments.assumed import Assumed
+from bm_env.env.registration import IDS
+from bm_env.errors import printable
+from bm_env.scenario.presets import PRESETS
 from experiments.cli.options import Given, Json, takes_scenario
 from experiments.cli.output import answer
-from experiments.tables import from_rows, to_json
+from experiments.output.tables import from_rows
+from experiments.records.as_json import to_json
+from experiments.records.assumed import Assumed
 
 
 def list_presets(as_json: Json = False) -> None:
@@ -39,7 +40,7 @@ def show(given: Given, as_json: Json = False) -> None:
         return
     text = scenario.to_toml()
     if (preset := PRESETS.get(scenario.name)) and scenario is load_scenario(scenario.name):
-        amounts = "# The amounts and the driver are illustrative.\n" * preset.illustrative
+        amounts = "# The amounts and the driver are illustrative.\n" if preset.illustrative else ""
         text = f"# {preset.rule}\n# Source: {preset.source}\n{amounts}{text}"
     text = f"# {printable(Assumed.of(scenario).sentence())}".replace("\n", " ") + f"\n{text}"
     sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the terminal uses

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from bm_env.errors import choice
-from experiments import terminal
 from experiments.cli.options import Json
 from experiments.cli.output import answer
-from experiments.ownership import prepare, write_files
-from experiments.tables import Table
+from experiments.output import terminal
+from experiments.output.ownership import prepare, write_files
+from experiments.output.tables import Table
 
 
 def reproduce(
@@ -47,7 +47,7 @@ def benchmark(
     as_json: Json = False,
 ) -> None:
     """Time each job beside its peer. It needs the bench extra and an idle machine."""
-    from experiments.benchmark import GROUPS, measure, report
+    from experiments.benchmarks import GROUPS, measure, report
 
     rows = measure([choice("group", name, GROUPS) for name in group or GROUPS])
     answer(*report(rows), as_json)

@@ -9,9 +9,9 @@ import numpy as np
 import solvers
 from bm_env import Gamma, Scenario, load_scenario
 from bm_env.arrays import Floats
+from experiments.output.tables import Column, Table, from_rows
 from experiments.report.drawing import Drawing, lines, panels
 from experiments.report.page import Section
-from experiments.tables import Table, from_rows
 
 # Table 3, by interest. The paper lists values from class 5 down; here all run from class 1.
 _PRINTED = {
@@ -55,10 +55,10 @@ def _three_classes() -> Table:
         "always": np.array([odds**2, odds, 1]),
         "optimal": np.array([odds + 1 - second, first, first * second / (odds + 1 - third)]),
     }
-    columns: dict[str, Any] = {"class": scenario.scale.classes}
+    columns: dict[str, Column] = {"class": scenario.scale.classes}
     for policy, weights in closed.items():
         columns[f"{policy}, closed form"] = weights / weights.sum()
-        columns[f"{policy}, recomputed"] = solvers.chain(scenario, policy).stationary
+        columns[f"{policy}, recomputed"] = np.asarray(solvers.chain(scenario, policy).stationary)
     title = "Section 2: the stationary law of three classes"
     return Table("charpentier-three-classes", title, columns, formats=dict.fromkeys(columns, ".8f"))
 
@@ -94,15 +94,15 @@ def _table_3(spain: Scenario) -> Table:
 def _chains(spain: Scenario) -> Table:
     always = solvers.chain(spain.replace(probability=0.074), "always")
     modified = solvers.chain(spain.replace(interest=0.02))
-    columns = {
+    columns: dict[str, Column] = {
         "class": spain.scale.classes,
         "law (4), printed": [0.735, 0.059, 0.063, 0.069, 0.074],
-        "with p = 0.926": always.stationary,
-        "with p = exp(-0.08)": solvers.chain(spain, "always").stationary,
+        "with p = 0.926": np.asarray(always.stationary),
+        "with p = exp(-0.08)": np.asarray(solvers.chain(spain, "always").stationary),
         "to class 5 (5), printed": [0.070, 0.070, 0.071, 0.072, 0.074],
         "to class 5": modified.matrix[:, 4],
         "law (6), printed": [0.745, 0.057, 0.061, 0.066, 0.071],
-        "law": modified.stationary,
+        "law": np.asarray(modified.stationary),
     }
     formats = {name: ".3f" for name in columns if "printed" in name}
     title = "Equations (4) to (6): the law, and the modified matrix and law at 2%"

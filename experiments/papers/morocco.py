@@ -3,18 +3,21 @@
 It gives no shares or loss laws for the kinds, so its figures are redrawn with the presets' own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 import solvers
 from bm_env import Scale, load_scenario
-from experiments import indicators
+from bm_env.arrays import Floats
+from experiments.output.tables import Cell, from_rows
+from experiments.records.indicators import SamplesRecord
 from experiments.report.drawing import COLOURS, Drawing, panels
 from experiments.report.page import Section
-from experiments.tables import from_rows
-from solvers.sampling import share_intervals
+from solvers.markov.sampling import share_intervals
 
 _SYSTEMS = {"current": "morocco", "proposed": "morocco_proposed"}
 _POLICIES = {"always": "every loss reported", "optimal": "optimal reporting"}
@@ -27,18 +30,18 @@ _SAMPLES = 10_000
 class _Point:
     scale: Scale
     chain: solvers.Chain
-    sampled: dict[str, Any]
+    sampled: SamplesRecord
 
-    def levels(self) -> Any:
+    def levels(self) -> Floats:
         """The mean premium level: exact, sampled, and the ends of the sample's interval."""
-        amounts = self.chain.mean_premium, self.sampled["mean_premium"]
+        amounts = self.chain.mean_premium, self.sampled.mean_premium
         return (
-            np.array([*amounts, *self.sampled["mean_premium_interval"]])
+            np.array([*amounts, *self.sampled.mean_premium_interval])
             * 100
             / self.scale.base_premium
         )
 
-    def rsal(self) -> Any:
+    def rsal(self) -> Floats:
         return (self.levels() - self.scale.levels.min()) / np.ptp(self.scale.levels)
 
 
@@ -47,16 +50,23 @@ def _point(preset: str, policy: str, frequency: float, seed: int) -> _Point:
     chosen = solvers.solve(scenario) if policy == "optimal" else policy
     samples = solvers.sample(scenario, chosen, _SAMPLES, method="dual", seed=seed)
     chain = solvers.chain(scenario, chosen, years=10)
-    return _Point(scenario.scale, chain, indicators.of_samples(samples, scenario))
+    return _Point(scenario.scale, chain, SamplesRecord.of(samples, scenario))
 
 
 def section() -> Section:
     keys = [(p, s, f) for p in _POLICIES for s in _SYSTEMS for f in _FREQUENCIES]
     points = {(p, s, f): _point(_SYSTEMS[s], p, f, seed) for seed, (p, s, f) in enumerate(keys)}
-    rows = [
-        {"policy": policy, "system": system, "frequency": frequency}
-        | dict(zip(("mean level", "dual CFTP", "95% from", "95% to"), point.levels(), strict=True))
-        | {"RSAL": point.chain.rsal, "accidents unreported": point.chain.books.unreported_accidents}
+    rows: list[dict[str, Cell]] = [
+        {
+            "policy": policy,
+            "system": system,
+            "frequency": frequency,
+            **dict(
+                zip(("mean level", "dual CFTP", "95% from", "95% to"), point.levels(), strict=True)
+            ),
+            "RSAL": point.chain.rsal,
+            "accidents unreported": point.chain.books.unreported_accidents,
+        }
         for (policy, system, frequency), point in points.items()
     ]
     formats = dict.fromkeys(("frequency", "mean level", "dual CFTP", "95% from", "95% to"), ".2f")
@@ -85,15 +95,15 @@ def section() -> Section:
     return Section("The Moroccan bonus-malus system", [note, *drawings, table])
 
 
-def _dots(axes: Any, xs: Any, sampled: Any, colour: str) -> None:
+def _dots(axes: Axes, xs: ArrayLike, sampled: Sequence[Floats] | Floats, colour: str) -> None:
     middle, low, high = sampled
     axes.errorbar(xs, middle, [middle - low, high - middle], fmt="o", ms=3, lw=1, color=colour)
 
 
-def _law(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+def _law(axes: Axes, along: dict[float, _Point], index: int, system: str) -> None:
     point = along[_SHOWN]
     levels, shares = point.scale.by_level(np.asarray(point.chain.stationary))
-    counts = point.scale.by_level(point.sampled["counts"])[1]
+    counts = point.scale.by_level(point.sampled.counts)[1]
     low, high = share_intervals(counts, 0.95)
     shown = levels <= 160
     xs = levels[shown] + 2 * index - 1
@@ -103,22 +113,22 @@ def _law(axes: Any, along: dict[float, _Point], index: int, system: str) -> None
     axes.set(yscale="log", ylim=(1e-5, 1), xlabel="premium level", ylabel="share of drivers")
 
 
-def _against_frequency(axes: Any, rows: Any, index: int, system: str, label: str) -> None:
+def _against_frequency(axes: Axes, rows: list[Floats], index: int, system: str, label: str) -> None:
     exact, *sampled = np.transpose(rows)
     axes.plot(_FREQUENCIES, exact, color=COLOURS[index], label=system)
     _dots(axes, _FREQUENCIES, sampled, COLOURS[index])
     axes.set(xlabel="frequency", ylabel=label)
 
 
-def _premium(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+def _premium(axes: Axes, along: dict[float, _Point], index: int, system: str) -> None:
     _against_frequency(axes, [p.levels() for p in along.values()], index, system, "mean level")
 
 
-def _rsal(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+def _rsal(axes: Axes, along: dict[float, _Point], index: int, system: str) -> None:
     _against_frequency(axes, [p.rsal() for p in along.values()], index, system, "RSAL")
 
 
-def _years(axes: Any, along: dict[float, _Point], index: int, system: str) -> None:
+def _years(axes: Axes, along: dict[float, _Point], index: int, system: str) -> None:
     point = along[_SHOWN]
     axes.plot(point.chain.law_by_year @ point.scale.levels, color=COLOURS[index], label=system)
     _dots(axes, [10.3 + 0.3 * index], point.levels()[1:, None], COLOURS[index])

@@ -4,14 +4,14 @@ import numpy as np
 
 import solvers
 from bm_env import load_scenario
+from experiments.output.tables import Column, Table
 from experiments.report.drawing import Drawing, lines, panels
 from experiments.report.page import Section
-from experiments.tables import Table
 
 
 def section() -> Section:
     solution = solvers.solve("ladder_6")
-    columns = {
+    columns: dict[str, Column] = {
         "class": solution.scenario.scale.classes,
         "printed": [3.03, 4.97, 5.70, 5.65, 4.66, 1.50],
         "recomputed": solution.barriers,

@@ -1,1 +1,1 @@
-"""Figures and self-contained HTML pages."""
+"""Showing results: the tables of a comparison, figures, and pages."""

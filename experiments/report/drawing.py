@@ -9,10 +9,14 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
-from bm_env.render import printable
+from bm_env.arrays import Floats
+from bm_env.errors import printable
+from experiments.output.tables import Column
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -42,43 +46,45 @@ def literal(label: str, width: int = 48) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def panels(count: int = 1, columns: int = 2, height: float = 3.4, **options: Any) -> Any:
+def panels(
+    count: int = 1, columns: int = 2, height: float = 3.4, sharey: bool = False
+) -> tuple[Figure, list[Axes]]:
     """A figure and its axes."""
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure((6.4 if columns == 1 else 9.6, height * rows), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    axes = figure.subplots(rows, columns, squeeze=False, sharey=sharey).ravel()
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
         each.grid(axis="y", color="#E6E8EB")
         each.set_axisbelow(True)
     for spare in axes[count:]:
         spare.set_visible(False)
-    return figure, axes[:count]
+    return figure, list(axes[:count])
 
 
-def colours(names: Sequence[str]) -> dict[str, Any]:
+def colours(names: Sequence[str]) -> dict[str, str]:
     """Always is grey and optimal black, in every figure."""
     fixed, others = {"always": GREY, "optimal": "black"}, itertools.cycle(COLOURS)
     return {name: fixed.get(name) or next(others) for name in names}
 
 
-def class_axis(axes: Any, classes: Sequence[str]) -> None:
+def class_axis(axes: Axes, classes: Sequence[str]) -> None:
     ticks = np.arange(0, len(classes), -(-len(classes) // (24 if len(classes) <= MANY else 10)))
     labels = [literal(classes[tick], 14) for tick in ticks.tolist()]
-    axes.set_xticks(ticks, labels, rotation=90 * (sum(map(len, labels)) > 30), fontsize=8)
+    axes.set_xticks(ticks, labels, rotation=90 if sum(map(len, labels)) > 30 else 0, fontsize=8)
     axes.set_xlabel("class")
 
 
 def lines(
-    axes: Any, xs: Any, series: Mapping[str, Any], x: str, y: str, legend: bool = True
+    axes: Axes, xs: ArrayLike, series: Mapping[str, Column], x: str, y: str, legend: bool = True
 ) -> None:
     ordered = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(series)))
     named = colours(list(series))
     for (name, values), shade in zip(series.items(), ordered, strict=True):
         colour = shade if len(series) > 4 and "optimal" not in series else named[name]
         dashes = "--" if name == "optimal" else "-"
-        axes.plot(xs, values, dashes, color=colour, label=literal(name))
+        axes.plot(xs, np.asarray(values, dtype=float), dashes, color=colour, label=literal(name))
     axes.set(xlabel=x, ylabel=y)
     if np.asarray(xs).dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -86,16 +92,16 @@ def lines(
         key(axes, beside=len(series) > 4)
 
 
-def key(axes: Any, beside: bool, **options: Any) -> None:
-    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
-    axes.legend(frameon=False, fontsize=8, **place, **options)
+def key(axes: Axes, beside: bool, markerscale: float = 1) -> None:
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
+    axes.legend(frameon=False, fontsize=8, markerscale=markerscale, **place)
 
 
-def laws(axes: Any, classes: Sequence[str], levels: Any, series: Mapping[str, Any]) -> None:
+def laws(axes: Axes, classes: Sequence[str], levels: Floats, series: Mapping[str, Floats]) -> None:
     """Laws side by side: bars by class, or points by level on a long scale."""
     width, named = 0.8 / len(series), colours(list(series))
     for index, (name, law) in enumerate(series.items()):
-        style = {"color": named[name], "label": literal(name)}
+        style: dict[str, Any] = {"color": named[name], "label": literal(name)}
         if len(classes) <= MANY:
             axes.bar(np.arange(len(classes)) - 0.4 + (index + 0.5) * width, law, width, **style)
         else:

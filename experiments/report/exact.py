@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from bm_env import BarrierPolicy
+from bm_env.arrays import Floats, Ints
 from bm_env.errors import is_real
+from experiments.records.indicators import ChainRecord, PortfolioRecord
 from experiments.report.drawing import (
     COLOURS,
     MANY,
@@ -22,31 +24,39 @@ from experiments.report.drawing import (
 from solvers import StudyRow
 
 
-def chains(name: str, classes: Sequence[str], levels: Any, policies: Mapping[str, Any]) -> Drawing:
-    first = next(iter(policies.values()))
-    endless, years = first["stationary"] is not None, np.arange(len(first["premium_by_year"]))
-    if endless:  # stop soon after every chain has settled
-        distances = np.max([chain["distance_by_year"] for chain in policies.values()], axis=0)
-        years = years[: max(np.count_nonzero(distances > 1e-3) + 3, 8)]
-    figure, axes = panels(3 if endless else 2, columns=3)
+def chains(
+    name: str, classes: Sequence[str], levels: Floats, policies: Mapping[str, ChainRecord]
+) -> Drawing:
+    premiums = {label: chain.premium_by_year for label, chain in policies.items()}
+    long_run, distances, last_year = {}, {}, {}
+    for label, chain in policies.items():
+        if chain.stationary is not None and chain.distance_by_year is not None:
+            long_run[label], distances[label] = chain.stationary, chain.distance_by_year
+        elif chain.law_by_year is not None:
+            last_year[label] = chain.law_by_year[-1]
+    years = np.arange(len(next(iter(premiums.values()))))
+    if long_run:  # stop soon after every chain has settled
+        unsettled = np.max(list(distances.values()), axis=0) > 1e-3
+        years = years[: max(np.count_nonzero(unsettled) + 3, 8)]
+    figure, axes = panels(3 if long_run else 2, columns=3)
 
-    def series(key: str) -> dict[str, Any]:
-        end = len(years) if key.endswith("by_year") else None
-        return {label: chain[key][:end] for label, chain in policies.items()}
+    def by_year(panel: Axes, series: Mapping[str, Floats], label: str) -> None:
+        lines(
+            panel, years, {key: each[years] for key, each in series.items()}, "year", label, False
+        )
 
-    lines(axes[1], years, series("premium_by_year"), "year", "mean premium", legend=False)
-    if not endless:
-        laws(axes[0], classes, levels, {key: law[-1] for key, law in series("law_by_year").items()})
+    by_year(axes[1], premiums, "mean premium")
+    laws(axes[0], classes, levels, long_run or last_year)
+    if not long_run:
         return Drawing(name, "The law in the last year, and the mean premium by year.", figure)
-    laws(axes[0], classes, levels, series("stationary"))
-    lines(axes[2], years, series("distance_by_year"), "year", "distance to stationary law", False)
+    by_year(axes[2], distances, "distance to stationary law")
     caption = (
         "The stationary law; then, from the entry class, premium and total variation distance."
     )
     return Drawing(name, caption, figure)
 
 
-def _by_class(axes: Any, classes: Sequence[str]) -> None:
+def _by_class(axes: Axes, classes: Sequence[str]) -> None:
     """On a long scale, lines between neighbouring classes would fill the panel."""
     many = len(classes) > MANY
     for line in axes.lines:
@@ -66,11 +76,13 @@ def barriers(policy: BarrierPolicy) -> Drawing:
 
     chosen = np.unique(np.linspace(0, len(classes) - 1, 6).round().astype(int))
 
-    def over(starts: Any) -> dict[str, Any]:
+    def over(starts: Ints) -> dict[str, Floats]:
         return {f"class {classes[i]}": policy.state_barriers[starts + i, 0] for i in chosen}
 
     if model.periods > 1:
-        time = np.arange(model.periods) / (model.periods - scenario.continuous)
+        time = np.arange(model.periods) / (
+            model.periods - 1 if scenario.continuous else model.periods
+        )
         series = over(model.starts[: model.periods])
         lines(axes[1], time, series, "time of year", "barrier, no claims so far", not horizon)
     if horizon:
@@ -79,19 +91,23 @@ def barriers(policy: BarrierPolicy) -> Drawing:
     return Drawing("barriers", "A loss above the barrier is reported.", figure)
 
 
-def portfolio(classes: Sequence[str], levels: Any, versions: Mapping[str, Any]) -> Drawing:
+def portfolio(
+    classes: Sequence[str], levels: Floats, versions: Mapping[str, PortfolioRecord]
+) -> Drawing:
     figure, axes = panels(4)
-    laws(axes[0], classes, levels, {name: each["stationary"] for name, each in versions.items()})
+    laws(axes[0], classes, levels, {name: each.stationary for name, each in versions.items()})
     named = colours(list(versions))
     for name, each in versions.items():
         size = 4 if len(classes) <= MANY else 1.5
-        axes[1].plot(each["relativities"], "o", ms=size, color=named[name], label=name)
+        axes[1].plot(each.relativities, "o", ms=size, color=named[name], label=name)
     class_axis(axes[1], classes)
     axes[1].set_ylabel("Norberg relativity")
     pairs = ("frequency", "accidents a year"), ("severity", "mean loss")
     for panel, (key, label) in zip(axes[2:], pairs, strict=True):
         for index, (name, each) in enumerate(versions.items()):
-            heights = np.array([each["books"][key], each["books"][f"reported_{key}"]], dtype=float)
+            heights = np.array(
+                [getattr(each.books, key), getattr(each.books, f"reported_{key}")], dtype=float
+            )
             heights[np.isinf(heights)] = np.nan
             panel.bar(np.arange(2) + 0.4 * index - 0.2, heights, 0.4, color=named[name])
         panel.set(xticks=[0, 1], xticklabels=["true", "reported"], ylabel=label)

@@ -5,18 +5,16 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from experiments import summary
+from experiments.records.results import SolvedCase, map_axes
+from experiments.report import summary
 from experiments.report.drawing import MANY, Drawing, class_axis, colours, key, literal, panels
 from experiments.report.exact import chains
-from experiments.runs import map_axes
-from experiments.summary import Record, numbers
-
-Groups = dict[str, list[Record]]
+from experiments.report.scores import Groups, Score
 
 
-def barriers(name: str, case: Record, groups: Groups) -> Drawing:
+def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     figure, (axes,) = panels(height=3.8)
-    optimal, many = numbers(case["barriers"]), len(case["classes"]) > MANY
+    optimal, many = case.barriers, len(case.classes) > MANY
     index, named = np.arange(len(optimal)), colours(list(groups))
     largest = optimal[np.isfinite(optimal)].max(initial=0) or 1
     top = 1.1 * largest
@@ -24,11 +22,11 @@ def barriers(name: str, case: Record, groups: Groups) -> Drawing:
     heights = np.minimum(optimal, 2.5 * largest)
     axes.stairs(heights, edges, baseline=None, color="black", lw=1, label="optimal", zorder=3)
     for number, (label, runs) in enumerate(groups.items()):
-        found = np.minimum(numbers([run["barriers"] for run in runs]), 2.5 * largest)
+        found = np.minimum(np.array([run.barriers for run in runs]), 2.5 * largest)
         low, middle, high = np.quantile(found, [0, 0.5, 1], axis=0)
         top = max(top, 1.03 * high.max())
         shifted = index + (number - (len(groups) - 1) / 2) * min(0.2, 0.7 / len(groups))
-        style = {"color": named[label], "alpha": 0.7 if many else 1}
+        style: dict[str, Any] = {"color": named[label], "alpha": 0.7 if many else 1}
         axes.vlines(shifted, low, high, lw=0.4 if many else 1.4, **style)
         axes.plot(
             shifted,
@@ -39,7 +37,7 @@ def barriers(name: str, case: Record, groups: Groups) -> Drawing:
             **style,
         )
     axes.set(ylabel="barrier: report a loss above this", ylim=(0, top))
-    class_axis(axes, case["classes"])
+    class_axis(axes, case.classes)
     key(axes, beside=True, markerscale=3 if many else 1)
     caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
     if top > 2.5 * largest:
@@ -47,13 +45,13 @@ def barriers(name: str, case: Record, groups: Groups) -> Drawing:
     return Drawing(f"{name}-barriers", caption, figure)
 
 
-def reporting(name: str, case: Record, groups: Groups) -> Drawing:
+def reporting(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     figure, every = panels(len(groups), 2 if len(groups) in (2, 4) else 3, 2.9, sharey=True)
-    optimal = numbers(case["barriers"])
+    optimal = case.barriers
     classes, losses = map_axes(optimal)
     top = losses[-1] + losses[0]
     for axes, (label, runs) in zip(every, groups.items(), strict=True):
-        chances = np.mean([run["reporting"] for run in runs], axis=0)
+        chances = np.mean([run.reporting for run in runs], axis=0)
         image = axes.imshow(
             chances.T,
             origin="lower",
@@ -70,7 +68,7 @@ def reporting(name: str, case: Record, groups: Groups) -> Drawing:
         axes.stairs(heights, edges, baseline=None, color="#D55E00", lw=1.5, label="optimal barrier")
         axes.set(title=literal(label), ylim=(0, top))
         axes.grid(False)
-        class_axis(axes, [case["classes"][index] for index in classes])
+        class_axis(axes, [case.classes[index] for index in classes])
     every[0].set_ylabel("loss")
     every[0].legend(fontsize=8, loc="upper right")
     figure.colorbar(
@@ -84,18 +82,30 @@ def reporting(name: str, case: Record, groups: Groups) -> Drawing:
     return Drawing(f"{name}-reporting", caption, figure)
 
 
-def regret(name: str, case: Record, groups: Groups) -> Drawing:
+def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     figure, (axes,) = panels()
-    floor = 1e-9 * (case["gain"] or 1)
+    floor = 1e-9 * (case.gain if 0 < case.gain < np.inf else 1)
     for (label, runs), colour in zip(groups.items(), colours(list(groups)).values(), strict=True):
         for number, run in enumerate(runs):
-            steps = [point["steps"] for point in run["curve"]]
-            regrets = np.maximum(numbers([point["regret"] for point in run["curve"]]), floor)
+            steps = [point.steps for point in run.curve]
+            regrets = np.maximum(np.array([point.regret for point in run.curve]), floor)
             axes.plot(
-                steps, regrets, ".-", color=colour, lw=1, ms=3, label=literal(label) * (not number)
+                steps,
+                regrets,
+                ".-",
+                color=colour,
+                lw=1,
+                ms=3,
+                label="" if number else literal(label),
             )
-    axes.axhline(case["gain"] or floor, color="#8A8F98", ls="--", lw=1, label="always reporting")
-    if case["gain"] is None:  # beyond a float, so that no regret can be drawn
+    axes.axhline(
+        case.gain if 0 < case.gain < np.inf else floor,
+        color="#8A8F98",
+        ls="--",
+        lw=1,
+        label="always reporting",
+    )
+    if case.gain == np.inf:  # beyond a float, so that no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
     key(axes, beside=True)
@@ -103,18 +113,16 @@ def regret(name: str, case: Record, groups: Groups) -> Drawing:
     return Drawing(f"{name}-regret", caption, figure)
 
 
-def scores(rows: list[dict[str, Any]]) -> Drawing:
+def scores(rows: list[Score]) -> Drawing:
     figure, (axes,) = panels(height=1 + 0.26 * len(rows))
-    named = colours(list(dict.fromkeys(row["agent"] for row in rows)))
-    several = len({row["scenario"] for row in rows}) > 1
+    named = colours(list(dict.fromkeys(row.agent for row in rows)))
+    several = len({row.scenario for row in rows}) > 1
     for place, row in enumerate(rows):
-        colour = named[row["agent"]]
-        if row["95% from"] is not None:
-            axes.plot(
-                np.maximum([row["95% from"], row["95% to"]], -1), [place] * 2, color=colour, lw=2
-            )
-        axes.plot(max(row["IQM"], -1), place, "o" if row["IQM"] > -1 else "<", color=colour)
-    labels = [literal(f"{row['scenario']}: " * several + row["agent"]) for row in rows]
+        colour = named[row.agent]
+        if row.low is not None and row.high is not None:
+            axes.plot(np.maximum([row.low, row.high], -1), [place] * 2, color=colour, lw=2)
+        axes.plot(max(row.mean, -1), place, "o" if row.mean > -1 else "<", color=colour)
+    labels = [literal(f"{row.scenario}: {row.agent}" if several else row.agent) for row in rows]
     axes.set_yticks(range(len(rows)), labels, fontsize=8)
     axes.axvline(1, color="black", lw=1)
     axes.set(xlabel="gain captured (100% is optimal)", ylim=(len(rows) - 0.5, -0.5))
@@ -124,7 +132,7 @@ def scores(rows: list[dict[str, Any]]) -> Drawing:
     return Drawing("scores", caption, figure)
 
 
-def for_case(name: str, case: Record, groups: Groups) -> list[Drawing]:
+def for_case(name: str, case: SolvedCase, groups: Groups) -> list[Drawing]:
     learned = [draw(name, case, groups) for draw in (barriers, reporting, regret)] if groups else []
     policies = summary.chains(case, groups)
-    return [*learned, chains(f"{name}-chains", case["classes"], case["levels"], policies)]
+    return [*learned, chains(f"{name}-chains", case.classes, case.levels, policies)]

@@ -8,14 +8,16 @@ from pathlib import Path
 import jinja2
 
 import bm_env
+from experiments.output.tables import Table
 from experiments.report.drawing import Drawing
-from experiments.tables import Table
+
+Part = str | Table | Drawing
 
 
 @dataclass(frozen=True)
 class Section:
     title: str
-    parts: Sequence[str | Table | Drawing]
+    parts: Sequence[Part]
 
 
 def page_files(title: str, sections: Sequence[Section]) -> dict[str, str | bytes]:

@@ -1,0 +1,30 @@
+"""What every agent is: settings for a scenario, and a way to learn with them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from bm_env import Policy, Scenario
+
+Settings = dict[str, Any]  # of a learner, as JSON or as its library takes them
+
+# Called now and then with the steps so far and a function that gives the policy as it stands.
+# Whatever it returns is ignored, so nothing that it learns of the policy reaches the learner.
+Watch = Callable[[int, Callable[[], Policy]], object]
+
+
+@dataclass(frozen=True)
+class Trained:
+    policy: Policy  # `solvers.grade` takes it
+    steps: int
+    settings: Settings
+
+
+class Agent(Protocol):
+    """It may use the contract's premiums and what it samples, and nothing from a solver."""
+
+    def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
+        """The recipe, with `steps` among it. It refuses `changes` that it has no use for."""
+        ...
+
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained: ...

@@ -1,0 +1,59 @@
+"""An environment's arguments: from those of `gymnasium.make` to a scenario, and back to JSON."""
+
+import copy
+import dataclasses
+import json
+from collections.abc import Mapping
+
+from gymnasium.envs.registration import EnvSpec
+
+from bm_env.errors import refuse_unknown, warn
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.scenario import Scenario
+from bm_env.terms.terms import REPLACEABLE
+
+_OPTIONS = ("scenario", "observation", "exploring_starts", "hide_history", "render_mode")
+
+
+def scenario_with(source: ScenarioLike, changes: Mapping[str, object]) -> Scenario:
+    """The scenario after the keys of `Scenario.replace` that came as an environment's arguments."""
+    refuse_unknown(changes, [*_OPTIONS, *REPLACEABLE], "The environment has no argument")
+    for key in changes:
+        if key in ("population", "gamma_shape") and changes[key]:
+            warn(f"{key} has no effect on an environment, which is for one driver. Leave it out.")
+    scenario = load_scenario(source)
+    return scenario.replace(**changes) if changes else scenario
+
+
+class _ScenarioSpec(EnvSpec):
+    """Keeps the arguments as they were given, and writes the scenario out only when asked."""
+
+    def to_json(self) -> str:
+        changes = {key: value for key, value in self.kwargs.items() if key in REPLACEABLE}
+        options = {key: value for key, value in self.kwargs.items() if key not in changes}
+        scenario = load_scenario(options.get("scenario", "spain")).replace(**changes)
+        options["scenario"] = scenario.to_dict()
+        if "autoreset_mode" in options:
+            mode = options["autoreset_mode"]
+            options["autoreset_mode"] = getattr(mode, "value", mode)
+        return EnvSpec.to_json(dataclasses.replace(self, kwargs=options))
+
+
+class SerialisableSpec:
+    """Gives an environment a spec whose `to_json` copes with a `Scenario`, a path or a loss law."""
+
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec
+        if spec is not None:
+            try:
+                json.dumps(spec.kwargs)
+            except TypeError:
+                self._spec = copy.copy(spec)
+                self._spec.__class__ = _ScenarioSpec

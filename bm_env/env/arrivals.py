@@ -1,0 +1,64 @@
+"""When accidents strike, for one copy of the environment or many."""
+
+import math
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from bm_env.env.dynamics import Dynamics
+
+_STEPS_AHEAD = 16
+
+
+class Arrivals:
+    """Accidents do not depend on what the driver does, so they are drawn ahead.
+
+    Copies take turns along one line of steps, and the gaps between accidents on it are geometric.
+    That costs a draw for each accident instead of one for each step. A hidden risk differs by
+    episode, and is drawn step by step. What one generator drew ahead is dropped when another
+    takes its place, so that a copy made for planning does not know the real future.
+    """
+
+    def __init__(self, dynamics: Dynamics, copies: int) -> None:
+        self._dynamics, self._copies = dynamics, copies
+        self._hidden = dynamics.scenario.driver.prior_strength is not None
+        self._rate = math.inf if dynamics.chance == 1 else -math.log1p(-dynamics.chance)
+        self._batch = 16 + min(int(_STEPS_AHEAD * copies * dynamics.chance), 1 << 20)
+        self._start_from(None)
+
+    def _start_from(self, rng: np.random.Generator | None) -> None:
+        self._rng = rng
+        self._times = self._kinds = np.zeros(0, dtype=np.int64)
+        self._losses = np.zeros(0)
+        self._clock, self._used, self._drawn_to, self._quiet_to = 0, 0, -1, 0
+
+    def step(self, rng: np.random.Generator, chance: Floats | float) -> tuple[Ints, Ints, Floats]:
+        """The copies that are hit in the next step, with the kinds and losses."""
+        if self._hidden:
+            hit = (rng.random(self._copies) < chance).nonzero()[0]
+            return hit, *self._dynamics.draw(rng, len(hit))
+        if rng is not self._rng:
+            self._start_from(rng)
+        start, self._clock = self._clock, self._clock + self._copies
+        while self._drawn_to < self._clock:
+            self._draw_ahead(rng)
+        due = slice(self._used, int(self._times.searchsorted(self._clock)))
+        self._used, self._quiet_to = due.stop, self._times.item(due.stop)
+        return self._times[due] - start, self._kinds[due], self._losses[due]
+
+    def step_one(self, rng: np.random.Generator, chance: float) -> tuple[int, float]:
+        """The same for a single copy: its kind (-1 for no accident) and loss."""
+        if self._clock < self._quiet_to and rng is self._rng:
+            self._clock += 1
+            return -1, 0.0
+        hit, kind, loss = self.step(rng, chance)
+        return (kind.item(), loss.item()) if len(hit) else (-1, 0.0)
+
+    def _draw_ahead(self, rng: np.random.Generator) -> None:
+        gaps = rng.standard_exponential(self._batch) / max(self._rate, 1e-300)
+        times = self._drawn_to + np.cumsum(np.minimum(gaps, 1e15).astype(np.int64) + 1)
+        kinds, losses = self._dynamics.draw(rng, self._batch)
+        self._times = np.concatenate([self._times[self._used :], times])
+        self._kinds = np.concatenate([self._kinds[self._used :], kinds])
+        self._losses = np.concatenate([self._losses[self._used :], losses])
+        self._used, self._drawn_to = 0, times.item(-1)

@@ -1,0 +1,129 @@
+"""The rules of a step, written once. They take single numbers and arrays alike."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from bm_env.env.rewards import REWARD_FLOOR, Stakes, reward_of
+from bm_env.errors import InputError, shown, warn
+from bm_env.losses.empirical import Empirical
+from bm_env.scenario.scenario import Scenario
+
+_SMALLEST_LOSS, _LARGEST_LOSS = 1e-300, 1e250
+_EXPLORED = 0.8  # the share of exploring starts that are given a loss worth thinking about
+
+
+class Move(NamedTuple):
+    """A step as the environment took it, whatever wrappers made of its action and reward.
+
+    States are rows of `scenario.model`. A vector environment gives arrays, by copy.
+    """
+
+    stepped: Any  # False for a copy that spent this step on its restart
+    before: Any
+    after: Any
+    kind: Any  # of the accident that was decided on, or -1
+    loss: Any
+    reported: Any  # whether the action was to report that accident
+    reward: Any
+
+
+def _either(condition: Any, first: Any, second: Any) -> Any:
+    """np.where for single numbers, at a tenth of the time."""
+    return first if condition else second
+
+
+class Dynamics:
+    """Starts episodes, draws accidents and settles them."""
+
+    def __init__(self, scenario: Scenario, exploring_starts: bool = False) -> None:
+        self.scenario = scenario
+        self.model = model = scenario.model
+        self.exploring_starts = exploring_starts
+        self.chance = float(model.chance[0])
+        self.quiet_reward = reward_of(model, model.premium)
+        self.stakes = Stakes(model)
+        if self.quiet_reward.min() <= REWARD_FLOOR:
+            warn(
+                f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, "
+                "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
+            )
+        self._kind_edges = np.cumsum(model.shares)[:-1]
+        self._compels = bool(model.compulsory.any())
+
+    def settle(self, state: Any, kind: Any, loss: Any, report: Any) -> tuple[Any, Any]:
+        """The next state and the reward after an accident."""
+        model = self.model
+        where: Any = _either if type(state) is int else np.where
+        reported = (report | model.compulsory[kind] if self._compels else report) & (loss > 0)
+        deductible = model.deductible[state]
+        paid = where(reported & (loss > deductible), deductible, loss)
+        after = model.reported[kind, state] if len(self._kind_edges) else model.reported[0][state]
+        next_state = where(reported, after, model.held[state])
+        return next_state, reward_of(model, model.premium[state] + model.weight * paid)
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
+        """The kinds and losses of so many accidents."""
+        if not len(self._kind_edges):
+            return np.zeros(count, dtype=np.intp), self._losses(0, rng, count)
+        kind = self._kind_edges.searchsorted(rng.random(count), "right")
+        loss = np.empty(count)
+        for index in np.bincount(kind).nonzero()[0].tolist():
+            chosen = (kind == index).nonzero()[0]
+            loss[chosen] = self._losses(index, rng, len(chosen))
+        return kind, loss
+
+    def _losses(self, kind: int, rng: np.random.Generator, count: int) -> Floats:
+        law = self.model.kinds[kind].law
+        if isinstance(law, Empirical):
+            return law.sample(rng, count)
+        # A continuous law has no loss of 0 or inf, though its draws may round to them.
+        return law.sample(rng, count).clip(_SMALLEST_LOSS, _LARGEST_LOSS)
+
+    def start(
+        self, rng: np.random.Generator, count: int, classes: Ints | None = None
+    ) -> tuple[Ints, Ints, Floats, Floats | float]:
+        """New episodes: their states, kinds (-1 for no accident), losses and accident chances."""
+        model, strength = self.model, self.scenario.driver.prior_strength
+        if classes is not None or not self.exploring_starts:
+            state = np.full(count, self.scenario.scale.entry if classes is None else classes)
+        else:
+            state = rng.integers(model.size, size=count)
+        kind, loss = np.full(count, -1), np.zeros(count)
+        hit = rng.random(count) < model.chance[state]
+        if hit.any():
+            kind[hit], loss[hit] = self.draw(rng, int(hit.sum()))
+        if self.exploring_starts:
+            explored = np.flatnonzero(rng.random(count) < _EXPLORED)
+            kind[explored] = rng.integers(len(model.kinds), size=len(explored))
+            loss[explored] = self.stakes.explored_loss(1 - rng.random(len(explored)))
+        if strength is None:
+            return state, kind, loss, self.chance
+        # The hidden chance given all that the first observation shows. At the start of a
+        # contract that is the same as drawing it from the prior and then the first accident.
+        accidents = model.accidents[state] + (kind >= 0)
+        quiet_years = model.year[state] + 1 - accidents
+        hidden = rng.beta(
+            strength * self.chance + accidents, strength * (1 - self.chance) + quiet_years
+        )
+        return state, kind, loss, hidden
+
+    def start_class(self, options: Mapping[str, object] | None, count: int) -> Ints | None:
+        """The class indices that `reset`'s options ask for."""
+        for key in options or {}:
+            if key != "class":
+                raise InputError(
+                    f'reset has no option {shown(key)}. Use options={{"class": index}}.'
+                )
+        if not options:
+            return None
+        index, classes = np.asarray(options["class"]), len(self.scenario.scale)
+        fits = index.dtype.kind in "iu" and index.shape in ((), (count,))
+        if not fits or index.min() < 0 or index.max() >= classes:
+            raise InputError(
+                f'options["class"] is {shown(options["class"])}. '
+                f"Give a class index from 0 to {classes - 1}, not a label."
+            )
+        return index.astype(np.intp)

@@ -1,0 +1,32 @@
+"""The environment ids. What a seed gives under an id never changes."""
+
+import gymnasium
+
+from bm_env.env.single import EPISODE_STEPS
+
+# After the general id comes a ladder, from easy to hard.
+IDS = {
+    "BonusMalus-v0": {"scenario": "spain"},
+    "BonusMalusThreeClass-v0": {"scenario": "three_class"},
+    "BonusMalusSpain-v0": {"scenario": "spain"},
+    "BonusMalusLadder-v0": {"scenario": "ladder_5"},
+    "BonusMalusBrazil-v0": {"scenario": "brazil"},
+    "BonusMalusSwitzerland-v0": {"scenario": "switzerland"},
+    "BonusMalusBelgium-v0": {"scenario": "belgium"},
+    "BonusMalusUnknownRisk-v0": {"scenario": "spain_unknown_risk"},
+    "BonusMalusFrance-v0": {"scenario": "france"},
+    "BonusMalusMorocco-v0": {"scenario": "morocco"},
+    "BonusMalusMoroccoProposed-v0": {"scenario": "morocco_proposed"},
+}
+
+
+def register() -> None:
+    for name, arguments in IDS.items():
+        if name not in gymnasium.registry:
+            gymnasium.register(
+                name,
+                entry_point="bm_env.env:BonusMalusEnv",
+                vector_entry_point="bm_env.vector_env:BonusMalusVectorEnv",
+                max_episode_steps=EPISODE_STEPS,
+                kwargs=arguments,
+            )

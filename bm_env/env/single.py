@@ -1,0 +1,168 @@
+"""The single environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from bm_env.arrays import Ints, Observations
+from bm_env.env.arguments import SerialisableSpec, scenario_with
+from bm_env.env.arrivals import Arrivals
+from bm_env.env.dynamics import Dynamics, Move
+from bm_env.env.render import RENDER_MODES, render
+from bm_env.errors import InputError, choice, shown, warn
+from bm_env.files.loading import ScenarioLike
+from bm_env.policy.observation import Observer
+from bm_env.policy.training_record import TrainedOn
+
+EPISODE_STEPS = 1000
+_INTEGERS = (int, np.int64)
+
+
+class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
+    """Report a loss to the insurer, or hold it and keep the bonus.
+
+    ## Description
+    Each step is a period of a motor insurance contract, by default a year. A reported claim
+    raises later premiums, so small losses are cheaper to pay out of pocket.
+
+    ## Action Space
+    `Discrete(2)`: 0 holds the loss, 1 reports it. Without a loss both hold.
+
+    ## Observation Space
+    A flat float32 `Box` with the class and the loss; see `Observer`.
+
+    ## Rewards
+    Minus the step's cost (premium, and what the driver pays of the loss), or its utility, which
+    saturates at -1e30. Discount them with `env.unwrapped.discount`.
+
+    ## Starting State
+    The entry class, or the class index `reset(options={"class": i})`.
+
+    ## Episode End
+    A contract with a horizon terminates. An endless one is only truncated, after
+    `max_episode_steps` (1,000 by default).
+
+    ## Arguments
+    - `scenario`: a preset's name, a path or a `Scenario`.
+    - `observation`: "one-hot" or "compact".
+    - `exploring_starts`: start in any state, mostly with a loss of the order of the premium
+      differences. Later losses follow the true law, so the optimal policy is the same.
+    - `hide_history`: with a `prior_strength`, hide the years and accidents so far.
+    - Any key of `Scenario.replace`, such as `frequency=0.2`.
+
+    ## Information
+    `class` (index from 0), `loss` (money) and, with several kinds, `kind` (-1 for no accident)
+    describe the observation just returned.
+    """
+
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = "spain",
+        *,
+        observation: str = "one-hot",
+        exploring_starts: bool = False,
+        hide_history: bool = False,
+        render_mode: str | None = None,
+        **changes: Any,
+    ) -> None:
+        self.scenario = scenario_with(scenario, changes)
+        self.observer = Observer(self.scenario, observation, hide_history)
+        self.observation_space: spaces.Space[Any] = self.observer.space
+        TrainedOn.of(self.observer).attach_to(self.observation_space)
+        self.action_space = spaces.Discrete(2)
+        self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
+        self._dynamics = Dynamics(self.scenario, exploring_starts)
+        self.stakes = self._dynamics.stakes
+        self._model = self._dynamics.model
+        self.discount, self._end = self._model.discount, self._model.size
+        self._only_classes = len(self._model.position) == len(self.scenario.scale)
+        self._state, self._class, self._kind, self._loss, self._chance = -1, 0, -1, 0.0, 0.0
+        self.steps_taken = 0  # over all episodes
+        self._move: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        super().reset(seed=seed)
+        model, dynamics = self._model, self._dynamics
+        if seed is not None or self._state < 0:
+            self._arrivals = Arrivals(dynamics, 1)
+        if len(model.layers) > EPISODE_STEPS and self.scenario.driver.horizon:
+            cut = model.layers[EPISODE_STEPS]
+            if cut.start <= self._state < cut.stop and not dynamics.exploring_starts:
+                warn_of_cut(len(model.layers))
+        start = dynamics.start(self.np_random, 1, dynamics.start_class(options, 1))
+        self._state, self._kind, self._loss, self._chance = (np.ravel(x).item() for x in start)
+        self._class = model.class_index.item(self._state)
+        return self.observer.of_state(self._state, self._kind, self._loss), self._info()
+
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        if type(action) not in _INTEGERS or not 0 <= action <= 1:
+            action = as_actions(action, ())
+        model, dynamics, state = self._model, self._dynamics, self._state
+        if not 0 <= state < self._end:
+            raise gymnasium.error.ResetNeeded("Call reset() before step(), and after the end.")
+        reported = self._kind >= 0 and bool(action)
+        if self._kind < 0:
+            state, reward = model.quiet.item(state), dynamics.quiet_reward.item(state)
+        else:
+            settled = dynamics.settle(state, self._kind, self._loss, reported)
+            state, reward = int(settled[0]), float(settled[1])
+        self._move = True, self._state, state, self._kind, self._loss, reported, reward
+        self._state = state
+        self.steps_taken += 1
+        if self._only_classes:
+            self._class = state
+        elif not model.period.item(state):
+            self._class = model.class_index.item(state)
+        ended = state >= self._end
+        assert self._np_random is not None  # quicker than the property, and set by reset
+        accident = self._arrivals.step_one(self._np_random, self._chance)
+        self._kind, self._loss = (-1, 0.0) if ended else accident
+        observation = self.observer.of_state(state, self._kind, self._loss)
+        return observation, reward, ended, False, self._info()
+
+    @property
+    def last_move(self) -> Move:
+        """The latest step, for wrappers. A reset leaves it as it is."""
+        return Move(*self._move)
+
+    def _info(self) -> dict[str, Any]:
+        if len(self._model.kinds) > 1:
+            return {"class": self._class, "loss": self._loss, "kind": self._kind}
+        return {"class": self._class, "loss": self._loss}
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        if self._state < 0:
+            raise gymnasium.error.ResetNeeded("Call reset() before render().")
+        situation = self._state, self._class, self._kind, self._loss
+        return render(self.render_mode, self._model, *situation)
+
+
+def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:
+    """Actions as an array of this shape, each 0 or 1."""
+    array = np.asarray(actions)
+    if array.shape == shape:
+        if array.dtype.kind == "b":
+            return array
+        # Any bit but the lowest, the sign included, shows a wrong action.
+        if array.dtype.kind in "iu" and 0 <= np.bitwise_or.reduce(array, axis=None) <= 1:
+            return array
+        if array.dtype.kind == "f" and np.all((array == 0) | (array == 1)):
+            return array
+    wanted = f"an array of {shape[0]} integers, each" if shape else "the integer"
+    raise InputError(f"The action is {shown(actions)}. Give {wanted} 0 (hold) or 1 (report).")
+
+
+def warn_of_cut(steps: int) -> None:
+    warn(
+        f"This contract lasts {steps} steps, but episodes are cut after {EPISODE_STEPS}. "
+        f"Pass max_episode_steps={steps}."
+    )

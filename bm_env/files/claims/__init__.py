@@ -1,0 +1,1 @@
+"""A loss law from a list of claims."""

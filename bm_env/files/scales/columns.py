@@ -1,0 +1,234 @@
+"""Finds what each column of a scale is, from its cells.
+
+The classes are the column that the moves refer to, the moves are columns of class labels, and the
+levels are the numbers left. So any language works: headers only confirm and break ties.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bm_env.errors import InputError
+from bm_env.files.scales.grid import Column, Grid
+from bm_env.files.scales.words import claim_counts, meanings
+from bm_env.files.tables.numbers import Cell, is_number, unit_of
+from bm_env.files.tables.table import without_unit
+from bm_env.terms.scale import label_of, loosely
+
+_LEVEL_WORDS = {"percent", "coefficient", "discount", "surcharge", "money"}
+_MOST = 0.6  # of a column's cells must fit its part. The rest are slips, and get their own error
+_FORM = "Give a row for each class: its label, its premium, and the class after 0, 1, ... claims."
+
+
+class NoScale(InputError):
+    """Nothing in these rows looks like a scale."""
+
+
+@dataclass(frozen=True)
+class Parts:
+    classes: Column
+    moves: list[Column]  # in the file's order
+    are_steps: bool  # the moves say how many classes to go, as in +2
+    levels: Column  # `classes` itself, if they are named by their levels
+    deductibles: Column | None
+    unused: list[Column]
+
+
+def counts_of(column: Column) -> range | None:
+    """From the lowest row of its header that names any."""
+    return next(filter(None, map(claim_counts, reversed(column.headers))), None)
+
+
+def find_parts(grid: Grid, unit: str | None) -> Parts:
+    """`unit` is what the user said of the levels, if anything."""
+    deductibles = _deductibles(grid.columns)
+    columns = [column for column in grid.columns if column is not deductibles]
+    keys = {column: [loosely(label_of(cell)) for cell in column.cells] for column in columns}
+    classes = _class_column(columns, keys)
+    others = [column for column in columns if column is not classes]
+    moves = _steps(classes, others)
+    are_steps = bool(moves)
+    moves = moves or _moves_to(classes, others, keys)
+    numbers = [column for column in others if column not in moves and _share(column) >= _MOST]
+    if not numbers and _named_by_levels(classes):
+        numbers = [classes]
+    if not moves:
+        raise NoScale(
+            "the columns of moves are missing. Give the class that is reached after each claim "
+            "count from 0 on, with the labels of the column of classes."
+        )
+    levels = _level_column(numbers, unit)
+    unused = [column for column in others if column not in moves and column is not levels]
+    return Parts(classes, moves, are_steps, levels, deductibles, unused)
+
+
+def _share(column: Column) -> float:
+    """Of its cells that are numbers."""
+    return sum(map(is_number, column.cells)) / len(column.cells)
+
+
+def _deductibles(columns: Sequence[Column]) -> Column | None:
+    found = [each for each in columns if "deductible" in meanings(each.name)]
+    found = [each for each in found if _share(each) or not any(each.cells)]
+    found = [each for each in found if without_unit(each.name) == "deductible"] or found
+    if len(found) > 1:
+        raise InputError(f"the columns {found[0]} and {found[1]} both hold deductibles. Keep one.")
+    for column in [] if found else columns:
+        if re.match("deduc|dedu.t", column.name) and _share(column):
+            raise InputError(f"there is a column {column}. Name it deductible.")
+    return found[0] if found else None
+
+
+def _names_levels(column: Column) -> bool:
+    return bool(meanings(column.name) & _LEVEL_WORDS)
+
+
+def _fit(cells: list[str], labels: set[str]) -> float:
+    return sum(cell in labels for cell in cells) / len(cells)
+
+
+def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Column:
+    def evidence(column: Column) -> tuple[bool, float, int]:
+        labels = set(keys[column]) - {""}
+        others = [each for each in columns if each is not column]
+        fits = [_fit(keys[each], labels) for each in others if not _is_named_premium(each)]
+        referred: float = len(_steps(column, others)) or math.fsum(
+            fit for fit in fits if fit >= _MOST
+        )
+        named = (without_unit(column.name) == "class") + ("class" in meanings(column.name))
+        # The released form, whose header says all: a slip in it must not move the classes.
+        stated = (
+            named == 2
+            and any(map(_is_named_premium, columns))
+            and (referred > 0 or len(labels) < 3)
+        )
+        return (
+            stated,
+            round(referred, 6),
+            named - _names_levels(column) - 2 * bool(counts_of(column)),
+        )
+
+    distinct = [
+        each
+        for each in columns
+        if len(set(keys[each])) > _MOST * len(each.cells) or "class" in meanings(each.name)
+    ]
+    scores = {column: evidence(column) for column in distinct}
+    best = max(scores.values(), default=(False, 0, 0))
+    if not (best[0] or best[1]):
+        raise NoScale(f"found no column of classes that the other columns refer to. {_FORM}")
+    tied = [column for column, score in scores.items() if score == best]
+    tied = [each for each in tied if len(set(keys[each])) == len(each.cells)] or tied
+    for other in tied[1:]:
+        if keys[other] != keys[tied[0]]:
+            raise InputError(
+                f"the columns {tied[0]} and {other} could each hold the classes. Name one class."
+            )
+    return tied[0]
+
+
+def _is_named_premium(column: Column) -> bool:
+    return without_unit(column.name) == "premium"
+
+
+def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str]]) -> list[Column]:
+    labels, counted = set(keys[classes]), [each for each in others if counts_of(each)]
+    moves = []
+    for column in others:
+        fit = _fit(keys[column], labels)
+        # Under a count of claims, cells that are no labels are slips and must not go unseen.
+        is_count = re.fullmatch(r"[0-9]{1,2}\+?( claims?)?", column.name) or (
+            column in counted
+            and not _names_levels(column)
+            and (fit > 0.25 or not any(column.cells))
+        )
+        # No class twice, and no count of claims of its own: the rows' numbers, or the like.
+        own_count = (
+            column in counted
+            and [counts_of(each) for each in counted].count(counts_of(column)) == 1
+        )
+        if len(set(keys[column])) == len(labels) > 3 and not (own_count and fit == 1):
+            continue
+        if _is_named_premium(column) or (keys[column] == keys[classes] and column not in counted):
+            continue
+        if is_count or fit >= _MOST:
+            moves.append(column)
+    # Levels such as 1, 2, 3 may happen to be labels. Then only their header tells.
+    named = [each for each in moves if _names_levels(each) and each not in counted]
+    return [each for each in moves if each not in named] if len(named) == 1 else moves
+
+
+def as_integer(cell: Cell) -> int | None:
+    text = loosely(label_of(cell))
+    return int(float(text)) if re.fullmatch(r"-?[0-9]{1,9}\.0", text) else None
+
+
+def _steps(classes: Column, others: list[Column]) -> list[Column]:
+    """The columns of moves, if they are steps along whole-numbered classes and no labels."""
+    numbers = [as_integer(cell) for cell in classes.cells]
+    known = {number for number in numbers if number is not None}
+    if len(known) < max(len(numbers), 2) or max(known) - min(known) >= len(known):
+        return []
+    labels, found, signed = {label_of(cell) for cell in classes.cells}, [], False
+    for column in others:
+        steps = [as_integer(cell) for cell in column.cells]
+        if (
+            None in steps
+            or _names_levels(column)
+            or any(abs(x or 0) > 2 * len(known) for x in steps)
+        ):
+            continue
+        if min(x or 0 for x in steps) < 0 < max(x or 0 for x in steps):
+            return []
+        found.append(column)
+        has_plus = any(label.startswith("+") for label in labels)
+        for cell, step in zip(column.cells, steps, strict=True):
+            text = label_of(cell)
+            signed |= (text.startswith("+") and not has_plus) or (
+                (step or 0) < 0 and step not in known
+            )
+    directions = {
+        max((as_integer(cell) or 0 for cell in each.cells), key=abs) > 0 for each in found
+    }
+    all_signed = all(
+        label_of(cell).startswith(("+", "-", "0")) for column in found for cell in column.cells
+    )
+    return found if signed and (len(directions) == 2 or all_signed) else []
+
+
+def _named_by_levels(classes: Column) -> bool:
+    """As where a table of no-claim discounts has the classes 0%, 20%, 40%."""
+    whole = sorted(as_integer(cell) or 0 for cell in classes.cells)
+    numbered = whole == list(range(whole[0], whole[0] + len(whole)))
+    has_unit = _names_levels(classes) or bool(unit_of(classes.cells[0]))
+    return _share(classes) == 1 and has_unit and not numbered
+
+
+def _level_column(numbers: list[Column], unit: str | None) -> Column:
+    def evidence(column: Column) -> tuple[bool, ...]:
+        words, whole = meanings(column.name), [as_integer(cell) for cell in column.cells]
+        in_percent = "%" in column.name or unit_of(column.cells[0]) == "%"
+        if unit_of(column.cells[0]) not in ("", "%"):
+            words.add("money")
+        counts_rows = any(whole == list(range(low, low + len(whole))) for low in (0, 1))
+        return (
+            unit in words and (unit != "percent" or not words & {"money", "discount"}),
+            column.name == "premium",
+            not counts_rows,
+            _is_named_premium(column),
+            bool(words & _LEVEL_WORDS - {"money"}),
+            "discount" not in words,
+            in_percent,
+        )
+
+    if not numbers:
+        raise NoScale(f"the column of premiums is missing. {_FORM}")
+    best = max(map(evidence, numbers))
+    first, *rivals = [column for column in numbers if evidence(column) == best]
+    if rivals:
+        raise InputError(
+            f"the columns {first} and {rivals[0]} could each hold the premiums. Name one premium, "
+            "and the other deductible if that is what it holds."
+        )
+    return first

@@ -1,0 +1,131 @@
+"""A column of levels in any unit, as per cent of the base premium.
+
+Signs decide first, then the header, then the values. A reading that rests on the values alone
+gives a warning, and one that they leave open is refused.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError
+from bm_env.files.scales.grid import Column
+from bm_env.files.scales.words import meanings
+from bm_env.files.tables.numbers import unit_of
+
+UNITS = ("percent", "coefficient", "discount", "surcharge", "money")
+OVERRULE = "--levels (key: levels)"
+_SMALL = 10  # no coefficient is larger, and no dearest level in per cent is smaller
+
+
+@dataclass(frozen=True)
+class Reading:
+    unit: str
+    levels: Floats
+    how: str  # for the user
+    proven: bool
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A column of levels as the table has it."""
+
+    column: Column
+    values: Floats
+    rise: float  # above 0 if claims lead to higher values, below if to lower ones
+
+    @property
+    def signs(self) -> set[str]:
+        return set(map(unit_of, self.column.cells)) - {""}
+
+    @property
+    def are_small(self) -> bool:
+        return "%" not in self.signs and 0 < np.abs(self.values).max() < _SMALL
+
+
+def read_levels(printed: Printed, unit: str | None, base_premium: float) -> Reading:
+    proven = True
+    if unit is None:
+        unit, proven = _unit(printed, base_premium)
+    values = printed.values
+    if unit == "money":
+        levels, how = values * (100 / base_premium), "premiums in money"
+    elif unit == "coefficient":
+        levels, how = 100 * values, "coefficients of the base premium"
+    elif unit == "percent":
+        levels, how = values, "per cent of the base premium"
+    else:
+        fractions = (
+            printed.are_small and np.abs(values).max() <= 3 and "%" not in printed.column.name
+        )
+        change = 100 * values if fractions else values
+        added = unit == "surcharge" or _are_added(printed)
+        levels = 100 + change if added else 100 - change
+        how = "changes to the base premium" if added else "discounts on the base premium"
+    if unit in ("coefficient", "discount", "surcharge"):
+        levels = levels.round(10)  # 100 * 1.17 is not quite 117
+    return Reading(unit, levels, how, proven)
+
+
+def _are_added(printed: Printed) -> bool:
+    """Whether a class of -40 is the cheap one, or one of 40 is."""
+    words = meanings(printed.column.name)
+    if printed.values.min() >= 0:
+        return "surcharge" in words and "discount" not in words
+    return printed.values.max() <= 0 or printed.rise > 0
+
+
+def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
+    """The unit, and whether more than the values shows it."""
+    values, words = printed.values, meanings(printed.column.name)
+    in_percent = "%" in printed.signs or "%" in printed.column.name
+    if printed.signs - {"%"} or ("money" in words and not in_percent):
+        if words & {"discount", "surcharge"} and "percent" not in words:
+            raise _unclear(printed, "premiums, or amounts off a premium")
+        return "money", True
+    if (as_discount := _as_discount(printed, words)) is not None:
+        return "discount", as_discount
+    if "malus" in words and values.min() < 100 and not printed.are_small:
+        raise _unclear(printed, "surcharges on the base premium, or per cent of it")
+    if printed.are_small:
+        if "coefficient" in words:
+            return "coefficient", True
+        return ("money" if base_premium == 100 else "coefficient"), False
+    if in_percent or base_premium == 100:  # at 100, per cent and money are the same
+        return "percent", True
+    if values.min() > 100:  # no class pays the base premium or less
+        return "money", False
+    if 100 not in values and values.max() > 1000:
+        raise _unclear(printed, "per cent or money")
+    return "percent", bool(100 in values or 25 < values.max() <= 400)
+
+
+def _as_discount(printed: Printed, words: set[str]) -> bool | None:
+    """None if these are no discounts or surcharges; else whether the header says that they are."""
+    values, rise = printed.values, printed.rise
+    named = bool(words & {"discount", "surcharge"})
+    if values.min() < 0:
+        signed = any(str(cell).startswith("+") for cell in printed.column.cells)
+        return named if (named or signed or 0 in values) and rise else None
+    if named:
+        fits = rise >= 0 if _are_added(printed) else rise <= 0
+        if fits and ("percent" not in words or 0 in values or rise < 0):
+            return True
+        if "percent" not in words and not printed.are_small:
+            raise _unclear(printed, "discounts, as its header says, or premiums, as its moves say")
+    elif rise < 0 and values.max() < 100:
+        if 0 in values:
+            return False
+        if not words & {"percent", "coefficient"}:
+            raise _unclear(printed, "discounts, since claims lower them, or premiums")
+    elif rise > 0 and 0 in values and not words & {"percent", "coefficient"}:
+        raise _unclear(printed, "surcharges, since one is 0, or premiums")
+    return None
+
+
+def _unclear(printed: Printed, readings: str) -> InputError:
+    return InputError(
+        f"the levels in column {printed.column} may be {readings}. "
+        f"Say which with {OVERRULE}: {', '.join(UNITS)}."
+    )

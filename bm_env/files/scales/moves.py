@@ -1,0 +1,119 @@
+"""A scale's columns of moves, as class indices in order of claims."""
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from bm_env.errors import InputError, note, shown, warn
+from bm_env.files.scales.columns import Parts, as_integer, counts_of
+from bm_env.files.scales.grid import Column
+from bm_env.files.scales.words import is_open_ended, is_per_claim
+from bm_env.terms.scale import Labels
+
+Reached = dict[Column, Ints]  # by column of moves: the index of the class that each row reaches
+
+_MOST_CLAIMS = 30
+
+
+def reached_classes(parts: Parts, labels: Labels, rows: list[int]) -> Reached:
+    reached = {}
+    for column in parts.moves:
+        if parts.are_steps:
+            numbers = np.array([as_integer(cell) for cell in parts.classes.cells])
+            ends = numbers + np.array([as_integer(cell) for cell in column.cells])
+            within = ends.clip(numbers.min(), numbers.max())  # a step past an end stops there
+            reached[column] = np.argsort(numbers)[within - numbers.min()]
+            continue
+        indices = []
+        for row, cell in zip(rows, column.cells, strict=True):
+            try:
+                indices.append(labels.index(cell))
+            except InputError as error:
+                raise InputError(f"row {row}, column {column}: {error}") from None
+        reached[column] = np.array(indices)
+    return reached
+
+
+def rise_with_claims(reached: Reached, values: Floats) -> float:
+    """How the printed values change as claims are added: only the sign matters."""
+    counted = {counts[0]: each for each in reached if (counts := counts_of(each))}
+    columns = list(reached)
+    if len(counted) > 1:
+        columns = [counted[count] for count in sorted(counted)]
+    elif 0 in counted:
+        columns.sort(key=lambda column: column is not counted[0])
+    if len(columns) == 1:
+        return float(np.sum(values[reached[columns[0]]] - values))
+    return float(np.sum(values[reached[columns[-1]]] - values[reached[columns[0]]]))
+
+
+def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
+    """(classes, claim counts from 0)."""
+    known = {column: counts for column in reached if (counts := counts_of(column))}
+    # Where headers do not say, more claims lead to dearer classes.
+    unknown = sorted(
+        reached.keys() - known.keys(), key=lambda each: (levels[reached[each]].sum(), each.place)
+    )
+    taken = [count for counts in known.values() for count in counts]
+    claim_free = bool(unknown) and bool(np.all(levels[reached[unknown[0]]] <= levels))
+    first = (
+        0
+        if 0 in taken
+        or claim_free
+        or (not taken and len(unknown) > 1 and _descends(reached[unknown[0]], levels))
+        else 1
+    )
+    wanted = range(first, first + len(taken) + len(unknown))
+    free = [count for count in wanted if count not in taken]
+    open_below_top = any(
+        is_open_ended(each.headers[-1]) and counts[-1] < wanted[-1]
+        for each, counts in known.items()
+    )
+    if len(free) != len(unknown) or open_below_top or len(wanted) < 2 - first:
+        raise InputError(
+            f"the columns of moves are {', '.join(map(str, reached))}. Give one for each claim "
+            "count from 0 on, such as 0, 1, 2+, and remove other columns of class labels."
+        )
+    by_count = {count: column for column, counts in known.items() for count in counts}
+    by_count |= dict(zip(free, unknown, strict=True))
+    if unknown:
+        listed = ", ".join(f"column {by_count[count]} as {count}" for count in free)
+        warn(f"{path}: not every header gives its number of claims. Took {listed}.")
+    moves = [reached[by_count[count]] for count in wanted]
+    if first == 1:
+        moves.insert(0, _next_cheaper(levels))
+        warn(
+            f"{path}: there is no column for a claim-free year. It was taken to lead to the next "
+            "cheaper class. If it does not, add a column 0."
+        )
+    if len(moves) == 2 and is_per_claim(by_count[1].name):
+        while len(moves) <= _MOST_CLAIMS and not np.array_equal(moves[1][moves[-1]], moves[-1]):
+            moves.append(moves[1][moves[-1]])
+        note(f"{path}: the move in column {by_count[1]} is made once for each claim.")
+    return np.column_stack(moves)
+
+
+def _descends(targets: Ints, levels: Floats) -> bool:
+    return bool(levels[targets].sum() < levels.sum())
+
+
+def _next_cheaper(levels: Floats) -> Ints:
+    """Classes of one level follow each other in the order of their rows."""
+    rows = np.arange(len(levels))
+    towards_dearer = rows if levels[0] <= levels[-1] else -rows
+    order = np.lexsort([towards_dearer, levels])
+    cheaper = np.empty(len(levels), dtype=int)
+    cheaper[order] = order[np.maximum(rows - 1, 0)]
+    return cheaper
+
+
+def warn_of_slips(labels: tuple[str, ...], levels: Floats, moves: Ints, path: object) -> None:
+    mend = "Check the table, and what its levels are: --levels (key: levels)."
+    if (levels == 0).any():
+        warn(f"{path}: the premium of class {shown(labels[levels.argmin()])} is 0. {mend}")
+    falls = np.argwhere(np.diff(levels[moves], axis=1) < 0)
+    if len(falls):
+        row, claims = falls[0]
+        warn(
+            f"{path}: in class {shown(labels[row])} a claim lowers the premium: {claims + 1} lead "
+            f"to a cheaper class than {claims}. {mend}"
+        )

@@ -1,0 +1,128 @@
+"""A scale from a table as insurers print it: a row for each class, with its level and moves."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats, first
+from bm_env.errors import InputError, choice, located, note, number, shown, warn
+from bm_env.files.scales.columns import NoScale, Parts, find_parts
+from bm_env.files.scales.grid import Grid, read_grid, usual_width
+from bm_env.files.scales.levels import OVERRULE, UNITS, Printed, Reading, read_levels
+from bm_env.files.scales.moves import (
+    in_order_of_claims,
+    reached_classes,
+    rise_with_claims,
+    warn_of_slips,
+)
+from bm_env.files.scales.words import is_not_yearly
+from bm_env.files.tables.numbers import unit_of
+from bm_env.files.tables.sources import Source, open_sources, several_sheets
+from bm_env.files.tables.table import Table
+from bm_env.terms.scale import Labels, Scale, check_table_size, default_entry, label_of
+
+
+def read_scale(
+    path: str | os.PathLike[str],
+    *,
+    levels: str | None = None,
+    base_premium: float = 100,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Scale:
+    """A scale from a text table or a workbook. Its classes keep the order of the rows.
+
+    Args:
+        levels: What the table's levels are: "percent", "coefficient", "discount", "surcharge" or
+            "money". By default their signs, header and values decide.
+        base_premium: Money at level 100. Give it here, as it bears on how levels are read.
+    """
+    unit = None if levels is None else choice("levels", levels, UNITS)
+    base_premium = number("base_premium", base_premium, 0, limits.MONEY, above=True)
+    with located(path):
+        grid, parts = _find_table(open_sources(Path(path), sheet, encoding), unit, path)
+        for column in (parts.classes, parts.levels, *parts.moves):
+            if "" in column.cells:
+                row = grid.rows[column.cells.index("")]
+                raise InputError(
+                    f"row {row} has nothing in column {column}. Fill or remove the row."
+                )
+        check_table_size(len(grid.rows) * len(parts.moves))
+        labels = tuple(map(label_of, parts.classes.cells))
+        reached = reached_classes(parts, Labels(labels), grid.rows)
+        values, deductibles = _amounts(grid, parts, decimal)
+        printed = Printed(parts.levels, values, rise_with_claims(reached, values))
+        reading = read_levels(printed, unit, base_premium)
+        if (index := first(reading.levels < 0)) is not None:
+            raise InputError(
+                f"row {grid.rows[index]}: premium is {shown(parts.levels.cells[index])}, which as "
+                f"{reading.how} is below 0. Mend it, or set {OVERRULE}."
+            )
+        moves = in_order_of_claims(reached, reading.levels, path)
+        entry = default_entry(reading.levels, moves)
+        scale = Scale(labels, reading.levels, moves, entry, base_premium, deductibles)
+    _say_how(path, parts, reading)
+    warn_of_slips(labels, scale.levels, moves, path)
+    return scale
+
+
+def _find_table(sources: list[Source], unit: str | None, path: object) -> tuple[Grid, Parts]:
+    """The one sheet, or the first way to split the text, that holds a scale."""
+    found, faults = [], []
+    for source in sources:
+        if usual_width(source) < 2:
+            continue
+        try:
+            grid = read_grid(source, path)
+            found.append((source, grid, find_parts(grid, unit)))
+        except InputError as error:
+            faults.append((not isinstance(error, NoScale), min(usual_width(source), 4), error))
+        if found and source.delimiter:
+            break
+    if len(found) > 1:
+        raise several_sheets(source for source, _, _ in found)
+    if found:
+        return found[0][1:]
+    if faults:
+        raise max(faults, key=lambda fault: (fault[1], fault[0]))[2]
+    state = "holds no table" if any(source.filled(1) for source in sources) else "is empty"
+    raise InputError(f"the file {state}. It needs the columns class, premium, 0, 1, ...")
+
+
+def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Floats]:
+    """The levels as printed, and the deductibles, of which an empty one is 0."""
+    columns = {"premium": parts.levels.cells}
+    columns["deductible"] = parts.deductibles.cells if parts.deductibles else [""] * len(grid.rows)
+    table = Table(columns, grid.comma_separated, grid.rows)
+    values, deductibles = table.numbers(list(columns), decimal, percent="premium")
+    for name, wrong in (("premium", np.isnan(values)), ("deductible", deductibles < 0)):
+        if (index := first(wrong)) is not None:
+            cell = shown(columns[name][index])
+            raise InputError(f"row {grid.rows[index]}: {name} is {cell}. Give 0 or more.")
+    # Beside 70%, a bare 0.8 is a cell that lost its format.
+    marked = np.array([unit_of(cell) == "%" for cell in parts.levels.cells]) & (values != 0)
+    if marked.any():
+        tiny = (values != 0) & (np.abs(values) < np.abs(values[marked]).min() / 10)
+        if (index := first(~marked & tiny)) is not None:
+            raise InputError(
+                f"row {grid.rows[index]}: premium is {values[index]:g} among percentages. "
+                "Write all premiums in one way."
+            )
+    return values, np.where(np.isnan(deductibles), 0, deductibles)
+
+
+def _say_how(path: object, parts: Parts, reading: Reading) -> None:
+    message = f"{path}: the levels in column {parts.levels} were read as {reading.how}."
+    if reading.proven:
+        note(message)
+    else:
+        warn(f"{message} If they are not, set {OVERRULE}: {', '.join(UNITS)}.")
+    if reading.unit == "money" and is_not_yearly(parts.levels.name):
+        warn(f"{path}: column {parts.levels} was read as premiums for a whole year. Give those.")
+    if parts.are_steps:
+        warn(f"{path}: the moves have signs that the classes lack, so they were read as steps.")
+    for column in parts.unused:
+        warn(f"{path}: the column {column} is not used.")

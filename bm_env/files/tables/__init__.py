@@ -1,0 +1,1 @@
+"""Any table as rows and numbers, whatever it is about: text, workbooks and Parquet."""

@@ -1,0 +1,140 @@
+"""A file as rows of cells. Text can be split in several ways, and a workbook has several sheets."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
+
+from bm_env import limits
+from bm_env.errors import InputError, note, shown, warn
+from bm_env.files.tables.numbers import Cell, readings
+from bm_env.files.tables.workbook import Workbook, as_cell, is_workbook
+from bm_env.files.text import decode, read_bytes
+
+HEAD = 200  # the header stands within this many rows that are not empty
+STRAY = "(a quotation mark that is never closed)"
+_DELIMITERS = "\t;,|"  # of those that split a file evenly, the first is the likeliest
+
+
+@dataclass(frozen=True)
+class Source:
+    rows: Callable[[], Iterator[list[Cell]]]
+    delimiter: str = ""  # of text
+    sheet: str = ""  # of a workbook
+
+    def filled(self, most: int = limits.ROWS) -> list[tuple[int, list[Cell]]]:
+        """The first rows that are not empty, each with its index."""
+        numbered = enumerate(itertools.islice(self.rows(), limits.ROWS))
+        filled = ((i, row) for i, row in numbered if any(str(cell).strip() for cell in row))
+        return list(itertools.islice(filled, most))
+
+    def splits_rows(self) -> bool:
+        """Whether most of its first rows have several cells."""
+        rows = self.filled(20)
+        return 2 * sum(len(row) > 1 for _, row in rows) > len(rows)
+
+
+def open_sources(
+    path: Path, sheet: str | None, encoding: str | None, expected: Sequence[str] = ()
+) -> list[Source]:
+    """Words that are `expected` in the file tell Windows code pages apart."""
+    data = read_bytes(path)
+    if is_workbook(data):
+        book = Workbook(data, sheet)
+        return [Source(partial(book.rows, name), sheet=name) for name in book.sheets]
+    if data.startswith(b"PAR1") and b"\0" in data:
+        return [Source(partial(_parquet_rows, data))]
+    text = decode(data, encoding, expected)
+    if text.count("\n") > limits.ROWS + HEAD:
+        raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
+    delimiters = _DELIMITERS
+    if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        text, delimiters = text[stated.end() - 1 :], stated[1]
+    elif re.match(r'"[^"\n]*"( "[^"\n]*")+\n|"[^"\n]*"\n"[^"\n]*" [^\s;,|]', text):
+        delimiters = " "  # as R's write.table does
+    return [
+        Source(partial(_split, _name_row_names(path, text, each), each), delimiter=each)
+        for each in delimiters
+    ]
+
+
+def several_sheets(sources: Iterable[Source]) -> InputError:
+    listed = ", ".join(shown(source.sheet) for source in sources)
+    return InputError(f"the sheets {listed} all fit. Choose one with --sheet (key: sheet).")
+
+
+def _name_row_names(path: Path, text: str, delimiter: str) -> str:
+    """R writes a name before each row, and no name for that column. Give it an empty one."""
+    header, *rows = list(itertools.islice(_split(text, delimiter), HEAD)) or [[]]
+    rows = [row for row in rows if row]
+    if not rows or any(len(row) != len(header) + 1 for row in rows):
+        return text
+    names = [str(row[0]) for row in rows]
+    if not any(row[-1] for row in rows) or len(set(names)) < len(names):
+        return text
+    first_lines = text[:100_000].split("\n")[:2]
+    message = f"{path}: the header is one name short, so the first column was taken for row names."
+    if all(line.startswith('"') for line in first_lines):
+        note(message)
+    elif delimiter != "," and names == [str(number + 1) for number in range(len(names))]:
+        warn(message)  # between commas, a decimal comma is the likelier cause
+    else:
+        return text
+    return '""' + delimiter + text
+
+
+def _split(text: str, delimiter: str) -> Iterator[list[Cell]]:
+    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    last = 0
+    try:
+        for row in reader:
+            # A stray quote would swallow the rows after it without a word.
+            spanned = reader.line_num - last
+            if spanned > 1 and _swallows(row, delimiter):
+                row = [STRAY]
+            last = reader.line_num
+            yield row  # type: ignore[misc]
+    except csv.Error:
+        yield [STRAY]
+
+
+def _swallows(row: list[str], delimiter: str) -> bool:
+    """Whether a cell holds what look like further rows of the table."""
+    for cell in row:
+        for line in cell.split("\n")[1:]:
+            parts = line.split(delimiter)
+            if len(parts) >= len(row) and any(readings(part.strip()) for part in parts):
+                return True
+    return False
+
+
+def _parquet_rows(data: bytes) -> Iterator[list[Cell]]:
+    try:
+        from pyarrow import ArrowException, parquet
+    except ImportError:
+        raise InputError(
+            "this is a Parquet file, which needs pyarrow. In the bm-env folder run: pip install "
+            '".[parquet]" (the extra is bm-env[parquet]).'
+        ) from None
+    try:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        yield list(file.schema_arrow.names)
+        for batch in file.iter_batches(10_000):
+            columns = [list(map(_parquet_cell, column.to_pylist())) for column in batch.columns]
+            yield from map(list, zip(*columns, strict=True))
+    except (ArrowException, OSError, ValueError) as error:
+        raise InputError(
+            f"this is no readable Parquet file ({shown(error)}). Save it again."
+        ) from None
+
+
+def _parquet_cell(value: object) -> Cell:
+    if value is None or value != value:
+        return ""
+    return float(value) if isinstance(value, float | Decimal) else as_cell(value)

@@ -1,0 +1,1 @@
+"""Loss laws: how large an accident is, and the integrals over that. A new law goes in `named`."""

@@ -1,0 +1,232 @@
+"""Loss laws in closed form. A law that is listed in `NAMED` can be stated in a scenario file.
+
+Each gives P(L > x) in logs, and the parts of its mean below and above x, without cancellation in
+the far tail. The formulas are those of Klugman, Panjer and Willmot, Loss Models, appendix A.
+"""
+
+import math
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from bm_env import limits
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, number
+from bm_env.losses.law import LossLaw
+
+
+@dataclass(frozen=True)
+class _Named(LossLaw):
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            low, high = (-200, 200) if field.name == "mu" else (0, limits.MONEY)
+            value = number(field.name, getattr(self, field.name), low, high, above=True)
+            object.__setattr__(self, field.name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"distribution": type(self).__name__.lower(), **asdict(self)}
+
+
+@dataclass(frozen=True)
+class _ShapeAndScale(_Named):
+    shape: float
+    scale: float
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, scale=self.scale * factor)
+
+
+def _moments(mean: float, cv: float) -> tuple[float, float]:
+    return number("mean", mean, 0, limits.MONEY, above=True), number("cv", cv, 1e-4, 1e4)
+
+
+@dataclass(frozen=True)
+class Exponential(_Named):
+    """Exponential losses with this mean."""
+
+    mean: float
+
+    def log_survival(self, amount: Floats) -> Floats:
+        return amount / -self.mean
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        ratio = np.minimum(amount / self.mean, 1000)
+        return -self.mean * (np.expm1(-ratio) + ratio * np.exp(-ratio))
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        return (amount + self.mean) * self.survival(amount)
+
+    def exceeded(self, chance: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.mean * np.abs(np.log(chance))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.exponential(self.mean, count)
+
+    def scaled(self, factor: float) -> "Exponential":
+        return Exponential(self.mean * factor)
+
+
+@dataclass(frozen=True)
+class Gamma(_ShapeAndScale):
+    """Gamma losses with mean shape * scale."""
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        mean, cv = _moments(mean, cv)
+        return cls(cv**-2, mean * cv**2)
+
+    def survival(self, amount: Floats) -> Floats:
+        return special.gammaincc(self.shape, amount / self.scale)
+
+    def log_survival(self, amount: Floats) -> Floats:
+        ratio = amount / self.scale
+        tail = special.gammaincc(self.shape, ratio)
+        with np.errstate(divide="ignore"):
+            result = np.log(tail)
+        near = tail > 0.9
+        result[near] = np.log1p(-special.gammainc(self.shape, ratio[near]))
+        # A very averse driver weighs tails that underflow: use Legendre's continued fraction.
+        far = (tail < 1e-290) & np.isfinite(ratio)
+        if far.any():
+            x = ratio[far]
+            fraction = np.zeros_like(x)
+            for k in range(40, 0, -1):
+                fraction = k * (self.shape - k) / (x + 2 * k + 1 - self.shape + fraction)
+            result[far] = self.shape * np.log(x) - x - special.gammaln(self.shape)
+            result[far] -= np.log(x + 1 - self.shape + fraction)
+        return result
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        return self.shape * self.scale * special.gammainc(self.shape + 1, amount / self.scale)
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        return self.shape * self.scale * special.gammaincc(self.shape + 1, amount / self.scale)
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return self.scale * special.gammainccinv(self.shape, chance)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.gamma(self.shape, self.scale, count)
+
+
+@dataclass(frozen=True)
+class Lognormal(_Named):
+    """Losses whose logarithm is normal with mean `mu` and standard deviation `sigma`."""
+
+    mu: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("sigma", self.sigma, 0, 30, above=True)
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        mean, cv = _moments(mean, cv)
+        variance = math.log1p(cv**2)
+        return cls(math.log(mean) - variance / 2, math.sqrt(variance))
+
+    def _score(self, amount: Floats) -> Floats:
+        return (self.mu - special.xlogy(1.0, amount)) / self.sigma  # xlogy is quiet at 0
+
+    def survival(self, amount: Floats) -> Floats:
+        return special.ndtr(self._score(amount))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        return special.log_ndtr(self._score(amount))
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        return self.split(amount)[1]
+
+    def split(self, amount: Floats) -> tuple[Floats, Floats]:
+        mean, score = math.exp(self.mu + self.sigma**2 / 2), self._score(amount)
+        return special.ndtr(score), mean * special.ndtr(-self.sigma - score)
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        mean = math.exp(self.mu + self.sigma**2 / 2)
+        return mean * special.ndtr(self.sigma + self._score(amount))
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return np.exp(self.mu - self.sigma * special.ndtri(chance))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.lognormal(self.mu, self.sigma, count)
+
+    def scaled(self, factor: float) -> "Lognormal":
+        return Lognormal(self.mu + math.log(factor), self.sigma)
+
+
+@dataclass(frozen=True)
+class Lomax(_ShapeAndScale):
+    """P(L > x) = (1 + x / scale) ** -shape. The mean is infinite for a shape up to 1."""
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        mean, cv = _moments(mean, cv)
+        if cv <= 1:
+            raise InputError(f"cv is {cv:g}, which no Lomax law has. Give a cv above 1.")
+        shape = 2 * cv**2 / (cv**2 - 1)
+        return cls(shape, mean * (shape - 1))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        return -self.shape * np.log1p(amount / self.scale)
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        mean = self.scale / (self.shape - 1) if self.shape > 1 else np.inf
+        finite = np.where(np.isinf(amount), 0, amount)
+        logs = np.log1p(finite / self.scale)
+        limited = self.scale * logs * special.exprel((1 - self.shape) * logs)
+        partial = np.maximum(limited - finite * np.exp(-self.shape * logs), 0)
+        return np.where(np.isinf(amount), mean, partial)
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        return (amount + (amount + self.scale) / (self.shape - 1)) * self.survival(amount)
+
+    def exceeded(self, chance: Floats) -> Floats:
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.scale * np.expm1(np.abs(np.log(chance)) / self.shape)
+
+
+@dataclass(frozen=True)
+class Weibull(_ShapeAndScale):
+    """P(L > x) = exp(-(x / scale) ** shape)."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("shape", self.shape, 0.01)
+
+    @classmethod
+    def from_mean(cls, mean: float, cv: float) -> Self:
+        from scipy.optimize import brentq
+
+        mean, cv = _moments(mean, cv)
+
+        def excess(power: float) -> float:
+            return math.lgamma(1 + 2 * power) - 2 * math.lgamma(1 + power) - math.log1p(cv**2)
+
+        power = brentq(excess, 1e-5, 100, xtol=1e-18)
+        return cls(1 / power, mean / math.gamma(1 + power))
+
+    def log_survival(self, amount: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return -((amount / self.scale) ** self.shape)
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        order = 1 + 1 / self.shape
+        return self.scale * math.gamma(order) * special.gammainc(order, -self.log_survival(amount))
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        order = 1 + 1 / self.shape
+        return self.scale * math.gamma(order) * special.gammaincc(order, -self.log_survival(amount))
+
+    def exceeded(self, chance: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.scale * np.abs(np.log(chance)) ** (1 / self.shape)
+
+
+NAMED: dict[str, type[_Named]] = {
+    law.__name__.lower(): law for law in (Exponential, Gamma, Lognormal, Lomax, Weibull)
+}

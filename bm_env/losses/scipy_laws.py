@@ -1,0 +1,223 @@
+"""Loss laws from `scipy.stats`: its frozen laws, and its newer distribution objects.
+
+Far in the tail SciPy's survival function can be noise, as where it is 1 - cdf. So it is checked
+once against the integral of the density, which takes over from where the two part.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats
+from bm_env.errors import InputError
+from bm_env.losses import quadrature
+from bm_env.losses.empirical import Empirical
+from bm_env.losses.law import LossLaw
+
+
+def is_scipy(losses: object) -> bool:
+    return hasattr(losses, "isf") or hasattr(losses, "iccdf")
+
+
+@dataclass(frozen=True)
+class _Newer:
+    """One of SciPy's newer objects, under the names that its frozen laws use."""
+
+    law: Any
+
+    def support(self) -> tuple[float, float]:
+        return self.law.support()
+
+    def mean(self) -> float:
+        return self.law.mean()
+
+    def cdf(self, amount: Floats | float) -> Floats:
+        return self.law.cdf(amount)
+
+    def sf(self, amount: Floats | float) -> Floats:
+        return self.law.ccdf(amount)
+
+    def logsf(self, amount: Floats) -> Floats:
+        return self.law.logccdf(amount)
+
+    def logpdf(self, amount: Floats) -> Floats:
+        return self.law.logpdf(amount)
+
+    def isf(self, chance: Floats) -> Floats:
+        return self.law.iccdf(chance)
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
+        return self.law.sample(size, rng=random_state)
+
+
+@dataclass(frozen=True)
+class ScipyLaw(LossLaw):
+    """A continuous `scipy.stats` law, times `factor`."""
+
+    law: Any
+    factor: float = 1.0
+
+    def log_survival(self, amount: Floats) -> Floats:
+        own = np.asarray(amount / self.factor, dtype=float)
+        logs = np.full(own.shape, -np.inf)
+        stated = own <= self._trusted_to
+        logs[stated] = self._stated(own[stated])
+        integrated = ~stated & np.isfinite(own)
+        if integrated.any():
+            logs[integrated] = quadrature.log_tail_integral(self.law.logpdf, own[integrated])
+        unknown = np.isnan(logs)
+        if unknown.any() and own[unknown].min() < self.law.isf(1e-9):
+            raise InputError(
+                f"losses: SciPy has no chance for a loss above {own[unknown].min():g}. "
+                "Give another law, or other parameters."
+            )
+        return np.where(unknown, -np.inf, logs)  # what is left is too far out for SciPy
+
+    def _stated(self, amount: Floats) -> Floats:
+        """log P(L > amount), from whichever of SciPy's functions keeps the digits there."""
+        with np.errstate(all="ignore"):
+            logs = np.log(np.maximum(self.law.sf(amount), 0))
+            near, far = logs > -1e-3, ~(logs > -600)
+            if near.any():
+                finer = np.log1p(-self.law.cdf(amount[near]))
+                logs[near] = np.where(np.isnan(finer), logs[near], finer)
+            if far.any():
+                logs[far] = self.law.logsf(amount[far])
+        # A truncated law can answer NaN where its mass begins.
+        logs[np.isnan(logs) & (amount <= self.law.support()[0] * (1 + 1e-9))] = 0
+        return np.minimum(logs, 0)
+
+    def _disagreement(self, amounts: Floats) -> Floats:
+        """Between the survival function and the density, in tolerances. NaN without a density."""
+        by_density = quadrature.log_tail_integral(self.law.logpdf, amounts)
+        stated = self._stated(amounts)
+        with np.errstate(invalid="ignore", over="ignore"):
+            apart = np.abs(np.where(np.isnan(stated), -np.inf, stated) - by_density)
+            return apart / (1e-11 + 1e-13 * np.abs(by_density))
+
+    @cached_property
+    def _has_density(self) -> bool:
+        """Whether the tail is endless and its density integrates, where the survival is sure."""
+        endless = not np.isfinite(self.law.support()[1])
+        return endless and bool(self._disagreement(self.law.isf(np.array([0.01])))[0] <= 1)
+
+    @cached_property
+    def _trusted_to(self) -> float:
+        """The amount up to which SciPy's survival function agrees with its density."""
+        if not self._has_density:
+            return math.inf
+        points = quadrature.doublings(float(self.law.isf(0.01)))
+        # A few at a time: some laws take long over the amounts where they have nothing to say.
+        for first in range(1, len(points), 32):
+            parted = np.flatnonzero(self._disagreement(points[first : first + 32]) > 1)
+            if len(parted):
+                return float(points[first + parted[0] - 1])
+        return math.inf
+
+    @cached_property
+    def _tables(self) -> dict[int, tuple[Floats, Floats]]:
+        return {}
+
+    def _table(self, top: float) -> tuple[Floats, Floats]:
+        """Edges from 0 to `top` or further, and the log of the partial mean at each."""
+        marks = self._landmarks[np.isfinite(self._landmarks) & (self._landmarks > 0)]
+        middle = float(np.median(marks))
+        reach = 4 * math.ceil(math.log2(max(top / middle, 2)) / 4)
+        if reach not in self._tables:
+            edges = middle * 2.0 ** np.arange(reach + 1)
+            edges = np.union1d(edges, marks[marks < edges[-1]])
+            self._tables[reach] = quadrature.cumulate(self.log_survival, np.log, edges, marks)
+        return self._tables[reach]
+
+    def partial_mean(self, amount: Floats) -> Floats:
+        endless = np.isinf(amount)
+        flat, index = np.unique(np.where(endless, 0, amount).ravel(), return_inverse=True)
+        edges, total = self._table(float(flat.max(initial=0)))
+        before = edges.searchsorted(flat, "right") - 1
+        rest = quadrature.panels(self.log_survival, np.log, edges[before], flat)[0]
+        partial = (np.exp(total[before]) + np.exp(rest))[index].reshape(amount.shape)
+        return np.where(endless, self._mean, partial) if endless.any() else partial
+
+    def tail_mean(self, amount: Floats) -> Floats:
+        if not self._has_density:
+            return super().tail_mean(amount)
+        logs = quadrature.log_tail_integral(
+            lambda own: np.log(own) + self.law.logpdf(own), amount / self.factor
+        )
+        result, lost = self.factor * np.exp(logs), np.isnan(logs)
+        result[lost] = amount[lost] * self.survival(amount[lost])  # so far out that floats end
+        return result
+
+    @cached_property
+    def _mean(self) -> float:
+        """Where there is none, SciPy's formulas can give any number. So ask the tail first."""
+        end = self._landmarks[-1]
+        if end == np.inf:
+            end = quadrature.tail_end(self.log_survival, np.log, self._landmarks[-2])
+        if end == np.inf:
+            return math.inf
+        stated = self.factor * float(self.law.mean())
+        return stated if stated > 0 else float(self.partial_mean(np.array([end]))[0])
+
+    def exceeded(self, chance: Floats) -> Floats:
+        return self.factor * np.maximum(self.law.isf(chance), 0)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.factor * self.law.rvs(size=count, random_state=rng)
+
+    def scaled(self, factor: float) -> "ScipyLaw":
+        return ScipyLaw(self.law, self.factor * factor)
+
+    def to_dict(self) -> dict[str, Any]:
+        if isinstance(self.law, _Newer):
+            return {"python": f"{self.factor} * {' '.join(str(self.law.law).split())}"}
+        name = getattr(self.law, "dist", self.law).name
+        arguments = getattr(self.law, "args", ()), getattr(self.law, "kwds", {})
+        return {"python": f"{self.factor} * scipy.stats.{name}{arguments}"}
+
+
+def from_scipy(given: Any) -> LossLaw:
+    law = given if hasattr(given, "isf") else _Newer(given)
+    try:
+        lowest = float(law.support()[0]) if np.ndim(law.support()[0]) == 0 else math.nan
+    except TypeError:
+        lowest = math.nan
+    if math.isnan(lowest):
+        raise InputError(
+            "losses needs one scipy.stats law frozen with valid parameters, such as "
+            "scipy.stats.gamma(2, scale=500)."
+        )
+    if lowest < 0 and law.cdf(-1e-9) > 1e-12:
+        raise InputError(
+            f"losses is negative with probability {law.cdf(-1e-9):.3g}. "
+            "Give a law on positive amounts, such as a truncated one."
+        )
+    if isinstance(law, _Newer):
+        bases = [base.__name__ for base in type(given).__mro__]
+        return _on_integers(law, given.pmf, 0) if "DiscreteDistribution" in bases else ScipyLaw(law)
+    if not hasattr(law, "pmf"):
+        return ScipyLaw(law)
+    family = getattr(law, "dist", law)
+    if hasattr(family, "xk"):
+        return Empirical(family.xk + (lowest - family.xk[0]), family.pk)
+    # SciPy takes the shift off again in floats, and gives no mass to what then is no integer.
+    shapes, keywords = getattr(law, "args", ()), dict(getattr(law, "kwds", {}))
+    shift = shapes[family.numargs] if len(shapes) > family.numargs else keywords.pop("loc", 0)
+    unshifted = family(*shapes[: family.numargs], **keywords)
+    return _on_integers(unshifted, unshifted.pmf, shift)
+
+
+def _on_integers(law: Any, pmf: quadrature.Curve, shift: float) -> Empirical:
+    lowest, highest = map(float, law.support())
+    lowest = max(lowest, math.ceil(-shift))
+    for length in (10**3, 10**5, limits.ROWS):
+        if law.sf(lowest + length - 1) < 1e-15:
+            counts = lowest + np.arange(min(length, highest - lowest + 1))
+            return Empirical(counts + shift, pmf(counts))
+    raise InputError(
+        f"losses is a discrete law on over {limits.ROWS:,} amounts. Give a continuous law."
+    )

@@ -1,0 +1,99 @@
+"""Where a driver can stand within a year: a class, and a tally of the claims reported so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Ints
+from bm_env.errors import InputError
+from bm_env.terms.kinds import ResolvedKind
+from bm_env.terms.scale import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Year:
+    """Positions are numbered by tally, and tallies by the number of reports they take.
+
+    So the first positions are the classes, and those open after t reports are a prefix. On a
+    scale that counts kinds apart, classes that any claim sends to the same places form a group,
+    and share their positions from the first claim on.
+    """
+
+    scale: Scale
+    tallies: Ints  # (tallies, counts of the scale)
+    reports: Ints  # the fewest reports that give each tally
+    after: Ints  # (tallies, kinds): the tally after one more report
+    group: Ints  # by class
+    leaders: Ints  # the first class of each group
+
+    def size(self, reports: int | Ints) -> Ints:
+        """The number of positions open after so many reports."""
+        tallies = self.reports.searchsorted(reports, "right")
+        return np.asarray(len(self.group) + (tallies - 1) * len(self.leaders))
+
+    def position(self, class_index: Ints, tally: Ints) -> Ints:
+        later = len(self.group) + (tally - 1) * len(self.leaders) + self.group[class_index]
+        return np.where(tally == 0, class_index, later)
+
+    @property
+    def merged(self) -> bool:
+        return len(self.leaders) < len(self.group)
+
+    @cached_property
+    def class_index(self) -> Ints:
+        later = np.tile(self.leaders, len(self.tallies) - 1)
+        return np.concatenate([np.arange(len(self.group)), later])
+
+    @cached_property
+    def tally(self) -> Ints:
+        later = np.repeat(np.arange(1, len(self.tallies)), len(self.leaders))
+        return np.concatenate([np.zeros(len(self.group), dtype=int), later])
+
+    @cached_property
+    def reported(self) -> Ints:
+        """(positions, kinds): the position after a report."""
+        return self.position(self.class_index[:, None], self.after[self.tally])
+
+    @cached_property
+    def outcomes(self) -> Ints:
+        """(classes, tallies): next year's class."""
+        return self.scale.moves[(slice(None), *self.tallies.T)].astype(np.intp, order="C")
+
+    @cached_property
+    def renewal(self) -> Ints:
+        """By position: next year's class if nothing more is reported."""
+        return self.outcomes[self.class_index, self.tally]
+
+
+def build_year(scale: Scale, kinds: Sequence[ResolvedKind], most: int | None) -> Year:
+    """The positions that at most `most` reports can reach."""
+    caps = [length - 1 for length in scale.moves.shape[1:]]
+    tallies, reports, after = [(0,) * len(caps)], [0], []
+    index = {tallies[0]: 0}
+    for number, tally in enumerate(tallies):  # grows as new tallies are met
+        row = []
+        for kind in kinds:
+            count = min(tally[kind.axis] + kind.claims, caps[kind.axis])
+            reached = (*tally[: kind.axis], count, *tally[kind.axis + 1 :])
+            if reached not in index and reports[number] != most:
+                index[reached] = len(tallies)
+                tallies.append(reached)
+                reports.append(reports[number] + 1)
+            row.append(index.get(reached, number))
+        after.append(row)
+        if len(tallies) > limits.TALLIES:
+            raise InputError(
+                f"A year can hold over {limits.TALLIES:,} mixes of claims, which is the limit. "
+                "Use fewer kinds or periods."
+            )
+
+    group = leaders = np.arange(len(scale))
+    if scale.kinds:
+        first: dict[tuple[bytes, float], int] = {}
+        rows = zip(scale.moves.reshape(len(scale), -1)[:, 1:], scale.deductibles, strict=True)
+        leader = [first.setdefault((row.tobytes(), d), i) for i, (row, d) in enumerate(rows)]
+        leaders, group = np.unique(leader, return_inverse=True)
+    return Year(scale, np.array(tallies), np.array(reports), np.array(after), group, leaders)

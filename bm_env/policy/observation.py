@@ -1,0 +1,258 @@
+"""What the driver sees, as one flat float32 vector."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.errors import InputError, choice
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.scenario import Scenario
+
+LAYOUTS = ("one-hot", "compact")
+LOSS_TOP = 50.0  # of the loss column: losses over 5e21 units all look alike
+_MOST_KEPT = 1 << 23  # entries in the table of every state's observation
+
+
+@dataclass(frozen=True)
+class Seen:
+    """Decoded observations: one entry for each. What the observation lacks is None."""
+
+    class_index: Ints
+    loss: Floats
+    kind: Ints  # -1 without an accident
+    claims: Ints | None  # with a last axis, if the scale counts kinds apart
+    period: Ints | None
+    years_left: Ints | None
+    accidents: Ints | None
+
+
+class Observer:
+    """Encodes and decodes a scenario's observations.
+
+    `columns` maps each part to its slice, in this order:
+
+    | part       | when               | entries                                              |
+    |------------|--------------------|------------------------------------------------------|
+    | class      | always             | one-hot; or, compact, four numbers (see below)       |
+    | accident   | always             | 1 if there is one                                    |
+    | loss       | always             | log(1 + loss / `unit`), at most 50                   |
+    | kind       | several kinds      | one-hot, zeros without an accident                   |
+    | claims     | several periods    | each count so far, over the most the scale tells     |
+    | period     | several periods    | period / periods                                     |
+    | years_left | a horizon          | years left, this one included, over the horizon      |
+    | accidents  | a `prior_strength` | accidents in earlier years, over the horizon         |
+
+    The compact class is its index, this year's premium, and next year's after no more claims and
+    after one more (of the first kind), each spread over 0..1. `hide_history` leaves out the last
+    two parts.
+    """
+
+    def __init__(
+        self, scenario: ScenarioLike, layout: str = "one-hot", hide_history: bool = False
+    ) -> None:
+        self.scenario = scenario = load_scenario(scenario)
+        if scenario.continuous:
+            raise InputError(
+                'The environment needs whole periods, and this scenario has periods = "continuous"'
+                ". Set periods = 12, say."
+            )
+        if hide_history and scenario.driver.prior_strength is None:
+            raise InputError("hide_history needs a scenario with a prior_strength.")
+        self.layout = choice("observation", layout, LAYOUTS)
+        self.hide_history = bool(hide_history)
+        self._model = model = scenario.model
+        widths = {
+            "class": len(scenario.scale) if layout == "one-hot" else 4,
+            "accident": 1,
+            "loss": 1,
+            "kind": len(model.kinds) if len(model.kinds) > 1 else 0,
+            "claims": scenario.scale.moves.ndim - 1 if model.periods > 1 else 0,
+            "period": model.periods > 1,
+            "years_left": scenario.driver.horizon is not None and not hide_history,
+            "accidents": scenario.driver.prior_strength is not None and not hide_history,
+        }
+        self.columns: dict[str, slice] = {}
+        self.size = 0
+        for name, width in widths.items():
+            if width:
+                self.columns[name] = slice(self.size, self.size + width)
+                self.size += width
+        self._caps = np.array(scenario.scale.moves.shape[1:]) - 1
+        self._flag = self.columns["accident"].start
+        self.unit = _unit(scenario)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_table"}
+
+    @property
+    def space(self) -> spaces.Box:
+        high = np.ones(self.size, dtype=np.float32)
+        high[self.columns["loss"]] = LOSS_TOP
+        return spaces.Box(np.zeros_like(high), high, dtype=np.float32)
+
+    def could_show(self, observations: ArrayLike) -> Flags:
+        """By row: whether it has the form of these observations, as a rescaled one has not."""
+        rows = np.asarray(observations)
+        fits = ((rows >= 0) & (rows <= self.space.high)).all(axis=-1)
+        fits &= np.isin(rows[..., self._flag], (0, 1))
+        classes = rows[..., self.columns["class"]]
+        if self.layout == "one-hot":
+            fits &= (classes.max(axis=-1) == 1) & (classes.sum(axis=-1) == 1)
+        return fits
+
+    def encode(
+        self,
+        class_index: ArrayLike,
+        loss: ArrayLike,
+        *,
+        kind: ArrayLike = 0,
+        claims: ArrayLike = 0,
+        period: ArrayLike = 0,
+        years_left: ArrayLike | None = None,
+        accidents: ArrayLike = 0,
+    ) -> Observations:
+        """Observations of these situations; a loss of 0 is no accident. Arguments broadcast.
+
+        On a scale that counts kinds apart, `claims` has a last axis with one count for each.
+        """
+        horizon = self.scenario.driver.horizon or 0
+        year = horizon - np.asarray(horizon if years_left is None else years_left)
+        counts = np.asarray(claims)
+        if not (self.scenario.scale.kinds and counts.ndim):
+            counts = counts[..., None]
+        parts = np.broadcast_arrays(
+            class_index, loss, kind, period, year, accidents, counts[..., 0]
+        )
+        shape = parts[0].shape
+        index, amount, kinds, periods, years, past, _ = (part.ravel() for part in parts)
+        counts = np.broadcast_to(counts, (*shape, len(self._caps))).reshape(len(index), -1)
+        valid = all(x.dtype.kind in "iu" for x in (index, kinds, periods, years, past, counts))
+        valid = valid and bool(np.all((index >= 0) & (index < len(self.scenario.scale))))
+        valid = valid and bool(np.all((amount >= 0) & (kinds >= 0)))
+        if valid and kinds.max(initial=0) < len(self._model.kinds):
+            states = self._model.find(index, np.minimum(counts, self._caps), periods, years, past)
+            if states.min(initial=0) >= 0:
+                hit = np.flatnonzero(amount > 0)
+                return self.of_states(states, hit, kinds[hit], amount[hit]).reshape(*shape, -1)
+        raise InputError(
+            "That situation cannot arise in this scenario. Count classes, kinds and periods from "
+            "0, give no negative loss, and no more claims than periods have passed."
+        )
+
+    def decode(self, observations: ArrayLike) -> Seen:
+        """What observations show. The loss is as exact as float32: about seven digits."""
+        rows = np.asarray(observations)
+        if rows.shape[-1:] != (self.size,):
+            raise InputError(
+                f"The observations have shape {rows.shape}, but this scenario's {self.layout} "
+                f"observation has {self.size} entries. Use the scenario and layout they came from."
+            )
+
+        def count(name: str, top: Ints | int) -> Ints | None:
+            if name not in self.columns:
+                return None
+            counts = np.rint(rows[..., self.columns[name]].astype(float) * top).astype(int)
+            return counts if name == "claims" and self.scenario.scale.kinds else counts[..., 0]
+
+        if self.layout == "one-hot":
+            class_index = rows[..., self.columns["class"]].argmax(axis=-1)
+        else:
+            spread = rows[..., self.columns["class"].start].astype(float)
+            class_index = np.rint(spread * (len(self.scenario.scale) - 1)).astype(int)
+        kind = rows[..., self.columns["kind"]].argmax(axis=-1) if "kind" in self.columns else 0
+        horizon = self.scenario.driver.horizon or 0
+        return Seen(
+            class_index=class_index,
+            loss=self.unit * np.expm1(rows[..., self._flag + 1].astype(float)),
+            kind=np.where(rows[..., self._flag] > 0, kind, -1),
+            claims=count("claims", self._caps),
+            period=count("period", self._model.periods),
+            years_left=count("years_left", horizon),
+            accidents=count("accidents", horizon),
+        )
+
+    def states(self, seen: Seen) -> Ints:
+        """The rows of `scenario.model` that decoded observations show."""
+        horizon = self.scenario.driver.horizon
+        if seen.period is None and horizon is None:
+            return seen.class_index
+        if horizon and seen.years_left is None:
+            raise InputError("Observations with hide_history do not show the state.")
+        zero = np.zeros_like(seen.class_index)
+        counts = (*zero.shape, len(self._caps))
+        return self._model.find(
+            seen.class_index,
+            np.zeros(counts, dtype=int) if seen.claims is None else seen.claims.reshape(counts),
+            zero if seen.period is None else seen.period,
+            zero if seen.years_left is None else (horizon or 0) - seen.years_left,
+            zero if seen.accidents is None else seen.accidents,
+        )
+
+    def of_states(self, states: Ints, hit: Ints, kind: Ints | int, loss: Floats) -> Observations:
+        """Observations of states, of which the rows `hit` have an accident."""
+        table = self._table if self.size <= 64 else None  # long rows are mostly zeros: no copying
+        rows = self._quiet(states) if table is None else table.take(states, axis=0, mode="clip")
+        logged = np.minimum(np.log1p(loss / self.unit), LOSS_TOP).astype(np.float32)
+        self._mark(rows.reshape(-1), hit * self.size, kind, logged)
+        return rows
+
+    def of_state(self, state: int, kind: int, loss: float) -> Observations:
+        table = self._table
+        row = self._quiet(np.array([state]))[0] if table is None else table[state].copy()
+        if kind >= 0:
+            self._mark(row, 0, kind, min(np.log1p(loss / self.unit), LOSS_TOP))
+        return row
+
+    def _mark(
+        self, flat: Observations, start: Ints | int, kind: Ints | int, logged: Floats | float
+    ) -> None:
+        """Write accidents into rows that lie end to end in `flat`, and begin at `start`."""
+        flat[start + self._flag] = 1
+        flat[start + (self._flag + 1)] = logged
+        if "kind" in self.columns:
+            flat[start + self.columns["kind"].start + kind] = 1
+
+    @cached_property
+    def _table(self) -> Observations | None:
+        count = len(self._model.position)
+        return self._quiet(np.arange(count)) if count * self.size <= _MOST_KEPT else None
+
+    def _quiet(self, states: Ints) -> Observations:
+        model, columns = self._model, self.columns
+        rows = np.zeros((len(states), self.size), dtype=np.float32)
+        class_index = model.class_index[states]
+        if self.layout == "one-hot":
+            rows[np.arange(len(states)), class_index] = 1
+        else:
+            within, position = model.within, model.position[states]
+            rows[:, 0] = class_index / max(len(self._levels) - 1, 1)
+            rows[:, 1] = self._levels[class_index]
+            rows[:, 2] = self._levels[within.renewal[position]]
+            rows[:, 3] = self._levels[within.renewal[within.reported[position, 0]]]
+        horizon = self.scenario.driver.horizon or 1
+        if "claims" in columns:
+            rows[:, columns["claims"]] = model.claims[states] / self._caps
+            rows[:, columns["period"].start] = model.period[states] / model.periods
+        if "years_left" in columns:
+            rows[:, columns["years_left"].start] = 1 - model.year[states] / horizon
+        if "accidents" in columns:
+            rows[:, columns["accidents"].start] = model.accidents[states] / horizon
+        return rows
+
+    @cached_property
+    def _levels(self) -> Floats:
+        levels = self.scenario.scale.levels
+        return (levels - levels.min()) / (np.ptp(levels) or 1)
+
+
+def _unit(scenario: Scenario) -> float:
+    """What a claim costs next year, on average over classes: barriers are of that order."""
+    scale = scenario.scale
+    after_none = scale.moves.reshape(len(scale), -1)[:, 0]
+    after_one = scale.moves.reshape(len(scale), scale.moves.shape[1], -1)[:, 1, 0]
+    step = np.abs(scale.premiums[after_one] - scale.premiums[after_none]) + scale.deductibles
+    return float(step.mean() or scale.premiums.mean() or 1)

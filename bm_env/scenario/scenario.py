@@ -1,0 +1,46 @@
+"""A scenario: the scale, the accidents, their losses and the driver."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from bm_env.model.states import Model, compile_model
+from bm_env.scenario import writer
+from bm_env.terms.terms import Terms
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario(Terms):
+    """One decision problem. The environments, the solvers and the grader all read it.
+
+    `losses` is one of our laws, a frozen `scipy.stats` law or an array of amounts. `population`
+    is read by `solvers.portfolio` alone; everything else describes the one `driver`.
+    """
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "model"}
+
+    @cached_property
+    def model(self) -> Model:
+        """The scenario compiled to arrays by state."""
+        return compile_model(self)
+
+    @contextmanager
+    def compiled(self) -> Iterator["Scenario"]:
+        """A copy for one piece of work. Its model goes afterwards: a grid has too many to keep."""
+        working = copy.copy(self)
+        try:
+            yield working
+        finally:
+            vars(working).pop("model", None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of a scenario file, data included. `load_scenario` takes them back."""
+        return writer.to_dict(self)
+
+    def to_toml(self) -> str:
+        """The text of a scenario file."""
+        return writer.to_toml(self)

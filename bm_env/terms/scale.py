@@ -1,0 +1,240 @@
+"""A bonus-malus scale: classes, their premiums, and the moves between them."""
+
+import math
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats, Ints, frozen, unmasked
+from bm_env.errors import InputError, is_real, number, shown, suggest
+
+
+def label_of(value: Any) -> str:
+    """A class label as text, so that 1, 1.0 and " 1" name one class."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip())
+    if is_real(value) and abs(value) < 1e300:
+        return str(int(float(value))) if value % 1 == 0 else str(value)
+    raise InputError(f"{shown(value)} is no class label. Give a number or text.")
+
+
+# Cyrillic and Greek capitals that look Latin, and other signs that look like - and /.
+_LOOK_ALIKES = str.maketrans("АВЕКМНОРСТХΑΒΕΖΗΙΚΜΝΟΡΤΥΧ−–⁄", "ABEKMHOPCTXABEZHIKMNOPTYX--/")
+
+
+def loosely(label: str) -> str:
+    """A label as a spreadsheet or a keyboard may have changed it: letter case, spaces, letters
+    that look alike, and 01 or 1,0 for 1."""
+    label = unicodedata.normalize("NFKC", label.lstrip("'")).upper().translate(_LOOK_ALIKES)
+    label = "".join(label.casefold().split())
+    try:
+        return repr(float(label.replace(",", ".")) + 0.0)
+    except ValueError:
+        return label
+
+
+class Labels:
+    """Finds a class by its label: as written, or else loosely if only one class fits."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._exact = {label: index for index, label in enumerate(labels)}
+        if "" in self._exact:
+            raise InputError(f"classes: class number {self._exact[''] + 1} has no label. Name it.")
+        if len(self._exact) < len(labels):
+            twice = next(x for index, x in enumerate(labels) if self._exact[x] != index)
+            raise InputError(f"classes holds {shown(twice)} twice. Give each its own label.")
+
+    @cached_property
+    def _loose(self) -> dict[str, int | None]:
+        found: dict[str, int | None] = {}
+        for label, index in self._exact.items():
+            found[loosely(label)] = None if loosely(label) in found else index
+        return found
+
+    def index(self, value: object) -> int:
+        label = str(value) if type(value) is int else label_of(value)
+        index = self._exact.get(label)
+        if index is None:
+            index = self._loose.get(loosely(label))
+        if index is None:
+            raise InputError(f"there is no class {shown(label)}. {suggest(label, self._exact)}")
+        return index
+
+    def at_level(self, value: object) -> list[int]:
+        """The class of this label; or those into which memory splits it, such as 18/0 to 18/3."""
+        label = label_of(value)
+        if label not in self._exact:
+            wanted = loosely(label)
+            split = [
+                at for each, at in self._exact.items() if loosely(each.rpartition("/")[0]) == wanted
+            ]
+            if split and wanted and wanted not in self._loose:
+                return split
+        return [self.index(value)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scale:
+    """A scale as arrays by class index. Build one with `from_table` or the other builders.
+
+    Attributes:
+        classes: The labels. They are only shown; everything else counts from 0.
+        levels: Premiums in per cent of `base_premium`.
+        moves: `moves[class, claims]` is the index of next year's class, and the last column
+            means "or more". A scale that counts `kinds` apart has one claims axis for each.
+        entry: The index of a new driver's class.
+        base_premium: Money at level 100.
+        deductibles: Money, by class.
+    """
+
+    classes: tuple[str, ...]
+    levels: Floats
+    moves: Ints
+    entry: int
+    base_premium: float = 100.0
+    deductibles: Any = 0.0
+    kinds: tuple[str, ...] = ()
+    # File keys that rebuild the classes and moves, where a table of them would be huge.
+    recipe: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        size = len(self.classes)
+        moves = np.asarray(self.moves)
+        fits = moves.ndim == 1 + max(len(self.kinds), 1) and len(moves) == size and moves.size > 0
+        if not (fits and moves.dtype.kind in "iu" and 0 <= moves.min() <= moves.max() < size):
+            raise InputError("moves must hold class indices. Build with Scale.from_table.")
+        if not 0 <= self.entry < size:
+            raise InputError("entry must be a class index. Build with Scale.from_table.")
+        deductibles = self.deductibles
+        if not isinstance(deductibles, Iterable) or isinstance(deductibles, str):
+            deductibles = np.full(size, number("deductibles", deductibles, 0, limits.MONEY))
+        checked = {
+            "moves": frozen(moves.astype(np.int32, copy=moves.flags.writeable)),
+            "levels": _by_class("premiums", self.levels, size),
+            "deductibles": _by_class("deductibles", deductibles, size),
+            "base_premium": number("base_premium", self.base_premium, 0, limits.MONEY, above=True),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_table(
+        cls,
+        premiums: Sequence[float] | Floats,
+        moves: Sequence[Any],
+        *,
+        classes: Sequence[object] | None = None,
+        entry: object = None,
+        base_premium: float = 100,
+        deductibles: float | Sequence[float] | Floats = 0,
+        kinds: Sequence[str] = (),
+    ) -> "Scale":
+        """A scale from the keys of a scenario file: `moves` and `entry` hold labels."""
+        labels = default_labels(len(premiums)) if classes is None else tuple(map(label_of, classes))
+        if len(labels) != len(premiums) or len(moves) != len(premiums) or not labels:
+            key, given = ("classes", labels) if len(labels) != len(premiums) else ("moves", moves)
+            raise InputError(
+                f"{key} has {len(given)} entries and premiums has {len(premiums)}. "
+                "Give one of each for every class."
+            )
+        finder = Labels(labels)
+        table = _indices(moves, finder, labels, max(len(kinds), 1))
+        levels = _by_class("premiums", premiums, len(labels))
+        try:
+            start = default_entry(levels, table) if entry is None else finder.index(entry)
+        except InputError as error:
+            raise InputError(f"entry: {error}") from None
+        return cls(labels, levels, table, start, base_premium, deductibles, tuple(kinds))
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    def __repr__(self) -> str:
+        return f"Scale({len(self)} classes, levels {self.levels.min():g} to {self.levels.max():g})"
+
+    @cached_property
+    def premiums(self) -> Floats:
+        """Money, by class."""
+        return frozen(self.levels * self.base_premium / 100)
+
+    @property
+    def counts_claims(self) -> bool:
+        """Whether a year's second claim can lead somewhere else than its first did."""
+        counts = np.indices(self.moves.shape[1:]).reshape(self.moves.ndim - 1, -1)
+        moves = self.moves.reshape(len(self), -1)
+        single, several = moves[:, counts.sum(axis=0) == 1], moves[:, counts.sum(axis=0) > 1]
+        return bool(several.size) and any((several != each[:, None]).any() for each in single.T)
+
+    def by_level(self, shares: Floats) -> tuple[Floats, Floats]:
+        """The distinct levels, rising, and the sum of `shares` over the classes of each."""
+        levels, index = np.unique(self.levels, return_inverse=True)
+        return levels, np.bincount(index, shares)
+
+
+def default_labels(size: int) -> tuple[str, ...]:
+    if size > limits.STATES:
+        raise InputError(f"premiums has {size:,} classes. The limit is {limits.STATES:,}.")
+    return tuple(map(str, range(1, size + 1)))
+
+
+def default_entry(levels: Floats, moves: Ints) -> int:
+    """The class nearest level 100; of several, the one whose claim-free years cost most."""
+    distance = np.abs(levels - 100)
+    tied = reached = np.flatnonzero(distance == distance.min())
+    claim_free = moves.reshape(len(moves), -1)[:, 0]
+    for _ in range(100):
+        dearest = levels[reached] == levels[reached].max()
+        tied, reached = tied[dearest], claim_free[reached[dearest]]
+    return int(tied[0])
+
+
+def check_table_size(cells: int) -> None:
+    if cells > limits.MOVES:
+        raise InputError(
+            f"moves would have {cells:,} cells, over the limit of {limits.MOVES:,}. "
+            "Use fewer classes or claim counts."
+        )
+
+
+def _by_class(key: str, values: Sequence[float] | Floats, size: int) -> Floats:
+    values = unmasked(values)
+    if len(values) != size:
+        raise InputError(f"{key} has {len(values)} entries for {size} classes. Give one for each.")
+    numeric = isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.ndim == 1
+    if not (numeric and np.all((values >= 0) & (values <= limits.MONEY))):
+        values = [number(f"{key}[{i}]", x, 0, limits.MONEY) for i, x in enumerate(values)]
+    return frozen(np.array(values, dtype=float))
+
+
+def _indices(moves: Sequence[Any], finder: Labels, labels: Sequence[str], axes: int) -> Ints:
+    shape: list[int] = []
+
+    def flat(row: Any, depth: int) -> list[int]:
+        if isinstance(row, str) or not hasattr(row, "__len__") or len(row) < 2:
+            raise InputError(
+                f"{shown(row)} is too short. List the classes reached after 0, 1, ... claims."
+            )
+        if depth == len(shape):
+            shape.append(len(row))
+            check_table_size(len(labels) * math.prod(shape))
+        if len(row) != shape[depth]:
+            raise InputError(
+                f"it has {len(row)} entries, but the first has {shape[depth]}. "
+                "Repeat a row's last class until all are as long."
+            )
+        if depth + 1 == axes:
+            return [finder.index(target) for target in row]
+        return [index for inner in row for index in flat(inner, depth + 1)]
+
+    cells: list[int] = []
+    for label, row in zip(labels, moves, strict=True):
+        try:
+            cells += flat(row, 0)
+        except InputError as error:
+            raise InputError(f"moves, in the row of class {shown(label)}: {error}") from None
+    return np.array(cells, dtype=np.int32).reshape(len(labels), *shape)

@@ -1,0 +1,99 @@
+"""The parts of one problem, put together and checked. `Scenario` adds what is made from them."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from bm_env.errors import InputError, refuse_unknown, shown
+from bm_env.losses.given import as_law
+from bm_env.terms.checks import check_driver, check_kinds, check_population
+from bm_env.terms.kinds import resolve_kinds
+from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
+from bm_env.terms.scale import Labels, Scale
+
+# Keys that say one thing in two ways: setting one clears the other.
+_RIVALS = [("frequency", "probability"), ("interest", "discount"), ("risk_aversion", "utility")]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Terms:
+    scale: Scale
+    accidents: Accidents
+    losses: Any = None
+    driver: Driver
+    kinds: Sequence[Kind] = ()
+    population: Sequence[DriverType] = ()
+    name: str = "scenario"
+
+    def __post_init__(self) -> None:
+        for key, kind in (("scale", Scale), ("accidents", Accidents), ("driver", Driver)):
+            if not isinstance(getattr(self, key), kind):
+                raise InputError(
+                    f"{key} is {shown(getattr(self, key))}. Give a bm_env.{kind.__name__}."
+                )
+        if self.losses is not None:
+            object.__setattr__(self, "losses", as_law(self.losses))
+        for key, part in (("kinds", Kind), ("population", DriverType)):
+            given = getattr(self, key)
+            parts = tuple(given) if isinstance(given, Iterable) else (None,)
+            if not all(isinstance(each, part) for each in parts):
+                raise InputError(f"{key} is {shown(given)}. Give a list of bm_env.{part.__name__}.")
+            object.__setattr__(self, key, parts)
+        check_kinds(self.scale, self.kinds, self.losses)
+        check_driver(self.scale, self.accidents, self.driver, self.population)
+        check_population(self.population)
+
+    @property
+    def continuous(self) -> bool:
+        return self.accidents.periods == "continuous"
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the scenario describes a portfolio of drivers who differ."""
+        return bool(self.population) or self.accidents.gamma_shape is not None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for any of its fields, or those of its accidents or driver,
+        or the scale's `base_premium`, `deductibles` or `entry` (a label)."""
+        refuse_unknown(changes, REPLACEABLE, "A scenario has no")
+        for pair in _RIVALS:
+            for key, rival in (pair, pair[::-1]):
+                if changes.get(key) is not None:
+                    changes.setdefault(rival, 0.0 if rival == "risk_aversion" else None)
+        if "entry" in changes:
+            labels = Labels(changes.get("scale", self.scale).classes)
+            changes["entry"] = labels.index(changes["entry"])
+        for part, keys in _KEYS_OF_PARTS.items():
+            own = {key: changes.pop(key) for key in keys if key in changes}
+            if own:
+                changes[part] = dataclasses.replace(changes.get(part, getattr(self, part)), **own)
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def mean_loss(self) -> float:
+        """Of an accident of any kind. It may be inf."""
+        kinds = resolve_kinds(self.scale, self.kinds, self.losses)
+        return sum(kind.share * kind.law.expectation() for kind in kinds if kind.share)
+
+    def with_losses_scaled(self, factor: float) -> Self:
+        """A copy in which every loss is so many times as large. The bands of kinds stay."""
+        return self.replace(
+            losses=self.losses and self.losses.scaled(factor),
+            kinds=[
+                dataclasses.replace(k, losses=k.losses and k.losses.scaled(factor))
+                for k in self.kinds
+            ],
+        )
+
+
+_KEYS_OF_PARTS = {
+    "scale": ["base_premium", "deductibles", "entry"],
+    "accidents": [field.name for field in dataclasses.fields(Accidents)],
+    "driver": [field.name for field in dataclasses.fields(Driver)],
+}
+# The keys that `Scenario.replace` takes.
+REPLACEABLE = (
+    *(key for keys in _KEYS_OF_PARTS.values() for key in keys),
+    *(field.name for field in dataclasses.fields(Terms)),
+)

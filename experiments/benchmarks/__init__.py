@@ -1,0 +1,61 @@
+"""What we measure of ourselves. The modules time each job beside its peer, in one run, as
+docs/benchmarks.md describes. The experiment files make the agents' table in docs/agents.md.
+"""
+
+import importlib.util
+import os
+import platform
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from bm_env import InputError
+from experiments.benchmarks import environments, sampling, sizes, solving, training
+from experiments.benchmarks.timing import Row
+from experiments.output import terminal
+from experiments.output.tables import Cell, Table, from_rows
+from experiments.sweep.runs import versions
+
+GROUPS = {
+    "environments": environments.rows,
+    "solvers": solving.rows,
+    "sampling": sampling.rows,
+    "training": training.rows,
+    "sizes": sizes.rows,
+}
+_NEEDS = {"solvers": ("quantecon", "mdpsolver"), "training": ("stable_baselines3",)}
+
+
+def measure(groups: Sequence[str]) -> list[Row]:
+    for module in (module for group in groups for module in _NEEDS.get(group, ())):
+        if importlib.util.find_spec(module) is None:
+            raise InputError(
+                f'The benchmark needs {module}. In the bm-env folder run: pip install ".[bench]"'
+            )
+    rows = []
+    for group in groups:
+        for row in GROUPS[group]():
+            beside = f" beside {row.peer}" if row.peer else ""
+            terminal.note(f"measured: {row.work}{beside}")
+            rows.append(row)
+    return rows
+
+
+def report(rows: Sequence[Row]) -> tuple[dict[str, Any], list[Table]]:
+    machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
+    content = {"machine": machine, "versions": versions(), "rows": [asdict(row) for row in rows]}
+    listed: list[dict[str, Cell]] = [
+        {
+            "work": row.work,
+            "unit": row.unit,
+            "ours": row.ours,
+            "peer": row.peer,
+            "peer's": row.theirs,
+            "ratio": row.ratio,
+            "target": row.target,
+            "met": row.met,
+        }
+        for row in rows
+    ]
+    formats = {"ours": ",.4g", "peer's": ",.4g", "ratio": ",.3g"}
+    return content, [from_rows("benchmark", machine, listed, formats=formats)]

@@ -1,0 +1,51 @@
+"""The environment's share of PPO's training time."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium
+
+from bm_env import ShapedReward, load_scenario
+from experiments.benchmarks.timing import Row, seconds, versus
+
+_STEPS = 200_000
+
+
+def _train(dummy: bool) -> tuple[float, float]:
+    """Seconds in all, and in the environment."""
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from agents import sb3
+
+    def single() -> ShapedReward:
+        return ShapedReward(
+            gymnasium.make("BonusMalus-v0", exploring_starts=True, max_episode_steps=2)
+        )
+
+    scenario = load_scenario("spain")
+    recipe = sb3.RECIPES["ppo"]
+    env: Any
+    env, arguments = recipe.prepare(scenario, recipe.defaults(scenario, {}))
+    env = DummyVecEnv([single] * env.num_envs) if dummy else env
+    inside, step = 0.0, env.step
+
+    def timed_step(actions: Any) -> Any:
+        nonlocal inside
+        began = time.perf_counter()
+        result = step(actions)
+        inside += time.perf_counter() - began
+        return result
+
+    env.step = timed_step
+    with sb3.own_state():
+        model = sb3.PPO("MlpPolicy", env, seed=0, **arguments)
+        return seconds(lambda: model.learn(_STEPS, sb3.Bootstrap())), inside
+
+
+def rows() -> Iterator[Row]:
+    (ours, inside), (theirs, inside_theirs) = _train(dummy=False), _train(dummy=True)
+    share = 100 * inside / ours
+    work, peer = "PPO, spain: time in the environment", "DummyVecEnv"
+    yield Row(work, "%", share, peer, 100 * inside_theirs / theirs, None, "under 10", share < 10)
+    yield versus("PPO, spain: 200,000 steps", "s", ours, peer, theirs)

@@ -1,0 +1,102 @@
+"""Results as tables and as JSON. Whatever users named stays text in every form."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bm_env.arrays import Floats
+
+READABLE_ROWS = 40
+Cell = str | float | bool | None
+Column = Sequence[Cell] | Floats
+
+
+@dataclass(frozen=True)
+class Table:
+    """`name` is ours and names the CSV file. Shortening keeps the rows of most `weight`, and
+    that of the `entry` class."""
+
+    name: str
+    title: str
+    columns: Mapping[str, Column]
+    weight: Floats | None = None
+    formats: Mapping[str, str] = field(default_factory=dict)
+    entry: int | None = None
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def cells(self, most: int | None = READABLE_ROWS) -> tuple[list[list[str]], str]:
+        """Rows for reading, and a note if some are left out."""
+        rows, note = np.arange(len(self)), ""
+        if most is not None and len(self) > most:
+            if self.weight is None:
+                rows, which = np.linspace(0, len(self) - 1, most // 2).astype(int), "evenly spaced"
+            else:
+                rows = np.sort(np.argsort(-np.asarray(self.weight), kind="stable")[: most // 2])
+                which = "the most likely"
+            if self.entry is not None:
+                rows, which = np.union1d(rows, [self.entry]), f"the entry class and {which}"
+            note = f"{len(rows)} of {len(self):,} rows: {which}."
+        columns = []
+        for name, column in self.columns.items():
+            values = [column[row] for row in rows.tolist()]
+            form = self.formats.get(name) or _money_form(values)
+            columns.append([text(value, form) for value in values])
+        return [list(row) for row in zip(*columns, strict=True)], note
+
+    def to_csv(self) -> str:
+        stream = io.StringIO()
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(map(_csv_cell, self.columns))
+        writer.writerows(map(_csv_cell, row) for row in zip(*self.columns.values(), strict=True))
+        return stream.getvalue()
+
+
+def from_rows(
+    name: str,
+    title: str,
+    rows: Sequence[Mapping[str, Cell]],
+    formats: Mapping[str, str] | None = None,
+) -> Table:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return Table(
+        name, title, {key: [row.get(key) for row in rows] for key in keys}, formats=formats or {}
+    )
+
+
+def _money_form(values: Sequence[Cell]) -> str | None:
+    """Amounts line up in cents, if that hides nothing."""
+    sizes = [abs(x) for x in values if isinstance(x, float) and 0 < abs(x) < math.inf]
+    return ",.2f" if sizes and min(sizes) >= 5 and max(sizes) < 1e12 else None
+
+
+def text(value: Cell, form: str | None = None) -> str:
+    if isinstance(value, str):
+        return value
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if math.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if form:
+        return format(value, form)
+    if 100 <= abs(value) < 1e12:
+        return f"{value:,.2f}"
+    return f"{value:.4f}" if 1e-3 <= abs(value) < 100 else f"{value:.3g}"
+
+
+def _csv_cell(value: Cell) -> Cell:
+    if not isinstance(value, str):
+        return "" if value is None or value != value else value
+    # A spreadsheet would run these as formulas. Our own reader drops the quote again.
+    risky = value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
+    return "'" + value if risky and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", value) else value

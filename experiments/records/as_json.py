@@ -1,0 +1,69 @@
+"""The one edge between records and JSON, where null stands for what is infinite or undefined."""
+
+import dataclasses
+import json
+import math
+import types
+import typing
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+Record = TypeVar("Record")
+Json = dict[str, Any]
+
+# The metadata of a field that JSON leaves out, instead of giving null.
+OMIT_NONE = {"omit": True}
+
+
+def plain(value: object) -> Any:
+    """A value in JSON's terms."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith(__package__):
+        pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        value = {f.name: each for f, each in pairs if not (each is None and f.metadata.get("omit"))}
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def to_json(content: object) -> str:
+    return json.dumps(plain(content), allow_nan=False) + "\n"
+
+
+def from_json(kind: type[Record], content: Json) -> Record:
+    """A record from what `plain` made of it. Where a number is due, null is infinite.
+
+    Keys that the record lacks are left out, and those that `content` lacks take their defaults.
+    """
+    hints = typing.get_type_hints(kind)
+    return kind(**{key: _read(hints[key], value) for key, value in content.items() if key in hints})
+
+
+def as_stored(record: Record) -> Record:
+    """The record as it comes back from a file, so that a resumed sweep shows the same."""
+    return from_json(type(record), plain(record))
+
+
+def _read(hint: Any, value: Any) -> object:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        return None if value is None else _read(parts[0], value)
+    if dataclasses.is_dataclass(hint) and isinstance(hint, type):
+        return from_json(hint, value)
+    if origin is list:
+        return [_read(parts[0], each) for each in value]
+    if origin is np.ndarray:
+        array = np.array(value)
+        if array.dtype == object:
+            array = np.where(np.isnan(array.astype(float)), np.inf, array).astype(float)
+        return array
+    return math.inf if hint is float and value is None else value

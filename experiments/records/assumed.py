@@ -1,0 +1,68 @@
+"""What a result was computed from, stated wherever the result is."""
+
+from dataclasses import asdict, dataclass
+
+from bm_env import Scenario
+from experiments.output.tables import Table, text
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """None is infinite, as in JSON; or, from `deductible` on, it does not apply."""
+
+    entry: str
+    base_premium: float
+    frequency: float | None
+    periods: int | str
+    mean_loss: float | None
+    interest: float | None
+    loss_timing: str
+    deductible: float | None  # of the entry class
+    risk_aversion: float | None
+    horizon: int | None
+    prior_strength: float | None
+    gamma_shape: float | None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Assumed":
+        scale, driver = scenario.scale, scenario.driver
+        interest = driver.interest
+        if interest is None and driver.yearly_discount:
+            interest = 1 / driver.yearly_discount - 1
+        return cls(
+            entry=scale.classes[scale.entry],
+            base_premium=scale.base_premium,
+            frequency=scenario.accidents.rate,
+            periods=scenario.accidents.periods,
+            mean_loss=scenario.mean_loss,
+            interest=interest,
+            loss_timing=driver.loss_timing,
+            deductible=float(scale.deductibles[scale.entry]) if scale.deductibles.any() else None,
+            risk_aversion=driver.risk_aversion or None,
+            horizon=driver.horizon,
+            prior_strength=driver.prior_strength,
+            gamma_shape=scenario.accidents.gamma_shape,
+        )
+
+    def named(self) -> dict[str, str | float]:
+        """By names for readers, without what does not apply."""
+        names = {"entry": "entry class", "deductible": "deductible at entry"}
+        always = ("frequency", "mean_loss", "interest")
+        return {
+            names.get(key, key.replace("_", " ")): float("inf") if value is None else value
+            for key, value in asdict(self).items()
+            if value is not None or key in always
+        }
+
+    def sentence(self) -> str:
+        parts = []
+        for name, value in self.named().items():
+            shown = text(value, ",.6g")
+            if name == "interest" and shown != "infinite":
+                shown = f"{100 * float(value):.6g}%"
+            parts.append(f"{name} {shown}")
+        return f"Assumed: {', '.join(parts)}."
+
+    def table(self) -> Table:
+        named = self.named()
+        return Table("assumed", "Assumed", {"assumed": list(named), "value": list(named.values())})

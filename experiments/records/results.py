@@ -1,0 +1,94 @@
+"""What results.json holds: cases, runs and failures. docs/experiments.md describes it for users.
+
+A field that is added needs a default, since stored runs lack it.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from experiments.records.as_json import OMIT_NONE, Json
+from experiments.records.assumed import Assumed
+from experiments.records.indicators import ChainRecord
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Identity:
+    """Which run this is."""
+
+    id: str
+    scenario: str  # the label of its case
+    parameters: Json
+    agent: str
+    label: str
+    plain: bool
+    seed: int
+    settings: Json
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Failure(Identity):
+    error: str
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    steps: int
+    regret: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Run(Identity):
+    barriers: Floats
+    regret: float
+    gain_captured: float | None  # None where the case has no gain, or the cost no bound
+    integration_error: float
+    barrier_error: float
+    deterministic: bool | None = field(default=None, metadata=OMIT_NONE)
+    # Whether the grader checked what it assumes of a policy. The first release did not.
+    checked: bool | None = field(default=None, metadata=OMIT_NONE)
+    steps: int
+    seconds: float
+    curve: list[Checkpoint]
+    chain: ChainRecord
+    reporting: Floats  # the probability of a report at the classes and losses of `map_axes`
+    versions: dict[str, str]
+    policy: str | None = None  # its file, within the folder
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SolvedCase:
+    """A scenario at one point of the grid, and what its runs are measured against."""
+
+    label: str
+    parameters: Json
+    definition: Json
+    assumed: Assumed
+    classes: list[str]
+    levels: Floats
+    premiums: Floats
+    more_barriers: bool  # than one for each class
+    barriers: Floats
+    values: Floats
+    gain: float
+    always: ChainRecord
+    optimal: ChainRecord
+    price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_NONE)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Results:
+    format: int = FORMAT
+    scenarios: list[SolvedCase]
+    runs: list[Run]
+    failures: list[Failure]
+
+
+def map_axes(optimal_barriers: Floats) -> tuple[Ints, Floats]:
+    """The classes and losses at which a policy is drawn."""
+    classes = np.unique(np.linspace(0, len(optimal_barriers) - 1, 200).round().astype(int))
+    top = 2 * optimal_barriers[np.isfinite(optimal_barriers)].max(initial=0) or 1
+    return classes, (np.arange(80) + 0.5) * top / 80

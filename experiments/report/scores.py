@@ -1,0 +1,113 @@
+"""Gain captured over seeds and scenarios."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from experiments.output.tables import Cell, Table, from_rows
+from experiments.records.results import Results, Run, SolvedCase
+
+Groups = dict[str, list[Run]]  # by agent, as it is shown
+
+_OUR_COLUMNS = (
+    "optimal",
+    "always",
+    "class",
+    "premium",
+    "by",
+    "indicator",
+    "price of not knowing",
+    "always reporting",
+)
+
+
+def by_agent(results: Results, case: SolvedCase) -> Groups:
+    groups = defaultdict(list)
+    for run in results.runs:
+        if run.scenario == case.label:
+            groups[run.label].append(run)
+    labels = {run.label for run in results.runs}
+    return {_shown_as(label, labels): runs for label, runs in groups.items()}
+
+
+def _shown_as(label: str, labels: set[str]) -> str:
+    """An agent's name in tables and figures, where it must not take the place of one of ours."""
+    shown = label
+    while shown in _OUR_COLUMNS or (shown != label and shown in labels):
+        shown += " (agent)"
+    return shown
+
+
+def gains(runs: Sequence[Run]) -> Floats:
+    """Of runs on a scenario that has a gain: there None is a cost without bound."""
+    return np.array([-np.inf if run.gain_captured is None else run.gain_captured for run in runs])
+
+
+def interquartile_mean(strata: Sequence[Floats]) -> tuple[float, float | None, float | None]:
+    """The mean of the middle half, and its 95% percentile bootstrap interval (Agarwal and others,
+    2021). Seeds are resampled within each scenario. One seed gives no interval."""
+
+    def middle(scores: Floats) -> Floats:
+        cut = scores.shape[-1] // 4
+        return np.sort(scores)[..., cut : scores.shape[-1] - cut].mean(axis=-1)
+
+    estimate = float(middle(np.concatenate(strata)))
+    if min(map(len, strata)) < 2:
+        return estimate, None, None
+    rng = np.random.default_rng(0)
+    means = np.sort(middle(np.hstack([rng.choice(each, (2000, len(each))) for each in strata])))
+    return estimate, float(means[49]), float(means[-50])
+
+
+@dataclass(frozen=True)
+class Score:
+    scenario: str
+    agent: str
+    gains: Floats
+    mean: float  # interquartile, with its interval
+    low: float | None
+    high: float | None
+    longest: float | None = None  # seconds
+
+
+def scores(results: Results) -> list[Score]:
+    """One for each scenario and agent, and then for each agent over all scenarios."""
+    found, pooled = [], defaultdict(list)
+    cases = [case for case in results.scenarios if case.gain != 0]
+    for case in cases:
+        for label, runs in by_agent(results, case).items():
+            pooled[label].append(gains(runs))
+            longest = max(run.seconds for run in runs)
+            found.append(
+                Score(case.label, label, gains(runs), *interquartile_mean([gains(runs)]), longest)
+            )
+    if len(cases) > 1:
+        for label, strata in pooled.items():
+            found.append(
+                Score("all scenarios", label, np.concatenate(strata), *interquartile_mean(strata))
+            )
+    return found
+
+
+def score_tables(results: Results) -> list[Table]:
+    rows: list[dict[str, Cell]] = [
+        {
+            "scenario": score.scenario,
+            "agent": score.agent,
+            "runs": len(score.gains),
+            "median": float(np.median(score.gains)),
+            "worst": score.gains.min(),
+            "best": score.gains.max(),
+            "IQM": score.mean,
+            "95% from": score.low,
+            "95% to": score.high,
+            "longest (s)": score.longest,
+        }
+        for score in scores(results)
+    ]
+    formats = dict.fromkeys(("median", "worst", "best", "IQM", "95% from", "95% to"), ".3%")
+    formats["longest (s)"] = ".1f"
+    return [from_rows("scores", "Gain captured over seeds", rows, formats)] if rows else []

@@ -1,0 +1,125 @@
+"""The tables of one case: barriers, runs, laws and indicators."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from experiments.output.tables import Cell, Column, Table, from_rows, text
+from experiments.records.indicators import SAMPLES, ChainRecord, PortfolioRecord, labels
+from experiments.records.results import Run, SolvedCase
+from experiments.report.scores import Groups, gains
+
+
+def typical(runs: Sequence[Run]) -> Run:
+    """The run with the median regret; of two, the worse."""
+    return sorted(runs, key=lambda run: run.regret)[len(runs) // 2]
+
+
+def chains(case: SolvedCase, groups: Groups) -> dict[str, ChainRecord]:
+    """Always, each agent's typical run, and optimal."""
+    learned = {}
+    for label, runs in groups.items():
+        run = typical(runs)
+        learned[label if len(runs) == 1 else f"{label}, seed {run.seed}"] = run.chain
+    return {"always": case.always, **learned, "optimal": case.optimal}
+
+
+def case_tables(case: SolvedCase, groups: Groups) -> list[Table]:
+    policies, tables = chains(case, groups), [_barrier_table(case, groups)]
+    if groups:
+        tables.append(_runs_table(case, groups))
+    if case.optimal.stationary is None:
+        for name, chain in policies.items():
+            tables.append(year_table(f"Law by year: {name}", case.classes, chain))
+    else:
+        tables.append(_law_table(case, policies))
+    return [*tables, indicator_table(policies)]
+
+
+def _barrier_table(case: SolvedCase, groups: Groups) -> Table:
+    columns: dict[str, Column] = {"class": case.classes, "premium": case.premiums}
+    columns["optimal"] = case.barriers
+    for label, runs in groups.items():
+        columns[label] = np.median([run.barriers for run in runs], axis=0)
+    if case.price_of_not_knowing is not None:
+        columns["price of not knowing"] = case.price_of_not_knowing
+    title = "Barriers"
+    if any(len(runs) > 1 for runs in groups.values()):
+        title += ", median over seeds"
+    if case.more_barriers:
+        title += " (first year, period, claim and kind)"
+    return Table("barriers", title, columns, case.optimal.stationary)
+
+
+def _runs_table(case: SolvedCase, groups: Groups) -> Table:
+    rows: list[dict[str, Cell]] = [
+        {
+            "agent": label,
+            "seed": str(run.seed),
+            "regret": run.regret,
+            "gain captured": gains([run]).item() if case.gain != 0 else None,
+            "steps": run.steps,
+            "seconds": run.seconds,
+        }
+        for label, runs in groups.items()
+        for run in runs
+    ]
+    title = f"Runs. The whole gain over always reporting is {text(case.gain)}"
+    if case.gain == 0:
+        title = "Runs. There is no gain to capture: always reporting is optimal here"
+    return from_rows("runs", title, rows, {"gain captured": ".3%", "seconds": ".1f"})
+
+
+def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
+    """Two rows for each class, and two for the mean premium: exact, and sampled."""
+    names = [*case.classes, "mean premium"]
+    columns: dict[str, Column] = {"class": [cell for name in names for cell in (name, "")]}
+    columns["by"] = ["exact", "CFTP"] * len(names)
+    forms = [".4f"] * len(case.classes) + [",.2f" if case.premiums.max() > 10 else ".4f"]
+    for name, chain in policies.items():
+        assert chain.stationary is not None
+        exact = map(format, [*chain.stationary, chain.mean_premium], forms)
+        sampled = ["-"] * len(names)
+        if cftp := chain.cftp:
+            cells = list(zip(cftp.estimate, cftp.low, cftp.high, strict=True))
+            cells.append(
+                (cftp.mean_premium, cftp.mean_premium_interval[0], cftp.mean_premium_interval[1])
+            )
+            sampled = [
+                f"{middle:{form}} [{low:{form}}, {high:{form}}]"
+                for (middle, low, high), form in zip(cells, forms, strict=True)
+            ]
+        columns[name] = [cell for pair in zip(exact, sampled, strict=True) for cell in pair]
+    title = f"Stationary law: exact, and from {SAMPLES:,} CFTP samples [95% interval]"
+    assert case.optimal.stationary is not None
+    weights = np.append(case.optimal.stationary, np.inf)  # the mean premium is always shown
+    return Table("stationary", title, columns, np.repeat(weights, 2))
+
+
+def year_table(
+    title: str, classes: Sequence[str], chain: ChainRecord, most: int | None = 8
+) -> Table:
+    """With a column for each of the `most` likely classes."""
+    laws = chain.law_by_year
+    assert laws is not None
+    columns: dict[str, Column] = {
+        "year": np.arange(len(laws)),
+        "mean premium": chain.premium_by_year,
+    }
+    if chain.distance_by_year is not None:
+        columns["distance to stationary"] = chain.distance_by_year
+    shown = np.sort(np.argsort(-laws.sum(axis=0), kind="stable")[:most])
+    if len(shown) < len(classes):
+        title += f" (the {most} most likely classes)"
+    return Table("by_year", title, columns | {f"class {classes[i]}": laws[:, i] for i in shown})
+
+
+def indicator_table(policies: Mapping[str, ChainRecord | PortfolioRecord]) -> Table:
+    first = next(iter(policies.values()))
+    long_run, books = ({} if first.stationary is None else labels(first)), labels(first.books)
+    columns: dict[str, Column] = {"indicator": [*long_run.values(), *books.values()]}
+    for name, record in policies.items():
+        own = [getattr(record, key) for key in long_run]
+        columns[name] = own + [getattr(record.books, key) for key in books]
+    title = "Indicators" if long_run else "The mean year of a contract from the entry class"
+    return Table("indicators", title, columns)

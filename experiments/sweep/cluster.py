@@ -1,0 +1,145 @@
+"""Jobs on a Dask cluster. On each worker, `relay` passes them to a process that runs `serve`."""
+
+import os
+import pickle
+import threading
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import fields
+from queue import Queue
+from typing import Any
+
+from bm_env import InputError
+from experiments import relay
+from experiments.output import terminal
+from experiments.sweep.runs import Job, execute, failure
+from experiments.sweep.workers import Finished
+
+_PATIENCE = 60  # seconds between notes that there is no worker
+
+
+def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
+    """The scheduler hands a lost worker's jobs to the others."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask. In the bm-env folder run: pip install ".[cluster]"'
+        ) from None
+    try:
+        client = Client(scheduler, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Start one with `dask scheduler` "
+            "and give the address that it prints."
+        ) from None
+    with client:
+        sweep = _Sweep(client, jobs)
+        try:
+            yield from sweep.run()
+        finally:
+            sweep.end()
+
+
+class _Sweep:
+    """Keeps one job in flight for each thread of the cluster, and sends each case's data once."""
+
+    def __init__(self, client: Any, jobs: Sequence[Job]) -> None:
+        self._client, self._name = client, uuid.uuid4().hex
+        self._waiting = deque(jobs)
+        self._suspects: deque[Job] = deque()  # their worker died, perhaps through another job
+        self._running: dict[Any, Job] = {}
+        self._cases: dict[str, Any] = {}
+        self._jobs_left = Counter(job.case.key for job in jobs)
+        self._noted_at = float("-inf")
+
+    def run(self) -> Finished:
+        from distributed import KilledWorker, wait
+
+        while self._waiting or self._running or self._suspects:
+            threads = self._threads()
+            while self._waiting and len(self._running) < threads:
+                self._submit(self._waiting.popleft())
+            if self._suspects and not (self._waiting or self._running):
+                self._submit(self._suspects[0])  # alone, so that it answers for itself
+            if not self._running:
+                time.sleep(0.5)
+                continue
+            try:
+                done = wait(list(self._running), 1, "FIRST_COMPLETED").done
+            except TimeoutError:
+                continue
+            for future in done:
+                job = self._running.pop(future)
+                alone = job in self._suspects
+                if alone:
+                    self._suspects.remove(job)
+                try:
+                    answer = future.result()
+                except Exception as error:
+                    if isinstance(error, KilledWorker) and not alone:
+                        self._suspects.append(job)
+                        continue
+                    answer = f"{type(error).__name__}: {error}"
+                self._jobs_left[job.case.key] -= 1
+                if not self._jobs_left[job.case.key]:
+                    del self._cases[job.case.key]
+                yield (
+                    job,
+                    failure(job, answer) if isinstance(answer, str) else pickle.loads(answer),
+                )
+
+    def _threads(self) -> int:
+        threads = sum(self._client.nthreads().values())
+        if not threads and time.monotonic() - self._noted_at > _PATIENCE:
+            self._noted_at, address = time.monotonic(), self._client.scheduler.address
+            terminal.note(
+                f"The scheduler has no workers. Waiting for one: start it with `dask worker "
+                f"{address}`, or stop with Ctrl-C."
+            )
+        return threads
+
+    def _submit(self, job: Job) -> None:
+        if job.case.key not in self._cases:  # as a task, which a lost worker cannot take along
+            self._cases[job.case.key] = self._client.submit(
+                bytes, pickle.dumps(job.case), pure=False
+            )
+        rest = pickle.dumps(
+            {field.name: getattr(job, field.name) for field in fields(job)} | {"case": None}
+        )
+        future = self._client.submit(
+            relay.pass_on, self._name, self._cases[job.case.key], rest, pure=False
+        )
+        self._running[future] = job
+
+    def end(self) -> None:
+        try:
+            self._client.cancel(list(self._running))
+            self._client.run(relay.stop_processes, self._name, on_error="ignore")
+        except OSError:  # the scheduler is gone
+            return
+
+
+def serve() -> None:
+    """In a sweep's own process: run the jobs that come on standard input."""
+    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what an agent prints must not get among the answers
+
+    jobs: Queue[tuple[bytes, bytes]] = Queue()
+
+    def listen() -> None:
+        try:
+            while True:
+                jobs.put(pickle.load(requests))
+        finally:
+            os._exit(1)  # the worker is gone, so nobody waits for the job in hand
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        case, rest = jobs.get()
+        job = Job(**pickle.loads(rest) | {"case": pickle.loads(case)})
+        pickle.dump(pickle.dumps(execute(job)), answers)
+        answers.flush()

@@ -1,0 +1,149 @@
+"""From an experiment file to its jobs. Everything is checked before anything runs."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from agents import own_agent, training
+from bm_env import InputError, Scenario, limits, load_scenario
+from bm_env.errors import located, shown, suggest, whole
+from bm_env.files.schema import Section, validate
+from bm_env.files.text import check_format, read_toml
+from bm_env.scenario.presets import PRESETS
+from experiments.records.as_json import Json
+from experiments.sweep.runs import Case, Job
+
+FORMAT = 1
+_FIXED = ("scale", "accidents", "driver", "losses", "kinds", "population", "utility")
+
+
+class ExperimentFile(Section):
+    format: int = FORMAT
+    scenarios: list[Any]
+    agents: list[Any] = ["lspi"]  # noqa: RUF012
+    seeds: Any = 1
+    steps: int | None = None
+    grid: dict[str, Any] = {}  # noqa: RUF012
+
+
+class AgentEntry(Section):
+    name: str
+    label: str | None = None
+    plain: bool = False
+    settings: dict[str, Any] = {}  # noqa: RUF012
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} plain" if self.plain else self.name
+
+
+def read_experiment(path: Path) -> list[Job]:
+    with located(path):
+        content = read_toml(path)
+        check_format(content.get("format", FORMAT), FORMAT)
+        file = validate(ExperimentFile, content)
+        if not (file.scenarios and file.agents):
+            raise InputError("scenarios or agents is empty. List at least one of each.")
+        seeds = seed_list(file.seeds)
+        by_agent = {key: axes for key, axes in file.grid.items() if isinstance(axes, dict)}
+        points = _points({key: axes for key, axes in file.grid.items() if key not in by_agent})
+        agents = _agents(file.agents, by_agent, file.steps)
+        count = len(file.scenarios) * len(points) * len(agents) * len(seeds)
+        whole("the number of runs", count, 1, limits.RUNS)
+        cases = [case for entry in file.scenarios for case in _cases(entry, points, path.parent)]
+        return jobs(cases, agents, seeds)
+
+
+def seed_list(seeds: object) -> list[int]:
+    if not isinstance(seeds, list) or not seeds:
+        return list(range(whole("seeds", seeds, 1, limits.RUNS)))
+    return list(dict.fromkeys(whole("a seed", seed, 0, 2**32 - 1) for seed in seeds))
+
+
+def _points(axes: Json) -> list[Json]:
+    for key, values in axes.items():
+        if not isinstance(values, list) or not values:
+            raise InputError(f"grid.{key} is {shown(values)}. Give a list of values.")
+    whole("the number of grid points", math.prod(map(len, axes.values())), 1, limits.RUNS)
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _named(name: str, parameters: Json) -> str:
+    listed = ", ".join(f"{key}={value}" for key, value in parameters.items())
+    return f"{name} ({listed})" if listed else name
+
+
+def _cases(entry: object, points: list[Json], folder: Path) -> list[Case]:
+    own = dict(entry) if isinstance(entry, dict) else {"scenario": entry}
+    source = own.pop("scenario", None)
+    if not isinstance(source, str):
+        raise InputError(
+            f"scenarios holds {shown(entry)}. Give a name, a path, or {{ scenario = ... }}."
+        )
+    named = source in PRESETS or not (Path(source).suffix or (folder / source).exists())
+    scenario = load_scenario(source if named else folder / source)
+    cases = []
+    for parameters in (own | point for point in points):
+        label = _named(scenario.name, parameters)
+        with located(label):
+            if fixed := [key for key in parameters if key in _FIXED]:
+                raise InputError(
+                    f"{fixed[0]} cannot be varied here. Write a scenario file for each."
+                )
+            cases.append(case(label, scenario.replace(**parameters), parameters))
+    return cases
+
+
+def case(label: str, scenario: Scenario, parameters: Json) -> Case:
+    """An agent is one driver, so a population is set aside."""
+    if scenario.mixed:
+        scenario = scenario.replace(population=(), gamma_shape=None)
+    return Case(label, scenario, parameters)
+
+
+def _agents(entries: Sequence[object], grids: Json, steps: int | None) -> list[AgentEntry]:
+    with located("agents"):
+        given = [validate(AgentEntry, e if isinstance(e, dict) else {"name": e}) for e in entries]
+    names = [agent.name for agent in given]
+    if strays := [name for name in grids if name not in names]:
+        raise InputError(
+            f"grid.{strays[0]} is for no agent in the list. {suggest(strays[0], names)}"
+        )
+    agents = []
+    for agent in given:
+        for point in _points(grids.get(agent.name, {})):
+            label = agent.label or _named(agent.title, agent.settings)
+            settings = ({} if steps is None else {"steps": steps}) | agent.settings | point
+            changes = {"label": _named(label, point), "settings": settings}
+            agents.append(agent.model_copy(update=changes))
+    return agents
+
+
+def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[int]) -> list[Job]:
+    labels = [agent.label or agent.title for agent in agents]
+    for what, names in (("scenarios", [each.label for each in cases]), ("agents", labels)):
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"{what} holds {shown(twice)} twice. Remove or rename one.")
+    whole("the number of runs", len(cases) * len(agents) * len(seeds), 1, limits.RUNS)
+    sources = {agent.name: _source(agent.name) for agent in agents}
+    result = []
+    for each in cases:
+        with located(each.label), each.scenario.compiled() as scenario:
+            for agent, label in zip(agents, labels, strict=True):
+                source = sources[agent.name]
+                if source is not None and each is cases[0]:
+                    own_agent.use_source(agent.name, source)
+                    own_agent.function(agent.name)  # so that it fails now, and not in every run
+                settings = training.settings_for(agent.name, scenario, agent.settings, agent.plain)
+                result += [
+                    Job(each, agent.name, label, agent.plain, settings, seed, source)
+                    for seed in seeds
+                ]
+    return result
+
+
+def _source(agent: str) -> own_agent.Source | None:
+    return own_agent.read_source(agent) if own_agent.is_own(agent) else None

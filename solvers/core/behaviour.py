@@ -1,0 +1,168 @@
+"""What a policy does with an accident, integrated over the loss law.
+
+With p(L) its chance of reporting a loss L in some state, and D the deductible, all that any solver
+needs of it is
+
+    report = E[p]      held = E[(1 - p) L]      claimed = E[p L]      retained = E[p min(L, D)]
+
+For a barrier these are closed forms. Any other policy is a step function on cells of L, and they
+are exact sums over those.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints, log_difference, weighted
+from bm_env.losses.law import LossLaw
+from bm_env.model.states import Model
+
+
+@dataclass(frozen=True)
+class Cells:
+    """For one kind: in `state`, losses in (low, high] are reported with this probability."""
+
+    state: Ints
+    low: Floats
+    high: Floats
+    probability: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Behaviour:
+    """Arrays of shape (..., states, kinds), per accident. Leading axes count drivers.
+
+    A `steady` behaviour has one row for each class instead, which holds all year and every year.
+    In continuous time a state's row is the mean over the step of the grid that starts there.
+    """
+
+    model: Model
+    chance: Floats  # (..., rows): of an accident in a step; in continuous time, the frequency
+    calm: Floats  # (..., rows): of no accident in a step
+    steady: bool
+    barriers: Floats
+    report: Floats  # P(reported)
+    hold: Floats  # P(held), which keeps its digits where `report` is nearly 1
+    held: Floats  # E[L; held]
+    claimed: Floats  # E[L; reported]
+    retained: Floats  # E[min(L, deductible); reported]
+    cells: tuple[Cells, ...] | None = None  # where the policy is no threshold
+
+    @property
+    def no_report(self) -> Floats:
+        """(..., rows): the chance that a step brings none; in continuous time, an accident."""
+        held = self.hold @ self.model.shares
+        return held if self.model.scenario.continuous else self.calm + self.chance * held
+
+    def at_frequency(self, frequency: Floats | float) -> "Behaviour":
+        """The same decisions by a driver of another frequency, or by one for each leading entry."""
+        rate = np.broadcast_to(np.asarray(frequency)[..., None], self.report.shape[:-1])
+        if self.model.scenario.continuous:
+            return replace(self, chance=rate)
+        in_step = rate / self.model.periods
+        return replace(self, chance=-np.expm1(-in_step), calm=np.exp(-in_step))
+
+
+def _accidents(model: Model, rows: int) -> tuple[Floats, Floats]:
+    """`chance` and `calm` of the scenario's own driver."""
+    scenario = model.scenario
+    chance = np.full(rows, scenario.accidents.rate) if scenario.continuous else model.chance[:rows]
+    return chance, model.calm[:rows]
+
+
+def of_barriers(model: Model, barriers: Floats) -> Behaviour:
+    """The behaviour of barriers by state or by class."""
+    rows = barriers.shape[-2]
+    if rows < model.size and model.periods == 1:
+        barriers, rows = barriers[..., model.class_index[: model.size], :], model.size
+    steady = rows < model.size
+    barriers = np.where(model.compulsory, 0.0, barriers)
+    deductible = model.deductible[:rows]
+    parts = []
+    for index, kind in enumerate(model.kinds):
+        law, barrier = kind.law, barriers[..., index]
+        if model.scenario.continuous and not steady:
+            report, held, claimed = _over_steps(law, barrier, model)
+        else:
+            report, held, claimed = _at_barriers(law, barrier)
+        hold, rare = 1 - report, report > 1 - 1e-6
+        if not model.scenario.continuous:
+            hold[rare] = -np.expm1(law.log_survival(barrier[rare]))
+        # Below the deductible the driver pays the same either way.
+        free = limited_mean(law, deductible) - held
+        retained = np.where(barrier < deductible, free, deductible * report)
+        parts.append((report, hold, held, claimed, retained))
+    report, hold, held, claimed, retained = (np.stack(x, axis=-1) for x in zip(*parts, strict=True))
+    chance, calm = _accidents(model, rows)
+    return Behaviour(model, chance, calm, steady, barriers, report, hold, held, claimed, retained)
+
+
+def _at_barriers(law: LossLaw, barriers: Floats) -> tuple[Floats, Floats, Floats]:
+    """P(L > barrier), and the parts of the mean loss below and above it."""
+    report, held = law.split(barriers)
+    mean = law.expectation()
+    if mean == np.inf:
+        return report, held, np.where(report > 0, np.inf, 0.0)
+    claimed = np.where(report > 0, mean - held, 0.0)
+    far = (claimed < 1e-4 * mean) & (report > 0)
+    if far.any():
+        claimed[far] = law.tail_mean(barriers[far])
+    return report, held, claimed
+
+
+def limited_mean(law: LossLaw, amount: Floats) -> Floats:
+    """E[min(L, amount)]."""
+    return law.partial_mean(amount) + weighted(law.survival(amount), amount)
+
+
+def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, Floats, Floats]:
+    """`_at_barriers` as means over each step of the grid, in which a barrier moves evenly.
+
+    It may cross an atom there, so its value in the middle of the step would not do.
+    """
+    by_time = barriers.reshape(-1, model.periods, int(model.starts[1]))  # (years, grid, positions)
+    a_step_later = np.concatenate([by_time[:, 1:], by_time[:, -1:]], axis=1)
+    start, end = by_time.ravel(), a_step_later.ravel()
+    middle = (start + end) / 2
+    report, held, claimed = _at_barriers(law, middle)
+    with np.errstate(invalid="ignore"):
+        moving = np.flatnonzero((np.abs(end - start) > 1e-6 * middle) & np.isfinite(middle))
+    mean = _mean_survival(law, np.minimum(start, end)[moving], np.maximum(start, end)[moving])
+    # The losses that change sides lie on the barrier's path, so they are about as large as it.
+    now_held = middle[moving] * (report[moving] - mean)
+    report[moving] = mean
+    held[moving] += now_held
+    claimed[moving] -= now_held
+    return report, held, claimed
+
+
+def _mean_survival(law: LossLaw, low: Floats, high: Floats) -> Floats:
+    """The mean of P(L > x) over low < x < high, integrated by parts."""
+    most, least = law.survival(low), law.survival(high)
+    area = law.mean_between(low, high) + high * least - low * most
+    return np.clip(area / (high - low), least, most)  # rounding may not take it past its ends
+
+
+def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behaviour:
+    parts = []
+    for kind, each in zip(model.kinds, cells, strict=True):
+        law, deductible = kind.law, model.deductible[each.state]
+        mass = np.exp(log_difference(*law.log_survival(np.array([each.low, each.high]))))
+        amount = law.mean_between(each.low, each.high)
+        below = law.mean_between(*np.minimum([each.low, each.high], deductible))
+        tails = law.survival(np.maximum([each.low, each.high], deductible))
+        terms = (
+            each.probability * mass,
+            (1 - each.probability) * mass,
+            weighted(1 - each.probability, amount),
+            weighted(each.probability, amount),
+            each.probability * (below + deductible * (tails[0] - tails[1])),
+        )
+        sums = np.array([np.bincount(each.state, term, model.size) for term in terms])
+        sums[1] -= np.expm1(law.log_survival(np.zeros(1)))  # a loss of 0 is in no cell
+        parts.append(sums)
+    report, hold, held, claimed, retained = np.transpose(parts, (1, 2, 0))
+    chance, calm = _accidents(model, model.size)
+    return Behaviour(
+        model, chance, calm, False, barriers, report, hold, held, claimed, retained, cells
+    )

@@ -1,0 +1,128 @@
+"""Solves x = cost + discount * M x, where row i of M puts weights[i] on the columns targets[i].
+
+M is stochastic and the discount is below 1, so the diagonal dominates and elimination is stable.
+A scale too large and unordered for that is summed year by year to a relative 1e-14, by the bounds
+of MacQueen (1966).
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bm_env.arrays import Flags, Floats, Ints
+
+if TYPE_CHECKING:  # it is slow to import, and a plain solve does without
+    from scipy.sparse import csr_array
+
+_SMALL = 64  # below this a dense solve beats any set-up
+_DENSE = 1500
+_BAND_CELLS = 100_000_000
+
+
+class Linear:
+    """Chooses a method from the pattern once: dense, banded, or iteration."""
+
+    def __init__(self, targets: Ints) -> None:
+        self.targets = targets
+        self.size = size = len(targets)
+        rows = np.arange(size)[:, None]
+        self.band = None
+        if size > _SMALL:
+            offsets = targets - rows
+            below, above = max(-int(offsets.min()), 0), max(int(offsets.max()), 0)
+            height = 2 * below + above + 1  # LAPACK's layout, with room for pivoting
+            if height < min(size / 4, 400) and height * size <= _BAND_CELLS:
+                self.band = below, above, height
+                self._cells = (targets * height + (below + above - offsets)).ravel()
+        if self.band is None and size <= _DENSE:
+            self._cells = (targets * size + rows).ravel()  # LAPACK stores columns
+
+    def solve(
+        self, weights: Floats, cost: Floats, discount: Floats | float, stochastic: bool = True
+    ) -> Floats:
+        """Leading axes count drivers. `stochastic` says that each row of weights sums to 1."""
+        size = self.size
+        if cost.ndim > 1:
+            return self._stacked(weights, cost, np.asarray(discount))
+        if self.band is not None:
+            below, above, height = self.band
+            band = np.bincount(self._cells, weights.ravel() * -discount, height * size)
+            band[below + above :: height] += 1
+            return lapack.dgbsv(
+                below, above, band.reshape(size, height).T, cost, overwrite_ab=True
+            )[2]
+        if size <= _DENSE:
+            matrix = np.bincount(self._cells, weights.ravel() * -discount, size * size)
+            matrix[:: size + 1] += 1
+            return lapack.dgesv(matrix.reshape(size, size).T, cost, overwrite_a=True)[2]
+        matrix = sparse_matrix(self.targets, weights * discount)
+        return _iterate(matrix, cost, float(discount)) if stochastic else _factorise(matrix, cost)
+
+    def _stacked(self, weights: Floats, cost: Floats, discount: Floats) -> Floats:
+        count, size = cost.shape
+        if size > _SMALL:
+            problems = zip(weights, cost, discount.ravel(), strict=True)
+            return np.array([self.solve(*problem) for problem in problems])
+        # Gauss's elimination for all drivers at once, on the entries that can be nonzero. The
+        # diagonal dominates, so it needs no pivoting.
+        states, result = np.arange(size), cost.T.copy()
+        matrix, filled = np.zeros((size, size, count)), np.eye(size, dtype=bool)
+        matrix[states, states] = 1
+        for targets, chances in zip(self.targets.T, (weights * discount[..., None]).T, strict=True):
+            matrix[states, targets] -= chances
+            filled[states, targets] = True
+        for pivot in range(size):
+            rows = pivot + 1 + filled[pivot + 1 :, pivot].nonzero()[0]
+            columns = pivot + 1 + filled[pivot, pivot + 1 :].nonzero()[0]
+            factors = matrix[rows, pivot] / matrix[pivot, pivot]
+            matrix[rows[:, None], columns] -= factors[:, None] * matrix[pivot, columns]
+            filled[rows[:, None], columns] = True
+            result[rows] -= factors * result[pivot]
+        for pivot in reversed(range(size)):
+            known = pivot + 1 + filled[pivot, pivot + 1 :].nonzero()[0]
+            result[pivot] -= (matrix[pivot, known] * result[known]).sum(axis=0)
+            result[pivot] /= matrix[pivot, pivot]
+        return result.T
+
+
+def sparse_matrix(targets: Ints, weights: Floats) -> "csr_array":
+    from scipy.sparse import csr_array
+
+    size, width = weights.shape
+    starts = np.arange(size + 1) * width
+    matrix = csr_array((weights.flatten(), targets[:, :width].flatten(), starts), (size, size))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _iterate(matrix: "csr_array", cost: Floats, discount: float) -> Floats:
+    """Factors of a large, unordered scale would fill memory. Sum the years instead, and close
+    the sum as soon as a year costs the same from every class (MacQueen's bounds)."""
+    total, year, rest = cost.copy(), cost, discount / (1 - discount)
+    enough = 1e-14 * np.abs(cost).max()
+    for _ in range(100_000):
+        for _ in range(8):
+            year = matrix @ year
+            total += year
+        low, high = year.min(), year.max()
+        if discount * (high - low) <= enough:
+            return total + rest * (low + high) / 2
+    return _factorise(matrix, cost)
+
+
+def _factorise(matrix: "csr_array", cost: Floats) -> Floats:
+    from scipy.sparse import identity
+    from scipy.sparse.linalg import spsolve
+
+    return spsolve((identity(len(cost), format="csr") - matrix).tocsc(), cost)
+
+
+def can_reach(marked: Flags, targets: Ints, possible: Flags) -> Flags:
+    """The rows from which possible moves lead to a marked one."""
+    while True:
+        more = marked | (marked[targets] & possible).any(axis=1)
+        if np.array_equal(more, marked):
+            return marked
+        marked = more

@@ -1,0 +1,49 @@
+"""Quadrature over a law of risks.
+
+A gamma takes the tanh-sinh rule on its quantiles. Unlike Gauss's rules that is indifferent to a
+density that is infinite at an end, and it puts many nodes in the bulk, where a long scale's law can
+change abruptly with the frequency (Takahasi and Mori, 1974).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from bm_env.arrays import Floats
+
+
+def nodes(
+    below: Callable[[Floats], Floats], above: Callable[[Floats], Floats], step: float
+) -> tuple[Floats, Floats]:
+    """Values and weights, from the quantile functions of the lower and the upper tail."""
+    grid = np.arange(-round(2.875 / step), round(2.875 / step) + 1) * step
+    tail = special.expit(-np.pi * np.abs(np.sinh(grid)))
+    weights = np.cosh(grid) * tail * (1 - tail)
+    return np.where(grid < 0, below(tail), above(tail)), weights / weights.sum()
+
+
+def gamma_nodes(shape: float, step: float) -> tuple[Floats, Floats]:
+    """For a gamma variable of mean 1."""
+    values, weights = nodes(
+        lambda tail: special.gammaincinv(shape, tail),
+        lambda tail: special.gammainccinv(shape, tail),
+        step,
+    )
+    return values / shape, weights
+
+
+def beta_nodes(first: float, second: float, count: int) -> tuple[Floats, Floats]:
+    """Gauss's rule for a beta law, by Golub and Welsch's method. It gets the moments exactly.
+
+    A vague beta is nearly two spikes, whose quantiles no rule can follow. SciPy's own Jacobi rule
+    overflows for a sharp one.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    total, k = first + second, np.arange(1.0, count)
+    odd = (k + first) * (k - 1 + total) / ((2 * k - 1 + total) * (2 * k + total))
+    even = k * (k - 1 + second) / ((2 * k - 2 + total) * (2 * k - 1 + total))
+    odd, even = np.append(first / total, odd), np.append(0, even)
+    values, vectors = eigh_tridiagonal(odd + even, np.sqrt(odd[:-1] * even[1:]))
+    return values.clip(0, 1 - 1e-16), vectors[0] ** 2  # a node at an end may round past it

@@ -1,0 +1,27 @@
+"""Steps through continuous time, by the classical Runge-Kutta rule. Its error is of order 4."""
+
+import math
+from collections.abc import Callable
+
+from bm_env.arrays import Floats
+
+
+def runge_kutta(
+    slope: Callable[[Floats], Floats], values: Floats, time: float, steps: int
+) -> Floats:
+    step = time / steps
+    for _ in range(steps):
+        first = slope(values)
+        second = slope(values + step / 2 * first)
+        third = slope(values + step / 2 * second)
+        values = values + step / 6 * (first + 2 * (second + third) + slope(values + step * third))
+    return values
+
+
+def interest_force(discount: float) -> float:
+    return -math.log(discount)
+
+
+def substeps(rate: float) -> int:
+    """Runge-Kutta steps to a step of the grid, so that rate * step stays small."""
+    return max(math.ceil(rate / 4), 1)

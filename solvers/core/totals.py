@@ -1,0 +1,95 @@
+"""Expected discounted sums under a behaviour, by starting class.
+
+With c the expected amount in a step and d its discount, they follow from the backward recursion
+
+    W[state] = premium + c + d * E[W[next state]]
+
+over the contract if it has a horizon, and else over one year. In whole periods that is exact. A sum
+is inf exactly where an infinite amount can be reached.
+"""
+
+import numpy as np
+from scipy import special
+
+from bm_env.arrays import Floats, weighted
+from bm_env.model.states import GRID
+from solvers.core.behaviour import Behaviour
+from solvers.core.stepping import interest_force, runge_kutta, substeps
+from solvers.core.yearly import law_of
+
+
+def total(
+    behaviour: Behaviour, amounts: Floats, discount: float, premiums: Floats | None = None
+) -> Floats:
+    """(..., classes), from `amounts` per accident (..., rows, kinds) and `premiums` by class."""
+    model = behaviour.model
+    nothing = np.zeros(len(model.scenario.scale))
+    premiums = nothing if premiums is None else premiums
+    cost = weighted(behaviour.chance, weighted(model.shares, amounts).sum(axis=-1))
+    if behaviour.steady:
+        summed = _steady
+    elif model.scenario.continuous:
+        summed = _continuous
+    else:
+        summed = _discrete
+    infinite = np.isinf(cost)
+    if not infinite.any():
+        return summed(behaviour, cost, discount, premiums)
+    finite = summed(behaviour, np.where(infinite, 0.0, cost), discount, premiums)
+    visits = summed(behaviour, infinite.astype(float), discount, nothing)
+    return np.where(visits != 0, np.inf, finite)
+
+
+def _discrete(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
+    """Back through the layers of states."""
+    model = behaviour.model
+    premium = np.where(model.period == 0, premiums[model.class_index], 0.0)
+    values = np.zeros((*cost.shape[:-1], len(model.position)))
+    for layer in reversed(model.layers):
+        chance, report = (
+            behaviour.chance[..., layer],
+            behaviour.report[..., layer, :] * model.shares,
+        )
+        after = (behaviour.hold[..., layer, :] @ model.shares) * values[..., model.held[layer]]
+        for kind, reported in enumerate(model.reported):
+            after += report[..., kind] * values[..., reported[layer]]
+        later = behaviour.calm[..., layer] * values[..., model.quiet[layer]] + chance * after
+        now = premium[layer] + cost[..., layer]
+        values[..., layer] = now + discount ** (1 / model.periods) * later
+    return values[..., : len(model.scenario.scale)]
+
+
+def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
+    """Back through the grid: -dW/dt = cost + sum of flow * (W[after a report] - W) - force * W."""
+    model, scale = behaviour.model, behaviour.model.scenario.scale
+    within, rate, force = model.within, behaviour.chance[0], interest_force(discount)
+    values = np.zeros(len(scale))
+    for number in reversed(range(len(model.layers))):
+        layer = model.layers[number]
+        if number % model.periods == GRID:
+            values = values[within.renewal]
+            continue
+        flows = rate * model.shares * behaviour.report[layer]
+
+        def slope(ahead: Floats, flows: Floats = flows, now: Floats = cost[layer]) -> Floats:
+            jumps = (flows * (ahead[within.reported] - ahead[:, None])).sum(axis=1)
+            return now + jumps - force * ahead
+
+        values = runge_kutta(slope, values, 1 / GRID, substeps(rate + force))
+        if number % model.periods == 0:
+            values = values[: len(scale)] + premiums
+    return values
+
+
+def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
+    """Every step of a year costs the same, so only the years need following."""
+    model, scenario = behaviour.model, behaviour.model.scenario
+    steps = (discount ** (np.arange(model.periods) / model.periods)).sum()
+    if scenario.continuous:
+        steps = special.exprel(-interest_force(discount))
+    values = year = premiums + steps * cost
+    if scenario.driver.horizon:
+        law = law_of(behaviour)
+        for _ in range(scenario.driver.horizon - 1):
+            values = year + discount * (law * values[model.within.outcomes]).sum(axis=-1)
+    return values

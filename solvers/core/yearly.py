@@ -1,0 +1,147 @@
+"""From what happens at each accident to the law of a year's claims.
+
+A step brings a report of a kind with the chance
+
+    P(accident) * share[kind] * P(report | state, kind)
+
+and the year's law is that of the tally after all its steps. With `Year.outcomes` it gives the
+yearly moves between classes, as in Lemaire, Bonus-Malus Systems in Automobile Insurance (1995).
+It is exact in whole periods, and in continuous time for barriers that hold all year.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from bm_env.model.states import GRID, Model
+from solvers.core.behaviour import Behaviour
+from solvers.core.tallies import Tallies, poisson
+
+_MANY_TALLIES = 200  # past this, in continuous time, those rarer than 1e-17 are left out
+
+
+def law_of(behaviour: Behaviour, year: int = 0) -> Floats:
+    """`year_law` of a behaviour. It never subtracts, so tiny chances keep their digits."""
+    return year_law(behaviour.model, behaviour.chance, behaviour.report, behaviour.no_report, year)
+
+
+def year_law(
+    model: Model,
+    chance: Floats,
+    report: Floats,
+    no_report: Floats | None = None,
+    year: int = 0,
+    stride: int = 1,
+) -> Floats:
+    """(..., classes, tallies): the chance to end the year with each tally of `model.within`.
+
+    Args:
+        chance: (..., rows): of an accident in a step; in continuous time, the frequency.
+        report: (..., rows, kinds). The rows are the states, or the classes for the whole year.
+        no_report: (..., rows), as in `Behaviour`. By default, what the reports leave.
+        stride: In continuous time, so many steps of the grid are taken at once.
+    """
+    steady = report.shape[-2] == len(model.scenario.scale)
+    first_layer = 0 if steady else year * model.periods
+    if model.periods == 1:
+        return _in_one_step(model, chance, report, no_report, first_layer)
+
+    flows = _flows(model, chance, report, no_report)
+    followed, stands_for = _classes_to_follow(model, flows, first_layer, steady)
+    this_year = _Flows(model, flows, followed, first_layer, steady)
+    start = np.ones((1, *report.shape[:-2], len(followed)))  # no claim so far
+    if model.scenario.continuous:
+        law = _in_continuous_time(start, this_year, float(chance.max()), stride)
+    else:
+        law = _in_periods(start, this_year)
+    every_tally = np.zeros((len(model.within.tallies), *law.shape[1:]))
+    every_tally[: len(law)] = law
+    return np.moveaxis(every_tally, 0, -1)[..., stands_for, :]
+
+
+def _in_one_step(
+    model: Model, chance: Floats, report: Floats, no_report: Floats | None, layer: int
+) -> Floats:
+    start = model.layers[layer].start
+    rows = slice(start, start + len(model.scenario.scale))
+    flows = chance[..., rows, None] * report[..., rows, :]  # (..., classes, kinds)
+    # One flat product is much quicker than a stack of small ones.
+    law = flows.reshape(-1, len(model.kinds)).dot(model.first_claim).reshape(*flows.shape[:-1], -1)
+    if no_report is None:
+        law[..., 0] = 1 - (law[..., 1] if law.shape[-1] == 2 else law.sum(axis=-1))
+    else:
+        uncounted = np.where(model.within.after[0] == 0, model.shares, 0)  # kinds that are no claim
+        law[..., 0] = no_report[..., rows] + flows @ uncounted
+    return law
+
+
+def _flows(model: Model, chance: Floats, report: Floats, no_report: Floats | None) -> Floats:
+    """(kinds + 1, ..., rows): the chance of a report of each kind, and last that of none.
+
+    They are per step, or in continuous time per accident.
+    """
+    reports = report * model.shares
+    if not model.scenario.continuous:
+        reports = reports * chance[..., None]
+    reports = np.moveaxis(reports, -1, 0)
+    none = 1 - reports.sum(axis=0) if no_report is None else no_report
+    return np.concatenate([reports, none[None]])
+
+
+def _classes_to_follow(
+    model: Model, flows: Floats, first_layer: int, steady: bool
+) -> tuple[Ints, Ints]:
+    """One class of each sort, as hundreds may behave alike; and by class, the place of its own."""
+    classes = np.arange(len(model.scenario.scale))
+    if not model.within.merged:
+        return classes, classes
+    layers = model.starts[first_layer : first_layer + (1 if steady else model.periods)]
+    before_a_claim = flows[..., layers[:, None] + classes].reshape(-1, len(classes))
+    traits = np.vstack([model.within.group, before_a_claim]).T  # a row for each class
+    first_with: dict[bytes, int] = {}
+    leaders = [first_with.setdefault(row.tobytes(), index) for index, row in enumerate(traits)]
+    followed, stands_for = np.unique(leaders, return_inverse=True)
+    return followed, stands_for
+
+
+@dataclass(frozen=True)
+class _Flows:
+    """Those of one year, for the classes that are followed."""
+
+    model: Model
+    by_row: Floats
+    followed: Ints
+    first_layer: int
+    steady: bool
+
+    def positions(self, tallies: int) -> Ints:
+        """(tallies, followed): where in a layer each class is, with each of the first tallies."""
+        return self.model.within.position(self.followed, np.arange(tallies)[:, None])
+
+    def at(self, step: int, positions: Ints) -> Floats:
+        """(kinds + 1, tallies or 1, ..., followed), as `Tallies` takes them."""
+        if self.steady:
+            return self.by_row[..., self.followed][:, None]
+        states = self.model.starts[self.first_layer + step] + positions
+        return np.moveaxis(self.by_row[..., states], -2, 1)
+
+
+def _in_periods(law: Floats, flows: _Flows) -> Floats:
+    tallies = Tallies(flows.model.within)
+    positions = flows.positions(tallies.count)
+    for period in range(flows.model.periods):
+        law = tallies.step(law, flows.at(period, positions[: len(law)]))
+    return law
+
+
+def _in_continuous_time(law: Floats, flows: _Flows, rate: float, stride: int) -> Floats:
+    within = flows.model.within
+    tallies = Tallies(within, len(poisson(rate)) if len(within.tallies) > _MANY_TALLIES else None)
+    positions = flows.positions(tallies.count)
+    if flows.steady:
+        return tallies.steps(law, flows.at(0, positions), poisson(rate))
+    accidents = poisson(rate * stride / GRID, 1e-13)
+    for middle in range(stride // 2, GRID, stride):
+        law = tallies.steps(law, flows.at(middle, positions), accidents)
+    return law

@@ -1,0 +1,139 @@
+"""How far a policy is from optimal, without rollouts.
+
+Its behaviour gives a year's cost c and moves M, and its values solve V = c + discount * M V. With J
+their mean over the classes, and `always` the policy that reports all above the deductible,
+
+    regret = J(policy) - J(optimal)         gain captured = 1 - regret / (J(always) - J(optimal))
+
+For barriers this is exact. For a black box, `integration_error` says what probing leaves open.
+"""
+
+import weakref
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.scenario import Scenario
+from solvers.core.behaviour import Behaviour
+from solvers.core.errors import ConvergenceError
+from solvers.grader.policies import Examined, Gradable, behaviour_of, examine, extremes
+from solvers.optimum.bellman import Bellman, Optimum
+from solvers.optimum.solution import operator
+
+
+@dataclass(frozen=True, eq=False)
+class Grade:
+    """J is a policy's mean value over the classes, and `always` reports all above the deductible.
+
+    Attributes:
+        regret: J(policy) - J(optimal). It is inf if the policy's cost is.
+        gain_captured: 1 is optimal, 0 no better than `always`. None if there is no gain.
+        gain: J(always) - J(optimal).
+        barriers: By class, the threshold that reports as often as the policy does.
+        values: The policy's cost by class.
+        integration_error: How far the regret moves if, between neighbouring probes, the policy
+            is as good or as bad as at either. Barriers need no probes.
+        deterministic: Whether a model was graded on its likeliest action, or as it samples. None
+            for a policy that offers no such choice.
+    """
+
+    regret: float
+    gain_captured: float | None
+    gain: float
+    barriers: Floats
+    values: Floats
+    optimal_barriers: Floats
+    integration_error: float
+    behaviour: Behaviour = field(repr=False)  # `chain` and `sample` take it, to save probing again
+    deterministic: bool | None = None
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    optimum: Optimum
+    always: Floats  # its values
+
+
+# Training grades one scenario many times.
+_KEPT: "weakref.WeakKeyDictionary[Scenario, Yardsticks]" = weakref.WeakKeyDictionary()
+
+
+def yardsticks(scenario: Scenario) -> Yardsticks:
+    if scenario not in _KEPT:
+        bellman = operator(scenario.model)
+        always = bellman.value_of(behaviour_of(scenario, "always"))
+        _KEPT[scenario] = Yardsticks(bellman.optimise(), always)
+    return _KEPT[scenario]
+
+
+def grade(
+    scenario: ScenarioLike,
+    policy: Gradable,
+    *,
+    observation: str | None = None,
+    deterministic: bool = True,
+) -> Grade:
+    """Grade a policy exactly. One that samples or has memory is refused: see `grade_by_rollouts`.
+
+    Args:
+        policy: A `Solution`; barriers by class, or by class and kind, used all year; anything with
+            Stable-Baselines3's `predict`; a function from a batch of observations to
+            probabilities of reporting; or "optimal", "always" or "never".
+        observation: The layout that the policy expects. By default the one that it recorded, or
+            that fits its `observation_space`, or else "one-hot".
+        deterministic: False grades a Stable-Baselines3 model as it samples.
+    """
+    scenario = load_scenario(scenario)
+    bellman = operator(scenario.model)
+    examined = examine(scenario, policy, observation, deterministic)
+    behaviour, known = examined.behaviour, yardsticks(scenario)
+    best, always = known.optimum.sweep, known.always
+    if np.array_equal(behaviour.barriers, best.barriers) and not examined.probed:
+        values, grid_error = best.values.copy(), 0.0
+    else:
+        values, grid_error = bellman.value_of(behaviour), bellman.grid_error(behaviour, best)
+    _check_not_below_optimum(bellman, values, known, grid_error)
+    captured, classes = _gain_captured(bellman, values, known), len(scenario.scale)
+    return Grade(
+        regret=bellman.excess(values, best.values),
+        gain_captured=captured,
+        gain=0.0 if captured is None else bellman.excess(always, best.values),
+        barriers=behaviour.barriers[:classes, 0].copy(),
+        values=bellman.money(values),
+        optimal_barriers=best.barriers[:classes, 0].copy(),
+        integration_error=grid_error + _probing_error(bellman, examined, values, best.barriers),
+        behaviour=behaviour,
+        deterministic=examined.deterministic,
+    )
+
+
+def _gain_captured(bellman: Bellman, values: Floats, known: Yardsticks) -> float | None:
+    """None where the whole gain is no more than rounding."""
+    costs = values, known.always, known.optimum.sweep.values
+    own, always, optimal = (bellman.mean(each, known.always) for each in costs)
+    if always - optimal > 1e3 * bellman.rounding * always:
+        return min((always - own) / (always - optimal), 1.0)
+    return None
+
+
+def _probing_error(bellman: Bellman, examined: Examined, values: Floats, best: Floats) -> float:
+    if not examined.probed or not np.isfinite(values.max()):
+        return 0.0
+    bounds = map(bellman.value_of, extremes(examined.behaviour, examined.probed, best))
+    return max(max(bellman.excess(each, values), bellman.excess(values, each)) for each in bounds)
+
+
+def _check_not_below_optimum(
+    bellman: Bellman, values: Floats, known: Yardsticks, grid_error: float
+) -> None:
+    """Regret is cut at 0 and the gain at 1. That is for rounding, and must hide no more."""
+    costs = values, known.always, known.optimum.sweep.values
+    own, always, optimal = (bellman.mean(each, known.always) for each in costs)
+    slack = (1e-8 + 100 * float(known.optimum.error)) * always + 10 * grid_error
+    if not own >= optimal - slack:
+        raise ConvergenceError(
+            "This policy's cost came out undefined or below the optimum, so one of the two is "
+            "wrong. Check that the loss law and any utility are smooth, or report this scenario."
+        )

@@ -1,0 +1,116 @@
+"""Every form that a policy may take, turned into its behaviour."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, choice, shown
+from bm_env.model.states import Model
+from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.types import Policy
+from bm_env.scenario.scenario import Scenario
+from solvers.core.behaviour import Behaviour, of_barriers, of_cells
+from solvers.grader.black_box import (
+    ADAPTER,
+    BlackBox,
+    Memoryless,
+    as_numbers,
+    check_view,
+    is_black_box,
+    observer_for,
+)
+from solvers.grader.probing import Probed, probe
+from solvers.optimum.solution import solve
+
+NAMED = ("optimal", "always", "never")
+Gradable = Policy | Behaviour  # a grade's behaviour saves probing its policy again
+
+
+@dataclass(frozen=True)
+class Examined:
+    behaviour: Behaviour
+    probed: list[Probed] = field(default_factory=list)  # by kind, if it had to be probed
+    deterministic: bool | None = None  # None for a policy that offers no such choice
+
+
+def behaviour_of(
+    scenario: Scenario, policy: Gradable, observation: str | None = None, deterministic: bool = True
+) -> Behaviour:
+    return examine(scenario, policy, observation, deterministic).behaviour
+
+
+def examine(
+    scenario: Scenario, policy: Gradable, observation: str | None, deterministic: bool
+) -> Examined:
+    model = scenario.model
+    if isinstance(policy, Behaviour):
+        return Examined(policy)
+    if isinstance(policy, str):
+        if choice("policy", policy, NAMED) == "optimal":
+            policy = solve(scenario)
+        else:
+            deductibles = scenario.scale.deductibles
+            policy = deductibles if policy == "always" else np.full_like(deductibles, np.inf)
+    if isinstance(policy, BarrierPolicy):
+        return Examined(of_barriers(model, _carried_over(policy, model)))
+    if not is_black_box(policy):
+        return Examined(of_barriers(model, _by_class(policy, model)))
+    box, observer = BlackBox(policy, deterministic), observer_for(scenario, policy, observation)
+    ask = Memoryless(box, observer)
+    check_view(policy, observer)
+    probed = [probe(ask, observer, kind) for kind in range(len(model.kinds))]
+    ask.confirm()
+    barriers = np.column_stack([each.barriers for each in probed])
+    behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
+    return Examined(behaviour, probed, box.deterministic)
+
+
+def extremes(behaviour: Behaviour, probed: list[Probed], best: Floats) -> list[Behaviour]:
+    """The policy at its best and at its worst between the probes, judged by the `best` barriers."""
+    results = []
+    for good in (True, False):
+        cells = []
+        for each, barriers in zip(probed, best.T, strict=True):
+            should_report = each.cells.low >= barriers[each.cells.state]
+            chances = np.where(should_report == good, each.most, each.least)
+            cells.append(replace(each.cells, probability=chances))
+        results.append(of_cells(behaviour.model, tuple(cells), behaviour.barriers))
+    return results
+
+
+def _carried_over(policy: BarrierPolicy, model: Model) -> Floats:
+    """Barriers made for another scenario serve if its states are the same, or just the classes."""
+    theirs, barriers = policy.scenario.model, policy.state_barriers
+    classes = model.scenario.scale.classes
+    if theirs.scenario.scale.classes == classes and len(theirs.kinds) in (1, len(model.kinds)):
+        same = theirs is model or all(
+            np.array_equal(getattr(theirs, name), getattr(model, name))
+            for name in ("class_index", "claims", "period", "year", "accidents")
+        )
+        if same or len(barriers) == len(classes):
+            return _valid(np.broadcast_to(barriers, (len(barriers), len(model.kinds))))
+    raise InputError(
+        "These barriers were made for other classes, kinds, periods or years. "
+        "Give the scenario they were made for, or pass their .barriers to use all year."
+    )
+
+
+def _by_class(policy: object, model: Model) -> Floats:
+    classes, kinds = len(model.scenario.scale), len(model.kinds)
+    barriers = as_numbers(policy)
+    if barriers.shape not in ((classes,), (classes, kinds)):
+        raise InputError(
+            f"policy is {shown(policy)}. Give {classes} barriers (one for each class), a Solution, "
+            "a model with predict, or a function from observations to probabilities. "
+            + ("" if barriers.ndim else ADAPTER)
+        )
+    return _valid(np.broadcast_to(barriers.reshape(classes, -1), (classes, kinds)))
+
+
+def _valid(barriers: Floats) -> Floats:
+    if not (barriers >= 0).all():
+        raise InputError(
+            "A barrier is negative or NaN. Give amounts of 0 or more, or inf for never."
+        )
+    return barriers

@@ -1,0 +1,140 @@
+"""The exact regret of each decision, as a Gymnasium wrapper.
+
+With Q the optimal cost of taking an action and acting optimally afterwards,
+
+    regret = Q(state, loss, action) - min Q(state, loss, .)
+
+Its expected discounted sum along any policy's own path is that policy's value less the optimal one:
+the performance difference lemma (Kakade and Langford, 2002). No premium's variance is in it.
+"""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+
+from bm_env.arrays import Floats, Ints
+from bm_env.env.dynamics import Move
+from bm_env.env.shaping import check_one_step
+from bm_env.env.single import BonusMalusEnv
+from bm_env.env.vector import BonusMalusVectorEnv
+from bm_env.errors import InputError
+from bm_env.scenario.scenario import Scenario
+from solvers.grader.grading import yardsticks
+from solvers.optimum.solution import operator
+
+_NOT_OURS = (
+    "RegretMeter needs a BonusMalus environment, single or vector. For Stable-Baselines3, wrap "
+    "first: BonusMalusVecEnv(RegretMeter(gymnasium.make_vec(...))), or "
+    "make_vec_env(..., wrapper_class=RegretMeter)."
+)
+
+
+class _Regrets:
+    def __init__(self, scenario: Scenario) -> None:
+        self._bellman, self._best = operator(scenario.model), yardsticks(scenario).optimum.sweep
+
+    def of(self, move: Move) -> Floats:
+        """For a move of arrays, each copy's regret."""
+        regrets = np.zeros(len(move.loss))
+        compulsory = self._bellman.model.compulsory[move.kind]
+        right = move.reported == (move.loss > self._best.barriers[move.before, move.kind])
+        wrong = np.flatnonzero(move.stepped & (move.loss > 0) & ~compulsory & ~right)
+        if len(wrong):
+            decisions = move.before[wrong], move.kind[wrong], move.loss[wrong]
+            regrets[wrong] = self._bellman.stake(self._best, *decisions)
+        return regrets
+
+    def of_one(self, move: Move) -> float:
+        if move.kind < 0:
+            return 0.0
+        return float(self.of(Move(*(np.array([part]) for part in move)))[0])
+
+
+class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    """Adds `info["regret"]`: what the decision just taken costs more than the best one.
+
+    It takes a single or a vector environment, in any order with other wrappers. The regret is in
+    the units of the environment's own rewards. It comes from the solver, so keep it from a learner.
+    """
+
+    __module__ = "solvers"  # stored specs name the wrapper by its module
+
+    def __new__(cls, env: Any = None) -> Any:
+        return _VectorMeter(env) if isinstance(env, VectorEnv) else super().__new__(cls)
+
+    def __init__(self, env: Any) -> None:
+        if not (isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, BonusMalusEnv)):
+            raise InputError(_NOT_OURS)
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self._base, self._regrets = env.unwrapped, _Regrets(env.unwrapped.scenario)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, info | {"regret": 0.0}
+
+    def step(self, action: Any) -> Any:
+        taken = self._base.steps_taken
+        *outcome, info = self.env.step(action)
+        steps = self._base.steps_taken - taken
+        check_one_step(steps, "RegretMeter")
+        regret = self._regrets.of_one(self._base.last_move) if steps else 0.0
+        return *outcome, info | {"regret": regret}
+
+
+class _NativeCopies:
+    def __init__(self, env: BonusMalusVectorEnv) -> None:
+        self._env, self._regrets = env, _Regrets(env.scenario)
+
+    def steps_taken(self) -> Ints:
+        return np.array([self._env.steps_taken])
+
+    def regrets(self) -> Floats:
+        return self._regrets.of(self._env.last_move)
+
+
+class _LoopedCopies:
+    """Single environments in one of Gymnasium's own vectors. Each may have its own scenario."""
+
+    def __init__(self, env: SyncVectorEnv | AsyncVectorEnv) -> None:
+        if not all(env.call("has_wrapper_attr", "last_move")):
+            raise InputError(_NOT_OURS)
+        self._env = env
+        self._regrets = [_Regrets(scenario) for scenario in env.get_attr("scenario")]
+
+    def steps_taken(self) -> Ints:
+        return np.array(self._env.get_attr("steps_taken"))
+
+    def regrets(self) -> Floats:
+        moves = zip(self._regrets, self._env.get_attr("last_move"), strict=True)
+        return np.array([regrets.of_one(move) for regrets, move in moves])
+
+
+class _VectorMeter(VectorWrapper):
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self._copies: _NativeCopies | _LoopedCopies
+        if isinstance(env.unwrapped, BonusMalusVectorEnv):
+            self._copies = _NativeCopies(env.unwrapped)
+        elif isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
+            self._copies = _LoopedCopies(env.unwrapped)
+        else:
+            raise InputError(_NOT_OURS)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        observations, info = self.env.reset(seed=seed, options=options)
+        return observations, self._with(info, np.zeros(self.num_envs))
+
+    def step(self, actions: Any) -> Any:
+        taken = self._copies.steps_taken()
+        *outcome, info = self.env.step(actions)
+        steps = self._copies.steps_taken() - taken
+        check_one_step(int(steps.max()), "RegretMeter")
+        return *outcome, self._with(info, np.where(steps > 0, self._copies.regrets(), 0.0))
+
+    def _with(self, info: Any, regrets: Floats) -> Any:
+        if isinstance(info, list):  # under DictInfoToList
+            return [each | {"regret": x} for each, x in zip(info, regrets.tolist(), strict=True)]
+        return info | {"regret": regrets, "_regret": np.ones(self.num_envs, dtype=bool)}

@@ -1,0 +1,284 @@
+"""The grade of any agent, estimated from the exact regret of each decision that it takes.
+
+The estimate is the sum over steps of discount ** step times that step's mean regret. Late steps
+weigh little, so fewer episodes are followed through them: a quarter as many each time the weight
+has fallen to a quarter. Each step's mean is over the episodes that reach it, so nothing is biased,
+except that steps which weigh under a millionth are left out.
+"""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from bm_env import limits
+from bm_env.arrays import Floats, Ints
+from bm_env.env.vector import BonusMalusVectorEnv
+from bm_env.errors import InputError, shown, warn, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.observation import Observer
+from bm_env.policy.types import Policy
+from bm_env.scenario.scenario import Scenario
+from solvers.grader import sb3_models
+from solvers.grader.black_box import BlackBox, Shape, check_view, is_black_box, observer_for
+from solvers.grader.grading import grade
+from solvers.grader.policies import behaviour_of
+from solvers.grader.regret import RegretMeter
+
+# From our vector environment to a Gymnasium one, or to a Stable-Baselines3 `VecEnv`.
+Wrap = Callable[[VectorEnv[Any, Any, Any]], Any]
+
+_COPIES = 50_000
+_FEWEST = 32  # episodes in a group of one length: enough to gauge its variance
+_SMALLEST_WEIGHT = 1e-6
+_MOST_STEPS = 2_000_000
+
+
+@dataclass(frozen=True)
+class RolloutGrade:
+    """Estimates of a `Grade`'s figures, with normal 95% intervals.
+
+    `deterministic` is as in `Grade`. `hide_history` says which observations the agent was shown.
+    """
+
+    regret: float
+    regret_interval: tuple[float, float]
+    gain_captured: float | None
+    gain_captured_interval: tuple[float, float] | None
+    episodes: int
+    deterministic: bool | None = None
+    hide_history: bool = False
+
+
+def grade_by_rollouts(
+    scenario: ScenarioLike,
+    policy: Policy,
+    *,
+    episodes: int = 100_000,
+    seed: int = 0,
+    observation: str | None = None,
+    deterministic: bool = True,
+    hide_history: bool | None = None,
+    wrap: Wrap | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> RolloutGrade:
+    """Grade an agent that has memory, samples, or sees the environment through wrappers.
+
+    Episodes start from classes drawn evenly. `predict` is passed `state` and `episode_start`, as
+    recurrent policies expect.
+
+    Args:
+        policy, observation, deterministic: As in `grade`.
+        hide_history: With a `prior_strength`, whether the agent sees the observations of that
+            option. By default it does, unless it can take only the full ones.
+        wrap: A function from our vector environment to the one that the agent saw: a Gymnasium
+            vector environment or a Stable-Baselines3 `VecEnv`. It is called for each batch of
+            episodes, and the agent gets its observations as they are.
+        progress: Gets each new share of the work.
+    """
+    scenario = load_scenario(scenario)
+    episodes = whole("episodes", episodes, 2, limits.SAMPLES)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
+        agent = policy
+    else:
+        agent = _on_compact(BarrierPolicy(scenario, _state_barriers(scenario, policy)))
+        observation, hide_history = "compact", False
+    box = BlackBox(agent, deterministic, wrapped=wrap is not None)
+    with _seeded_torch(seed):
+        observer = _view(scenario, agent, box, observation, hide_history, wrap)
+        regret, margin = _estimate(observer, box, wrap, episodes, rng, progress)
+
+    low, high = (regret - margin, regret + margin) if math.isfinite(regret) else (regret, regret)
+    gain, how = grade(scenario, "always").gain, (box.deterministic, observer.hide_history)
+    if not gain:
+        return RolloutGrade(regret, (low, high), None, None, episodes, *how)
+    shares = 1 - high / gain, 1 - low / gain
+    return RolloutGrade(regret, (low, high), 1 - regret / gain, shares, episodes, *how)
+
+
+def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
+    model, behaviour = scenario.model, behaviour_of(scenario, policy)
+    if behaviour.cells is not None:
+        raise InputError("Rollouts need the policy itself, and not its grade's behaviour.")
+    barriers = behaviour.barriers
+    return barriers[model.class_index[: model.size]] if behaviour.steady else barriers
+
+
+def _on_compact(policy: BarrierPolicy) -> Callable[[Floats], Ints]:
+    return lambda observations: policy.predict(observations, layout="compact")[0]
+
+
+@contextlib.contextmanager
+def _seeded_torch(seed: int) -> Iterator[None]:
+    """A network that samples then follows our seed, and a training run keeps its own numbers."""
+    torch = sys.modules.get("torch")
+    if torch is None:
+        yield
+        return
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed % 2**63)
+        yield
+
+
+class _Episodes(VectorWrapper):
+    """Starts the episodes that we choose and keeps their regrets, whatever is wrapped around it."""
+
+    def __init__(self, observer: Observer, classes: Ints, seed: int) -> None:
+        env = BonusMalusVectorEnv(
+            len(classes),
+            observer.scenario,
+            observation=observer.layout,
+            hide_history=observer.hide_history,
+            max_episode_steps=-1,
+        )
+        super().__init__(RegretMeter(env))  # type: ignore[arg-type]
+        self._classes, self._seed = classes, seed
+        self.regrets: list[Floats] = []  # by step, since the caller last cleared it
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        return self.env.reset(seed=self._seed, options={"class": self._classes})
+
+    def step(self, actions: Any) -> Any:
+        *outcome, info = self.env.step(actions)
+        self.regrets.append(info.pop("regret"))
+        del info["_regret"]
+        return *outcome, info
+
+
+def _open(episodes: _Episodes, wrap: Wrap | None) -> tuple[Any, Any]:
+    """The environment that the agent sees, and its first observations."""
+    if wrap is None:
+        return episodes, episodes.reset()[0]
+    try:
+        env = wrap(episodes)
+        first = env.reset()
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:  # another library's code fails in any number of ways
+        raise InputError(
+            f"wrap failed with {type(error).__name__}: {shown(str(error))}. It is given a "
+            "Gymnasium vector environment. For Stable-Baselines3's wrappers write "
+            "wrap=lambda envs: VecFrameStack(BonusMalusVecEnv(envs), 4)."
+        ) from error
+    if sb3_models.is_still_learning(env):
+        warn(
+            "A normaliser in wrap still updates its statistics, so the agent is not shown what it "
+            "was trained on. Give it the saved ones, with training or update_running_mean off."
+        )
+    return env, first[0] if isinstance(env, VectorEnv) else first
+
+
+def _view(
+    scenario: Scenario,
+    policy: object,
+    box: BlackBox,
+    observation: str | None,
+    hide_history: bool | None,
+    wrap: Wrap | None,
+) -> Observer:
+    """The observer whose observations the agent takes, tried on one batch."""
+    count, errors = 3, []
+
+    def first_batch(observer: Observer) -> Any:
+        return _open(_Episodes(observer, np.zeros(count, dtype=int), 0), wrap)[1]
+
+    def shape_seen(observer: Observer) -> Shape | None:
+        try:
+            return np.shape(first_batch(observer))[1:]
+        except InputError as error:  # such as statistics that fit the other layout
+            errors.append(error)
+            return None
+
+    may_hide = scenario.driver.prior_strength is not None
+    for hidden in dict.fromkeys([may_hide, False] if hide_history is None else [hide_history]):
+        try:
+            observer = observer_for(scenario, policy, observation, hidden, shape_seen)
+            seen = first_batch(observer)
+            box.ask(seen, count, None, np.ones(count, dtype=bool))
+        except InputError as error:
+            errors.append(error)
+            continue
+        if wrap is None:
+            check_view(policy, observer)
+        elif sb3_models.misses_statistics(policy, seen):
+            warn("The model was trained on normalised observations, and wrap gives it raw ones.")
+        return observer
+    raise errors[0]
+
+
+def _groups(scenario: Scenario, episodes: int) -> list[tuple[int, int]]:
+    """How many episodes are followed for how many steps, shortest first."""
+    model, horizon = scenario.model, scenario.driver.horizon
+    if model.discount == 0:
+        return [(episodes, 1)]
+    decay = -math.log(model.discount)
+    longest = math.ceil(-math.log(_SMALLEST_WEIGHT) / decay) if decay else math.inf
+    steps = len(model.layers) if horizon else int(longest)
+    if steps > _MOST_STEPS:
+        raise InputError(
+            f"Each episode would take {steps:,} steps, over the limit of {_MOST_STEPS:,}. "
+            "Raise the interest, or use fewer periods."
+        )
+    stage = math.ceil(math.log(4) / decay) if decay else steps
+    groups: list[tuple[int, int]] = []
+    while episodes // 4 >= _FEWEST and (length := stage * (len(groups) + 1)) < steps:
+        groups.append((episodes - episodes // 4, length))
+        episodes //= 4
+    return [*groups, (episodes, steps)]
+
+
+def _estimate(
+    observer: Observer,
+    box: BlackBox,
+    wrap: Wrap | None,
+    episodes: int,
+    rng: np.random.Generator,
+    progress: Callable[[float], object] | None,
+) -> tuple[float, float]:
+    """The regret, and the half-width of its interval."""
+    scenario, groups = observer.scenario, _groups(observer.scenario, episodes)
+    steps = np.arange(groups[-1][1])
+    reaching = sum(np.where(steps < length, count, 0) for count, length in groups)
+    weights = scenario.model.discount**steps / reaching
+    work = sum(count * length for count, length in groups)
+    most = min(_COPIES, max(limits.OBSERVED // 10 // observer.size, 1))
+
+    regret, variance = 0.0, 0.0
+    for count, length in groups:
+        sums = np.zeros(count)
+        for batch in np.array_split(sums, math.ceil(count / most)):
+            classes = rng.integers(len(scenario.scale), size=len(batch))
+            played = _Episodes(observer, classes, int(rng.integers(2**63)))
+            for weight, regrets in zip(
+                weights[:length], _play(played, wrap, box, rng), strict=False
+            ):
+                batch += weight * regrets
+                if progress:
+                    progress(len(batch) / work)
+        with np.errstate(invalid="ignore", over="ignore"):  # a regret can be infinite
+            regret, variance = regret + sums.sum(), variance + count * sums.var(ddof=1)
+    return float(regret), 1.96 * math.sqrt(variance)
+
+
+def _play(
+    episodes: _Episodes, wrap: Wrap | None, box: BlackBox, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """The regrets of each step, for as long as the caller takes them."""
+    env, observations = _open(episodes, wrap)
+    count, memory = episodes.num_envs, None
+    starts = np.ones(count, dtype=bool)
+    while True:
+        yield from episodes.regrets  # a wrapper may take several steps for one action
+        episodes.regrets.clear()
+        chances, memory = box.ask(observations, count, memory, starts)
+        observations = env.step((rng.random(count) < chances).astype(int))[0]
+        starts = np.zeros(count, dtype=bool)
+        if not episodes.regrets:
+            raise InputError("wrap gave an environment of its own. Wrap the one that it is given.")

@@ -1,0 +1,1 @@
+"""The insurer's view: portfolios of drivers, books that balance, scenarios side by side."""

@@ -1,0 +1,164 @@
+"""Scenarios side by side, with any key varied. Every figure is exact."""
+
+import dataclasses
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bm_env import limits
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, located, number, shown, suggest, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.losses.named import NAMED
+from bm_env.scenario.scenario import Scenario
+from bm_env.terms.terms import REPLACEABLE
+from solvers.grader.grading import grade
+from solvers.insurer.portfolios import portfolio
+from solvers.markov.chains import Books, chain
+from solvers.optimum.solution import solve
+
+
+@dataclass(frozen=True, eq=False)
+class StudyRow:
+    """One scenario at one setting of the keys, under optimal reporting.
+
+    The indicators are those of `Chain`, and None under a horizon. For a portfolio, `barriers`,
+    `gain` and `efficiency` are those of its one `driver`, and the rest is over all its types.
+    """
+
+    scenario: str  # its name
+    parameters: dict[str, Any]
+    definition: Scenario  # with the parameters set
+    classes: tuple[str, ...]
+    barriers: Floats
+    stationary: Floats | None
+    mean_premium: float | None
+    mean_premium_without_hunger: float | None
+    rsal: float | None
+    premium_cv: float | None
+    efficiency: float | None
+    gain: float
+    books: Books
+
+    @property
+    def setting(self) -> str:
+        return _setting(self.parameters)
+
+    @property
+    def label(self) -> str:
+        return _label(self.scenario, self.parameters)
+
+
+def _setting(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in parameters.items())
+
+
+def _label(name: str, parameters: Mapping[str, Any]) -> str:
+    return f"{name} ({_setting(parameters)})" if parameters else name
+
+
+def study(
+    scenarios: ScenarioLike | Sequence[ScenarioLike],
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    progress: Callable[[float], object] | None = None,
+) -> list[StudyRow]:
+    """A row for each scenario and each combination of the values in `vary`.
+
+    Its keys are those of `Scenario.replace`; `mean_loss`, which scales all losses; and a named
+    law's parameters, as in `severity.sigma`. `progress` gets each new share of the work.
+    """
+    if isinstance(scenarios, Scenario | str | os.PathLike | Mapping):
+        scenarios = [scenarios]
+    loaded = [load_scenario(each) for each in scenarios]
+    axes = {key: _values(key, values) for key, values in (vary or {}).items()}
+    whole("the number of rows", len(loaded) * math.prod(map(len, axes.values())), 1, limits.RUNS)
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    names = [each.name for each in loaded]
+    names = [
+        f"{name} #{at + 1}" if names.count(name) > 1 else name for at, name in enumerate(names)
+    ]
+
+    cases = []  # all are checked before any is solved
+    for (name, scenario), point in itertools.product(zip(names, loaded, strict=True), points):
+        with located(_label(name, point)):
+            cases.append((name, dict(point), _varied(scenario, point)))
+    rows = []
+    for name, point, scenario in cases:
+        with located(_label(name, point)), scenario.compiled() as working:
+            rows.append(_row(name, point, scenario, working))
+        if progress:
+            progress(1 / len(cases))
+    return rows
+
+
+def _values(key: str, values: Iterable[Any]) -> list[Any]:
+    known = [*REPLACEABLE, "mean_loss"]
+    if key not in known and not key.startswith("severity."):
+        raise InputError(f"A study cannot vary {shown(key)}. {suggest(key, known)}")
+    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    if not listed:
+        raise InputError(f"{key} is to be {shown(values)}. Give a list of values.")
+    return listed
+
+
+def _varied(scenario: Scenario, point: Mapping[str, Any]) -> Scenario:
+    scenario = scenario.replace(
+        **{key: value for key, value in point.items() if key in REPLACEABLE}
+    )
+    law = {
+        key.removeprefix("severity."): x for key, x in point.items() if key.startswith("severity.")
+    }
+    if law:
+        if type(scenario.losses) not in NAMED.values():
+            raise InputError("These losses have no parameters. Vary mean_loss instead.")
+        fields = [field.name for field in dataclasses.fields(scenario.losses)]
+        for key in law:
+            if key not in fields:
+                others = ", ".join(f"severity.{field}" for field in fields)
+                raise InputError(f"These losses have no {key}. Vary one of: mean_loss, {others}.")
+        scenario = scenario.replace(losses=dataclasses.replace(scenario.losses, **law))
+    if "mean_loss" in point:
+        scenario = _with_mean_loss(scenario, number("mean_loss", point["mean_loss"], above=True))
+    return scenario
+
+
+def _with_mean_loss(scenario: Scenario, mean: float) -> Scenario:
+    if scenario.mean_loss == math.inf:
+        raise InputError("The mean loss is infinite, so it cannot be set. Vary severity.scale.")
+    return scenario.with_losses_scaled(mean / scenario.mean_loss)
+
+
+def _row(name: str, point: dict[str, Any], definition: Scenario, scenario: Scenario) -> StudyRow:
+    solution, premiums = solve(scenario), scenario.scale.premiums
+    own = chain(scenario, solution)
+    law: Floats | None
+    if scenario.mixed:
+        hungry, honest = portfolio(scenario), portfolio(scenario, "always").mean_premium
+        law, books = hungry.stationary, hungry.books
+        without: float | None = honest
+    else:
+        law, books, without = own.stationary, own.books, chain(scenario, "always").mean_premium
+    mean = rsal = spread = None
+    if law is not None:
+        mean, span = float(law @ premiums), float(premiums.max() - premiums.min())
+        rsal = float(law @ (premiums - premiums.min())) / span if span else None
+        spread = math.sqrt(law @ (premiums / mean - 1) ** 2) if mean else None
+    return StudyRow(
+        scenario=name,
+        parameters=point,
+        definition=definition,
+        classes=scenario.scale.classes,
+        barriers=solution.barriers.copy(),
+        stationary=law,
+        mean_premium=mean,
+        mean_premium_without_hunger=without,
+        rsal=rsal,
+        premium_cv=spread,
+        efficiency=own.efficiency,
+        gain=grade(scenario, solution).gain,
+        books=books,
+    )

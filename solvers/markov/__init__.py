@@ -1,0 +1,1 @@
+"""The chain that a policy induces on the classes: its indicators, and perfect samples."""

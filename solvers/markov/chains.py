@@ -1,0 +1,279 @@
+"""The yearly chain that a policy induces on the classes, and its indicators.
+
+With M the yearly moves, the stationary law solves p = p M, and a new driver's law after t years is
+that of the entry class times M ** t. Indicators are exact sums over those laws, but for the
+efficiencies, which are central differences good to about eight digits. The definitions are those
+of Denuit, Maréchal, Pitrebois and Walhin, Actuarial Modelling of Claim Counts (2007).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats, weighted
+from bm_env.errors import InputError, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.scenario import Scenario
+from solvers.core.behaviour import Behaviour
+from solvers.core.linear import Linear, sparse_matrix
+from solvers.core.totals import total
+from solvers.core.yearly import law_of
+from solvers.grader.policies import Gradable, behaviour_of
+from solvers.markov.stationary import long_run_law
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_LARGEST_DENSE = 10_000
+_STEP = 1e-4  # in the log of the frequency
+
+
+@dataclass(frozen=True)
+class Books:
+    """A driver's expected year: numbers of accidents, and money."""
+
+    premium: float
+    frequency: float
+    reported_frequency: float
+    losses: float
+    held_losses: float
+    reported_losses: float
+    claims_paid: float  # by the insurer: reported losses less deductibles
+
+    @property
+    def severity(self) -> float | None:
+        return _ratio(self.losses, self.frequency)
+
+    @property
+    def reported_severity(self) -> float | None:
+        return _ratio(self.reported_losses, self.reported_frequency)
+
+    @property
+    def unreported_accidents(self) -> float | None:
+        """The share of accidents that the insurer never hears of."""
+        return _ratio(max(self.frequency - self.reported_frequency, 0), self.frequency)
+
+    @property
+    def unreported_amount(self) -> float | None:
+        """The same share of the amount lost."""
+        return (
+            _ratio(self.held_losses, self.losses)
+            if self.reported_losses or not self.losses
+            else 1.0
+        )
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole > 0 and not part == whole == np.inf else None
+
+
+def yearly_accounts(behaviour: Behaviour) -> Floats:
+    """(entries of `Books`, ..., classes): a year from each class, or the mean year of a horizon."""
+    scenario, none = behaviour.model.scenario, np.zeros_like(behaviour.report)
+    premium = total(behaviour, none, 1.0, scenario.scale.premiums)
+    count = total(behaviour, np.ones_like(none), 1.0)
+    reported = total(behaviour, behaviour.report, 1.0)
+    held, claimed = total(behaviour, behaviour.held, 1.0), total(behaviour, behaviour.claimed, 1.0)
+    paid = total(behaviour, np.maximum(behaviour.claimed - behaviour.retained, 0), 1.0)
+    accounts = np.array([premium, count, reported, held + claimed, held, claimed, paid])
+    return accounts / (scenario.driver.horizon or 1)
+
+
+class Chain:
+    """Each figure is computed when it is first asked for.
+
+    Under a horizon there is no stationary law: it and the figures that need it are None, `matrix`
+    is that of the first year, and `books` are the mean year of a contract from the entry class.
+    """
+
+    def __init__(self, behaviour: Behaviour, years: int, name: str | None = None) -> None:
+        self._name = name  # of the policy, if it is one of the named ones
+        self._behaviour, self._model = behaviour, behaviour.model
+        self.scenario = cast(Scenario, behaviour.model.scenario)  # only a Scenario has a model
+        self.classes = self.scenario.scale.classes
+        self._premiums, self._horizon = self.scenario.scale.premiums, self.scenario.driver.horizon
+        self._years = self._horizon or years + 1
+
+    def _moves(self, behaviour: Behaviour, year: int = 0) -> "csr_array":
+        return sparse_matrix(self._model.within.outcomes, law_of(behaviour, year))
+
+    @cached_property
+    def sparse_matrix(self) -> "csr_array":
+        """`matrix` as a SciPy sparse array."""
+        return self._moves(self._behaviour)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The chance to move from the row's class to the column's in a year."""
+        if len(self.classes) > _LARGEST_DENSE:
+            raise InputError(
+                f"matrix has a limit of {_LARGEST_DENSE:,} classes. Use sparse_matrix."
+            )
+        return self.sparse_matrix.toarray()
+
+    @cached_property
+    def _long_run(self) -> tuple[Floats | None, bool | None]:
+        if self._horizon:
+            return None, None
+        return long_run_law(self.sparse_matrix, self.scenario.scale.entry)
+
+    @property
+    def stationary(self) -> Floats | None:
+        """The long-run law. If it is not `unique`, that of a driver from the entry class."""
+        return self._long_run[0]
+
+    @property
+    def unique(self) -> bool | None:
+        return self._long_run[1]
+
+    def _mean(self, amounts: Floats) -> float | None:
+        return None if self.stationary is None else float(self.stationary @ amounts)
+
+    @property
+    def mean_premium(self) -> float | None:
+        return self._mean(self._premiums)
+
+    @property
+    def rsal(self) -> float | None:
+        """The mean premium's place from the lowest (0) to the highest (1), if they differ."""
+        span = np.ptp(self._premiums)
+        return self._mean((self._premiums - self._premiums.min()) / span) if span else None
+
+    @property
+    def expected_class(self) -> float | None:
+        """The mean class index, counted from 0."""
+        return self._mean(np.arange(len(self.classes)))
+
+    @property
+    def premium_cv(self) -> float | None:
+        """The premium's coefficient of variation."""
+        mean = self.mean_premium
+        return (self._mean((self._premiums / mean - 1) ** 2) or 0) ** 0.5 if mean else None
+
+    @cached_property
+    def _frequencies(self) -> Floats:
+        """Just above and just below the scenario's, for slopes by central differences."""
+        return self.scenario.accidents.rate * np.exp([_STEP, -_STEP])
+
+    @cached_property
+    def _nearby_laws(self) -> list[Floats]:
+        return [law_of(self._behaviour.at_frequency(each)) for each in self._frequencies]
+
+    def _elasticity(self, laws: list[Floats], mean: float) -> float:
+        excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
+        for law in laws:
+            moves = sparse_matrix(self._model.within.outcomes, law)
+            stationary = long_run_law(moves, self.scenario.scale.entry)[0]
+            excess.append(stationary @ (self._premiums - self._premiums.min()))
+        return float((excess[0] - excess[1]) / (2 * _STEP * mean))
+
+    @cached_property
+    def efficiency(self) -> float | None:
+        """Loimaranta's: d log(mean premium) / d log(frequency), with the barriers held fixed."""
+        mean = self.mean_premium
+        return self._elasticity(self._nearby_laws, mean) if mean else None
+
+    @cached_property
+    def responding_efficiency(self) -> float | None:
+        """The same if the barriers respond to the frequency. Only a named policy says how."""
+        mean = self.mean_premium
+        if not mean or self._name is None:
+            return None
+        if self._name != "optimal" or self._frequencies[0] == np.inf:
+            return self.efficiency
+        if self._frequencies[0] > limits.FREQUENCY:
+            return None
+        nearby = [self.scenario.replace(frequency=each) for each in self._frequencies]
+        return self._elasticity([law_of(behaviour_of(each, "optimal")) for each in nearby], mean)
+
+    @cached_property
+    def de_pril_efficiency(self) -> Floats | None:
+        """By starting class: d log(discounted premiums) / d log(frequency), with the barriers held
+        fixed. None for a driver who does not know their risk; NaN where no premium is ever due."""
+        driver = self.scenario.driver
+        if driver.prior_strength is not None:
+            return None
+        discount = driver.yearly_discount
+        if self._horizon:
+            nearby = [self._behaviour.at_frequency(each) for each in self._frequencies]
+            above, below = (
+                total(x, np.zeros_like(x.report), discount, self._premiums) for x in nearby
+            )
+            rise, mean = above - below, (above + below) / 2
+        else:
+            # V = P + d M V, so a change dM in the moves changes V by (1 - d M)^-1 d dM V.
+            outcomes, (above, below) = self._model.within.outcomes, self._nearby_laws
+            linear, law = Linear(outcomes), (above + below) / 2
+            mean = linear.solve(law, self._premiums, discount)
+            change = ((above - below) * (mean[outcomes] - mean[outcomes[:, :1]])).sum(axis=1)
+            rise = linear.solve(law, discount * change, discount)
+        with np.errstate(invalid="ignore"):
+            return rise / (2 * _STEP * mean)
+
+    @cached_property
+    def law_by_year(self) -> Floats:
+        """(years, classes): the law of a driver who is in the entry class in year 0."""
+        whole("years times classes", self._years * len(self.classes), 1, limits.SAMPLES)
+        if self.scenario.driver.prior_strength:
+            return self._learning_by_year()
+        laws = np.zeros((self._years, len(self.classes)))
+        laws[0, self.scenario.scale.entry] = 1
+        for year in range(self._years - 1):
+            varies = self._horizon and not self._behaviour.steady
+            moves = self._moves(self._behaviour, year) if varies else self.sparse_matrix
+            laws[year + 1] = laws[year] @ moves
+        return laws
+
+    def _learning_by_year(self) -> Floats:
+        """The class alone is no Markov chain for a driver who learns, so follow the states."""
+        model = self._model
+        mass = np.zeros(len(model.position))
+        mass[self.scenario.scale.entry] = 1
+        for layer in model.layers:
+            struck = mass[layer] * model.chance[layer]
+            reported = struck[:, None] * self._behaviour.report[layer] * model.shares
+            np.add.at(mass, model.quiet[layer], mass[layer] * model.calm[layer])
+            np.add.at(
+                mass, model.held[layer], struck * (self._behaviour.hold[layer] @ model.shares)
+            )
+            np.add.at(mass, model.reported[:, layer], reported.T)
+        return np.array(
+            [mass[layer].reshape(-1, len(self.classes)).sum(0) for layer in model.layers]
+        )
+
+    @property
+    def premium_by_year(self) -> Floats:
+        return self.law_by_year @ self._premiums
+
+    @property
+    def distance_by_year(self) -> Floats | None:
+        """The total variation distance to the stationary law."""
+        if self.stationary is None:
+            return None
+        return np.abs(self.law_by_year - self.stationary).sum(axis=1) / 2
+
+    @cached_property
+    def books(self) -> Books:
+        """True and reported accidents and losses, premium income and claims paid, a year."""
+        law = self.law_by_year[0] if self.stationary is None else self.stationary
+        return Books(*weighted(law, yearly_accounts(self._behaviour)).sum(axis=-1).tolist())
+
+
+def chain(
+    scenario: ScenarioLike,
+    policy: Gradable = "optimal",
+    *,
+    years: int = 50,
+    observation: str | None = None,
+    deterministic: bool = True,
+) -> Chain:
+    """The chain that a policy induces. `policy` and its options are as in `grade`.
+
+    The figures by year run from year 0 to `years`, or over the horizon if there is one.
+    """
+    years = whole("years", years, 0, limits.HORIZON)
+    behaviour = behaviour_of(load_scenario(scenario), policy, observation, deterministic)
+    return Chain(behaviour, years, policy if isinstance(policy, str) else None)

@@ -1,0 +1,92 @@
+"""Many drivers on one scale, solved side by side."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bm_env import limits
+from bm_env.arrays import Floats, unmasked
+from bm_env.errors import InputError, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.model.states import Model
+from bm_env.scenario.scenario import Scenario
+from solvers.optimum.neutral import Neutral
+from solvers.optimum.solution import solve
+
+_CELLS = 1_000_000  # in a batch's largest array: small enough to stay in cache
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """A row for each driver, as in `Solution`."""
+
+    barriers: Floats
+    values: Floats
+    error_bound: Floats
+
+
+def batchable(scenario: Scenario) -> bool:
+    driver = scenario.driver
+    return driver.neutral and not scenario.continuous and driver.prior_strength is None
+
+
+def batches(model: Model, frequency: Floats, discount: Floats) -> Iterator[tuple[slice, Neutral]]:
+    classes = len(model.scenario.scale)
+    each = max(model.size * len(model.kinds), model.within.outcomes.size, min(classes, 64) ** 2)
+    size = max(_CELLS // each, 1)
+    chance = -np.expm1(-frequency / model.periods)
+    for start in range(0, len(frequency), size):
+        rows = slice(start, start + size)
+        yield rows, Neutral(model, chance[rows, None], discount[rows, None])
+
+
+def solve_drivers(
+    scenario: ScenarioLike,
+    *,
+    frequency: ArrayLike | None = None,
+    interest: ArrayLike | None = None,
+    risk_aversion: ArrayLike | None = None,
+) -> Solutions:
+    """Solve the scenario for each driver. The arguments are numbers or equally long lists.
+
+    Risk-neutral drivers in whole periods are solved together; others one by one.
+    """
+    scenario = load_scenario(scenario)
+    given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}
+    given = {key: value for key, value in given.items() if value is not None}
+    try:
+        arrays = [np.atleast_1d(np.asarray(unmasked(each))) for each in given.values()]
+        lists = np.array(np.broadcast_arrays(*arrays), dtype=float)
+    except (TypeError, ValueError):
+        lists = np.zeros(0)
+    if lists.ndim != 2 or not lists.size:
+        raise InputError(
+            "Give frequency, interest or risk_aversion as equally long lists of numbers."
+        )
+    columns, count, classes = (
+        dict(zip(given, lists, strict=True)),
+        lists.shape[1],
+        len(scenario.scale),
+    )
+    whole("drivers times classes", count * classes, 1, limits.SAMPLES)
+    # Each range is an interval, so its ends check every driver.
+    scenario.replace(**{key: column.min() for key, column in columns.items()})
+    highest = scenario.replace(**{key: column.max() for key, column in columns.items()})
+
+    result = Solutions(np.empty((count, classes)), np.empty((count, classes)), np.empty(count))
+    if not batchable(highest):
+        for row in range(count):
+            one = solve(scenario.replace(**{key: each[row] for key, each in columns.items()}))
+            result.barriers[row], result.values[row] = one.barriers, one.values
+            result.error_bound[row] = one.error_bound
+        return result
+    rates = columns.get("frequency", np.full(count, scenario.accidents.rate))
+    discounts = np.full(count, scenario.driver.yearly_discount)
+    discounts = 1 / (1 + columns["interest"]) if "interest" in columns else discounts
+    for rows, bellman in batches(highest.model, rates, discounts):
+        sweep, _, error = bellman.optimise()
+        result.barriers[rows], result.values[rows] = sweep.barriers[:, :classes, 0], sweep.values
+        result.error_bound[rows] = np.ravel(error) * sweep.values.max(axis=1)
+    return result

@@ -1,0 +1,65 @@
+"""Lemaire's algorithm (1977): one barrier a class for the whole year, set for an accident on its
+first day, with Poisson accidents whose losses are paid at mid-year. With p[k] the chance of k
+reports and T[k] the class after them, it repeats until still
+
+    V = P + sqrt(discount) * frequency * E[paid] + discount * sum of p[k] V[T[k]]
+    barrier = D + discount * sum of p[k] (V[T[k + 1]] - V[T[k]])
+
+It is an approximation, and has no bound on its distance from the optimum.
+"""
+
+import math
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, warn
+from bm_env.scenario.scenario import Scenario
+from solvers.core.behaviour import of_barriers
+from solvers.core.errors import ConvergenceError
+from solvers.core.linear import Linear
+from solvers.core.yearly import law_of
+
+_FREE_STEPS = 50
+
+
+def lemaire(scenario: Scenario, tolerance: float, most: int) -> tuple[Floats, Floats, int, float]:
+    """Barriers by class and kind, values, iterations, and the last change of a barrier."""
+    if not scenario.driver.neutral or scenario.driver.horizon:
+        raise InputError(
+            "Lemaire's algorithm is for a risk-neutral driver without a horizon. "
+            "Leave risk_aversion and horizon out, or use policy iteration."
+        )
+    model = scenario.replace(periods="continuous", population=()).model
+    scale, within, discount = scenario.scale, model.within, scenario.driver.yearly_discount
+    linear, deductibles = Linear(within.outcomes), scale.deductibles[:, None]
+    barriers = np.repeat(deductibles, len(model.kinds), axis=1)
+    change = math.inf
+    for count in range(1, most + 1):
+        behaviour = of_barriers(model, barriers)
+        law = law_of(behaviour)
+        paid = behaviour.chance * ((behaviour.held + behaviour.retained) @ model.shares)
+        cost = scale.premiums + math.sqrt(discount) * paid
+        values = linear.solve(law, cost, discount)
+        # Values grow as 1 / interest, and barriers rest on their differences. Solving again for
+        # the excess over the lowest keeps those digits.
+        excess = linear.solve(law, cost - (1 - discount) * values.min(), discount)
+        ahead = excess[within.outcomes]
+        gaps = [(law * (ahead[:, after] - ahead)).sum(axis=1) for after in within.after.T]
+        gap = discount * np.column_stack(gaps)
+        size = float(np.abs(excess).max() + cost.max())
+        best = np.where(model.compulsory | (gap < -1e-13 * size), 0, deductibles + gap.clip(0))
+        previous, change = change, float(np.abs(best - barriers).max())
+        stalled = previous <= change < 1e-14 / (1 - discount) * size  # by rounding
+        if change <= max(tolerance, 1e-14) * size or stalled:
+            return best, values, count, change
+        # Atoms in the loss law can make the steps cycle. Shrinking them ends inside the cycle.
+        damping = 0.8 ** max(count - _FREE_STEPS, 0)
+        if damping < 1e-9:
+            warn(f"Lemaire's algorithm does not settle here: barriers still move by {change:.3g}.")
+            return barriers, values, count, change
+        barriers = barriers + damping * (best - barriers)
+    raise ConvergenceError(
+        f"Lemaire's barriers still move by {change:.3g} after {most:,} iterations. "
+        "Raise max_iterations."
+    )

@@ -1,0 +1,96 @@
+"""The Bellman step of a risk-neutral driver in whole periods. It needs no grid:
+
+    barrier = deductible + discount / weight * (V[after a claim] - V[after holding])
+
+and 0 where a claim leads somewhere better. With q the chance of an accident, a state's value is
+
+    V = premium + discount * V[after no claim] + q * weight * E[min(L, barrier)]
+
+So the step is exact up to rounding. See Charpentier, David and Elie (2017), Proposition 1.
+"""
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.losses.law import LossLaw
+from bm_env.model.states import Model
+from bm_env.terms.parts import TIMINGS
+from solvers.core.yearly import year_law
+from solvers.optimum.bellman import Bellman, Sweep
+
+_ZERO = np.zeros(1)
+
+
+def best_response(
+    law: LossLaw, compulsory: bool, deductible: Floats, gap: Floats, values: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The barrier, P(report) and expected cost of an accident, if a claim costs `gap` later."""
+    usual = not compulsory and gap.item(gap.argmin()) >= 0  # quicker than min() on a short scale
+    if usual:
+        limit = deductible + gap
+    elif compulsory:
+        limit = np.broadcast_to(deductible, gap.shape)
+    else:
+        limit = deductible + np.maximum(gap, 0)
+    report, held = law.split(limit)
+    cost = held + limit * report
+    if usual:
+        return limit, report, cost
+    # A gap of mere rounding is a tie, and a tie keeps the barrier at the deductible.
+    always = compulsory | (gap < -1e-14 * values)
+    positive = law.survival(_ZERO)
+    cost += np.where(always, positive * gap, 0)
+    return np.where(always, 0.0, limit), np.where(always, positive, report), cost
+
+
+class Neutral(Bellman):
+    """With `chance` and `discount` as columns, it solves that many drivers side by side."""
+
+    def __init__(
+        self, model: Model, chance: Floats | None = None, discount: Floats | None = None
+    ) -> None:
+        super().__init__(model)
+        self.chance = model.chance
+        if chance is not None and discount is not None:
+            self.chance = np.broadcast_to(chance, (len(chance), len(model.position)))
+            self.discount = discount
+        timing = TIMINGS[model.scenario.driver.loss_timing]
+        self._step = self.discount ** (1 / model.periods)
+        # The discount cancels before dividing, since it may be 0.
+        weight = self._step**timing
+        self._ratio = self._step ** (1 - timing) if timing < 1 else None
+        self._charges = [kind.share * weight * self.chance for kind in model.kinds]
+
+    def start(self) -> Floats:
+        scenario = self.model.scenario
+        if scenario.driver.horizon:
+            return np.zeros((*self.chance.shape[:-1], len(scenario.scale)))
+        return scenario.scale.premiums / (1 - self.discount)  # as if nobody ever moved
+
+    def improve(self, values: Floats) -> Sweep:
+        model, drivers, classes = self.model, values.shape[:-1], values.shape[-1]
+        state = np.zeros((*drivers, len(model.position)))
+        state[..., :classes] = values
+        shape = *drivers, model.size, len(model.kinds)
+        barriers, reports = np.empty(shape), np.empty(shape)
+        for layer in reversed(model.layers):
+            deductible = model.deductible[layer]
+            later = held = state.take(model.held[layer], axis=-1)
+            if model.quiet is not model.held:
+                chance = self.chance[layer]
+                later = chance * held + (1 - chance) * state.take(model.quiet[layer], axis=-1)
+            result = model.premium[layer] + self._step * later
+            for index, kind in enumerate(model.kinds):
+                gap = state.take(model.reported[index, layer], axis=-1) - held
+                if self._ratio is not None:
+                    gap *= self._ratio
+                barriers[..., layer, index], reports[..., layer, index], cost = best_response(
+                    kind.law, kind.compulsory, deductible, gap, held
+                )
+                result += self._charges[index][..., layer] * cost
+            state[..., layer] = result
+        return Sweep(state[..., :classes], barriers, state, reports)
+
+    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
+        law = year_law(self.model, self.chance, sweep.moves)
+        return values + self.linear.solve(law, sweep.values - values, self.discount)

@@ -1,0 +1,72 @@
+"""The optimal barriers of one driver."""
+
+from dataclasses import dataclass
+
+from bm_env.arrays import Floats
+from bm_env.errors import choice, number, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.model.states import Model
+from bm_env.policy.barriers import BarrierPolicy
+from solvers.optimum.averse import Averse
+from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman
+from solvers.optimum.continuous import Continuous
+from solvers.optimum.lemaire import lemaire
+from solvers.optimum.neutral import Neutral
+
+METHODS = ("policy-iteration", "value-iteration", "lemaire")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(BarrierPolicy):
+    """The optimal policy. `barriers` and `values` hold one number for each class.
+
+    Attributes:
+        values: Costs: minus the expected discounted reward from the start of a year, before its
+            loss is seen. A very averse driver's can exceed a float and show as inf; the barriers
+            are exact all the same.
+        error_bound: No value is further than this from the true one. In continuous time it
+            includes an estimate of the integration error. For Lemaire's algorithm, whose values
+            are those of its own approximate model, it is the last change of a barrier.
+    """
+
+    values: Floats
+    method: str
+    iterations: int
+    error_bound: float
+
+    def __repr__(self) -> str:
+        return f"Solution(barriers={self.barriers}, values={self.values})"
+
+
+def solve(
+    scenario: ScenarioLike,
+    method: str = "policy-iteration",
+    *,
+    tolerance: float = TOLERANCE,
+    max_iterations: int | None = None,
+) -> Solution:
+    """The barriers that minimise the driver's cost. A horizon is solved by backward induction.
+
+    `tolerance` is relative to the largest value, and rounding limits it. At `max_iterations` a
+    `ConvergenceError` is raised.
+    """
+    scenario = load_scenario(scenario)
+    newton = choice("method", method, METHODS) != "value-iteration"
+    tolerance = number("tolerance", tolerance)
+    default = MOST_NEWTON_STEPS if newton else 200_000
+    most = default if max_iterations is None else whole("max_iterations", max_iterations)
+    if method == "lemaire":
+        barriers, values, count, change = lemaire(scenario, tolerance, most)
+        return Solution(scenario.replace(periods=1), barriers, values, method, count, change)
+    bellman = operator(scenario.model)
+    optimum = bellman.optimise(newton, tolerance, most)
+    bellman.warn_of_rounding(optimum.sweep.values)
+    values, error = bellman.money(optimum.sweep.values), bellman.error_bound(optimum)
+    return Solution(scenario, optimum.sweep.barriers, values, method, optimum.iterations, error)
+
+
+def operator(model: Model) -> Bellman:
+    """The one place that asks which sort of driver this is."""
+    if model.scenario.continuous:
+        return Continuous(model)
+    return Neutral(model) if model.scenario.driver.neutral else Averse(model)

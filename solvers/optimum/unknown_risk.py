@@ -1,0 +1,52 @@
+"""What it costs a driver not to know their own accident probability p.
+
+    price = V[learning from a beta prior] - E[V[told p]]
+
+It is never negative. The expectation is by Gauss's rule, on ever more nodes until the price has
+five digits; with fewer than three it warns. It is Howard's value of information (1966).
+"""
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, warn
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.scenario import Scenario
+from solvers.core.errors import ConvergenceError
+from solvers.core.mixing import beta_nodes
+from solvers.optimum.drivers import solve_drivers
+from solvers.optimum.solution import solve
+
+_NODES = (32, 64, 128, 256, 512)  # doubled until the price stands still
+
+
+def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
+    """By class, the Bayes-optimal driver's cost above that of drivers who are told their risk."""
+    scenario = load_scenario(scenario)
+    if scenario.driver.prior_strength is None:
+        raise InputError("This is for a driver who learns their risk. Set prior_strength.")
+    learning = solve(scenario)
+    if not np.isfinite(learning.values).all():  # beyond a float, and so is their difference
+        return np.full(len(learning.values), np.nan)
+    rounding, price = 10 * learning.error_bound, learning.values - _told(scenario, _NODES[0])
+    for count in _NODES[1:]:
+        rough, price = price, learning.values - _told(scenario, count)
+        error = float(np.abs(price - rough).max())
+        if error <= 1e-5 * price.max() + rounding:
+            break
+    if error > 1e-3 * price.max() + rounding:
+        warn(f"The price of not knowing is only known to within {error:.2g}.")
+    if price.min() < -(error + rounding):
+        raise ConvergenceError(
+            f"The price of not knowing came out at {price.min():.3g}, which cannot be: knowing "
+            "never harms. Please report this scenario."
+        )
+    return np.maximum(price, 0)
+
+
+def _told(scenario: Scenario, nodes: int) -> Floats:
+    """The mean value, over the prior, of drivers who know their risk."""
+    strength, mean = scenario.driver.prior_strength or 0, scenario.accidents.per_year
+    chances, weights = beta_nodes(strength * mean, strength * (1 - mean), nodes)
+    known = scenario.replace(prior_strength=None)
+    return weights @ solve_drivers(known, frequency=-np.log1p(-chances)).values

@@ -1,0 +1,94 @@
+"""A risk-averse driver's costs, in logs.
+
+With u(cost) = -utility(-cost), a year costs u(lowest premium), which no decision changes, plus an
+excess that is never negative. Only the excess is carried, as a logarithm. So nothing overflows at
+large amounts, and nothing cancels as the risk aversion vanishes.
+"""
+
+import numpy as np
+
+from bm_env.arrays import Floats, log_difference
+from bm_env.losses.law import LossLaw
+from bm_env.model.states import Model
+
+
+class ExponentialUtility:
+    """u(cost) = exp(risk_aversion * cost)."""
+
+    def __init__(self, model: Model, weight: float) -> None:
+        self.aversion = model.scenario.driver.risk_aversion
+        self.lowest = model.scenario.scale.premiums.min()
+        self._rate = self.aversion * weight
+        with np.errstate(over="ignore"):
+            self.baseline = float(np.exp(self.aversion * self.lowest))
+
+    def log_premium(self, premium: Floats) -> Floats:
+        """log(u(premium) - u(lowest))."""
+        return self.aversion * self.lowest + _log_expm1(self.aversion * (premium - self.lowest))
+
+    def log_extra(self, premium: Floats | float, paid: Floats) -> Floats:
+        """log(u(premium + weight * paid) - u(premium))."""
+        return self.aversion * premium + _log_expm1(self._rate * paid)
+
+    def log_partial(self, law: LossLaw, premium: Floats, amount: Floats) -> Floats:
+        """log E[extra(L); L <= amount]."""
+        return self.aversion * premium + law.log_partial(lambda x: self.log_extra(0, x), amount)
+
+    def barrier(self, premium: Floats, deductible: Floats, log_gap: Floats) -> Floats:
+        """The loss that costs `gap` more to pay than the deductible does."""
+        excess = log_gap - self.aversion * premium - self._rate * deductible
+        return deductible + np.logaddexp(0, excess) / self._rate
+
+
+def _log_expm1(power: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return power + np.log(-np.expm1(-power))
+
+
+class AnyUtility:
+    """The same four answers for any increasing function, found numerically."""
+
+    def __init__(self, model: Model, weight: float) -> None:
+        self._utility, self._weight = model.utility_of, weight
+        self.lowest = model.scenario.scale.premiums.min()
+        self.baseline = -float(self._utility(np.array([self.lowest]))[0])
+
+    def _log_drop(self, cost: Floats | float, higher: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            before = self._utility(np.atleast_1d(cost))
+            return np.log(np.maximum(before - self._utility(higher), 0))
+
+    def log_premium(self, premium: Floats) -> Floats:
+        return self._log_drop(self.lowest, premium)
+
+    def log_extra(self, premium: Floats | float, paid: Floats) -> Floats:
+        return self._log_drop(premium, premium + self._weight * paid)
+
+    def log_partial(self, law: LossLaw, premium: Floats, amount: Floats) -> Floats:
+        result = np.empty(amount.shape)
+        for level in np.unique(premium):
+            rows = np.broadcast_to(premium == level, amount.shape)
+            # The utility is known to its own rounding only. A floor under the excess keeps the
+            # quadrature from chasing that noise, and is taken off again.
+            floor = np.log(1e-3 * abs(self._utility(np.array([level]))[0]) + 1e-300)
+
+            def lifted(paid: Floats, level: float = level, floor: float = floor) -> Floats:
+                return np.logaddexp(self.log_extra(level, paid), floor)
+
+            with np.errstate(divide="ignore"):
+                added = floor + np.log(-np.expm1(law.log_survival(amount[rows])))
+            result[rows] = log_difference(law.log_partial(lifted, amount[rows]), added)
+        return result
+
+    def barrier(self, premium: Floats, deductible: Floats, log_gap: Floats) -> Floats:
+        target = np.logaddexp(self.log_extra(premium, deductible), log_gap)
+        # Floats are ordered like their bits, so halving those finds the last digit in 64 steps.
+        low = deductible.astype(float).view(np.int64)
+        high = np.full(len(low), 1e300).view(np.int64)
+        bounded = self.log_extra(premium, high.view(float)) <= target
+        for _ in range(64):
+            middle = low + (high - low) // 2
+            cheap = self.log_extra(premium, middle.view(float)) <= target
+            low, high = np.where(cheap, middle, low), np.where(cheap, high, middle)
+        barrier = np.where(bounded, np.inf, low.view(float))
+        return np.where(log_gap > -np.inf, barrier, deductible)
