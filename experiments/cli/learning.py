@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import solvers
+from agents.training import AGENTS
 from bm_env import InputError, load_scenario
 from experiments.cli.options import (
     AllRows,
@@ -50,9 +51,7 @@ def compare(
     given: Given,
     agent: Annotated[
         list[str] | None,
-        typer.Option(
-            help="lspi (default), q-learning, ppo, dqn, a2c or module:function. Repeat it."
-        ),
+        typer.Option(help=f"{', '.join(AGENTS)} or module:function; default lspi. Repeat it."),
     ] = None,
     seeds: Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")] = 1,
     steps: Annotated[int | None, typer.Option(help="Instead of the recipe's steps.")] = None,

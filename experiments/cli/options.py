@@ -11,6 +11,7 @@ import typer
 
 import bm_env
 import solvers
+from agents.training import load_policy
 from bm_env import InputError, Scenario
 from bm_env.errors import located
 from experiments.output import terminal
@@ -52,8 +53,6 @@ class Given:
             return name
         if not Path(name).suffix and not Path(name).exists() and not Path(f"{name}.zip").exists():
             raise InputError(f"The policy {name!r} is no file. Give one, or {', '.join(NAMED)}.")
-        from agents.training import load_policy
-
         return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading)
 
     def one_driver(self) -> Scenario:

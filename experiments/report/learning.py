@@ -87,7 +87,7 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     floor = 1e-9 * (case.gain if 0 < case.gain < np.inf else 1)
     for (label, runs), colour in zip(groups.items(), colours(list(groups)).values(), strict=True):
         for number, run in enumerate(runs):
-            steps = [point.steps for point in run.curve]
+            steps = [max(point.steps, 1) for point in run.curve]  # the axis is in logs
             regrets = np.maximum(np.array([point.regret for point in run.curve]), floor)
             axes.plot(
                 steps,
