@@ -18,6 +18,6 @@ class Predictor(Protocol):
 # For each observation of a batch, an action or a probability of reporting: an array or a tensor.
 PolicyFunction = Callable[[Observations], Any]
 
-# The names are "optimal", "always" and "never". An array holds barriers by class, or by class and
-# kind, which are used all year.
+# The names are "optimal", "rule", "always" and "never". An array holds barriers by class, or by
+# class and kind, which are used all year.
 Policy = str | ArrayLike | BarrierPolicy | Predictor | PolicyFunction

@@ -39,6 +39,7 @@ _GRADE_KEYS = (
     "barriers",
     "regret",
     "gain_captured",
+    "gain_beyond_rule",
     "integration_error",
     "gain",
     "values",
@@ -184,10 +185,10 @@ def grade(
     content |= {key: getattr(result, key) for key in _GRADE_KEYS}
     asked = how_asked(loaded, deterministic)
     content |= asked
-    verdict = (
-        _verdict(result, asked["deterministic"])
-        + f" Integration error {result.integration_error:.1e}."
-    )
+    verdict = _verdict(result, asked["deterministic"])
+    if result.gain_beyond_rule is not None:
+        verdict += f" Gain beyond the rule {text(result.gain_beyond_rule, ',.1%')}."
+    verdict += f" Integration error {result.integration_error:.1e}."
     export(out, lambda: [table], Assumed.of(scenario))
     answer(content, [table, verdict], as_json, Assumed.of(scenario), all_rows)
 

@@ -24,7 +24,7 @@ Out = Annotated[
 ]
 AllRows = Annotated[bool, typer.Option("--all", help="Show every row of a long table.")]
 Policy = Annotated[
-    str, typer.Option(help="optimal, always, never, or a file: barriers or a saved model.")
+    str, typer.Option(help="optimal, rule, always, never, or a file: barriers or a model.")
 ]
 Observation = Annotated[
     str | None, typer.Option(help="A saved model's layout: one-hot or compact.")
@@ -47,7 +47,10 @@ class Given:
     claims_file: Path | None
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
-        if name in NAMED:
+        is_file = Path(name).is_file() or Path(f"{name}.zip").is_file()
+        if name == "rule" and is_file:  # the file had this name first, and keeps it
+            terminal.note("The policy is your file named rule. Rename it to get the built-in rule.")
+        elif name in NAMED:
             if vec_normalize is not None:
                 raise InputError("--vec-normalize is for a saved model. Give one as the policy.")
             return name

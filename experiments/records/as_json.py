@@ -13,8 +13,8 @@ import numpy as np
 Record = TypeVar("Record")
 Json = dict[str, Any]
 
-# The metadata of a field that JSON leaves out, instead of giving null.
-OMIT_NONE = {"omit": True}
+# The metadata of a field that JSON leaves out while it has its default.
+OMIT_DEFAULT = {"omit": True}
 
 
 def plain(value: object) -> Any:
@@ -25,7 +25,7 @@ def plain(value: object) -> Any:
         value = value.tolist()
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith(__package__):
         pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        value = {f.name: each for f, each in pairs if not (each is None and f.metadata.get("omit"))}
+        value = {field.name: each for field, each in pairs if not _omitted(field, each)}
     if isinstance(value, Mapping):
         return {str(key): plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -33,6 +33,10 @@ def plain(value: object) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def _omitted(field: dataclasses.Field[object], value: object) -> bool:
+    return "omit" in field.metadata and value is field.default
 
 
 def to_json(content: object) -> str:

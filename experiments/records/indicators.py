@@ -13,7 +13,7 @@ import numpy as np
 import solvers
 from bm_env import InputError, Scenario
 from bm_env.arrays import Floats, Ints
-from experiments.records.as_json import OMIT_NONE
+from experiments.records.as_json import OMIT_DEFAULT
 from solvers.grader.policies import Gradable
 
 SAMPLES = 20_000
@@ -97,9 +97,9 @@ class ChainRecord:
     premium_by_year: Floats
     distance_by_year: Floats | None
     books: BooksRecord
-    law_by_year: Floats | None = field(default=None, metadata=OMIT_NONE)
-    cftp: SamplesRecord | None = field(default=None, metadata=OMIT_NONE)
-    no_cftp: str | None = field(default=None, metadata=OMIT_NONE)  # why there are no samples
+    law_by_year: Floats | None = field(default=None, metadata=OMIT_DEFAULT)
+    cftp: SamplesRecord | None = field(default=None, metadata=OMIT_DEFAULT)
+    no_cftp: str | None = field(default=None, metadata=OMIT_DEFAULT)  # why there are no samples
 
     @classmethod
     def of(cls, chain: solvers.Chain) -> "ChainRecord":
@@ -128,7 +128,7 @@ class PortfolioRecord:
     relativities: Floats
     books: BooksRecord
     quadrature_error: float
-    balance: BalanceRecord | None = field(default=None, metadata=OMIT_NONE)
+    balance: BalanceRecord | None = field(default=None, metadata=OMIT_DEFAULT)
 
     @classmethod
     def of(cls, portfolio: solvers.Portfolio) -> "PortfolioRecord":

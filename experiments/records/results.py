@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
-from experiments.records.as_json import OMIT_NONE, Json
+from experiments.records.as_json import OMIT_DEFAULT, Json
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import ChainRecord
 
@@ -45,11 +45,13 @@ class Run(Identity):
     barriers: Floats
     regret: float
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
+    # None likewise, and NaN in a stored run that lacks it, which is written back as it was.
+    gain_beyond_rule: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     integration_error: float
     barrier_error: float
-    deterministic: bool | None = field(default=None, metadata=OMIT_NONE)
+    deterministic: bool | None = field(default=None, metadata=OMIT_DEFAULT)
     # Whether the grader checked what it assumes of a policy. The first release did not.
-    checked: bool | None = field(default=None, metadata=OMIT_NONE)
+    checked: bool | None = field(default=None, metadata=OMIT_DEFAULT)
     steps: int
     seconds: float
     curve: list[Checkpoint]
@@ -74,9 +76,10 @@ class SolvedCase:
     barriers: Floats
     values: Floats
     gain: float
+    rule_regret: float  # of the better of the rule and always reporting
     always: ChainRecord
     optimal: ChainRecord
-    price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_NONE)
+    price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

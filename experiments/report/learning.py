@@ -105,11 +105,17 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
         lw=1,
         label="always reporting",
     )
+    if 0 < case.rule_regret < case.gain:
+        axes.axhline(case.rule_regret, color="black", ls=":", lw=1, label="the rule")
     if case.gain == np.inf:  # beyond a float, so that no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
     key(axes, beside=True)
     caption = "Exact regret during training, a line for each seed. Infinite regret is not drawn."
+    if case.gain > 0 and case.rule_regret == 0:
+        caption += " The rule is optimal here."
+    elif 0 < case.gain == case.rule_regret < np.inf:
+        caption += " The rule is no better than always reporting here."
     return Drawing(f"{name}-regret", caption, figure)
 
 

@@ -12,7 +12,8 @@ def report_files(results: Results) -> dict[str, str | bytes]:
     overview: list[Part] = [
         "Regret is a policy's expected discounted cost above the optimum, averaged over the "
         "classes. Gain captured is 100% for the optimal policy and 0% for one that reports every "
-        "loss. Both are computed exactly, without rollouts.",
+        "loss. The gain beyond the rule starts instead from the barriers of a driver who expects "
+        "no further accident, where those are better. All are exact, without rollouts.",
         *scores.score_tables(results),
     ]
     if rows := scores.scores(results):

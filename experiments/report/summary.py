@@ -58,6 +58,7 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
             "seed": str(run.seed),
             "regret": run.regret,
             "gain captured": gains([run]).item() if case.gain != 0 else None,
+            "beyond the rule": _beyond_rule(run, case),
             "steps": run.steps,
             "seconds": run.seconds,
         }
@@ -65,9 +66,22 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
         for run in runs
     ]
     title = f"Runs. The whole gain over always reporting is {text(case.gain)}"
+    if 0 < case.rule_regret < case.gain:
+        title += f", and the rule leaves {text(case.rule_regret)}"
     if case.gain == 0:
         title = "Runs. There is no gain to capture: always reporting is optimal here"
-    return from_rows("runs", title, rows, {"gain captured": ".3%", "seconds": ".1f"})
+    formats = {"gain captured": ".3%", "beyond the rule": ",.1%", "seconds": ".1f"}
+    return from_rows("runs", title, rows, formats)
+
+
+def _beyond_rule(run: Run, case: SolvedCase) -> float | None:
+    if case.rule_regret == 0:
+        return None
+    if run.gain_beyond_rule is None:  # the cost has no bound
+        return -np.inf
+    if np.isnan(run.gain_beyond_rule):  # not stored
+        return 1 - run.regret / case.rule_regret if case.rule_regret < np.inf else None
+    return run.gain_beyond_rule
 
 
 def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:

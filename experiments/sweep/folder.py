@@ -8,6 +8,7 @@ earlier/N/                   results that a changed experiment would have overwr
 """
 
 import json
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -177,4 +178,8 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
     if isinstance(run, Failure):
         return row | dict.fromkeys([*_COLUMNS, "mean_premium"]) | {"id": run.id, "error": run.error}
     row |= {name: getattr(run, name) for name in _COLUMNS}
-    return row | {"mean_premium": run.chain.mean_premium, "id": run.id, "error": None}
+    row |= {"mean_premium": run.chain.mean_premium, "id": run.id, "error": None}
+    # Last, and only if there is one: a table written without it must still be known as ours.
+    if run.gain_beyond_rule is not None and not math.isnan(run.gain_beyond_rule):
+        row["gain_beyond_rule"] = run.gain_beyond_rule
+    return row

@@ -24,6 +24,7 @@ from experiments.records import indicators
 from experiments.records.as_json import Json, as_stored, to_json
 from experiments.records.assumed import Assumed
 from experiments.records.results import Checkpoint, Failure, Identity, Run, SolvedCase, map_axes
+from solvers.grader.grading import rule_regret
 
 _CHECKPOINTS = 12
 # SB3 seeds global generators, so two runs must not share a process at once.
@@ -143,6 +144,7 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
         barriers=grade.barriers,
         regret=grade.regret,
         gain_captured=grade.gain_captured,
+        gain_beyond_rule=grade.gain_beyond_rule,
         integration_error=grade.integration_error,
         barrier_error=indicators.barrier_error(grade),
         deterministic=grade.deterministic,
@@ -185,6 +187,7 @@ def solve_case(case: Case) -> SolvedCase:
             barriers=solution.barriers,
             values=solution.values,
             gain=solvers.grade(scenario, solution).gain,
+            rule_regret=rule_regret(scenario),
             always=indicators.induced(scenario, "always", 1_000_001),
             optimal=indicators.induced(scenario, solution, 1_000_002),
             price_of_not_knowing=price,

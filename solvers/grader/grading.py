@@ -5,6 +5,7 @@ their mean over the classes, and `always` the policy that reports all above the 
 
     regret = J(policy) - J(optimal)         gain captured = 1 - regret / (J(always) - J(optimal))
 
+The gain beyond the rule has the better of `always` and the rule in the place of `always`.
 For barriers this is exact. For a black box, `integration_error` says what probing leaves open.
 """
 
@@ -37,6 +38,8 @@ class Grade:
             is as good or as bad as at either. Barriers need no probes.
         deterministic: Whether a model was graded on its likeliest action, or as it samples. None
             for a policy that offers no such choice.
+        gain_beyond_rule: 1 is optimal, 0 no better than the better of "rule" and `always`. None
+            if that is optimal already.
     """
 
     regret: float
@@ -48,12 +51,14 @@ class Grade:
     integration_error: float
     behaviour: Behaviour = field(repr=False)  # `chain` and `sample` take it, to save probing again
     deterministic: bool | None = None
+    gain_beyond_rule: float | None = None
 
 
 @dataclass(frozen=True)
 class Yardsticks:
     optimum: Optimum
     always: Floats  # its values
+    rule: Floats  # those of the rule, or of `always` where that is better
 
 
 # Training grades one scenario many times.
@@ -64,8 +69,18 @@ def yardsticks(scenario: Scenario) -> Yardsticks:
     if scenario not in _KEPT:
         bellman = operator(scenario.model)
         always = bellman.value_of(behaviour_of(scenario, "always"))
-        _KEPT[scenario] = Yardsticks(bellman.optimise(), always)
+        rule = bellman.value_of(behaviour_of(scenario, "rule"))
+        better = rule if bellman.mean(rule, always) < bellman.mean(always, always) else always
+        _KEPT[scenario] = Yardsticks(bellman.optimise(), always, better)
     return _KEPT[scenario]
+
+
+def rule_regret(scenario: Scenario) -> float:
+    """What is left to gain beyond the rule. It is 0 where that is no more than rounding."""
+    bellman, known = operator(scenario.model), yardsticks(scenario)
+    if _share_gained(bellman, known.rule, known.rule, known) is None:
+        return 0.0
+    return bellman.excess(known.rule, known.optimum.sweep.values)
 
 
 def grade(
@@ -80,7 +95,7 @@ def grade(
     Args:
         policy: A `Solution`; barriers by class, or by class and kind, used all year; anything with
             Stable-Baselines3's `predict`; a function from a batch of observations to
-            probabilities of reporting; or "optimal", "always" or "never".
+            probabilities of reporting; or "optimal", "rule", "always" or "never".
         observation: The layout that the policy expects. By default the one that it recorded, or
             that fits its `observation_space`, or else "one-hot".
         deterministic: False grades a Stable-Baselines3 model as it samples.
@@ -95,7 +110,7 @@ def grade(
     else:
         values, grid_error = bellman.value_of(behaviour), bellman.grid_error(behaviour, best)
     _check_not_below_optimum(bellman, values, known, grid_error)
-    captured, classes = _gain_captured(bellman, values, known), len(scenario.scale)
+    captured, classes = _share_gained(bellman, values, always, known), len(scenario.scale)
     return Grade(
         regret=bellman.excess(values, best.values),
         gain_captured=captured,
@@ -106,15 +121,18 @@ def grade(
         integration_error=grid_error + _probing_error(bellman, examined, values, best.barriers),
         behaviour=behaviour,
         deterministic=examined.deterministic,
+        gain_beyond_rule=_share_gained(bellman, values, known.rule, known),
     )
 
 
-def _gain_captured(bellman: Bellman, values: Floats, known: Yardsticks) -> float | None:
-    """None where the whole gain is no more than rounding."""
-    costs = values, known.always, known.optimum.sweep.values
-    own, always, optimal = (bellman.mean(each, known.always) for each in costs)
-    if always - optimal > 1e3 * bellman.rounding * always:
-        return min((always - own) / (always - optimal), 1.0)
+def _share_gained(
+    bellman: Bellman, values: Floats, baseline: Floats, known: Yardsticks
+) -> float | None:
+    """Of the way from the baseline to the optimum. None where that is no more than rounding."""
+    costs = values, baseline, known.optimum.sweep.values
+    own, start, optimal = (bellman.mean(each, baseline) for each in costs)
+    if start - optimal > 1e3 * bellman.rounding * start:
+        return min((start - own) / (start - optimal), 1.0)
     return None
 
 

@@ -21,9 +21,10 @@ from solvers.grader.black_box import (
     observer_for,
 )
 from solvers.grader.probing import Probed, probe
+from solvers.optimum.rule import rule
 from solvers.optimum.solution import solve
 
-NAMED = ("optimal", "always", "never")
+NAMED = ("optimal", "rule", "always", "never")
 Gradable = Policy | Behaviour  # a grade's behaviour saves probing its policy again
 
 
@@ -47,11 +48,7 @@ def examine(
     if isinstance(policy, Behaviour):
         return Examined(policy)
     if isinstance(policy, str):
-        if choice("policy", policy, NAMED) == "optimal":
-            policy = solve(scenario)
-        else:
-            deductibles = scenario.scale.deductibles
-            policy = deductibles if policy == "always" else np.full_like(deductibles, np.inf)
+        policy = _named(scenario, choice("policy", policy, NAMED))
     if isinstance(policy, BarrierPolicy):
         return Examined(of_barriers(model, _carried_over(policy, model)))
     if not is_black_box(policy):
@@ -64,6 +61,15 @@ def examine(
     barriers = np.column_stack([each.barriers for each in probed])
     behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
     return Examined(behaviour, probed, box.deterministic)
+
+
+def _named(scenario: Scenario, name: str) -> Policy:
+    if name == "optimal":
+        return solve(scenario)
+    if name == "rule":
+        return rule(scenario)
+    deductibles = scenario.scale.deductibles
+    return deductibles if name == "always" else np.full_like(deductibles, np.inf)
 
 
 def extremes(behaviour: Behaviour, probed: list[Probed], best: Floats) -> list[Behaviour]:

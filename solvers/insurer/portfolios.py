@@ -99,7 +99,7 @@ def _behaviours(
         first, own = group[0].scenario(), name or policy
         if name in ("always", "never"):  # these take no notice of the driver's utility
             first = first.replace(risk_aversion=0)
-        if not batchable(first) or name is None:
+        if not batchable(first) or name in (None, "rule"):
             for member in group:
                 yield [member], behaviour_of(member.scenario(), own, observation, deterministic)
             continue

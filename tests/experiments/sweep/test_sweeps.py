@@ -7,6 +7,7 @@ import pytest
 from helpers import COMMAND, DATA, NEEDS_SB3, wait_for
 from scipy import stats
 
+import solvers
 from agents.training import load_policy
 from bm_env import load_scenario
 from experiments.folder import load_results
@@ -59,6 +60,9 @@ def test_compare(cli, tmp_path):
     assert load_results(folder) == results
     for run in results["runs"]:
         assert run["gain_captured"] > 0.999 and run["curve"][-1]["regret"] == run["regret"]
+        left = solvers.grade("spain", "rule").regret
+        assert results["scenarios"][0]["rule_regret"] == left
+        assert run["gain_beyond_rule"] == pytest.approx(1 - run["regret"] / left)
         assert load_policy(folder / run["policy"], "spain").tolist() == run["barriers"]
         record = json.loads((folder / "runs" / f"{run['id']}.json").read_text())
         assert (
@@ -117,7 +121,8 @@ def test_grids_give_one_tidy_row_a_run(experiment, cli, tmp_path):
     assert [run["barriers"][0] for run in results["runs"]] == [37, 67, 37, 67]
     rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
     assert [row["interest"] for row in rows] == ["0.02", "0.02", "0.1", "0.1"]
-    assert [float(row["regret"]) for row in rows] == [run["regret"] for run in results["runs"]]
+    for key in ("regret", "gain_beyond_rule"):
+        assert [float(row[key]) for row in rows] == [run[key] for run in results["runs"]]
 
 
 @pytest.mark.usefixtures("blank_pictures")
