@@ -72,3 +72,9 @@ def explore(
 def loss_edges(env: BonusMalusVectorEnv, bins: int) -> Floats:
     """Edges from 0 of bins that exploring starts fill evenly."""
     return env.stakes.explored_loss(np.linspace(0, 1, bins + 1))
+
+
+def line_through(xs: Floats, ys: Floats, points: Floats) -> Floats:
+    """Linear interpolation that goes on straight past both ends."""
+    at = np.clip(xs.searchsorted(points) - 1, 0, len(xs) - 2)
+    return ys[at] + (points - xs[at]) * np.diff(ys)[at] / np.diff(xs)[at]

@@ -10,7 +10,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agents.experience import Transitions, explore, exploring_env, loss_edges, table_size
+from agents.experience import (
+    Transitions,
+    explore,
+    exploring_env,
+    line_through,
+    loss_edges,
+    table_size,
+)
 from agents.protocol import Settings, Trained, Watch
 from bm_env import BarrierPolicy, Scenario
 from bm_env.arrays import Floats, Ints
@@ -92,7 +99,7 @@ class _Samples:
                 loss, reward = (
                     sums[index][filled] / count[index][filled] for sums in (losses, rewards)
                 )
-                curves[index] = _line_through(loss, reward, self.edges)
+                curves[index] = line_through(loss, reward, self.edges)
         return curves
 
     def policy(self, iterations: int) -> BarrierPolicy:
@@ -149,12 +156,6 @@ class _Samples:
                 # Under the deductible a report saves nothing: keep the end of each flat stretch.
                 rising = np.append(np.diff(saving) > 0, True)
                 if rising.sum() > 1:
-                    found = _line_through(saving[rising], self.edges[rising], gaps[states, kind])
+                    found = line_through(saving[rising], self.edges[rising], gaps[states, kind])
                     barriers[states, kind] = np.where(gaps[states, kind] < 0, 0, found.clip(0))
         return barriers
-
-
-def _line_through(xs: Floats, ys: Floats, points: Floats) -> Floats:
-    """Linear interpolation that goes on straight past both ends."""
-    at = np.clip(xs.searchsorted(points) - 1, 0, len(xs) - 2)
-    return ys[at] + (points - xs[at]) * np.diff(ys)[at] / np.diff(xs)[at]

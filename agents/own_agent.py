@@ -21,9 +21,11 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 
+from agents.bare_env import Budget, EnvMaker
 from agents.protocol import Settings, Trained, Watch
-from bm_env import Policy, Scenario
+from bm_env import Observer, Policy, Scenario
 from bm_env.errors import InputError, shown, warn
+from bm_env.policy.training_record import TrainedOn
 
 _HOME = Path(__file__).resolve().parents[1]
 _SHARED_NAMES = ("agents", "experiments", "solvers")  # ours, and likely names of a user's folder
@@ -54,6 +56,20 @@ class OwnAgent:
         policy = function(self.name)(scenario, seed=seed, **settings)
         steps = policy.num_timesteps if hasattr(policy, "num_timesteps") else settings["steps"]
         return Trained(policy, int(steps), settings)
+
+
+class BareOwnAgent(OwnAgent):
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+        budget = Budget(settings["steps"])
+        policy = function(self.name)(EnvMaker(scenario, budget, seed), seed=seed, **settings)
+        if isinstance(policy, str):
+            raise InputError(
+                f"The agent returned {shown(policy)}, which it did not learn. On the bare track "
+                "return a model, a function or barriers."
+            )
+        if hasattr(policy, "num_timesteps"):  # it is saved with this, which its space lacked
+            TrainedOn.of(Observer(scenario)).attach_to(policy)
+        return Trained(policy, budget.spent, settings)
 
 
 def is_own(agent: str) -> bool:

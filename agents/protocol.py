@@ -21,7 +21,7 @@ class Trained:
 
 
 class Agent(Protocol):
-    """It may use the contract's premiums and what it samples, and nothing from a solver."""
+    """It may use what it samples, if aided the contract too, and nothing from a solver."""
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         """The recipe, with `steps` among it. It refuses `changes` that it has no use for."""

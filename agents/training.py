@@ -8,18 +8,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from agents import lspi, model_file, own_agent, q_learning
+from agents import bare_lspi, lspi, model_file, own_agent, q_learning
 from agents.protocol import Agent, Settings, Trained, Watch
 from bm_env import BarrierPolicy, InputError, Observer, Policy, Scenario, limits, read_barriers
-from bm_env.errors import located, refuse_unknown, shown, whole
+from bm_env.errors import choice, located, refuse_unknown, shown, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.files.text import read_bytes
 from bm_env.policy import barrier_file
 
 # To add an agent, give a class the two methods of `Agent`, and list it here.
 _BUILT_IN: dict[str, Agent] = {"lspi": lspi.Lspi(), "q-learning": q_learning.QLearning()}
+_BARE: dict[str, Agent] = {"lspi": bare_lspi.BareLspi()}  # their recipes for the bare track
 _NEURAL = ("ppo", "dqn", "a2c")  # those of `sb3`, which is slow to import and an extra
 AGENTS = (*_BUILT_IN, *_NEURAL)
+TRACKS = ("aided", "bare")
 _LOADABLE = (
     "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
 )
@@ -40,25 +42,44 @@ def _need_sb3(purpose: str) -> None:
         )
 
 
-def _agent(name: str, plain: bool) -> Agent:
+def track_of(track: str | None, plain: bool) -> str:
+    if track is None:
+        return "bare" if plain else "aided"
+    if choice("track", track, TRACKS) == "aided" and plain:
+        raise InputError("A plain run is on the bare track. Leave out the track, or plain.")
+    return track
+
+
+def _agent(name: str, plain: bool, track: str | None) -> Agent:
+    if not own_agent.is_own(name):
+        refuse_unknown([name], AGENTS, "There is no agent")
+    if plain and name not in _NEURAL:
+        raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
+    if track_of(track, plain) == "bare" and not plain:
+        if name in AGENTS and name not in _BARE:
+            raise InputError(
+                f"{name} has no recipe for the bare track. Use {', '.join(_BARE)}, a function of "
+                f"your own, or plain with {', '.join(_NEURAL)}."
+            )
+        return _BARE.get(name) or own_agent.BareOwnAgent(name)
     if name in _NEURAL:
         _need_sb3(name)
         from agents import sb3
 
         return sb3.PLAIN[name] if plain else sb3.RECIPES[name]
-    if not own_agent.is_own(name):
-        refuse_unknown([name], AGENTS, "There is no agent")
-    if plain:
-        raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
     return _BUILT_IN.get(name) or own_agent.OwnAgent(name)
 
 
 def settings_for(
-    agent: str, scenario: Scenario, changes: Mapping[str, object], plain: bool = False
+    agent: str,
+    scenario: Scenario,
+    changes: Mapping[str, object],
+    plain: bool = False,
+    track: str | None = None,
 ) -> Settings:
     """The recipe's settings for this scenario, with the user's changes. It checks their names."""
     Observer(scenario)  # refuses a scenario that has no environment
-    settings = _agent(agent, plain).defaults(scenario, changes)
+    settings = _agent(agent, plain, track).defaults(scenario, changes)
     for key, value in changes.items():
         if key in _COUNTS and key in settings:
             whole(key, value, *_COUNTS[key])
@@ -74,6 +95,7 @@ def train(
     *,
     seed: int = 0,
     plain: bool = False,
+    track: str | None = None,
     watch: Watch | None = None,
     **settings: Any,
 ) -> Trained:
@@ -81,11 +103,27 @@ def train(
 
     `plain` uses Stable-Baselines3's defaults on the bare environment. `watch` is called with the
     steps so far and a function that gives the current policy. A function of your own is called as
-    `function(scenario, seed=seed, steps=steps, **settings)` and returns a trained policy.
+    `function(scenario, seed=seed, steps=steps, **settings)` and returns a trained policy. On the
+    "bare" `track` it gets a function that makes environments, in place of the scenario.
     """
+    if own_agent.is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
+        settings["track"], track = track, None
+    return train_with(settings, agent, scenario, seed, plain, track, watch or (lambda *_: None))
+
+
+def train_with(
+    changes: Settings,
+    agent: str,
+    scenario: ScenarioLike,
+    seed: int,
+    plain: bool,
+    track: str | None,
+    watch: Watch,
+) -> Trained:
+    """`train`, for settings that may have any name."""
     scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
-    settings = settings_for(agent, scenario, settings, plain)
-    return _agent(agent, plain).learn(scenario, seed, settings, watch or (lambda *_: None))
+    settings = settings_for(agent, scenario, changes, plain, track)
+    return _agent(agent, plain, track).learn(scenario, seed, settings, watch)
 
 
 def policy_file(policy: Policy) -> tuple[str, bytes] | None:

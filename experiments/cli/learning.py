@@ -59,6 +59,9 @@ def compare(
     plain: Annotated[
         bool, typer.Option("--plain", help="SB3's defaults on the bare environment.")
     ] = False,
+    track: Annotated[
+        str | None, typer.Option(help="aided (default), or bare: ordinary driving alone.")
+    ] = None,
     changes: Annotated[
         list[str] | None,
         typer.Option("--set", help="KEY=VALUE or AGENT.KEY=VALUE changes a setting. Repeat it."),
@@ -73,7 +76,10 @@ def compare(
     scenario, names = given.one_driver(), list(dict.fromkeys(agent or ["lspi"]))
     settings = _settings(changes or [], names)
     common = {} if steps is None else {"steps": steps}
-    agents = [plan.AgentEntry(name=n, plain=plain, settings=common | settings[n]) for n in names]
+    agents = [
+        plan.AgentEntry(name=n, plain=plain, track=track, settings=common | settings[n])
+        for n in names
+    ]
     jobs = plan.jobs([plan.case(scenario.name, scenario, {})], agents, plan.seed_list(seeds))
     fresh = (Path("results", f"compare-{number}") for number in itertools.count(1))
     out = out or next(path for path in fresh if not path.exists())

@@ -42,6 +42,7 @@ class Checkpoint:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Run(Identity):
+    track: str | None = field(default=None, metadata=OMIT_DEFAULT)  # read it as `on_track`
     barriers: Floats
     regret: float
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
@@ -59,6 +60,10 @@ class Run(Identity):
     reporting: Floats  # the probability of a report at the classes and losses of `map_axes`
     versions: dict[str, str]
     policy: str | None = None  # its file, within the folder
+
+    @property
+    def on_track(self) -> str:
+        return self.track or ("bare" if self.plain else "aided")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

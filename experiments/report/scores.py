@@ -66,6 +66,7 @@ def interquartile_mean(strata: Sequence[Floats]) -> tuple[float, float | None, f
 class Score:
     scenario: str
     agent: str
+    track: str
     gains: Floats
     mean: float  # interquartile, with its interval
     low: float | None
@@ -79,16 +80,14 @@ def scores(results: Results) -> list[Score]:
     cases = [case for case in results.scenarios if case.gain != 0]
     for case in cases:
         for label, runs in by_agent(results, case).items():
-            pooled[label].append(gains(runs))
+            track, own = runs[0].on_track, gains(runs)
+            pooled[label, track].append(own)
             longest = max(run.seconds for run in runs)
-            found.append(
-                Score(case.label, label, gains(runs), *interquartile_mean([gains(runs)]), longest)
-            )
+            found.append(Score(case.label, label, track, own, *interquartile_mean([own]), longest))
     if len(cases) > 1:
-        for label, strata in pooled.items():
-            found.append(
-                Score("all scenarios", label, np.concatenate(strata), *interquartile_mean(strata))
-            )
+        for (label, track), strata in pooled.items():
+            every = np.concatenate(strata)
+            found.append(Score("all scenarios", label, track, every, *interquartile_mean(strata)))
     return found
 
 
@@ -97,6 +96,7 @@ def score_tables(results: Results) -> list[Table]:
         {
             "scenario": score.scenario,
             "agent": score.agent,
+            "track": score.track,
             "runs": len(score.gains),
             "median": float(np.median(score.gains)),
             "worst": score.gains.min(),

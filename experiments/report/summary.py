@@ -55,6 +55,7 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
     rows: list[dict[str, Cell]] = [
         {
             "agent": label,
+            "track": run.on_track,
             "seed": str(run.seed),
             "regret": run.regret,
             "gain captured": gains([run]).item() if case.gain != 0 else None,

@@ -179,7 +179,9 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
         return row | dict.fromkeys([*_COLUMNS, "mean_premium"]) | {"id": run.id, "error": run.error}
     row |= {name: getattr(run, name) for name in _COLUMNS}
     row |= {"mean_premium": run.chain.mean_premium, "id": run.id, "error": None}
-    # Last, and only if there is one: a table written without it must still be known as ours.
+    # Last, and only where they are: a table written without them must still be known as ours.
+    if run.track is not None:
+        row["track"] = run.track
     if run.gain_beyond_rule is not None and not math.isnan(run.gain_beyond_rule):
         row["gain_beyond_rule"] = run.gain_beyond_rule
     return row

@@ -25,6 +25,7 @@ class ExperimentFile(Section):
     agents: list[Any] = ["lspi"]  # noqa: RUF012
     seeds: Any = 1
     steps: int | None = None
+    track: str | None = None
     grid: dict[str, Any] = {}  # noqa: RUF012
 
 
@@ -32,11 +33,14 @@ class AgentEntry(Section):
     name: str
     label: str | None = None
     plain: bool = False
+    track: str | None = None
     settings: dict[str, Any] = {}  # noqa: RUF012
 
     @property
     def title(self) -> str:
-        return f"{self.name} plain" if self.plain else self.name
+        if self.plain:
+            return f"{self.name} plain"
+        return f"{self.name} bare" if self.track == "bare" else self.name
 
 
 def read_experiment(path: Path) -> list[Job]:
@@ -49,7 +53,7 @@ def read_experiment(path: Path) -> list[Job]:
         seeds = seed_list(file.seeds)
         by_agent = {key: axes for key, axes in file.grid.items() if isinstance(axes, dict)}
         points = _points({key: axes for key, axes in file.grid.items() if key not in by_agent})
-        agents = _agents(file.agents, by_agent, file.steps)
+        agents = _agents(file, by_agent)
         count = len(file.scenarios) * len(points) * len(agents) * len(seeds)
         whole("the number of runs", count, 1, limits.RUNS)
         cases = [case for entry in file.scenarios for case in _cases(entry, points, path.parent)]
@@ -103,9 +107,10 @@ def case(label: str, scenario: Scenario, parameters: Json) -> Case:
     return Case(label, scenario, parameters)
 
 
-def _agents(entries: Sequence[object], grids: Json, steps: int | None) -> list[AgentEntry]:
+def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
+    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in file.agents]
     with located("agents"):
-        given = [validate(AgentEntry, e if isinstance(e, dict) else {"name": e}) for e in entries]
+        given = [validate(AgentEntry, {"track": file.track} | entry) for entry in entries]
     names = [agent.name for agent in given]
     if strays := [name for name in grids if name not in names]:
         raise InputError(
@@ -115,7 +120,9 @@ def _agents(entries: Sequence[object], grids: Json, steps: int | None) -> list[A
     for agent in given:
         for point in _points(grids.get(agent.name, {})):
             label = agent.label or _named(agent.title, agent.settings)
-            settings = ({} if steps is None else {"steps": steps}) | agent.settings | point
+            settings = (
+                ({} if file.steps is None else {"steps": file.steps}) | agent.settings | point
+            )
             changes = {"label": _named(label, point), "settings": settings}
             agents.append(agent.model_copy(update=changes))
     return agents
@@ -137,9 +144,12 @@ def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[in
                 if source is not None and each is cases[0]:
                     own_agent.use_source(agent.name, source)
                     own_agent.function(agent.name)  # so that it fails now, and not in every run
-                settings = training.settings_for(agent.name, scenario, agent.settings, agent.plain)
+                track = training.track_of(agent.track, agent.plain)
+                settings = training.settings_for(
+                    agent.name, scenario, agent.settings, agent.plain, track
+                )
                 result += [
-                    Job(each, agent.name, label, agent.plain, settings, seed, source)
+                    Job(each, agent.name, label, agent.plain, settings, seed, source, track)
                     for seed in seeds
                 ]
     return result

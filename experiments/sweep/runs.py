@@ -59,12 +59,15 @@ class Job:
     settings: Settings
     seed: int
     source: own_agent.Source | None = None  # of a user's own agent
+    track: str = "aided"
 
     @cached_property
     def key(self) -> str:
         """Changes with anything that could change the result. It names the run's files."""
         settings, code = sorted(self.settings.items()), self.source.text if self.source else ""
-        return digest([self.case.key, self.agent, self.plain, settings, self.seed, code])
+        parts = [self.case.key, self.agent, self.plain, settings, self.seed, code]
+        implied = self.track == training.track_of(None, self.plain)  # stored ids name no track
+        return digest(parts if implied else [*parts, self.track])
 
     def identity(self) -> Identity:
         return as_stored(
@@ -134,13 +137,15 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
             grading += time.perf_counter() - began
 
     began = time.perf_counter()
-    trained = training.train(
-        job.agent, scenario, seed=job.seed, plain=job.plain, watch=watch, **job.settings
+    trained = training.train_with(
+        job.settings, job.agent, scenario, job.seed, job.plain, job.track, watch
     )
     seconds = time.perf_counter() - began - grading
-    grade = solvers.grade(scenario, trained.policy)
+    layout = "one-hot" if job.track == "bare" else None
+    grade = solvers.grade(scenario, trained.policy, observation=layout)
     run = Run(
         **vars(job.identity()),
+        track=job.track,
         barriers=grade.barriers,
         regret=grade.regret,
         gain_captured=grade.gain_captured,

@@ -1,0 +1,126 @@
+"""All that a learner is handed on the bare track: a function that makes ordinary environments.
+
+They are no Gymnasium wrappers, since a wrapper's `env` and `unwrapped` lead to the scenario.
+"""
+
+import os
+from typing import Any, NoReturn, overload
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from gymnasium.wrappers import TimeLimit
+
+from bm_env import InputError, Scenario
+from bm_env.arrays import Flags, Floats, Observations
+from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv
+from bm_env.env.vector import BonusMalusVectorEnv
+from bm_env.errors import shown
+
+Info = dict[str, Any]
+
+_ONE_PROCESS = (
+    "On the bare track, environments cannot be copied or sent to another process, where their "
+    "steps would go uncounted. Use make_env(n), or Stable-Baselines3's DummyVecEnv."
+)
+
+
+class Budget:
+    """The steps that all environments of one run share."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.spent = steps, 0
+        self._process = os.getpid()
+
+    def spend(self, count: int) -> None:
+        if os.getpid() != self._process:
+            raise InputError(_ONE_PROCESS)
+        if self.spent + count > self.steps:
+            raise InputError(
+                f"The learner went past its budget of {self.steps:,} steps. A step of n copies "
+                "counts as n. Stable-Baselines3 finishes its last rollout, so give its learn() "
+                "the steps rounded down to whole rollouts."
+            )
+        self.spent += count
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(_ONE_PROCESS)
+
+
+class EnvMaker:
+    """`make_env()` gives a single environment, and `make_env(n)` a vector one with n copies."""
+
+    def __init__(self, scenario: Scenario, budget: Budget, seed: int) -> None:
+        self._scenario, self._budget = scenario, budget
+        self._seeds = np.random.default_rng([seed, 2])
+
+    @overload
+    def __call__(self) -> "BareEnv": ...
+
+    @overload
+    def __call__(self, copies: int) -> "BareVectorEnv": ...
+
+    def __call__(self, copies: int | None = None) -> "BareEnv | BareVectorEnv":
+        seed = int(self._seeds.integers(2**32))
+        if copies is None:
+            return BareEnv(BonusMalusEnv(self._scenario), self._budget, seed)
+        return BareVectorEnv(BonusMalusVectorEnv(copies, self._scenario), self._budget, seed)
+
+
+class BareEnv(gymnasium.Env[Observations, Any]):
+    def __init__(self, env: BonusMalusEnv, budget: Budget, seed: int) -> None:
+        self._env, self._budget = TimeLimit(env, EPISODE_STEPS), budget
+        self._first_seed: int | None = seed  # so that a learner who gives none can be repeated
+        self.discount, self.columns = env.discount, dict(env.observer.columns)
+        # A new space, since the environment's own names its scenario.
+        self.observation_space: spaces.Space[Any] = env.observer.space
+        self.action_space = spaces.Discrete(2, seed=seed)
+
+    def reset(
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observations, Info]:
+        _refuse_options(options)
+        seed = self._first_seed if seed is None else seed
+        self._first_seed = None
+        super().reset(seed=seed)
+        return self._env.reset(seed=seed)
+
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, Info]:
+        self._budget.spend(1)
+        observation, reward, terminated, truncated, info = self._env.step(action)
+        return observation, float(reward), terminated, truncated, info
+
+
+class BareVectorEnv(VectorEnv[Observations, Any, Any]):
+    def __init__(self, env: BonusMalusVectorEnv, budget: Budget, seed: int) -> None:
+        self._env, self._budget = env, budget
+        self._first_seed: int | None = seed
+        self.discount, self.columns = env.discount, dict(env.observer.columns)
+        self.num_envs, self.metadata = env.num_envs, {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.single_observation_space = env.observer.space
+        self.single_action_space = spaces.Discrete(2, seed=seed)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observations, Info]:
+        _refuse_options(options, "reset_mask")
+        seed = self._first_seed if seed is None else seed
+        self._first_seed = None
+        return self._env.reset(seed=seed, options=options)
+
+    def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, Info]:
+        self._budget.spend(self.num_envs)
+        return self._env.step(actions)
+
+
+def _refuse_options(options: Info | None, *allowed: str) -> None:
+    for key in options or {}:
+        if key not in allowed:
+            raise InputError(
+                f"On the bare track every episode starts in the entry class. Leave the option "
+                f"{shown(key)} out."
+            )

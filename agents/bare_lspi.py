@@ -1,0 +1,111 @@
+"""`lspi` on the bare track: drive towards what has seldom been seen, and plan on the logbook."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from agents.bare_env import Budget, EnvMaker
+from agents.experience import table_size
+from agents.logbook import END, UNSEEN, Logbook
+from agents.protocol import Settings, Trained, Watch
+from bm_env import BarrierPolicy, Observer, Scenario
+from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.errors import refuse_unknown
+
+# From observations without an accident to their barriers, by kind.
+Barriers = Callable[[Observations], Floats]
+
+_PLANS = 100  # how often the way to the rare states is worked out anew
+_SWEEPS = 50  # of value iteration, each time
+_AT_RANDOM = 0.1  # the share of decisions, so that both actions' costs are seen at all losses
+
+
+class BareLspi:
+    """It holds the scenario, to put the learner's barriers into a policy. `_learn` does not."""
+
+    def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
+        table_size(scenario)
+        recipe = {"steps": 1_000_000, "copies": 256, "bins": 128, "iterations": 30}
+        refuse_unknown(changes, recipe, "lspi has, on the bare track, no setting")
+        return recipe
+
+    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+        budget, nobody = Budget(settings["steps"]), np.zeros(0, dtype=int)
+        states = np.arange(scenario.model.size)
+        observations = Observer(scenario).of_states(states, nobody, nobody, np.zeros(0))
+
+        def policy(barriers: Barriers) -> BarrierPolicy:
+            return BarrierPolicy(scenario, barriers(observations))
+
+        def report(barriers: Barriers) -> None:
+            watch(budget.spent, lambda: policy(barriers))
+
+        learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, report)
+        return Trained(policy(learned), budget.spent, settings)
+
+
+def _learn(
+    make_env: EnvMaker, seed: int, settings: Settings, report: Callable[[Barriers], None]
+) -> Barriers:
+    from agents.planning import plan
+
+    copies = min(settings["copies"], max(settings["steps"] // 1000, 1))
+    rounds, env = settings["steps"] // copies, make_env(copies)
+    book, rng = Logbook(env.columns), np.random.default_rng([seed, 1])
+
+    def barriers(observations: Observations) -> Floats:
+        places = book.place(observations)
+        return plan(book, env.discount, settings["bins"], settings["iterations"], places)
+
+    observations, info = env.reset(seed=seed)
+    state = book.number(observations)
+    guide = _Guide(book, int(state[0]), env.discount)
+    for done in range(rounds):
+        if done % max(rounds // _PLANS, 1) == 0:
+            guide.think()
+        kind, loss = book.kind_in(observations), info["loss"]
+        action = guide.actions(state, kind)
+        action = np.where(rng.random(copies) < _AT_RANDOM, rng.integers(2, size=copies), action)
+        observations, reward, terminated, truncated, info = env.step(action)
+        reached = np.full(copies, END)
+        reached[~terminated] = book.number(observations[~terminated])
+        book.add(state, kind, loss, action, reward, reached)
+        state, again = reached, terminated | truncated | guide.better_anew(reached)
+        if again.any():
+            observations, info = env.reset(options={"reset_mask": again})
+            state = np.where(again, guide.entry, state)
+        report(barriers)
+    return barriers
+
+
+class _Guide:
+    """Plans for news instead of money: a visit is worth 1 / (1 + the visits so far)."""
+
+    def __init__(self, book: Logbook, entry: int, discount: float) -> None:
+        self._book, self.entry, self._discount = book, entry, discount
+        self._news = np.zeros(1)  # by state, all that is to come
+        # A contract with a horizon ends by itself, and its late years need their visits too.
+        self._may_restart = "years_left" not in book.columns
+
+    def think(self) -> None:
+        book = self._book
+        chance, shares = book.chances(), book.shares()
+        for _ in range(_SWEEPS):
+            floor = self._of(np.array([self.entry]))[0] if self._may_restart else 0
+            quiet = np.maximum(self._of(book.quiet_state), floor)
+            struck = np.maximum(self._of(book.next_state).max(axis=2), floor) @ shares
+            later = (1 - chance) * quiet + chance * struck
+            self._news = 1 / (1 + book.visits) + self._discount * later
+            self._news[END] = 0
+
+    def _of(self, states: Ints) -> Floats:
+        """What is unseen, or newer than the last plan, is worth as much as any state can be."""
+        news = np.append(self._news, max(self._news.max(), 1))
+        return news[np.where((states == UNSEEN) | (states >= len(self._news)), -1, states)]
+
+    def actions(self, state: Ints, kind: Ints) -> Ints:
+        hold, report = self._of(self._book.next_state[state, np.maximum(kind, 0)]).T
+        return (report >= hold).astype(int)
+
+    def better_anew(self, state: Ints) -> Flags:
+        return self._may_restart & (self._of(state) < self._of(np.array([self.entry])))
