@@ -56,6 +56,9 @@ class EnvMaker:
         self._scenario, self._budget = scenario, budget
         self._seeds = np.random.default_rng([seed, 2])
 
+    def __repr__(self) -> str:
+        return "<make_env, which the bare track gives for a scenario>"
+
     @overload
     def __call__(self) -> "BareEnv": ...
 

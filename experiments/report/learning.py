@@ -109,6 +109,8 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
         axes.axhline(case.rule_regret, color="black", ls=":", lw=1, label="the rule")
     if case.gain == np.inf:  # beyond a float, so that no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
+    elif case.gain == 0:  # every line may lie on the floor, which leaves the axis no range
+        axes.update_datalim([(1, 10 * floor)])
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
     key(axes, beside=True)
     caption = "Exact regret during training, a line for each seed. Infinite regret is not drawn."

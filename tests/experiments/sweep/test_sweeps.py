@@ -82,7 +82,8 @@ def test_compare(cli, tmp_path):
     ],
 )
 def test_compare_runs_in_odd_corners(cli, tmp_path, arguments):
-    out, _ = cli("compare", *arguments.split(), "--steps", 300, "--out", "out")
+    out, notes = cli("compare", *arguments.split(), "--steps", 300, "--out", "out")
+    assert "ylims" not in notes
     assert "optimal" in out and (tmp_path / "out" / "report.html").exists()
 
 
