@@ -30,9 +30,8 @@ class BareLspi:
         return recipe
 
     def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
-        budget, nobody = Budget(settings["steps"]), np.zeros(0, dtype=int)
-        states = np.arange(scenario.model.size)
-        observations = Observer(scenario).of_states(states, nobody, nobody, np.zeros(0))
+        budget = Budget(settings["steps"])
+        observations = Observer(scenario).of_quiet_states(np.arange(scenario.model.size))
 
         def policy(barriers: Barriers) -> BarrierPolicy:
             return BarrierPolicy(scenario, barriers(observations))

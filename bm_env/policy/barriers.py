@@ -84,8 +84,7 @@ class BarrierPolicy:
 def _are_states(observer: Observer, rows: Floats) -> bool:
     """Whether the class entries of all rows are those of the states that they decode to."""
     rows = rows.reshape(-1, observer.size)
-    states, nobody = observer.states(observer.decode(rows)), np.zeros(0, dtype=int)
-    expected = observer.of_states(states, nobody, nobody, nobody)
+    expected = observer.of_quiet_states(observer.states(observer.decode(rows)))
     classes = observer.columns["class"]
     return np.allclose(expected[:, classes], rows[:, classes])
 

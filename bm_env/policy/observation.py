@@ -200,6 +200,11 @@ class Observer:
         self._mark(rows.reshape(-1), hit * self.size, kind, logged)
         return rows
 
+    def of_quiet_states(self, states: Ints) -> Observations:
+        """Observations of states without an accident."""
+        nobody = np.zeros(0, dtype=int)
+        return self.of_states(states, nobody, nobody, np.zeros(0))
+
     def of_state(self, state: int, kind: int, loss: float) -> Observations:
         table = self._table
         row = self._quiet(np.array([state]))[0] if table is None else table[state].copy()

@@ -275,8 +275,9 @@ def sample(
         f"{text(float(law @ scenario.scale.premiums))}. Coalescence took {times.mean:.1f} years on "
         f"average and {times.max:,} at most."
     )
-    export(out, lambda: [table], Assumed.of(scenario))
-    answer(content | {"stationary": law}, [table, last], as_json, Assumed.of(scenario), all_rows)
+    assumed = Assumed.of(scenario)
+    export(out, lambda: [table], assumed)
+    answer(content | {"stationary": law}, [table, last], as_json, assumed, all_rows)
 
 
 @takes_scenario

@@ -195,8 +195,9 @@ def grade(
     if result.gain_beyond_rule is not None:
         verdict += f" Gain beyond the rule {text(result.gain_beyond_rule, ',.1%')}."
     verdict += f" Integration error {result.integration_error:.1e}."
-    export(out, lambda: [table], Assumed.of(scenario))
-    answer(content, [table, verdict], as_json, Assumed.of(scenario), all_rows)
+    assumed = Assumed.of(scenario)
+    export(out, lambda: [table], assumed)
+    answer(content, [table, verdict], as_json, assumed, all_rows)
 
 
 def _show_rollouts(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from agents.training import track_of
 from bm_env.arrays import Floats, Ints
 from experiments.records.as_json import OMIT_DEFAULT, Json
 from experiments.records.assumed import Assumed
@@ -63,7 +64,7 @@ class Run(Identity):
 
     @property
     def on_track(self) -> str:
-        return self.track or ("bare" if self.plain else "aided")
+        return track_of(self.track, self.plain)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -157,8 +157,7 @@ class Memoryless:
         self._answers = self(self._trial)
         self._confirm(np.arange(rows)[::-1])
         # What it has just seen must not matter, and neither must the rest of its batch.
-        nobody = np.zeros(0, dtype=int)
-        self._once(observer.of_states(states, nobody, nobody, nobody))
+        self._once(observer.of_quiet_states(states))
         self.confirm()
         self._confirm(np.arange(rows // 2))
 

@@ -6,6 +6,7 @@ from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.scales.columns import Parts, as_integer, counts_of
 from bm_env.files.scales.grid import Column
+from bm_env.files.scales.levels import OVERRULE
 from bm_env.files.scales.words import is_open_ended, is_per_claim
 from bm_env.terms.scale import Labels
 
@@ -107,7 +108,7 @@ def _next_cheaper(levels: Floats) -> Ints:
 
 
 def warn_of_slips(labels: tuple[str, ...], levels: Floats, moves: Ints, path: object) -> None:
-    mend = "Check the table, and what its levels are: --levels (key: levels)."
+    mend = f"Check the table, and what its levels are: {OVERRULE}."
     if (levels == 0).any():
         warn(f"{path}: the premium of class {shown(labels[levels.argmin()])} is 0. {mend}")
     falls = np.argwhere(np.diff(levels[moves], axis=1) < 0)
