@@ -13,6 +13,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers import TimeLimit
 
+from agents.protocol import WatchMoves, ignore
 from bm_env import InputError, Scenario
 from bm_env.arrays import Flags, Floats, Observations
 from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv
@@ -28,10 +29,10 @@ _ONE_PROCESS = (
 
 
 class Budget:
-    """The steps that all environments of one run share."""
+    """The steps that all environments of one run share. Each is told to `tell`."""
 
-    def __init__(self, steps: int) -> None:
-        self.steps, self.spent = steps, 0
+    def __init__(self, steps: int, tell: WatchMoves = ignore) -> None:
+        self.steps, self.spent, self.tell = steps, 0, tell
         self._process = os.getpid()
 
     def spend(self, count: int) -> None:
@@ -40,8 +41,8 @@ class Budget:
         if self.spent + count > self.steps:
             raise InputError(
                 f"The learner went past its budget of {self.steps:,} steps. A step of n copies "
-                "counts as n. Stable-Baselines3 finishes its last rollout, so give its learn() "
-                "the steps rounded down to whole rollouts."
+                "counts as n. If it learns from rollouts, as PPO does, round its steps down to "
+                "whole rollouts."
             )
         self.spent += count
 
@@ -59,22 +60,33 @@ class EnvMaker:
     def __repr__(self) -> str:
         return "<make_env, which the bare track gives for a scenario>"
 
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"make_env has no {name}. On the bare track a learner is given this function, and no "
+            "scenario. Call it for an environment, or use --track aided."
+        )
+
     @overload
     def __call__(self) -> "BareEnv": ...
 
     @overload
-    def __call__(self, copies: int) -> "BareVectorEnv": ...
+    def __call__(self, num_envs: int) -> "BareVectorEnv": ...
 
-    def __call__(self, copies: int | None = None) -> "BareEnv | BareVectorEnv":
+    def __call__(self, num_envs: int | None = None, **options: object) -> "BareEnv | BareVectorEnv":
+        if options:
+            raise InputError(
+                f"On the bare track environments have no option {', '.join(options)}. "
+                "Call make_env() or make_env(n)."
+            )
         seed = int(self._seeds.integers(2**32))
-        if copies is None:
+        if num_envs is None:
             return BareEnv(BonusMalusEnv(self._scenario), self._budget, seed)
-        return BareVectorEnv(BonusMalusVectorEnv(copies, self._scenario), self._budget, seed)
+        return BareVectorEnv(BonusMalusVectorEnv(num_envs, self._scenario), self._budget, seed)
 
 
 class BareEnv(gymnasium.Env[Observations, Any]):
     def __init__(self, env: BonusMalusEnv, budget: Budget, seed: int) -> None:
-        self._env, self._budget = TimeLimit(env, EPISODE_STEPS), budget
+        self._base, self._env, self._budget = env, TimeLimit(env, EPISODE_STEPS), budget
         self._first_seed: int | None = seed  # so that a learner who gives none can be repeated
         self.discount, self.columns = env.discount, dict(env.observer.columns)
         # A new space, since the environment's own names its scenario.
@@ -93,6 +105,7 @@ class BareEnv(gymnasium.Env[Observations, Any]):
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, Info]:
         self._budget.spend(1)
         observation, reward, terminated, truncated, info = self._env.step(action)
+        self._budget.tell(self._base.last_move)
         return observation, float(reward), terminated, truncated, info
 
 
@@ -117,7 +130,9 @@ class BareVectorEnv(VectorEnv[Observations, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, Info]:
         self._budget.spend(self.num_envs)
-        return self._env.step(actions)
+        outcome = self._env.step(actions)
+        self._budget.tell(self._env.last_move)
+        return outcome
 
 
 def _refuse_options(options: Info | None, *allowed: str) -> None:

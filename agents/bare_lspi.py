@@ -7,10 +7,10 @@ import numpy as np
 from agents.bare_env import Budget, EnvMaker
 from agents.experience import table_size
 from agents.logbook import END, UNSEEN, Logbook
-from agents.protocol import Settings, Trained, Watch
+from agents.protocol import Settings, Trained, Watchers
 from bm_env import BarrierPolicy, Observer, Scenario
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.errors import refuse_unknown
+from bm_env.errors import refuse_unknown, warn
 
 # From observations without an accident to their barriers, by kind.
 Barriers = Callable[[Observations], Floats]
@@ -29,18 +29,26 @@ class BareLspi:
         refuse_unknown(changes, recipe, "lspi has, on the bare track, no setting")
         return recipe
 
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
-        budget = Budget(settings["steps"])
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained:
+        budget = Budget(settings["steps"], watchers.moves)
         observations = Observer(scenario).of_quiet_states(np.arange(scenario.model.size))
 
         def policy(barriers: Barriers) -> BarrierPolicy:
             return BarrierPolicy(scenario, barriers(observations))
 
         def report(barriers: Barriers) -> None:
-            watch(budget.spent, lambda: policy(barriers))
+            watchers.policy(budget.spent, lambda: policy(barriers))
 
         learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, report)
-        return Trained(policy(learned), budget.spent, settings)
+        result = policy(learned)
+        if not result.state_barriers.any():
+            warn(
+                f"In {budget.spent:,} steps lspi saw no loss worth holding, and so reports all. It "
+                "needs accidents, and steps without one. Give it more steps, or more periods."
+            )
+        return Trained(result, budget.spent, settings)
 
 
 def _learn(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.protocol import WatchMoves
 from bm_env import Scenario, VectorShapedReward
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
@@ -49,10 +50,11 @@ def exploring_env(scenario: Scenario, copies: int, episode_steps: int) -> BonusM
 
 
 def explore(
-    native: BonusMalusVectorEnv, steps: int, seed: int, shaped: bool
+    env: BonusMalusVectorEnv | VectorShapedReward, steps: int, seed: int, tell: WatchMoves
 ) -> Iterator[Transitions]:
     """Batches of steps with random actions."""
-    env = VectorShapedReward(native) if shaped else native
+    native = env.unwrapped
+    assert isinstance(native, BonusMalusVectorEnv)
     observer, copies = native.observer, native.num_envs
 
     def situations(observations: Observations, info: dict[str, Floats]) -> Situations:
@@ -64,6 +66,7 @@ def explore(
     for _ in range(steps // copies):
         action = rng.integers(2, size=copies)
         observations, reward, terminated, _, info = env.step(action)
+        tell(native.last_move)
         before, now = now, situations(observations, info)
         after = situations(info["final_obs"], info["final_info"]) if "final_obs" in info else now
         yield Transitions(before, action, reward, after, terminated)

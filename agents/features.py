@@ -1,5 +1,7 @@
 """The networks' first layer. Saved models refer to `Features` by this module's name."""
 
+from collections.abc import Sequence
+
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -14,11 +16,20 @@ class Features(BaseFeaturesExtractor):
         loss_column: The index of the loss in the observation.
         top: The loss entry past which all losses look alike. A network then cannot change its mind
             far out in the tail, where it has seen nothing and a held loss may cost without bound.
+        count_columns: The indices of the period and of the claims so far. Each gains a flag for
+            not being 0: the premium falls in period 0 alone, and a first claim differs from a
+            second, which a network can hardly tell from a twelfth on one input.
     """
 
-    def __init__(self, observation_space: spaces.Box, loss_column: int, top: float) -> None:
-        super().__init__(observation_space, observation_space.shape[0] + 2)
-        self.loss_column, self.top = loss_column, top
+    def __init__(
+        self,
+        observation_space: spaces.Box,
+        loss_column: int,
+        top: float,
+        count_columns: Sequence[int] = (),
+    ) -> None:
+        super().__init__(observation_space, observation_space.shape[0] + 2 + len(count_columns))
+        self.loss_column, self.top, self.count_columns = loss_column, top, list(count_columns)
         self._largest = float(torch.expm1(torch.tensor(top)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
@@ -29,4 +40,4 @@ class Features(BaseFeaturesExtractor):
         # The cost of holding is linear in the loss, while barriers differ by ratios.
         ratio = accident * (torch.log(share + 1 / 80) + 2.2)
         parts = observations[:, :at], logged / self.top, observations[:, at + 1 :], 4 * share, ratio
-        return torch.cat(parts, dim=1)
+        return torch.cat([*parts, observations[:, self.count_columns].sign()], dim=1)

@@ -18,7 +18,7 @@ from agents.experience import (
     loss_edges,
     table_size,
 )
-from agents.protocol import Settings, Trained, Watch
+from agents.protocol import Settings, Trained, Watchers
 from bm_env import BarrierPolicy, Scenario
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import refuse_unknown
@@ -37,15 +37,17 @@ class Lspi:
         refuse_unknown(changes, recipe, "lspi has no setting")
         return recipe
 
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained:
         steps, iterations = settings["steps"], settings["iterations"]
         copies = min(settings["copies"], max(steps // 64, 1))
         env = exploring_env(scenario, copies, settings["episode_steps"])
         samples, done = _Samples(scenario, loss_edges(env, settings["bins"])), 0
-        for batch in explore(env, steps, seed, shaped=False):
+        for batch in explore(env, steps, seed, watchers.moves):
             samples.add(batch)
             done += len(batch.action)
-            watch(done, lambda: samples.policy(iterations))
+            watchers.policy(done, lambda: samples.policy(iterations))
         return Trained(samples.policy(iterations), done, settings)
 
 

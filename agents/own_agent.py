@@ -22,7 +22,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 
 from agents.bare_env import Budget, EnvMaker
-from agents.protocol import Settings, Trained, Watch
+from agents.protocol import Settings, Trained, Watchers
 from bm_env import Observer, Policy, Scenario
 from bm_env.errors import InputError, shown, warn
 from bm_env.policy.training_record import TrainedOn
@@ -52,16 +52,34 @@ class OwnAgent:
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         return {"steps": 100_000}  # all else is the function's own affair
 
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
-        policy = function(self.name)(scenario, seed=seed, **settings)
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained:
+        try:
+            policy = self._call(scenario, seed, settings)
+        except TypeError as error:
+            if "'Scenario' object is not callable" not in str(error):
+                raise
+            raise InputError(
+                "The agent calls its first argument, which on the aided track is the scenario. "
+                "For make_env, give --track bare."
+            ) from error
         steps = policy.num_timesteps if hasattr(policy, "num_timesteps") else settings["steps"]
         return Trained(policy, int(steps), settings)
 
+    def _call(self, given: Scenario | EnvMaker, seed: int, settings: Settings) -> Policy:
+        policy = function(self.name)(given, seed=seed, **settings)
+        if policy is None:
+            raise InputError(f"{self.name} returned None. End it by returning its policy.")
+        return policy
+
 
 class BareOwnAgent(OwnAgent):
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
-        budget = Budget(settings["steps"])
-        policy = function(self.name)(EnvMaker(scenario, budget, seed), seed=seed, **settings)
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained:
+        budget = Budget(settings["steps"], watchers.moves)
+        policy = self._call(EnvMaker(scenario, budget, seed), seed, settings)
         if isinstance(policy, str):
             raise InputError(
                 f"The agent returned {shown(policy)}, which it did not learn. On the bare track "

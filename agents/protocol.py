@@ -5,12 +5,26 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from bm_env import Policy, Scenario
+from bm_env.env.dynamics import Move
 
 Settings = dict[str, Any]  # of a learner, as JSON or as its library takes them
 
 # Called now and then with the steps so far and a function that gives the policy as it stands.
-# Whatever it returns is ignored, so nothing that it learns of the policy reaches the learner.
 Watch = Callable[[int, Callable[[], Policy]], object]
+# Called with every step of an environment, single or vector.
+WatchMoves = Callable[[Move], object]
+
+
+def ignore(*_: object) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Watchers:
+    """Whatever they return is ignored, so nothing that they work out reaches the learner."""
+
+    policy: Watch = ignore
+    moves: WatchMoves = ignore
 
 
 @dataclass(frozen=True)
@@ -27,4 +41,6 @@ class Agent(Protocol):
         """The recipe, with `steps` among it. It refuses `changes` that it has no use for."""
         ...
 
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained: ...
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained: ...

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.experience import Situations, explore, exploring_env, loss_edges, table_size
-from agents.protocol import Settings, Trained, Watch
-from bm_env import InputError, Observer, Scenario
+from agents.protocol import Settings, Trained, Watchers
+from bm_env import InputError, Observer, Scenario, VectorShapedReward
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import number, refuse_unknown
 from bm_env.files.text import check_format
@@ -68,10 +68,13 @@ class QLearning:
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         steps = int(np.clip(40_000 * table_size(scenario), 4_000_000, 40_000_000))
         recipe = {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48, "rate_power": 0.7}
+        recipe["potential"] = False
         refuse_unknown(changes, recipe, "q-learning has no setting")
         return recipe
 
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained:
         steps, done = settings["steps"], 0
         copies = min(settings["copies"], max(steps // 256, 1))
         env = exploring_env(scenario, copies, settings["episode_steps"])
@@ -82,7 +85,8 @@ class QLearning:
         )
         pairs, flat = policy.table.reshape(-1, 2), policy.table.reshape(-1)
         updates = np.zeros(len(flat))
-        for batch in explore(env, steps, seed, shaped=True):
+        shaped = VectorShapedReward(env, settings["potential"])
+        for batch in explore(shaped, steps, seed, watchers.moves):
             ahead = pairs[policy.cells(batch.after)]
             later = np.where(batch.terminated, 0, np.maximum(ahead[:, 0], ahead[:, 1]))
             # Steps that share a cell make one update, toward their mean target.
@@ -95,5 +99,5 @@ class QLearning:
             updates[cells] += 1
             flat[cells] += (targets - flat[cells]) * updates[cells] ** -power
             done += len(batch.action)
-            watch(done, lambda: policy)
+            watchers.policy(done, lambda: policy)
         return Trained(policy, done, settings)

@@ -1,37 +1,54 @@
-"""One recipe each for Stable-Baselines3's PPO, A2C and DQN. docs/agents.md gives the reasons."""
+"""One recipe for each track and each of Stable-Baselines3's PPO, A2C and DQN.
+
+docs/agents.md gives the reasons.
+"""
 
 import inspect
 import math
 import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-import gymnasium
 import numpy as np
 import torch
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import LinearSchedule
 
+from agents import rescaling
+from agents.bare_env import Budget, EnvMaker
+from agents.buffers import AccidentReplay, AccidentRollouts
 from agents.features import Features
-from agents.protocol import Settings, Trained, Watch
+from agents.protocol import Settings, Trained, Watchers
 from agents.vec_env import BonusMalusVecEnv
-from bm_env import InputError, Scenario
+from bm_env import InputError, Observer, Scenario
 from bm_env.env.shaping import CAP
+from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import number, refuse_unknown
 from bm_env.policy.training_record import TrainedOn
 
 PLAIN_STEPS = 100_000
 _ENVIRONMENT = ("observation", "exploring_starts", "shaped", "potential")  # a recipe's keys for it
+_MOST_REPLAYED = 1 << 26  # entries of observations
 
 
-class _Algorithm:
-    """The plain baseline. The recipes change its settings and its environment."""
+@dataclass(frozen=True)
+class Prepared:
+    env: GymEnv
+    arguments: Settings  # the algorithm's own
+    spent: int = 0  # steps, in preparing
 
-    def __init__(self, algorithm: Any) -> None:
+
+class Plain:
+    """The library's defaults on the bare track. The recipes change settings and environment."""
+
+    def __init__(self, algorithm: Any, **tuned: object) -> None:
         self.algorithm, self.name = algorithm, algorithm.__name__.lower()
+        self._tuned: Settings = tuned
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         # Even the plain baseline must discount as the driver does, or it solves another problem.
@@ -46,139 +63,185 @@ class _Algorithm:
         return settings
 
     def recipe(self, scenario: Scenario) -> Settings:
-        return {"steps": PLAIN_STEPS}
+        return {"steps": PLAIN_STEPS} | self._tuned
 
-    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[GymEnv, Settings]:
-        """The environment, and the algorithm's own arguments."""
-        arguments = {key: value for key, value in settings.items() if key != "steps"}
-        return gymnasium.make("BonusMalus-v0", scenario=scenario), arguments
+    def prepare(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Prepared:
+        arguments = dict(settings)
+        make_env = EnvMaker(scenario, Budget(arguments.pop("steps"), watchers.moves), seed)
+        return Prepared(make_env(), arguments)
 
-    def callbacks(self) -> list[BaseCallback]:
+    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
         return []
 
-    def learn(self, scenario: Scenario, seed: int, settings: Settings, watch: Watch) -> Trained:
+    def learn(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Trained:
         with own_state():
-            env, arguments = self.prepare(scenario, settings)
+            prepared = self.prepare(scenario, seed, settings, watchers)
             try:
-                model = self.algorithm("MlpPolicy", env, seed=seed, **arguments)
+                model = self.algorithm("MlpPolicy", prepared.env, seed=seed, **prepared.arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise InputError(
                     f"{self.name} refuses its settings: {error}. Mend the setting."
                 ) from None
-            record = TrainedOn.shown_by_environment(model)
-            assert record is not None
-            record.attach_to(model)
-            logs_every = 1 if model.tensorboard_log else None
-            model.learn(settings["steps"], [_Watcher(watch), *self.callbacks()], logs_every)
-        return Trained(model, int(model.num_timesteps), settings)
+            shown = TrainedOn.shown_by_environment(model)  # a bare environment shows none
+            (shown or TrainedOn.of(Observer(scenario))).attach_to(model)
+            left = (settings["steps"] - prepared.spent) // model.n_envs * model.n_envs
+            callbacks = [*self.callbacks(watchers), _Watcher(watchers, prepared.spent, left)]
+            model.learn(left, callbacks, 1 if model.tensorboard_log else None)
+        return Trained(model, prepared.spent + int(model.num_timesteps), settings)
 
 
-class _Recipe(_Algorithm):
-    def __init__(self, algorithm: Any, **tuned: object) -> None:
-        super().__init__(algorithm)
-        self._tuned: Settings = tuned
+class _Recipe(Plain):
+    """What the recipes of both tracks share."""
 
     def recipe(self, scenario: Scenario) -> Settings:
-        return self._tuned | {
-            "episode_steps": 2,
-            "observation": "one-hot" if len(scenario.scale) <= 100 else "compact",
-            "exploring_starts": True,
-            "shaped": True,
-            "potential": True,
-            "net_arch": [64, 64],
-        }
+        return {"steps": 1_000_000, "net_arch": [64, 64]} | self._tuned
 
-    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[BonusMalusVecEnv, Settings]:
-        arguments = dict(settings)
-        steps, copies = arguments.pop("steps"), arguments.pop("copies")
+    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
+        return [] if self.algorithm is DQN else [Bootstrap()]
+
+    def _copies(self, settings: Settings) -> int:
+        steps, copies = settings["steps"], settings["copies"]
         if copies == self._tuned["copies"]:  # a short run still gets a fair number of updates
             copies = min(copies, 2 ** int(math.log2(max(steps // 128, 2))))
-        options = {key: arguments.pop(key) for key in _ENVIRONMENT}
-        env = BonusMalusVecEnv(
-            scenario, copies, max_episode_steps=arguments.pop("episode_steps"), **options
-        )
-        observer = env.native.observer
-        top = math.log1p(CAP * env.native.stakes.reach / observer.unit)
+        return min(copies, steps)
+
+    def _arguments(
+        self,
+        settings: Settings,
+        env: BonusMalusVecEnv,
+        columns: Mapping[str, slice],
+        top: float,
+        periods: int,
+    ) -> Settings:
+        known = inspect.signature(self.algorithm).parameters
+        arguments = {key: value for key, value in settings.items() if key in known}
+        counts = [columns[name] for name in ("claims", "period") if name in columns]
         arguments["policy_kwargs"] = {
-            "net_arch": arguments.pop("net_arch"),
+            "net_arch": settings["net_arch"],
+            "activation_fn": torch.nn.ReLU,
             "features_extractor_class": Features,
             "features_extractor_kwargs": {
-                "loss_column": observer.columns["loss"].start,
+                "loss_column": columns["loss"].start,
                 "top": top,
+                "count_columns": [at for each in counts for at in range(each.start, each.stop)],
             },
-            "optimizer_kwargs": {"fused": True}
-            if arguments.get("use_rms_prop") is not True
-            else {},
+            "optimizer_kwargs": {} if arguments.get("use_rms_prop") is True else {"fused": True},
         } | arguments.get("policy_kwargs", {})
         if not callable(rate := arguments["learning_rate"]):
             arguments["learning_rate"] = LinearSchedule(number("learning_rate", rate), 0.0, 1.0)
-        return env, arguments
+        flag = columns["accident"].start
+        if self.algorithm is DQN:
+            return _with_replay(arguments, settings["steps"], env, flag, periods)
+        return _with_rollouts(arguments, env, flag, periods)
 
 
-class _OnPolicy(_Recipe):
+def _with_replay(
+    arguments: Settings, steps: int, env: BonusMalusVecEnv, flag: int, periods: int
+) -> Settings:
+    fitting = _MOST_REPLAYED // math.prod(env.observation_space.shape or ())
+    ours: Settings = {"buffer_size": max(min(steps, 200_000, fitting), env.num_envs)}
+    if not arguments.keys() & {"replay_buffer_class", "replay_buffer_kwargs", "n_steps"}:
+        ours["replay_buffer_class"] = AccidentReplay
+        ours["replay_buffer_kwargs"] = {
+            "flag": flag,
+            "longest": periods,
+            "gamma": arguments["gamma"],
+        }
+    return ours | arguments
+
+
+def _with_rollouts(arguments: Settings, env: BonusMalusVecEnv, flag: int, periods: int) -> Settings:
+    ours: Settings = {}
+    if not arguments.keys() & {"rollout_buffer_class", "rollout_buffer_kwargs"}:
+        ours["rollout_buffer_class"] = AccidentRollouts
+        ours["rollout_buffer_kwargs"] = {"flag": flag, "value_lambda": 1 - 1 / periods}
+    rollout, batch = arguments["n_steps"], arguments.get("batch_size")
+    if type(rollout) is int and type(batch) is int:
+        arguments = arguments | {"batch_size": min(batch, env.num_envs * rollout)}
+    return ours | arguments
+
+
+class _Aided(_Recipe):
     def recipe(self, scenario: Scenario) -> Settings:
-        settings = super().recipe(scenario)
-        if scenario.model.periods > 1:
-            # One-step targets would need that many times the updates to see a year ahead.
-            # Accidents are that much rarer per step, so longer returns add little noise.
-            settings |= {"episode_steps": 4, "gae_lambda": 0.9}
-        return settings
+        periods = scenario.model.periods
+        return {
+            "episode_steps": periods + 1 if self.algorithm is DQN else min(periods + 1, 4),
+            "observation": "one-hot" if len(scenario.scale) <= 100 else "compact",
+            "exploring_starts": "weighted",
+            "shaped": True,
+            "potential": False,
+        } | super().recipe(scenario)
 
-    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[BonusMalusVecEnv, Settings]:
-        env, arguments = super().prepare(scenario, settings)
-        rollout, batch = arguments["n_steps"], arguments.get("batch_size")
-        if type(rollout) is int and type(batch) is int:
-            arguments["batch_size"] = min(batch, env.num_envs * rollout)
-        return env, arguments
+    def prepare(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Prepared:
+        options = {key: settings[key] for key in _ENVIRONMENT}
+        env = BonusMalusVecEnv(
+            scenario, self._copies(settings), max_episode_steps=settings["episode_steps"], **options
+        )
+        assert isinstance(env.native, BonusMalusVectorEnv)
+        observer = env.native.observer
+        top = math.log1p(CAP * env.native.stakes.reach / observer.unit)
+        periods = scenario.model.periods
+        return Prepared(env, self._arguments(settings, env, observer.columns, top, periods))
 
-    def callbacks(self) -> list[BaseCallback]:
-        return [Bootstrap()]
+    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
+        return [*super().callbacks(watchers), _TellMoves(watchers)]
 
 
-class _OffPolicy(_Recipe):
-    def prepare(self, scenario: Scenario, settings: Settings) -> tuple[BonusMalusVecEnv, Settings]:
-        env, arguments = super().prepare(scenario, settings)
-        arguments.setdefault("buffer_size", max(min(settings["steps"], 1_000_000), env.num_envs))
-        return env, arguments
+class _Bare(_Recipe):
+    """It holds the scenario only to make `make_env`."""
+
+    def prepare(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Prepared:
+        budget = Budget(settings["steps"], watchers.moves)
+        make_env = EnvMaker(scenario, budget, seed)
+        sizes = rescaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
+        bare = make_env(self._copies(settings))
+        env = BonusMalusVecEnv(rescaling.Rescaled(bare, sizes, settings["episode_years"], seed))
+        arguments = self._arguments(settings, env, bare.columns, sizes.top, sizes.periods)
+        return Prepared(env, arguments, budget.spent)
 
 
-RECIPES = {
-    "ppo": _OnPolicy(
-        PPO,
-        steps=1_500_000,
-        copies=512,
-        learning_rate=6e-3,
-        n_steps=4,
-        batch_size=1024,
-        n_epochs=4,
-        gae_lambda=0.0,
-        ent_coef=0.03,
-    ),
-    "dqn": _OffPolicy(
-        DQN,
-        steps=2_000_000,
-        copies=256,
-        learning_rate=3e-3,
-        batch_size=512,
-        train_freq=1,
-        gradient_steps=1,
-        target_update_interval=8192,
-        exploration_final_eps=1.0,
-    ),
-    "a2c": _OnPolicy(
-        A2C,
-        steps=2_000_000,
-        copies=512,
-        learning_rate=3e-3,
-        n_steps=2,
-        gae_lambda=0.0,
-        ent_coef=0.03,
-        normalize_advantage=True,
-        use_rms_prop=False,
-    ),
+_PPO = {
+    "copies": 256,
+    "learning_rate": 3e-3,
+    "n_steps": 4,
+    "batch_size": 256,
+    "n_epochs": 3,
+    "gae_lambda": 0.0,
+    "ent_coef": 0.1,
 }
-# The library's defaults, on the bare environment.
-PLAIN = {name: _Algorithm(recipe.algorithm) for name, recipe in RECIPES.items()}
+_A2C = {
+    "copies": 256,
+    "learning_rate": 3e-3,
+    "n_steps": 4,
+    "gae_lambda": 0.0,
+    "ent_coef": 0.03,
+    "normalize_advantage": True,
+    "use_rms_prop": False,
+}
+_DQN = {
+    "copies": 256,
+    "learning_rate": 3e-3,
+    "batch_size": 512,
+    "train_freq": 1,
+    "gradient_steps": 2,
+    "target_update_interval": 2048,
+    "exploration_final_eps": 1.0,
+}
+AIDED = {"ppo": _Aided(PPO, **_PPO), "dqn": _Aided(DQN, **_DQN), "a2c": _Aided(A2C, **_A2C)}
+BARE = {
+    "ppo": _Bare(PPO, **_PPO, episode_years=20),
+    "dqn": _Bare(DQN, **_DQN, episode_years=20),
+    "a2c": _Bare(A2C, **_A2C, episode_years=20),
+}
+PLAIN = {name: Plain(recipe.algorithm) for name, recipe in AIDED.items()}
 
 
 @contextmanager
@@ -196,12 +259,28 @@ def own_state() -> Iterator[None]:
 
 
 class _Watcher(BaseCallback):
-    def __init__(self, watch: Watch) -> None:
+    """It also stops at the budget, where the library would go on to the end of its rollout."""
+
+    def __init__(self, watchers: Watchers, spent: int, left: int) -> None:
         super().__init__()
-        self._watch = watch
+        self._watchers, self._spent, self._left = watchers, spent, left
 
     def _on_step(self) -> bool:
-        self._watch(self.num_timesteps, lambda: self.model)
+        model, steps = self.model, self.num_timesteps
+        self._watchers.policy(self._spent + steps, lambda: model)
+        if steps < self._left:
+            return True
+        # A whole rollout is still learned from, and the library then stops by itself.
+        return isinstance(model, OnPolicyAlgorithm) and steps % (model.n_steps * model.n_envs) == 0
+
+
+class _TellMoves(BaseCallback):
+    def __init__(self, watchers: Watchers) -> None:
+        super().__init__()
+        self._watchers = watchers
+
+    def _on_step(self) -> bool:
+        self._watchers.moves(self.training_env.get_attr("last_move", 0)[0])
         return True
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import bare_lspi, lspi, model_file, own_agent, q_learning
-from agents.protocol import Agent, Settings, Trained, Watch
+from agents.protocol import Agent, Settings, Trained, Watch, Watchers, ignore
 from bm_env import BarrierPolicy, InputError, Observer, Policy, Scenario, limits, read_barriers
 from bm_env.errors import choice, located, refuse_unknown, shown, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
@@ -29,6 +29,7 @@ _COUNTS = {
     "steps": (1, limits.STEPS),
     "copies": (1, 1_000_000),
     "episode_steps": (1, limits.STEPS),
+    "episode_years": (1, limits.STEPS),
     "bins": (2, 1024),
     "iterations": (1, 10_000),
 }
@@ -55,19 +56,20 @@ def _agent(name: str, plain: bool, track: str | None) -> Agent:
         refuse_unknown([name], AGENTS, "There is no agent")
     if plain and name not in _NEURAL:
         raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
-    if track_of(track, plain) == "bare" and not plain:
-        if name in AGENTS and name not in _BARE:
-            raise InputError(
-                f"{name} has no recipe for the bare track. Use {', '.join(_BARE)}, a function of "
-                f"your own, or plain with {', '.join(_NEURAL)}."
-            )
-        return _BARE.get(name) or own_agent.BareOwnAgent(name)
+    bare = track_of(track, plain) == "bare"
+    if own_agent.is_own(name):
+        return own_agent.BareOwnAgent(name) if bare else own_agent.OwnAgent(name)
     if name in _NEURAL:
         _need_sb3(name)
         from agents import sb3
 
-        return sb3.PLAIN[name] if plain else sb3.RECIPES[name]
-    return _BUILT_IN.get(name) or own_agent.OwnAgent(name)
+        return (sb3.PLAIN if plain else sb3.BARE if bare else sb3.AIDED)[name]
+    if bare and name not in _BARE:
+        raise InputError(
+            f"{name} has no recipe for the bare track. Use {', '.join([*_BARE, *_NEURAL])} or a "
+            "function of your own."
+        )
+    return (_BARE if bare else _BUILT_IN)[name]
 
 
 def settings_for(
@@ -108,7 +110,7 @@ def train(
     """
     if own_agent.is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
         settings["track"], track = track, None
-    return train_with(settings, agent, scenario, seed, plain, track, watch or (lambda *_: None))
+    return train_with(settings, agent, scenario, seed, plain, track, Watchers(watch or ignore))
 
 
 def train_with(
@@ -118,12 +120,12 @@ def train_with(
     seed: int,
     plain: bool,
     track: str | None,
-    watch: Watch,
+    watchers: Watchers,
 ) -> Trained:
     """`train`, for settings that may have any name."""
     scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
     settings = settings_for(agent, scenario, changes, plain, track)
-    return _agent(agent, plain, track).learn(scenario, seed, settings, watch)
+    return _agent(agent, plain, track).learn(scenario, seed, settings, watchers)
 
 
 def policy_file(policy: Policy) -> tuple[str, bytes] | None:

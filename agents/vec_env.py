@@ -8,6 +8,7 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
+from agents.bare_env import BareVectorEnv
 from bm_env import InputError, VectorShapedReward
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
@@ -20,8 +21,8 @@ class BonusMalusVecEnv(VecEnv):
     """`num_envs` copies that step as arrays. Other options are the environment's.
 
     `shaped` adds `VectorShapedReward`, which takes `potential`. In place of a scenario it takes a
-    native vector environment that is already made, with any wrappers. The copies share one
-    generator and one set of attributes.
+    native vector environment that is already made, with any wrappers, or the bare track's
+    `make_env(n)`. The copies share one generator and one set of attributes.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class BonusMalusVecEnv(VecEnv):
             scenario = BonusMalusVectorEnv(num_envs, scenario, autoreset_mode="SameStep", **options)
         elif options:
             raise InputError(f"Give {', '.join(options)} to make_vec, which made this environment.")
-        if not isinstance(scenario.unwrapped, BonusMalusVectorEnv):
+        if not isinstance(scenario.unwrapped, BonusMalusVectorEnv | BareVectorEnv):
             raise InputError("Give a scenario, or the native vector environment of make_vec.")
         self.native = scenario.unwrapped
         self.vector_env = VectorShapedReward(scenario, potential) if shaped else scenario

@@ -29,6 +29,8 @@ NAMES = [
     "experiments.folder:load_results",
     "experiments.sweep:run_experiment",
     # Saved models and environment specs name these.
+    "agents.buffers:AccidentReplay",
+    "agents.buffers:AccidentRollouts",
     "agents.features:Features",
     "bm_env.env:BonusMalusEnv",
     "bm_env.vector_env:BonusMalusVectorEnv",

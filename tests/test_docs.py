@@ -4,23 +4,19 @@ import re
 import runpy
 import shlex
 import shutil
-from dataclasses import replace
 
 import pytest
 from helpers import ROOT
 
 import solvers
-from experiments.sweep.plan import read_experiment
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture
-def in_miniature(monkeypatch, tmp_path):
-    """The benchmarks take an hour. Their lines run on small sizes, and on made-up French claims."""
-    folder = shutil.copytree(ROOT / "experiments/benchmarks", tmp_path / "experiments/benchmarks")
-    (folder / "freMTPL2sev.csv").write_text("IDpol,ClaimAmount\n1,900\n2,2500\n")
+def in_miniature(monkeypatch):
+    """The benchmarks take long. Their lines run on small sizes."""
     for name, value in {
         "timing._enough": lambda times, budget: True,
         "environments._COPIES": 8,
@@ -32,15 +28,6 @@ def in_miniature(monkeypatch, tmp_path):
         "sizes._REPEATS": 1,
     }.items():
         monkeypatch.setattr(f"experiments.benchmarks.{name}", value)
-
-    def one_short_run_for_each_agent(path):
-        jobs = read_experiment(path)  # which checks every run
-        if "benchmarks" not in path.parts:
-            return jobs
-        first = [job for job in jobs if job.case is jobs[0].case and job.seed == 0]
-        return [replace(job, settings=job.settings | {"steps": 300}) for job in first]
-
-    monkeypatch.setattr("experiments.sweep.plan.read_experiment", one_short_run_for_each_agent)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -59,7 +46,9 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
+        if language == "python" and re.match(r"# \w+\.py\n", block):
+            (tmp_path / block.split()[1]).write_text(block)
+        elif language == "python":
             exec(block, names)
         elif language == "toml":
             (tmp_path / block.split()[1]).write_text(block)
@@ -69,6 +58,7 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
                 arguments = shlex.split(line, comments=True)[1:]
                 shorter = {
                     "compare": ["--steps", 500, "--seeds", 1, "--workers", 1],
+                    "suite": ["--steps", 500, "--seeds", 1, "--workers", 1, "--task", "spain"],
                     "run": ["--workers", 1],
                 }
                 assert cli(*arguments, *shorter.get(arguments[0], []))[0]

@@ -9,6 +9,7 @@ from bm_env.arrays import Floats, Ints
 from bm_env.env.rewards import REWARD_FLOOR, Stakes, reward_of
 from bm_env.errors import InputError, shown, warn
 from bm_env.losses.empirical import Empirical
+from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 
 _SMALLEST_LOSS, _LARGEST_LOSS = 1e-300, 1e250
@@ -35,13 +36,32 @@ def _either(condition: Any, first: Any, second: Any) -> Any:
     return first if condition else second
 
 
+def _start_edges(model: Model) -> Floats:
+    """They cut 0..1 into the states' shares of weighted starts: half even, and half by the
+    discounted time that drivers from every class spend there if they have no accident."""
+    time = np.zeros(len(model.quiet))
+    time[: len(model.scenario.scale)] = 1
+    ahead, factor = model.quiet, model.discount
+    for _ in range(48):  # each round doubles the steps summed
+        time += factor * np.bincount(ahead, time, len(time))
+        time[model.size :] = 0
+        ahead, factor = ahead[ahead], factor * factor
+    shares = time[: model.size] / time.sum() + 1 / model.size
+    return np.cumsum(shares / 2)[:-1]
+
+
 class Dynamics:
     """Starts episodes, draws accidents and settles them."""
 
-    def __init__(self, scenario: Scenario, exploring_starts: bool = False) -> None:
+    def __init__(self, scenario: Scenario, exploring_starts: bool | str = False) -> None:
         self.scenario = scenario
         self.model = model = scenario.model
         self.exploring_starts = exploring_starts
+        self._start_edges = _start_edges(model) if exploring_starts == "weighted" else None
+        if isinstance(exploring_starts, str) and self._start_edges is None:
+            warn(
+                f'exploring_starts={exploring_starts!r} is taken as True. Did you mean "weighted"?'
+            )
         self.chance = float(model.chance[0])
         self.quiet_reward = reward_of(model, model.premium)
         self.stakes = Stakes(model)
@@ -89,6 +109,8 @@ class Dynamics:
         model, strength = self.model, self.scenario.driver.prior_strength
         if classes is not None or not self.exploring_starts:
             state = np.full(count, self.scenario.scale.entry if classes is None else classes)
+        elif self._start_edges is not None:
+            state = self._start_edges.searchsorted(rng.random(count), "right")
         else:
             state = rng.integers(model.size, size=count)
         kind, loss = np.full(count, -1), np.zeros(count)

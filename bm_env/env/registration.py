@@ -5,7 +5,7 @@ import gymnasium
 from bm_env.env.single import EPISODE_STEPS
 
 # After the general id comes a ladder, from easy to hard.
-IDS = {
+IDS: dict[str, dict[str, str | float]] = {
     "BonusMalus-v0": {"scenario": "spain"},
     "BonusMalusThreeClass-v0": {"scenario": "three_class"},
     "BonusMalusSpain-v0": {"scenario": "spain"},
@@ -17,6 +17,11 @@ IDS = {
     "BonusMalusFrance-v0": {"scenario": "france"},
     "BonusMalusMorocco-v0": {"scenario": "morocco"},
     "BonusMalusMoroccoProposed-v0": {"scenario": "morocco_proposed"},
+    # The other tasks of the suite.
+    "BonusMalusLadderSix-v0": {"scenario": "ladder_6"},
+    "BonusMalusSwitzerlandFrequent-v0": {"scenario": "switzerland", "frequency": 0.6},
+    "BonusMalusTaiwanFrequent-v0": {"scenario": "taiwan", "frequency": 1.2, "periods": 12},
+    "BonusMalusBelgiumMonthly-v0": {"scenario": "belgium", "periods": 12},
 }
 
 

@@ -43,7 +43,10 @@ def check_one_step(steps: int, wrapper: str) -> None:
 class _Shaping:
     def __init__(self, env: Any, potential: bool) -> None:
         if not isinstance(env.unwrapped, BonusMalusEnv | BonusMalusVectorEnv):
-            raise InputError("Reward shaping needs a BonusMalus environment, or its native vector.")
+            raise InputError(
+                "Reward shaping needs a BonusMalus environment, or its native vector. It reads "
+                "the contract, so the bare track does not allow it."
+            )
         inner = env
         while inner is not env.unwrapped:
             if isinstance(inner, (*_CHANGE_REWARDS, ShapedReward, VectorShapedReward)):

@@ -49,7 +49,8 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
     - `scenario`: a preset's name, a path or a `Scenario`.
     - `observation`: "one-hot" or "compact".
     - `exploring_starts`: start in any state, mostly with a loss of the order of the premium
-      differences. Later losses follow the true law, so the optimal policy is the same.
+      differences. Later losses follow the true law, so the optimal policy is the same. With
+      "weighted", half of the starts are where drivers without accidents spend their time.
     - `hide_history`: with a `prior_strength`, hide the years and accidents so far.
     - Any key of `Scenario.replace`, such as `frequency=0.2`.
 
@@ -65,7 +66,7 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
         scenario: ScenarioLike = "spain",
         *,
         observation: str = "one-hot",
-        exploring_starts: bool = False,
+        exploring_starts: bool | str = False,
         hide_history: bool = False,
         render_mode: str | None = None,
         **changes: Any,

@@ -36,7 +36,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         scenario: ScenarioLike = "spain",
         *,
         observation: str = "one-hot",
-        exploring_starts: bool = False,
+        exploring_starts: bool | str = False,
         hide_history: bool = False,
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,

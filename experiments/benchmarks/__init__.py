@@ -1,5 +1,5 @@
-"""What we measure of ourselves. The modules time each job beside its peer, in one run, as
-docs/benchmarks.md describes. The experiment files make the agents' table in docs/agents.md.
+"""Our own timings. The modules time each job beside its peer, in one run, as docs/benchmarks.md
+describes.
 """
 
 import importlib.util

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium
 
+from agents.protocol import Watchers
 from bm_env import ShapedReward, load_scenario
 from experiments.benchmarks.timing import Row, seconds, versus
 
@@ -19,14 +20,13 @@ def _train(dummy: bool) -> tuple[float, float]:
     from agents import sb3
 
     def single() -> ShapedReward:
-        return ShapedReward(
-            gymnasium.make("BonusMalus-v0", exploring_starts=True, max_episode_steps=2)
-        )
+        env = gymnasium.make("BonusMalus-v0", exploring_starts="weighted", max_episode_steps=2)
+        return ShapedReward(env, potential=False)
 
     scenario = load_scenario("spain")
-    recipe = sb3.RECIPES["ppo"]
-    env: Any
-    env, arguments = recipe.prepare(scenario, recipe.defaults(scenario, {}))
+    recipe = sb3.AIDED["ppo"]
+    prepared = recipe.prepare(scenario, 0, recipe.defaults(scenario, {}), Watchers())
+    env: Any = prepared.env
     env = DummyVecEnv([single] * env.num_envs) if dummy else env
     inside, step = 0.0, env.step
 
@@ -39,7 +39,7 @@ def _train(dummy: bool) -> tuple[float, float]:
 
     env.step = timed_step
     with sb3.own_state():
-        model = sb3.PPO("MlpPolicy", env, seed=0, **arguments)
+        model = sb3.PPO("MlpPolicy", env, seed=0, **prepared.arguments)
         return seconds(lambda: model.learn(_STEPS, sb3.Bootstrap())), inside
 
 

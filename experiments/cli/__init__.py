@@ -13,7 +13,7 @@ import typer
 
 import bm_env
 import solvers
-from experiments.cli import exact, learning, questions, scenarios, studies
+from experiments.cli import exact, grading, questions, scenarios, studies, sweeps
 from experiments.output import terminal
 
 app = typer.Typer(
@@ -32,9 +32,10 @@ for _command in (
     exact.sample,
     exact.portfolio,
     questions.study,
-    learning.compare,
-    learning.grade,
-    learning.run,
+    sweeps.compare,
+    grading.grade,
+    sweeps.run,
+    sweeps.suite,
     studies.reproduce,
     studies.benchmark,
 ):

@@ -318,7 +318,7 @@ def portfolio(
     tables = [
         Table(
             "portfolio",
-            f"{scenario.name}: stationary law and relativities",
+            f"{scenario.name}: stationary law and relativities, hunger being the policy {policy}",
             columns,
             law,
             entry=scale.entry,

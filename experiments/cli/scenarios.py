@@ -15,7 +15,7 @@ from experiments.records.assumed import Assumed
 
 def list_presets(as_json: Json = False) -> None:
     """List the presets, with their environment ids."""
-    ids = {arguments["scenario"]: name for name, arguments in IDS.items()}
+    ids = {arguments["scenario"]: name for name, arguments in IDS.items() if len(arguments) == 1}
     rows = [
         {
             "name": name,

@@ -23,7 +23,7 @@ def plain(value: object) -> Any:
         return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith(__package__):
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("experiments."):
         pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         value = {field.name: each for field, each in pairs if not _omitted(field, each)}
     if isinstance(value, Mapping):
@@ -36,7 +36,11 @@ def plain(value: object) -> Any:
 
 
 def _omitted(field: dataclasses.Field[object], value: object) -> bool:
-    return "omit" in field.metadata and value is field.default
+    if "omit" not in field.metadata:
+        return False
+    if isinstance(value, float) and isinstance(field.default, float) and math.isnan(field.default):
+        return math.isnan(value)
+    return value is field.default
 
 
 def to_json(content: object) -> str:

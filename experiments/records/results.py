@@ -49,6 +49,10 @@ class Run(Identity):
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
     # None likewise, and NaN in a stored run that lacks it, which is written back as it was.
     gain_beyond_rule: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    # The regret of all decisions in training. None has no bound, and NaN was not measured.
+    cost_of_learning: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    # In the suite, the gain captured by a training of its own with each budget of steps.
+    gain_at: dict[str, float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
     integration_error: float
     barrier_error: float
     deterministic: bool | None = field(default=None, metadata=OMIT_DEFAULT)
@@ -82,10 +86,15 @@ class SolvedCase:
     barriers: Floats
     values: Floats
     gain: float
-    rule_regret: float  # of the better of the rule and always reporting
+    rule_regret: float
     always: ChainRecord
     optimal: ChainRecord
     price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
+
+    @property
+    def left_by_rule(self) -> float:
+        """What there is to gain beyond the better of the rule and always reporting."""
+        return min(self.rule_regret, self.gain)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
@@ -74,6 +75,17 @@ def class_axis(axes: Axes, classes: Sequence[str]) -> None:
     labels = [literal(classes[tick], 14) for tick in ticks.tolist()]
     axes.set_xticks(ticks, labels, rotation=90 if sum(map(len, labels)) > 30 else 0, fontsize=8)
     axes.set_xlabel("class")
+
+
+def nines(scores: ArrayLike) -> Floats:
+    """Where scores lie on a `nines_axis`: a step for each tenfold fall in what is left to gain."""
+    return -np.log10(np.clip(1 - np.asarray(scores), 1e-5, 1))
+
+
+def nines_axis(axis: Axis) -> None:
+    scores = [0, 0.9, 0.99, 0.999, 0.9999, 0.99999]
+    axis.set_ticks(nines(scores), [f"{100 * score:g}%" for score in scores], fontsize=8)
+    axis.axes.set(**{f"{axis.axis_name}lim": (-0.2, 5.2)})  # type: ignore[attr-defined]
 
 
 def lines(

@@ -3,11 +3,20 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import PercentFormatter
 
 from experiments.records.results import SolvedCase, map_axes
 from experiments.report import summary
-from experiments.report.drawing import MANY, Drawing, class_axis, colours, key, literal, panels
+from experiments.report.drawing import (
+    MANY,
+    Drawing,
+    class_axis,
+    colours,
+    key,
+    literal,
+    nines,
+    nines_axis,
+    panels,
+)
 from experiments.report.exact import chains
 from experiments.report.scores import Groups, Score
 
@@ -113,10 +122,12 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
         axes.update_datalim([(1, 10 * floor)])
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
     key(axes, beside=True)
-    caption = "Exact regret during training, a line for each seed. Infinite regret is not drawn."
+    anew = any(run.gain_at for runs in groups.values() for run in runs)
+    when = "after training anew with each budget" if anew else "during training"
+    caption = f"Exact regret {when}, a line for each seed. Infinite regret is not drawn."
     if case.gain > 0 and case.rule_regret == 0:
         caption += " The rule is optimal here."
-    elif 0 < case.gain == case.rule_regret < np.inf:
+    elif 0 < case.gain <= case.rule_regret and case.gain < np.inf:
         caption += " The rule is no better than always reporting here."
     return Drawing(f"{name}-regret", caption, figure)
 
@@ -128,15 +139,17 @@ def scores(rows: list[Score]) -> Drawing:
     for place, row in enumerate(rows):
         colour = named[row.agent]
         if row.low is not None and row.high is not None:
-            axes.plot(np.maximum([row.low, row.high], -1), [place] * 2, color=colour, lw=2)
-        axes.plot(max(row.mean, -1), place, "o" if row.mean > -1 else "<", color=colour)
+            axes.plot(nines([row.low, row.high]), [place] * 2, color=colour, lw=2)
+        axes.plot(nines(row.mean), place, "o", color=colour)
     labels = [literal(f"{row.scenario}: {row.agent}" if several else row.agent) for row in rows]
     axes.set_yticks(range(len(rows)), labels, fontsize=8)
-    axes.axvline(1, color="black", lw=1)
     axes.set(xlabel="gain captured (100% is optimal)", ylim=(len(rows) - 0.5, -0.5))
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.locator_params(axis="x", nbins=5)
-    caption = "Interquartile means over seeds with 95% bootstrap intervals, cut off at -100%."
+    nines_axis(axes.xaxis)
+    axes.grid(axis="x", color="#E6E8EB")
+    caption = (
+        "Interquartile means over seeds with 95% bootstrap intervals. Points at the ends of the "
+        "axis lie there or beyond."
+    )
     return Drawing("scores", caption, figure)
 
 

@@ -20,12 +20,18 @@ class Section:
     parts: Sequence[Part]
 
 
-def page_files(title: str, sections: Sequence[Section]) -> dict[str, str | bytes]:
-    """report.html and the figures, by their paths in a folder."""
+def page_files(
+    title: str,
+    sections: Sequence[Section],
+    progress: Callable[[float], object] = lambda share: None,
+) -> dict[str, str | bytes]:
+    """report.html and the figures, by their paths in a folder. `progress` gets the share drawn."""
+    count = sum(isinstance(part, Drawing) for section in sections for part in section.parts)
     files: dict[str, str | bytes] = {}
 
     def picture(drawing: Drawing) -> str:
         files[f"figures/{drawing.name}.pdf"] = drawing.render("pdf")
+        progress(len(files) / count)
         return _png(drawing)
 
     text = _render(title, sections, picture, with_pdf=True)

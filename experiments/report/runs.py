@@ -1,5 +1,7 @@
 """The report of a comparison or a sweep."""
 
+from collections.abc import Callable, Sequence
+
 from experiments.output.tables import from_rows
 from experiments.records.results import Results, SolvedCase
 from experiments.report import learning, scores, summary
@@ -8,7 +10,9 @@ from experiments.report.page import Part, Section, page_files
 _MOST_CASES = 24
 
 
-def report_files(results: Results) -> dict[str, str | bytes]:
+def report_files(
+    results: Results, opening: Sequence[Section], progress: Callable[[float], object]
+) -> dict[str, str | bytes]:
     overview: list[Part] = [
         "Regret is a policy's expected discounted cost above the optimum, averaged over the "
         "classes. Gain captured is 100% for the optimal policy and 0% for one that reports every "
@@ -18,6 +22,8 @@ def report_files(results: Results) -> dict[str, str | bytes]:
     ]
     if rows := scores.scores(results):
         overview.append(learning.scores(rows[-60:]))
+    if idle := [case.label for case in results.scenarios if case.gain == 0]:
+        overview.append(f"There is no gain to capture, and so no score, on {', '.join(idle)}.")
     if results.failures:
         keys = ("scenario", "label", "seed", "error")
         failures = [{key: getattr(run, key) for key in keys} for run in results.failures]
@@ -25,7 +31,7 @@ def report_files(results: Results) -> dict[str, str | bytes]:
     if len(results.scenarios) > _MOST_CASES:
         overview.append(f"The first {_MOST_CASES} scenarios follow. results.json holds them all.")
 
-    sections = [Section("Summary", overview)]
+    sections = [*opening, Section("Summary", overview)]
     for number, case in enumerate(results.scenarios[:_MOST_CASES], 1):
         groups = scores.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)
@@ -38,7 +44,7 @@ def report_files(results: Results) -> dict[str, str | bytes]:
         reasons = (chain.no_cftp for chain in summary.chains(case, groups).values())
         parts += dict.fromkeys(filter(None, reasons))
         sections.append(Section(case.label, parts))
-    return page_files("Learned against optimal reporting", sections)
+    return page_files("Learned against optimal reporting", sections, progress)
 
 
 def _describe(case: SolvedCase) -> str:

@@ -46,6 +46,17 @@ def gains(runs: Sequence[Run]) -> Floats:
     return np.array([-np.inf if run.gain_captured is None else run.gain_captured for run in runs])
 
 
+def beyond_rule(run: Run, case: SolvedCase) -> float:
+    """NaN where the rule leaves nothing to gain."""
+    if case.left_by_rule == 0:
+        return np.nan
+    if run.gain_beyond_rule is None:  # the cost has no bound
+        return -np.inf
+    if np.isnan(run.gain_beyond_rule) and case.left_by_rule < np.inf:  # not stored
+        return 1 - run.regret / case.left_by_rule
+    return run.gain_beyond_rule
+
+
 def interquartile_mean(strata: Sequence[Floats]) -> tuple[float, float | None, float | None]:
     """The mean of the middle half, and its 95% percentile bootstrap interval (Agarwal and others,
     2021). Seeds are resampled within each scenario. One seed gives no interval."""
@@ -72,6 +83,7 @@ class Score:
     low: float | None
     high: float | None
     longest: float | None = None  # seconds
+    beyond_rule: float | None = None  # the median
 
 
 def scores(results: Results) -> list[Score]:
@@ -83,7 +95,9 @@ def scores(results: Results) -> list[Score]:
             track, own = runs[0].on_track, gains(runs)
             pooled[label, track].append(own)
             longest = max(run.seconds for run in runs)
-            found.append(Score(case.label, label, track, own, *interquartile_mean([own]), longest))
+            beyond = float(np.median([beyond_rule(run, case) for run in runs]))
+            middle = interquartile_mean([own])
+            found.append(Score(case.label, label, track, own, *middle, longest, beyond))
     if len(cases) > 1:
         for (label, track), strata in pooled.items():
             every = np.concatenate(strata)
@@ -104,10 +118,11 @@ def score_tables(results: Results) -> list[Table]:
             "IQM": score.mean,
             "95% from": score.low,
             "95% to": score.high,
+            "beyond the rule": score.beyond_rule,
             "longest (s)": score.longest,
         }
         for score in scores(results)
     ]
     formats = dict.fromkeys(("median", "worst", "best", "IQM", "95% from", "95% to"), ".3%")
-    formats["longest (s)"] = ".1f"
+    formats |= {"beyond the rule": ",.1%", "longest (s)": ".1f"}
     return [from_rows("scores", "Gain captured over seeds", rows, formats)] if rows else []

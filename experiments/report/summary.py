@@ -7,7 +7,7 @@ import numpy as np
 from experiments.output.tables import Cell, Column, Table, from_rows, text
 from experiments.records.indicators import SAMPLES, ChainRecord, PortfolioRecord, labels
 from experiments.records.results import Run, SolvedCase
-from experiments.report.scores import Groups, gains
+from experiments.report.scores import Groups, beyond_rule, gains
 
 
 def typical(runs: Sequence[Run]) -> Run:
@@ -59,7 +59,8 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
             "seed": str(run.seed),
             "regret": run.regret,
             "gain captured": gains([run]).item() if case.gain != 0 else None,
-            "beyond the rule": _beyond_rule(run, case),
+            "beyond the rule": beyond_rule(run, case),
+            "cost of learning": np.inf if run.cost_of_learning is None else run.cost_of_learning,
             "steps": run.steps,
             "seconds": run.seconds,
         }
@@ -69,20 +70,13 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
     title = f"Runs. The whole gain over always reporting is {text(case.gain)}"
     if 0 < case.rule_regret < case.gain:
         title += f", and the rule leaves {text(case.rule_regret)}"
+    elif 0 < case.gain <= case.rule_regret:
+        title += ", and the rule is no better, so always reporting stands in for it"
     if case.gain == 0:
         title = "Runs. There is no gain to capture: always reporting is optimal here"
     formats = {"gain captured": ".3%", "beyond the rule": ",.1%", "seconds": ".1f"}
+    formats["cost of learning"] = ".3g"
     return from_rows("runs", title, rows, formats)
-
-
-def _beyond_rule(run: Run, case: SolvedCase) -> float | None:
-    if case.rule_regret == 0:
-        return None
-    if run.gain_beyond_rule is None:  # the cost has no bound
-        return -np.inf
-    if np.isnan(run.gain_beyond_rule):  # not stored
-        return 1 - run.regret / case.rule_regret if case.rule_regret < np.inf else None
-    return run.gain_beyond_rule
 
 
 def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:

@@ -26,7 +26,7 @@ from experiments.sweep.runs import Job, Success
 
 _SUMMARIES = ("results.json", "results.csv", "report.html", "figures")
 _COLUMNS = ("steps", "seconds", "regret", "gain_captured", "barrier_error", "integration_error")
-_FIGURE = re.compile(r"(scores|scenario-\d+-(barriers|reporting|regret|chains))\.pdf")
+_FIGURE = re.compile(r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains))\.pdf")
 
 
 def load_results(folder: str | os.PathLike[str]) -> Json:
@@ -35,7 +35,9 @@ def load_results(folder: str | os.PathLike[str]) -> Json:
     with located(path):
         results = _results_in(path.parent)
         if results is None:
-            raise InputError("there are no results here. Give a folder made by compare or run.")
+            raise InputError(
+                "there are no results here. Give a folder made by compare, run or suite."
+            )
         return results
 
 
@@ -184,4 +186,6 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
         row["track"] = run.track
     if run.gain_beyond_rule is not None and not math.isnan(run.gain_beyond_rule):
         row["gain_beyond_rule"] = run.gain_beyond_rule
-    return row
+    if run.cost_of_learning is None or not math.isnan(run.cost_of_learning):
+        row["cost_of_learning"] = run.cost_of_learning
+    return row | {f"gain_at_{steps}": gain for steps, gain in (run.gain_at or {}).items()}

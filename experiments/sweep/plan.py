@@ -74,7 +74,7 @@ def _points(axes: Json) -> list[Json]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def _named(name: str, parameters: Json) -> str:
+def named(name: str, parameters: Json) -> str:
     listed = ", ".join(f"{key}={value}" for key, value in parameters.items())
     return f"{name} ({listed})" if listed else name
 
@@ -86,11 +86,11 @@ def _cases(entry: object, points: list[Json], folder: Path) -> list[Case]:
         raise InputError(
             f"scenarios holds {shown(entry)}. Give a name, a path, or {{ scenario = ... }}."
         )
-    named = source in PRESETS or not (Path(source).suffix or (folder / source).exists())
-    scenario = load_scenario(source if named else folder / source)
+    is_preset = source in PRESETS or not (Path(source).suffix or (folder / source).exists())
+    scenario = load_scenario(source if is_preset else folder / source)
     cases = []
     for parameters in (own | point for point in points):
-        label = _named(scenario.name, parameters)
+        label = named(scenario.name, parameters)
         with located(label):
             if fixed := [key for key in parameters if key in _FIXED]:
                 raise InputError(
@@ -119,11 +119,11 @@ def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
     agents = []
     for agent in given:
         for point in _points(grids.get(agent.name, {})):
-            label = agent.label or _named(agent.title, agent.settings)
+            label = agent.label or named(agent.title, agent.settings)
             settings = (
                 ({} if file.steps is None else {"steps": file.steps}) | agent.settings | point
             )
-            changes = {"label": _named(label, point), "settings": settings}
+            changes = {"label": named(label, point), "settings": settings}
             agents.append(agent.model_copy(update=changes))
     return agents
 

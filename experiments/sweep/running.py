@@ -10,6 +10,7 @@ from bm_env.errors import whole
 from experiments.output import terminal
 from experiments.records.as_json import Json, plain
 from experiments.records.results import Failure, Results, Run
+from experiments.report.page import Section
 from experiments.report.runs import report_files
 from experiments.sweep import cluster, workers
 from experiments.sweep.folder import Folder
@@ -31,7 +32,14 @@ def run_experiment(
     return plain(run_jobs(read_experiment(Path(path)), Path(out), workers, scheduler))
 
 
-def run_jobs(jobs: list[Job], out: Path, count: int | None, scheduler: str | None) -> Results:
+def run_jobs(
+    jobs: list[Job],
+    out: Path,
+    count: int | None,
+    scheduler: str | None,
+    opening: Callable[[Results], Section] | None = None,
+) -> Results:
+    """`opening` makes the first section of the report."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = whole("workers", (cores or 1) if count is None else count, 1, 1024)
     folder = Folder(out)
@@ -65,7 +73,9 @@ def run_jobs(jobs: list[Job], out: Path, count: int | None, scheduler: str | Non
         runs=[replace(runs[job.key], **vars(job.identity())) for job in jobs if job.key in runs],
         failures=[failure(job, errors[job.key].error) for job in jobs if job.key in errors],
     )
-    if kept := folder.write(results, report_files(results)):
+    with terminal.progress("drawing the report", 1) as move_to:
+        report = report_files(results, [opening(results)] if opening else [], move_to)
+    if kept := folder.write(results, report):
         terminal.note(f"The earlier results differ from these. They are kept in {kept}.")
     return results
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import math
 import platform
 import sys
 import threading
@@ -17,14 +18,16 @@ from threadpoolctl import threadpool_limits
 import bm_env
 import solvers
 from agents import own_agent, training
-from agents.protocol import Settings
+from agents.protocol import Settings, Trained, Watchers, ignore
 from bm_env import Policy, Scenario
 from bm_env.arrays import Floats
+from bm_env.env.dynamics import Move
 from experiments.records import indicators
 from experiments.records.as_json import Json, as_stored, to_json
 from experiments.records.assumed import Assumed
 from experiments.records.results import Checkpoint, Failure, Identity, Run, SolvedCase, map_axes
 from solvers.grader.grading import rule_regret
+from solvers.grader.regret import Regrets
 
 _CHECKPOINTS = 12
 # SB3 seeds global generators, so two runs must not share a process at once.
@@ -60,6 +63,7 @@ class Job:
     seed: int
     source: own_agent.Source | None = None  # of a user's own agent
     track: str = "aided"
+    budgets: tuple[int, ...] = ()  # in the suite, the steps of each training; the last is the run's
 
     @cached_property
     def key(self) -> str:
@@ -67,7 +71,7 @@ class Job:
         settings, code = sorted(self.settings.items()), self.source.text if self.source else ""
         parts = [self.case.key, self.agent, self.plain, settings, self.seed, code]
         implied = self.track == training.track_of(None, self.plain)  # stored ids name no track
-        return digest(parts if implied else [*parts, self.track])
+        return digest([*parts, *([] if implied else [self.track]), *self.budgets])
 
     def identity(self) -> Identity:
         return as_stored(
@@ -121,28 +125,57 @@ def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outc
             return failure(job, f"{type(error).__name__}: {error}")
 
 
+class _Progress:
+    """What is seen of a training from outside: its regret now and then, and its cost so far."""
+
+    def __init__(
+        self, scenario: Scenario, total: int, due: list[float], show: Callable[[float], object]
+    ) -> None:
+        self._scenario, self._regrets = scenario, Regrets(scenario)
+        self._total, self._due, self._show = total, due, show
+        self.curve: list[Checkpoint] = []
+        self.cost = np.nan  # until a move is seen: an aided agent of the user's own shows none
+        self.seconds = 0.0  # spent here, and not on training
+
+    def policy(self, steps: int, policy: Callable[[], Policy]) -> None:
+        self._show(min(steps / self._total, 1))
+        if self._due and self._due[0] <= steps < self._total:
+            self._due, began = [later for later in self._due if later > steps], time.perf_counter()
+            self.curve.append(Checkpoint(steps, solvers.grade(self._scenario, policy()).regret))
+            self.seconds += time.perf_counter() - began
+
+    def moves(self, move: Move) -> None:
+        began = time.perf_counter()
+        self.cost = (0.0 if math.isnan(self.cost) else self.cost) + self._regrets.total(move)
+        self.seconds += time.perf_counter() - began
+
+
 def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | None) -> Outcome:
+    def train(steps: int, watchers: Watchers) -> Trained:
+        settings = job.settings | {"steps": steps}
+        return training.train_with(
+            settings, job.agent, scenario, job.seed, job.plain, job.track, watchers
+        )
+
+    def graded(trained: Trained) -> solvers.Grade:
+        layout = "one-hot" if job.track == "bare" else None
+        return solvers.grade(scenario, trained.policy, observation=layout)
+
+    # An agent may plan for its budget, and one of the user's own shows nothing before its end.
+    # So each of the suite's smaller budgets gets a training of its own, and the curve is theirs.
+    grades = {}
+    for steps in job.budgets[:-1]:
+        grades[steps] = graded(train(steps, Watchers()))
+        if job.source is not None:
+            own_agent.use_source(job.agent, job.source)
+    curve = [Checkpoint(steps, grade.regret) for steps, grade in grades.items()]
+
     total = job.settings["steps"]
-    due = list(np.geomspace(total / 100, total, _CHECKPOINTS)[:-1])
-    curve: list[Checkpoint] = []
-    grading = 0.0
-
-    def watch(steps: int, policy: Callable[[], Policy]) -> None:
-        nonlocal due, grading
-        if progress:
-            progress(min(steps / total, 1))
-        if due and due[0] <= steps < total:
-            due, began = [later for later in due if later > steps], time.perf_counter()
-            curve.append(Checkpoint(steps, solvers.grade(scenario, policy()).regret))
-            grading += time.perf_counter() - began
-
-    began = time.perf_counter()
-    trained = training.train_with(
-        job.settings, job.agent, scenario, job.seed, job.plain, job.track, watch
-    )
-    seconds = time.perf_counter() - began - grading
-    layout = "one-hot" if job.track == "bare" else None
-    grade = solvers.grade(scenario, trained.policy, observation=layout)
+    due = [] if job.budgets else list(np.geomspace(total / 100, total, _CHECKPOINTS)[:-1])
+    seen, began = _Progress(scenario, total, due, progress or ignore), time.perf_counter()
+    trained = train(total, Watchers(seen.policy, seen.moves))
+    seconds = time.perf_counter() - began - seen.seconds
+    grades[total] = grade = graded(trained)
     run = Run(
         **vars(job.identity()),
         track=job.track,
@@ -150,13 +183,15 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
         regret=grade.regret,
         gain_captured=grade.gain_captured,
         gain_beyond_rule=grade.gain_beyond_rule,
+        cost_of_learning=seen.cost,
+        gain_at={str(steps): grades[steps].gain_captured for steps in job.budgets} or None,
         integration_error=grade.integration_error,
         barrier_error=indicators.barrier_error(grade),
         deterministic=grade.deterministic,
         checked=True,
         steps=trained.steps,
         seconds=seconds,
-        curve=[*curve, Checkpoint(trained.steps, grade.regret)],
+        curve=[*curve, *seen.curve, Checkpoint(trained.steps, grade.regret)],
         chain=indicators.induced(scenario, grade.behaviour, job.seed),
         reporting=_reporting(grade).round(3),
         versions=versions(),

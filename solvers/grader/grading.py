@@ -58,7 +58,8 @@ class Grade:
 class Yardsticks:
     optimum: Optimum
     always: Floats  # its values
-    rule: Floats  # those of the rule, or of `always` where that is better
+    rule: Floats
+    better: Floats  # of those two
 
 
 # Training grades one scenario many times.
@@ -71,14 +72,17 @@ def yardsticks(scenario: Scenario) -> Yardsticks:
         always = bellman.value_of(behaviour_of(scenario, "always"))
         rule = bellman.value_of(behaviour_of(scenario, "rule"))
         better = rule if bellman.mean(rule, always) < bellman.mean(always, always) else always
-        _KEPT[scenario] = Yardsticks(bellman.optimise(), always, better)
+        _KEPT[scenario] = Yardsticks(bellman.optimise(), always, rule, better)
     return _KEPT[scenario]
 
 
 def rule_regret(scenario: Scenario) -> float:
-    """What is left to gain beyond the rule. It is 0 where that is no more than rounding."""
+    """It is 0 where that is no more than rounding."""
     bellman, known = operator(scenario.model), yardsticks(scenario)
-    if _share_gained(bellman, known.rule, known.rule, known) is None:
+    if (
+        _share_gained(bellman, known.better, known.better, known) is None
+        and known.better is known.rule
+    ):
         return 0.0
     return bellman.excess(known.rule, known.optimum.sweep.values)
 
@@ -121,7 +125,7 @@ def grade(
         integration_error=grid_error + _probing_error(bellman, examined, values, best.barriers),
         behaviour=behaviour,
         deterministic=examined.deterministic,
-        gain_beyond_rule=_share_gained(bellman, values, known.rule, known),
+        gain_beyond_rule=_share_gained(bellman, values, known.better, known),
     )
 
 

@@ -31,7 +31,7 @@ _NOT_OURS = (
 )
 
 
-class _Regrets:
+class Regrets:
     def __init__(self, scenario: Scenario) -> None:
         self._bellman, self._best = operator(scenario.model), yardsticks(scenario).optimum.sweep
 
@@ -51,6 +51,10 @@ class _Regrets:
             return 0.0
         return float(self.of(Move(*(np.array([part]) for part in move)))[0])
 
+    def total(self, move: Move) -> float:
+        """Of a single or a vector environment's move."""
+        return float(self.of(move).sum()) if np.ndim(move.loss) else self.of_one(move)
+
 
 class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Adds `info["regret"]`: what the decision just taken costs more than the best one.
@@ -69,7 +73,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             raise InputError(_NOT_OURS)
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._base, self._regrets = env.unwrapped, _Regrets(env.unwrapped.scenario)
+        self._base, self._regrets = env.unwrapped, Regrets(env.unwrapped.scenario)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -86,7 +90,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
 
 class _NativeCopies:
     def __init__(self, env: BonusMalusVectorEnv) -> None:
-        self._env, self._regrets = env, _Regrets(env.scenario)
+        self._env, self._regrets = env, Regrets(env.scenario)
 
     def steps_taken(self) -> Ints:
         return np.array([self._env.steps_taken])
@@ -102,7 +106,7 @@ class _LoopedCopies:
         if not all(env.call("has_wrapper_attr", "last_move")):
             raise InputError(_NOT_OURS)
         self._env = env
-        self._regrets = [_Regrets(scenario) for scenario in env.get_attr("scenario")]
+        self._regrets = [Regrets(scenario) for scenario in env.get_attr("scenario")]
 
     def steps_taken(self) -> Ints:
         return np.array(self._env.get_attr("steps_taken"))

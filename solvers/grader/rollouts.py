@@ -27,7 +27,7 @@ from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from solvers.grader import sb3_models
 from solvers.grader.black_box import BlackBox, Shape, check_view, is_black_box, observer_for
-from solvers.grader.grading import grade
+from solvers.grader.grading import grade, rule_regret
 from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
 
@@ -54,6 +54,7 @@ class RolloutGrade:
     episodes: int
     deterministic: bool | None = None
     hide_history: bool = False
+    gain_beyond_rule: float | None = None
 
 
 def grade_by_rollouts(
@@ -100,7 +101,9 @@ def grade_by_rollouts(
     if not gain:
         return RolloutGrade(regret, (low, high), None, None, episodes, *how)
     shares = 1 - high / gain, 1 - low / gain
-    return RolloutGrade(regret, (low, high), 1 - regret / gain, shares, episodes, *how)
+    left = min(rule_regret(scenario), gain)
+    beyond = 1 - regret / left if left else None
+    return RolloutGrade(regret, (low, high), 1 - regret / gain, shares, episodes, *how, beyond)
 
 
 def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:

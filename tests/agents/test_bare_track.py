@@ -14,6 +14,7 @@ import solvers
 from agents.bare_env import Budget, EnvMaker
 from agents.training import load_policy, train
 from bm_env import InputError, Kind, load_scenario
+from solvers.grader.regret import Regrets
 
 OWN = """
 import numpy as np
@@ -27,6 +28,15 @@ def drive(make_env, seed, steps, extra=0, track=None):
 
 def peek(make_env, seed, steps):
     return "optimal"
+
+def forget(make_env, seed, steps):
+    pass
+
+def options(make_env, seed, steps):
+    make_env(4, exploring_starts=True)
+
+def classes(scenario, seed, steps):
+    return len(scenario.scale)
 
 def told(scenario, seed, steps, track):
     return np.full(len(scenario.scale), track)
@@ -69,7 +79,7 @@ def leaks(start):
 
 
 def test_a_learner_cannot_reach_the_scenario():
-    make_env = EnvMaker(SPAIN, Budget(100), 0)
+    make_env = EnvMaker(SPAIN, Budget(100, Regrets(SPAIN).total), 0)
     single, vector = make_env(), make_env(3)
     answers = [single.reset(), single.step(1), vector.reset(), vector.step([0, 1, 0])]
     assert not leaks([make_env, single, vector, answers])
@@ -123,8 +133,22 @@ def test_an_own_agent_is_counted_and_stopped(cli, tmp_path):
     assert row["track"] == "bare"
     (failed,) = cli(*command, "bare_own:drive", "--set", "extra=11", code=1)["failures"]
     assert "budget of 200 steps" in failed["error"]
-    (failed,) = cli(*command, "bare_own:peek", code=1)["failures"]
-    assert "did not learn" in failed["error"]
+
+
+@pytest.mark.usefixtures("own")
+@pytest.mark.parametrize(
+    ("agent", "track", "message"),
+    [
+        ("peek", "bare", "did not learn"),
+        ("forget", "bare", "returned None"),
+        ("options", "bare", "no option exploring_starts"),
+        ("classes", "bare", "--track aided"),
+        ("drive", "aided", "--track bare"),
+    ],
+)
+def test_an_own_agents_slips_are_named(agent, track, message):
+    with pytest.raises((InputError, AttributeError), match=message):
+        train(f"bare_own:{agent}", "spain", track=track)
 
 
 @pytest.mark.usefixtures("own", "blank_pictures")
@@ -205,10 +229,12 @@ def test_lspi_learns_a_short_contract_where_its_episodes_lead():
 
 
 def test_lspi_knows_nothing_before_it_has_seen_it():
-    policy = train("lspi", load_scenario("belgium"), track="bare", steps=1).policy
+    with pytest.warns(bm_env.InputWarning, match="more steps"):
+        policy = train("lspi", load_scenario("belgium"), track="bare", steps=1).policy
     assert not policy.state_barriers.any()
 
 
+@pytest.mark.filterwarnings("ignore:In 60 steps")
 @settings(max_examples=15)
 @given(scenarios(periods=(1, 2)))
 def test_lspi_gives_barriers_on_any_scale(scenario):

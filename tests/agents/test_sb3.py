@@ -44,11 +44,18 @@ def test_the_adapter_acts_like_dummy_vec_env(horizon):
 
 
 @pytest.mark.parametrize(
-    ("agent", "steps"),
-    [("q-learning", 10**6), ("ppo", 150_000), ("a2c", 300_000), ("dqn", 300_000)],
+    ("agent", "track", "steps"),
+    [
+        ("q-learning", "aided", 10**6),
+        ("ppo", "aided", 40_000),
+        ("a2c", "aided", 150_000),
+        ("dqn", "aided", 60_000),
+        ("ppo", "bare", 40_000),
+        ("dqn", "bare", 60_000),
+    ],
 )
-def test_agents_learn_and_keep_their_grade_when_reloaded(agent, steps, tmp_path):
-    trained = train(agent, BUSY, steps=steps)
+def test_agents_learn_and_keep_their_grade_when_reloaded(agent, track, steps, tmp_path):
+    trained = train(agent, BUSY, track=track, steps=steps)
     grade = solvers.grade(BUSY, trained.policy)
     accident_free = solvers.solve(BUSY.replace(frequency=0))
     assert solvers.grade(BUSY, accident_free).gain_captured < 0.9 < grade.gain_captured
@@ -63,7 +70,7 @@ def test_agents_learn_and_keep_their_grade_when_reloaded(agent, steps, tmp_path)
 def test_three_step_episodes_learn_the_endless_value(agent):
     """Taken for an ending, the time limit would leave the value at under half of this."""
     scenario = BUSY.replace(base_premium=0.2, losses=bm_env.Exponential(0.1), frequency=0.1)
-    model = train(agent, scenario, steps=130_000, episode_steps=3, shaped=False, copies=64).policy
+    model = train(agent, scenario, steps=50_000, episode_steps=3, shaped=False, copies=64).policy
     seen = torch.as_tensor(bm_env.Observer(scenario).encode(range(5), 0))
     with torch.no_grad():
         values = model.q_net(seen).amax(1) if agent == "dqn" else model.policy.predict_values(seen)
@@ -82,6 +89,14 @@ def test_a_seed_fixes_the_result_whoever_watches(agent):
     policies = [train(agent, BUSY, steps=4096, seed=s, watch=w).policy for s, w in runs]
     first, watched, other = (solvers.grade(BUSY, policy).regret for policy in policies)
     assert first == watched != other
+
+
+@pytest.mark.parametrize("agent", ["ppo", "dqn"])
+@pytest.mark.parametrize("track", [{"plain": True}, {"track": "bare"}, {"track": "aided"}])
+@pytest.mark.parametrize("steps", [1, 203])
+def test_no_network_goes_past_its_budget(agent, track, steps):
+    trained = train(agent, BUSY.replace(periods=2, horizon=3), steps=steps, **track)
+    assert 0.99 * steps <= trained.steps <= steps
 
 
 def test_plain_is_the_librarys_defaults_with_the_drivers_discount():

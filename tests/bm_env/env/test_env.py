@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
-from helpers import SPAIN
+from helpers import SPAIN, assert_chi_square
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -242,3 +242,17 @@ def test_shaping_caps_rewards_only_far_above_the_barriers(name):
     rewards = envs.step(actions)[1]
     assert_allclose(rewards[info["loss"] == 0], 0, atol=1e-9)
     assert -1 < rewards.min() < -0.2  # the cap is at -2
+
+
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_weighted_starts_are_half_where_claim_free_drivers_are(horizon):
+    scenario = SPAIN.replace(horizon=horizon)
+    envs = gymnasium.make_vec(
+        "BonusMalus-v0", 500_000, scenario=scenario, exploring_starts="weighted"
+    )
+    time = np.zeros(5)
+    for start in range(5):
+        for year in range(horizon or 500):
+            time[max(start - year, 0)] += 1.05**-year
+    counts = np.bincount(envs.reset(seed=0)[1]["class"])
+    assert_chi_square(counts, (time / time.sum() + 1 / 5) / 2)

@@ -1,0 +1,82 @@
+"""What a network on the bare track takes from a first stretch of driving, in place of the contract.
+
+The sizes are then fixed, since stored steps would go stale under statistics that move.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorWrapper
+
+from agents.bare_env import BareVectorEnv, EnvMaker
+from bm_env.arrays import Flags, Floats
+
+_LONGEST_CONSEQUENCE = 50  # years, where the discount sets no nearer limit
+_SCALE = 6  # spreads: about what a claim costs, so that TD errors stay below 1
+
+
+@dataclass(frozen=True)
+class Sizes:
+    centre: float  # the mean reward of a step without an accident
+    spread: float  # from the cheapest premium seen to the dearest, in reward
+    floor: float  # a held loss that takes the reward below this should have been reported
+    top: float  # the observation's entry for the largest loss that did not
+    periods: int
+
+
+def measure(make_env: EnvMaker, steps: int, seed: int) -> Sizes:
+    """Drive for at most `steps`, deciding at random."""
+    copies = max(steps // 500, 1)
+    env, rng = make_env(copies), np.random.default_rng([seed, 1])
+    columns = env.columns
+    wanted = [columns[name].start for name in ("accident", "loss", "period") if name in columns]
+    observations, _ = env.reset()
+    rows = [np.zeros((0, 2 + len(wanted)))]
+    for _ in range(steps // copies):
+        actions, seen = rng.integers(2, size=copies), observations[:, wanted]
+        observations, rewards, terminated, truncated, _ = env.step(actions)
+        rows.append(np.column_stack([actions, rewards, seen]))
+        if (ended := terminated | truncated).any():
+            observations, _ = env.reset(options={"reset_mask": ended})
+    action, reward, accident, loss, *rest = np.concatenate(rows).T
+    period = rest[0] if rest else np.zeros_like(reward)
+    return _sizes(reward, accident > 0, action > 0, loss, period, env.discount)
+
+
+def _sizes(
+    reward: Floats, hit: Flags, reported: Flags, loss: Floats, period: Floats, discount: float
+) -> Sizes:
+    premiums = reward[~hit & (period == 0)]
+    if not len(premiums):
+        premiums = reward if len(reward) else np.zeros(1)
+    spread = float(np.ptp(premiums) or np.abs(premiums).max() or 1)
+    periods = round(1 / period[period > 0].min()) if period.any() else 1
+    # No claim costs more than the whole spread in every year to come.
+    years = 1 / max(1 - discount**periods, 1 / _LONGEST_CONSEQUENCE)
+    floor = reward[~hit | reported].min(initial=premiums.min()) - years * spread
+    held = hit & ~reported & (reward > floor)
+    top = float(loss[held].max()) if held.any() else math.log(100)
+    centre = reward[~hit].mean() if (~hit).any() else premiums.mean()
+    return Sizes(float(centre), spread, float(floor), max(top, 0.1), periods)
+
+
+class Rescaled(VectorWrapper):
+    """Rewards centred, scaled and capped by the `Sizes`, and episodes cut at random.
+
+    Drivers gather in one class within a few years, so each new start shows the others again.
+    """
+
+    def __init__(self, env: BareVectorEnv, sizes: Sizes, years: int, seed: int) -> None:
+        super().__init__(env)
+        self._sizes, self._rng = sizes, np.random.default_rng([seed, 3])
+        # A contract with a horizon ends by itself, and its late years need their visits too.
+        self._cut_chance = 0 if "years_left" in env.columns else 1 / (years * sizes.periods)
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        sizes = self._sizes
+        rewards = (np.maximum(rewards, sizes.floor) - sizes.centre) / (_SCALE * sizes.spread)
+        cut = self._rng.random(self.num_envs) < self._cut_chance
+        return observations, rewards, terminated, truncated | cut, info

@@ -1,0 +1,128 @@
+"""The command that grades a saved policy."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import solvers
+from bm_env import InputError
+from experiments.cli.options import (
+    AllRows,
+    Deterministic,
+    Given,
+    Json,
+    Observation,
+    Out,
+    Statistics,
+    how_asked,
+    takes_scenario,
+)
+from experiments.cli.output import answer, export
+from experiments.output import terminal
+from experiments.output.tables import Cell, Column, Table, from_rows, text
+from experiments.records.assumed import Assumed
+from experiments.records.indicators import barrier_error
+
+_GRADE_KEYS = (
+    "barriers",
+    "regret",
+    "gain_captured",
+    "gain_beyond_rule",
+    "integration_error",
+    "gain",
+    "values",
+    "optimal_barriers",
+)
+
+
+@takes_scenario
+def grade(
+    given: Given,
+    policy: Annotated[
+        str,
+        typer.Argument(
+            help="Barriers (CSV, xlsx, JSON), a saved model, or rule, always or never. "
+            "SB3 files run code when loaded.",
+            metavar="FILE",
+            show_default=False,
+        ),
+    ] = "",
+    observation: Observation = None,
+    deterministic: Deterministic = True,
+    vec_normalize: Statistics = None,
+    rollouts: Annotated[
+        bool, typer.Option("--rollouts", help="Estimate the grade, for a model with memory.")
+    ] = False,
+    episodes: Annotated[int | None, typer.Option(help="Of the rollouts; default 100,000.")] = None,
+    hide_history: Annotated[
+        bool, typer.Option("--hide-history", help="It was trained so: grade it by rollouts.")
+    ] = False,
+    out: Out = None,
+    all_rows: AllRows = False,
+    as_json: Json = False,
+) -> None:
+    """Grade a saved policy against the exact optimum."""
+    if not policy:
+        raise InputError("Give a scenario and a policy: bm-env grade SCENARIO FILE.")
+    scenario, loaded = given.one_driver(), given.policy(policy, vec_normalize)
+    asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
+    if rollouts or hide_history:
+        asking |= {} if episodes is None else {"episodes": episodes}
+        with terminal.counting("rollouts", 1) as add:
+            rolled = solvers.grade_by_rollouts(
+                scenario, loaded, hide_history=hide_history or None, progress=add, **asking
+            )
+        _show_rollouts(rolled, how_asked(loaded, deterministic), Assumed.of(scenario), out, as_json)
+        return
+    if episodes is not None:
+        raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
+    result = solvers.grade(scenario, loaded, **asking)
+    columns: dict[str, Column] = {"class": scenario.scale.classes, "barrier": result.barriers}
+    columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
+    table = Table("grade", f"{policy} on {scenario.name}", columns, entry=scenario.scale.entry)
+    content = {"classes": scenario.scale.classes, "barrier_error": barrier_error(result)}
+    content |= {key: getattr(result, key) for key in _GRADE_KEYS}
+    asked = how_asked(loaded, deterministic)
+    content |= asked
+    verdict = _verdict(result, asked["deterministic"])
+    verdict += f" Integration error {result.integration_error:.1e}."
+    assumed = Assumed.of(scenario)
+    export(out, lambda: [table], assumed)
+    answer(content, [table, verdict], as_json, assumed, all_rows)
+
+
+def _show_rollouts(
+    result: solvers.RolloutGrade,
+    asked: dict[str, bool | None],
+    assumed: Assumed,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    low, high = result.regret_interval
+    verdict = _verdict(result, asked["deterministic"]) + (
+        f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
+        f"episodes{' with the history hidden' if result.hide_history else ''}."
+    )
+    row: dict[str, Cell] = {"regret": result.regret, "95% from": low, "95% to": high}
+    export(
+        out,
+        lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])],
+        assumed,
+    )
+    answer(asdict(result) | asked, [verdict], as_json, assumed)
+
+
+def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool | None) -> str:
+    how = {None: "", True: "The deterministic model. ", False: "The model as it samples. "}
+    regret = f"{how[deterministic]}Regret {text(result.regret)}"
+    if result.gain_captured is None:
+        return f"{regret}. There is no gain to capture here."
+    verdict = f"{regret}; gain captured {text(result.gain_captured, '.3%')}."
+    if result.gain_beyond_rule is None:
+        return verdict
+    beyond = "the rule"
+    if result.gain_beyond_rule == result.gain_captured != 1:
+        beyond = "always reporting, which the rule does not beat here,"
+    return f"{verdict} Gain beyond {beyond} {text(result.gain_beyond_rule, ',.1%')}."

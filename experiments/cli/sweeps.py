@@ -1,0 +1,169 @@
+"""Commands that train agents into a result folder."""
+
+import itertools
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from agents.protocol import Settings
+from agents.training import AGENTS
+from bm_env import InputError, load_scenario
+from experiments.cli.options import Given, Json, note_idle_moves, takes_scenario
+from experiments.cli.output import Parts, answer
+from experiments.output import terminal
+from experiments.records.as_json import plain as as_plain
+from experiments.records.results import Results
+from experiments.report import scores, summary
+
+if TYPE_CHECKING:
+    from experiments.sweep.plan import AgentEntry
+
+Agents = Annotated[
+    list[str] | None,
+    typer.Option(help=f"{', '.join(AGENTS)} or module:function; default lspi. Repeat it."),
+]
+Seeds = Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")]
+Plain = Annotated[bool, typer.Option("--plain", help="SB3's defaults, on the bare track.")]
+Track = Annotated[
+    str | None, typer.Option(help="aided (default), or bare: ordinary driving alone.")
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", help="KEY=VALUE or AGENT.KEY=VALUE changes a setting. Repeat it."),
+]
+ResultFolder = Annotated[
+    Path | None, typer.Option(help="The result folder. Finished runs are reused.")
+]
+Workers = Annotated[int | None, typer.Option(help="Local processes; default one a core.")]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
+
+
+@takes_scenario
+def compare(
+    given: Given,
+    agent: Agents = None,
+    seeds: Seeds = 1,
+    steps: Annotated[int | None, typer.Option(help="Instead of the recipe's steps.")] = None,
+    plain: Plain = False,
+    track: Track = None,
+    changes: Changes = None,
+    workers: Annotated[int, typer.Option(help="How many runs at a time.")] = 1,
+    out: ResultFolder = None,
+    as_json: Json = False,
+) -> None:
+    """Train agents, grade them against the exact optimum, and show the chains they induce."""
+    from experiments.sweep import plan, running
+
+    scenario = given.one_driver()
+    agents = _entries(agent, plain, track, changes, {} if steps is None else {"steps": steps})
+    jobs = plan.jobs([plan.case(scenario.name, scenario, {})], agents, plan.seed_list(seeds))
+    fresh = (Path("results", f"compare-{number}") for number in itertools.count(1))
+    out = out or next(path for path in fresh if not path.exists())
+    results = running.run_jobs(jobs, out, workers, None)
+    case = results.scenarios[0]
+    groups = scores.by_agent(results, case)
+    over_seeds = scores.score_tables(results) if seeds > 1 else []
+    _finish(results, [*summary.case_tables(case, groups), *over_seeds], out, as_json)
+
+
+def run(
+    experiment: Annotated[Path, typer.Argument(help="An experiment file (TOML).")],
+    out: ResultFolder = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Run scenarios x grid x agents x seeds. Run it again to resume."""
+    from experiments.sweep import plan, running
+
+    out = out or Path("results", experiment.stem)
+    results = running.run_jobs(plan.read_experiment(experiment), out, workers, scheduler)
+    for case in results.scenarios:
+        note_idle_moves([load_scenario(case.definition)])
+    if not as_json:
+        for table in scores.score_tables(results):
+            terminal.show(table, everything=True)
+    _finish(results, [], out, as_json)
+
+
+def suite(
+    agent: Agents = None,
+    track: Track = None,
+    seeds: Seeds = 3,
+    task: Annotated[
+        list[str] | None, typer.Option(help="Only this task, such as spain. Repeat it.")
+    ] = None,
+    steps: Annotated[int, typer.Option(help="A smaller budget, for a first try.")] = 1_000_000,
+    plain: Plain = False,
+    changes: Changes = None,
+    out: ResultFolder = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Score agents on eight fixed tasks, beside our baselines. Run it again to resume."""
+    from experiments.suite import report, tasks
+    from experiments.suite.standings import standings
+    from experiments.sweep import plan, running
+
+    agents = _entries(agent, plain, track, changes, {})
+    jobs = tasks.jobs(task or list(tasks.TASKS), agents, plan.seed_list(seeds), steps)
+    out = out or Path("results", "suite")
+    results = running.run_jobs(jobs, out, workers, scheduler, report.section)
+    found = standings(results)
+    if not as_json:
+        for table in report.tables(results, found):
+            terminal.show(table, everything=True)
+    for line in report.notes(results, found):
+        terminal.note(f"Note: {line}")
+    _finish(results, [], out, as_json, suite=tasks.VERSION, standings=found)
+
+
+def _entries(
+    names: list[str] | None,
+    plain: bool,
+    track: str | None,
+    changes: list[str] | None,
+    common: Settings,
+) -> list["AgentEntry"]:
+    from experiments.sweep.plan import AgentEntry
+
+    settings = _settings(changes or [], list(dict.fromkeys(names or ["lspi"])))
+    return [
+        AgentEntry(name=name, plain=plain, track=track, settings=common | own)
+        for name, own in settings.items()
+    ]
+
+
+def _settings(changes: list[str], agents: list[str]) -> dict[str, Settings]:
+    settings: dict[str, Settings] = {name: {} for name in agents}
+    for change in changes:
+        key, equals, written = change.partition("=")
+        owner, _, key = key.strip().rpartition(".")
+        if not equals or (owner and owner not in agents):
+            raise InputError(
+                f"--set {change} is not understood. Write KEY=VALUE, or AGENT.KEY=VALUE for one "
+                f"of {', '.join(agents)}."
+            )
+        try:
+            value = tomllib.loads(f"value = {written}")["value"]
+        except ValueError:
+            value = {"True": True, "False": False, "None": None}.get(written, written)
+        for name in [owner] if owner else agents:
+            settings[name][key] = value
+    return settings
+
+
+def _finish(results: Results, tables: Parts, out: Path, as_json: bool, **more: object) -> None:
+    cases = results.scenarios
+    stated = [case.assumed.sentence() for case in cases]
+    if len(cases) > 1:
+        stated = [f"{case.label}. {line}" for case, line in zip(cases, stated, strict=True)]
+    answer(as_plain(results) | more, [*tables, *stated], as_json)
+    terminal.note(f"\nThe report is {out / 'report.html'}; results and policies are beside it.")
+    if failures := results.failures:
+        count = f"{len(failures)} of {len(failures) + len(results.runs)}"
+        terminal.note(f"Error: {count} runs failed. The first: {failures[0].error}")
+        raise typer.Exit(1)

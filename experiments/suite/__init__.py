@@ -1,0 +1,1 @@
+"""The benchmark for agents: its fixed tasks, our stored baselines, and scores beside them."""

@@ -1,0 +1,138 @@
+"""The suite's tables and figure, which open its report."""
+
+from collections.abc import Sequence
+
+from matplotlib.ticker import NullLocator
+
+from experiments.output.tables import Cell, Table, from_rows
+from experiments.records.results import Results, SolvedCase
+from experiments.report.drawing import Drawing, colours, literal, nines, nines_axis, panels
+from experiments.report.page import Part, Section
+from experiments.suite.standings import Standing, standings
+from experiments.suite.tasks import BUDGETS, VERSION
+
+_METHOD = (
+    "A score is the gain captured by an agent that was trained anew with that many steps. The "
+    "cost of learning is the regret of all its decisions in the longest of those trainings, "
+    "summed in the task's own money or utility."
+)
+
+
+def section(results: Results) -> Section:
+    found = standings(results)
+    parts: list[Part] = [_METHOD, *notes(results, found), *tables(results, found)]
+    if not found:
+        return Section(f"Suite {VERSION}", parts)
+    stored = [each for each in found if each.stored]
+    details = _by_budget("Our stored baselines by task", results, stored)
+    return Section(f"Suite {VERSION}", [*parts, _figure(results, found), *details])
+
+
+def notes(results: Results, found: Sequence[Standing]) -> list[str]:
+    """What a reader must know before quoting these figures."""
+    said = []
+    steps = max((run.settings["steps"] for run in results.runs), default=BUDGETS[-1])
+    if steps < BUDGETS[-1]:
+        said.append(f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}.")
+    if partial := [each.agent for each in found if not each.aggregates]:
+        said.append(
+            f"{', '.join(partial)}: no aggregate, which needs every run of all eight tasks."
+        )
+    if any(each.low is None for one in found for each in one.aggregates.values()):
+        said.append("An interval needs two seeds or more.")
+    own = {run.label for run in results.runs if ":" in run.agent and run.on_track == "aided"}
+    if own:
+        said.append(
+            f"{', '.join(sorted(own))}: on the aided track an agent of your own makes its own "
+            "environments, so its steps are not counted and its cost of learning is not measured."
+        )
+    return said
+
+
+def tables(results: Results, found: Sequence[Standing]) -> list[Table]:
+    if not found:
+        return []
+    new = [each for each in found if not each.stored]
+    by_budget = _by_budget("By task: medians over seeds", results, new)
+    return [*by_budget, _side_by_side(results, found), *_aggregates(found)]
+
+
+def _rule(case: SolvedCase) -> float:
+    return 1 - case.rule_regret / case.gain
+
+
+def _in_per_cent(name: str, title: str, rows: Sequence[dict[str, Cell]]) -> list[Table]:
+    formats = {key: ",.3%" for row in rows for key in row}
+    formats |= {"beyond the rule": ",.1%", "cost of learning": ".3g"}
+    return [from_rows(name, title, rows, formats)] if rows else []
+
+
+def _budgets(found: Sequence[Standing]) -> list[int]:
+    return sorted({steps for each in found for task in each.tasks.values() for steps in task.gains})
+
+
+def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[Table]:
+    rows = []
+    for case in results.scenarios:
+        for each in found:
+            if score := each.tasks.get(case.label):
+                row: dict[str, Cell] = {"task": case.label, "agent": each.agent}
+                row |= {"track": each.track, "seeds": score.seeds}
+                row |= {f"{steps:,}": score.gains.get(steps) for steps in _budgets(found)}
+                row |= {"worst seed": score.worst, "beyond the rule": score.gain_beyond_rule}
+                rows.append(row | {"cost of learning": score.cost_of_learning})
+    return _in_per_cent("tasks", title, rows)
+
+
+def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
+    steps = _budgets([each for each in found if not each.stored])[-1]
+    shown = [each for each in found if steps in _budgets([each])]
+    rows = []
+    for case in results.scenarios:
+        row: dict[str, Cell] = {"task": case.label}
+        for each in shown:
+            score = each.tasks.get(case.label)
+            row[each.title] = score.gains[steps] if score else None
+        rows.append(row | {"the rule": _rule(case)})
+    title = f"Beside our baselines: medians after {steps:,} steps, on the {found[0].track} track"
+    return _in_per_cent("beside", title, rows)[0]
+
+
+def _aggregates(found: Sequence[Standing]) -> list[Table]:
+    rows, whole = [], [each for each in found if each.aggregates]
+    for each in whole:
+        row: dict[str, Cell] = {"agent": each.title, "track": each.track}
+        for steps in _budgets(whole):
+            row[f"{steps:,}"] = each.aggregates[steps].score if steps in each.aggregates else None
+        last = each.aggregates[max(each.aggregates)]
+        rows.append(row | {"95% from": last.low, "95% to": last.high})
+    title = "Aggregate: the interquartile mean over tasks and seeds, and the last one's interval"
+    return _in_per_cent("aggregate", title, rows)
+
+
+def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
+    figure, every = panels(len(results.scenarios), 4, 2.9, sharey=True)
+    named, budgets = colours([each.title for each in found]), _budgets(found)
+    for axes, case in zip(every, results.scenarios, strict=True):
+        for each in found:
+            gains = each.tasks[case.label].gains if case.label in each.tasks else {}
+            axes.plot(
+                list(gains),
+                nines(list(gains.values())),
+                ".--" if each.stored else "o-",
+                color=named[each.title],
+                lw=1 if each.stored else 2,
+                ms=5,
+                label=literal(each.title),
+            )
+        axes.axhline(float(nines(_rule(case))), color="black", ls=":", lw=1, label="the rule")
+        axes.set(xscale="log", xlabel="steps")
+        axes.set_xticks(budgets, [f"{steps:,}" for steps in budgets], fontsize=7)
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.set_title(literal(case.label).replace(" (", "\n("), fontsize=9)
+        nines_axis(axes.yaxis)
+    every[0].set_ylabel("gain captured")
+    handles, labels = every[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
+    caption = "Median scores by budget. Points at the ends of the axis lie there or beyond."
+    return Drawing("suite", caption, figure)

@@ -1,0 +1,53 @@
+"""The suite's tasks and budgets. Changing either needs a new `VERSION`, and new baselines."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bm_env import InputError, load_scenario
+from bm_env.env.registration import IDS
+from bm_env.errors import refuse_unknown, whole
+from experiments.sweep import plan
+from experiments.sweep.runs import Case, Job
+
+VERSION = 1
+BUDGETS = (10_000, 100_000, 1_000_000)
+# A task is its environment id, whose episodes never change.
+TASKS = {
+    "spain": "BonusMalusSpain-v0",
+    "ladder_6": "BonusMalusLadderSix-v0",
+    "switzerland": "BonusMalusSwitzerlandFrequent-v0",
+    "taiwan": "BonusMalusTaiwanFrequent-v0",
+    "belgium": "BonusMalusBelgiumMonthly-v0",
+    "morocco": "BonusMalusMorocco-v0",
+    "france": "BonusMalusFrance-v0",
+    "spain_unknown_risk": "BonusMalusUnknownRisk-v0",
+}
+
+
+def label(task: str) -> str:
+    return plan.named(task, _changes(task))
+
+
+def _changes(task: str) -> dict[str, object]:
+    return {key: value for key, value in IDS[TASKS[task]].items() if key != "scenario"}
+
+
+def case(task: str) -> Case:
+    scenario = load_scenario(str(IDS[TASKS[task]]["scenario"]))
+    return plan.case(label(task), scenario.replace(**_changes(task)), _changes(task))
+
+
+def jobs(
+    tasks: Sequence[str], agents: Sequence[plan.AgentEntry], seeds: Sequence[int], steps: int
+) -> list[Job]:
+    """Each trains for `steps`, and anew for each of the suite's budgets below that."""
+    refuse_unknown(tasks, TASKS, "The suite has no task")
+    whole("steps", steps, 1, BUDGETS[-1])
+    if any("steps" in agent.settings for agent in agents):
+        raise InputError("In the suite all agents have one budget. Give it with --steps.")
+    budgeted = [
+        agent.model_copy(update={"settings": agent.settings | {"steps": steps}}) for agent in agents
+    ]
+    budgets = (*(budget for budget in BUDGETS if budget < steps), steps)
+    planned = plan.jobs([case(task) for task in dict.fromkeys(tasks)], budgeted, seeds)
+    return [replace(job, budgets=budgets) for job in planned]

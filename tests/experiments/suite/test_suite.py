@@ -1,0 +1,130 @@
+import csv
+import math
+import re
+
+import gymnasium
+import numpy as np
+import pytest
+from helpers import ROOT, SPAIN
+from scipy import stats
+
+import solvers
+from experiments.suite import standings, tasks
+
+OWN = """
+import numpy as np
+
+calls = []
+
+def drive(make_env, seed, steps, fail_above=99):
+    calls.append(steps)
+    assert calls == [steps], "what one training left has reached the next"
+    envs = make_env(100)
+    assert envs.columns["class"].stop < fail_above
+    assert "regret" not in envs.reset()[1]
+    for _ in range(steps // 100):
+        assert "regret" not in envs.step(np.ones(100, dtype=int))[4]
+    # The longer it drives, the nearer to Spain's barriers.
+    return np.full(envs.columns["class"].stop, steps / 5000)
+
+def told(scenario, seed, steps):
+    return "always"
+"""
+
+
+@pytest.fixture
+def own(cli, tmp_path, blank_pictures):
+    (tmp_path / "entrant.py").write_text(OWN)
+
+
+def test_the_tasks_are_fixed_and_are_their_ids():
+    assert tasks.VERSION == 1
+    assert [tasks.case(task).key for task in tasks.TASKS] == [
+        "861620f2cec469d7",
+        "a5112d08da3d2354",
+        "e92b51a38edc21f8",
+        "6190c9a62bbf487e",
+        "d87afe74e7e0891c",
+        "1b5967d43a54cf6f",
+        "1b9544377a5702df",
+        "eb2bf3b5c669be21",
+    ]
+    for task, name in tasks.TASKS.items():
+        made = gymnasium.make(name).unwrapped.scenario
+        assert made.to_dict() == tasks.case(task).scenario.to_dict()
+
+
+@pytest.mark.usefixtures("own")
+def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
+    command = "suite", "--agent", "entrant:drive", "--track", "bare", "--task", "spain"
+    command += "--steps", 300_000, "--seeds", 1, "--workers", 1
+    results = cli(*command, "--json")
+    (run,) = results["runs"]
+    assert run["gain_at"] == {
+        str(steps): solvers.grade(SPAIN, [steps / 5000] * 5).gain_captured
+        for steps in (10_000, 100_000, 300_000)
+    }
+    # Reporting an exponential loss x below b costs (b - x) / 1.05, in the classes that it visits.
+    barriers, law = solvers.solve(SPAIN).barriers, solvers.chain(SPAIN, "always").stationary
+    each = (barriers + 993 * np.expm1(-barriers / 993)) / 1.05 * -math.expm1(-0.08)
+    assert run["cost_of_learning"] == pytest.approx(300_000 * law @ each, rel=0.1)
+    (row,) = csv.DictReader((tmp_path / "results/suite/results.csv").read_text().splitlines())
+    assert float(row["gain_at_10000"]) == run["gain_at"]["10000"]
+    assert [(each["agent"], each["stored"]) for each in results["standings"]][:2] == [
+        ("entrant:drive bare", False),
+        ("lspi bare", True),
+    ]
+    out, err = cli(*command)
+    assert "Resuming" in err and "300,000 steps" in err and "no aggregate" in err
+    assert "cost of learning" in out and "lspi bare (stored)" in out
+    assert not (tmp_path / "results/suite/earlier").exists()
+
+
+@pytest.mark.usefixtures("own")
+def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("experiments.sweep.running.report_files", lambda *_: {})
+    monkeypatch.setattr("experiments.records.indicators.SAMPLES", 10)
+    agents = "--agent", "entrant:drive", "--agent", "lspi", "--track", "bare"
+    results = cli("suite", *agents, "--steps", 500, "--seeds", 1, "--workers", 1, "--json", code=1)
+    assert [each["scenario"] for each in results["failures"]] == ["france"]
+    partial, whole = results["standings"][:2]
+    gains = [run["gain_captured"] for run in results["runs"] if run["agent"] == "lspi"]
+    assert partial["aggregates"] == {} and len(gains) == 8
+    assert whole["aggregates"]["500"]["score"] == pytest.approx(stats.trim_mean(gains, 0.25))
+
+
+@pytest.mark.usefixtures("own")
+def test_an_aided_agent_of_ones_own_has_no_cost_of_learning(cli):
+    command = "suite", "--agent", "entrant:told", "--task", "spain", "--seeds", 1, "--workers", 1
+    assert "not measured" in cli(*command)[1]
+    assert "cost_of_learning" not in cli(*command, "--json")["runs"][0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--task", "span"], "spain"),
+        (["--steps", 1_000_001], "1,000,000"),
+        (["--set", "steps=5"], "--steps"),
+    ],
+)
+def test_refusals(cli, arguments, message):
+    assert message in cli("suite", *arguments, code=2)[1]
+
+
+def test_the_manual_shows_the_stored_baselines():
+    page = (ROOT / "docs/suite.md").read_text()
+    stored = {each.agent: each for each in standings.baselines()}
+    assert len(stored) == 9 and all(each.aggregates for each in stored.values())
+    shown = set()
+    for track, table in re.findall(r"### The (\w+) track\n.*?\n(\| Task.*?)\n\n", page, re.DOTALL):
+        head, _, *rows = (line.strip("|").split("|") for line in table.splitlines())
+        for column, name in enumerate(head[1:-1], 1):
+            agent = name.strip(" `").replace("--", "")
+            agent += " bare" if track == "bare" and "plain" not in agent else ""
+            shown.add(agent)
+            for task, row in zip(tasks.TASKS, rows, strict=False):
+                score = stored[agent].tasks[tasks.label(task)]
+                printed = float(row[column].split()[0].replace(",", ""))
+                assert 0 <= 100 * score.gains[max(score.gains)] - printed < 0.0100001
+    assert shown == stored.keys()
