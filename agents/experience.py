@@ -34,6 +34,7 @@ class Transitions:
 
 def table_size(scenario: Scenario) -> int:
     """The number of states, if a table learner can keep them."""
+    scenario.need_one_driver("A table learner, unlike ppo, dqn and a2c,")
     key = "the number of states that a table learner can keep"
     return whole(key, scenario.model.size, 1, MOST_STATES)
 

@@ -19,6 +19,8 @@ class Features(BaseFeaturesExtractor):
         count_columns: The indices of the period and of the claims so far. Each gains a flag for
             not being 0: the premium falls in period 0 alone, and a first claim differs from a
             second, which a network can hardly tell from a twelfth on one input.
+        driver_columns: How many last entries show a context's driver. They are centred and spread
+            wider, since a barrier bends with them as much as with the loss.
     """
 
     def __init__(
@@ -27,9 +29,11 @@ class Features(BaseFeaturesExtractor):
         loss_column: int,
         top: float,
         count_columns: Sequence[int] = (),
+        driver_columns: int = 0,
     ) -> None:
         super().__init__(observation_space, observation_space.shape[0] + 2 + len(count_columns))
         self.loss_column, self.top, self.count_columns = loss_column, top, list(count_columns)
+        self._first_of_driver = observation_space.shape[0] - driver_columns
         self._largest = float(torch.expm1(torch.tensor(top)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
@@ -39,5 +43,6 @@ class Features(BaseFeaturesExtractor):
         share = torch.expm1(logged) / self._largest
         # The cost of holding is linear in the loss, while barriers differ by ratios.
         ratio = accident * (torch.log(share + 1 / 80) + 2.2)
-        parts = observations[:, :at], logged / self.top, observations[:, at + 1 :], 4 * share, ratio
+        rest, driver = observations.tensor_split([self._first_of_driver], dim=1)
+        parts = rest[:, :at], logged / self.top, rest[:, at + 1 :], 4 * driver - 2, 4 * share, ratio
         return torch.cat([*parts, observations[:, self.count_columns].sign()], dim=1)

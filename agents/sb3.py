@@ -30,6 +30,7 @@ from bm_env.env.shaping import CAP
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import number, refuse_unknown
 from bm_env.policy.training_record import TrainedOn
+from bm_env.terms.context import TRAITS
 
 PLAIN_STEPS = 100_000
 _ENVIRONMENT = ("observation", "exploring_starts", "shaped", "potential")  # a recipe's keys for it
@@ -98,7 +99,8 @@ class _Recipe(Plain):
     """What the recipes of both tracks share."""
 
     def recipe(self, scenario: Scenario) -> Settings:
-        return {"steps": 1_000_000, "net_arch": [64, 64]} | self._tuned
+        steps = 1_000_000 if scenario.context is None else 2_000_000
+        return {"steps": steps, "net_arch": [64, 64]} | self._tuned
 
     def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
         return [] if self.algorithm is DQN else [Bootstrap()]
@@ -128,6 +130,7 @@ class _Recipe(Plain):
                 "loss_column": columns["loss"].start,
                 "top": top,
                 "count_columns": [at for each in counts for at in range(each.start, each.stop)],
+                "driver_columns": sum(name in columns for name in TRAITS),
             },
             "optimizer_kwargs": {} if arguments.get("use_rms_prop") is True else {"fused": True},
         } | arguments.get("policy_kwargs", {})

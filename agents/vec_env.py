@@ -49,9 +49,9 @@ class BonusMalusVecEnv(VecEnv):
     def reset(self) -> Observations:
         options = self._options[0]
         if any(each != options for each in self._options):
-            if not all("class" in each for each in self._options):
-                raise InputError('Give the "class" option to every copy or to none.')
-            options = {"class": [each["class"] for each in self._options]}
+            if any(each.keys() != options.keys() for each in self._options):
+                raise InputError('Give an option, such as "class", to every copy or to none.')
+            options = {key: [each[key] for each in self._options] for key in options}
         observations, info = self.vector_env.reset(seed=self._seeds[0], options=options)
         self._note_starts(np.ones(self.num_envs, dtype=bool), info)
         self._reset_seeds()
@@ -68,7 +68,8 @@ class BonusMalusVecEnv(VecEnv):
 
     def _note_starts(self, chosen: Flags, info: Info) -> None:
         copies = np.flatnonzero(chosen)
-        columns: Info = {key: info[key][copies] for key in ("class", "loss", "kind") if key in info}
+        shown = "class", "loss", "kind", "frequency", "loss_factor"
+        columns: Info = {key: info[key][copies] for key in shown if key in info}
         for copy, start in zip(copies.tolist(), _by_copy(columns), strict=True):
             self.reset_infos[copy] = start
 

@@ -15,6 +15,7 @@ from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.builders import moroccan_scale, rule_scale, step_scale, top_scale
+from bm_env.terms.context import Context
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Scale
 
@@ -22,6 +23,7 @@ __version__ = "1.0.0"
 __all__ = [
     "Accidents",
     "BarrierPolicy",
+    "Context",
     "Driver",
     "DriverType",
     "Empirical",

@@ -1,7 +1,8 @@
 """What is true: optimal barriers, exact grades of any policy, induced chains and exact samples."""
 
 from solvers.core.errors import ConvergenceError
-from solvers.grader.grading import Grade, grade
+from solvers.grader.grades import DriverGrades, Grade
+from solvers.grader.grading import grade
 from solvers.grader.regret import RegretMeter
 from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.insurer.equilibrium import Balance, balance, equilibrium_losses
@@ -21,6 +22,7 @@ __all__ = [
     "Books",
     "Chain",
     "ConvergenceError",
+    "DriverGrades",
     "Grade",
     "Portfolio",
     "RegretMeter",

@@ -14,14 +14,15 @@ class Arrivals:
     """Accidents do not depend on what the driver does, so they are drawn ahead.
 
     Copies take turns along one line of steps, and the gaps between accidents on it are geometric.
-    That costs a draw for each accident instead of one for each step. A hidden risk differs by
-    episode, and is drawn step by step. What one generator drew ahead is dropped when another
-    takes its place, so that a copy made for planning does not know the real future.
+    That costs a draw for each accident instead of one for each step. A hidden risk, or a context's
+    frequency, differs by episode and is drawn step by step. What one generator drew ahead is
+    dropped when another takes its place, so that a copy made for planning does not know the future.
     """
 
     def __init__(self, dynamics: Dynamics, copies: int) -> None:
         self._dynamics, self._copies = dynamics, copies
-        self._hidden = dynamics.scenario.driver.prior_strength is not None
+        scenario = dynamics.scenario
+        self._by_copy = scenario.driver.prior_strength is not None or scenario.context is not None
         self._rate = math.inf if dynamics.chance == 1 else -math.log1p(-dynamics.chance)
         self._batch = 16 + min(int(_STEPS_AHEAD * copies * dynamics.chance), 1 << 20)
         self._start_from(None)
@@ -34,7 +35,7 @@ class Arrivals:
 
     def step(self, rng: np.random.Generator, chance: Floats | float) -> tuple[Ints, Ints, Floats]:
         """The copies that are hit in the next step, with the kinds and losses."""
-        if self._hidden:
+        if self._by_copy:
             hit = (rng.random(self._copies) < chance).nonzero()[0]
             return hit, *self._dynamics.draw(rng, len(hit))
         if rng is not self._rng:

@@ -29,6 +29,8 @@ class Move(NamedTuple):
     loss: Any
     reported: Any  # whether the action was to report that accident
     reward: Any
+    frequency: Any = None  # of the driver, under a context
+    loss_factor: Any = None
 
 
 def _either(condition: Any, first: Any, second: Any) -> Any:
@@ -103,9 +105,17 @@ class Dynamics:
         return law.sample(rng, count).clip(_SMALLEST_LOSS, _LARGEST_LOSS)
 
     def start(
-        self, rng: np.random.Generator, count: int, classes: Ints | None = None
+        self,
+        rng: np.random.Generator,
+        count: int,
+        classes: Ints | None = None,
+        chance: Floats | None = None,
+        loss_factor: Floats | float = 1.0,
     ) -> tuple[Ints, Ints, Floats, Floats | float]:
-        """New episodes: their states, kinds (-1 for no accident), losses and accident chances."""
+        """New episodes: their states, kinds (-1 for no accident), losses and accident chances.
+
+        Under a context, `chance` and `loss_factor` are those of their drivers.
+        """
         model, strength = self.model, self.scenario.driver.prior_strength
         if classes is not None or not self.exploring_starts:
             state = np.full(count, self.scenario.scale.entry if classes is None else classes)
@@ -114,15 +124,16 @@ class Dynamics:
         else:
             state = rng.integers(model.size, size=count)
         kind, loss = np.full(count, -1), np.zeros(count)
-        hit = rng.random(count) < model.chance[state]
+        hit = rng.random(count) < (model.chance[state] if chance is None else chance)
         if hit.any():
             kind[hit], loss[hit] = self.draw(rng, int(hit.sum()))
+            loss *= loss_factor
         if self.exploring_starts:
             explored = np.flatnonzero(rng.random(count) < _EXPLORED)
             kind[explored] = rng.integers(len(model.kinds), size=len(explored))
             loss[explored] = self.stakes.explored_loss(1 - rng.random(len(explored)))
         if strength is None:
-            return state, kind, loss, self.chance
+            return state, kind, loss, self.chance if chance is None else chance
         # The hidden chance given all that the first observation shows. At the start of a
         # contract that is the same as drawing it from the prior and then the first accident.
         accidents = model.accidents[state] + (kind >= 0)
@@ -137,7 +148,8 @@ class Dynamics:
         for key in options or {}:
             if key != "class":
                 raise InputError(
-                    f'reset has no option {shown(key)}. Use options={{"class": index}}.'
+                    f'reset has no option {shown(key)}. Use options={{"class": index}}, or the '
+                    "name of a range in the scenario's context."
                 )
         if not options:
             return None

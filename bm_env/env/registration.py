@@ -5,7 +5,7 @@ import gymnasium
 from bm_env.env.single import EPISODE_STEPS
 
 # After the general id comes a ladder, from easy to hard.
-IDS: dict[str, dict[str, str | float]] = {
+IDS: dict[str, dict[str, object]] = {
     "BonusMalus-v0": {"scenario": "spain"},
     "BonusMalusThreeClass-v0": {"scenario": "three_class"},
     "BonusMalusSpain-v0": {"scenario": "spain"},
@@ -22,6 +22,10 @@ IDS: dict[str, dict[str, str | float]] = {
     "BonusMalusSwitzerlandFrequent-v0": {"scenario": "switzerland", "frequency": 0.6},
     "BonusMalusTaiwanFrequent-v0": {"scenario": "taiwan", "frequency": 1.2, "periods": 12},
     "BonusMalusBelgiumMonthly-v0": {"scenario": "belgium", "periods": 12},
+    "BonusMalusDrivers-v0": {
+        "scenario": "switzerland",
+        "context": {"frequency": [0.05, 1.2], "loss_factor": [0.25, 4]},
+    },
 }
 
 

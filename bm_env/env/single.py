@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bm_env.arrays import Ints, Observations
 from bm_env.env.arguments import SerialisableSpec, scenario_with
 from bm_env.env.arrivals import Arrivals
+from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
 from bm_env.env.render import RENDER_MODES, render
 from bm_env.errors import InputError, choice, shown, warn
@@ -39,7 +40,8 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
     saturates at -1e30. Discount them with `env.unwrapped.discount`.
 
     ## Starting State
-    The entry class, or the class index `reset(options={"class": i})`.
+    The entry class, or the class index `reset(options={"class": i})`. Under a context each
+    episode draws its driver, unless the options give a "frequency" or a "loss_factor".
 
     ## Episode End
     A contract with a horizon terminates. An endless one is only truncated, after
@@ -56,7 +58,7 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
 
     ## Information
     `class` (index from 0), `loss` (money) and, with several kinds, `kind` (-1 for no accident)
-    describe the observation just returned.
+    describe the observation just returned. A context adds `frequency` and `loss_factor`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 4}  # noqa: RUF012
@@ -83,6 +85,8 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
         self.discount, self._end = self._model.discount, self._model.size
         self._only_classes = len(self._model.position) == len(self.scenario.scale)
         self._state, self._class, self._kind, self._loss, self._chance = -1, 0, -1, 0.0, 0.0
+        self._drivers = Drivers(self.observer, 1) if self.scenario.context else None
+        self._traits: dict[str, float] = {}  # of this episode's driver, under a context
         self.steps_taken = 0  # over all episodes
         self._move: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
 
@@ -97,10 +101,19 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
             cut = model.layers[EPISODE_STEPS]
             if cut.start <= self._state < cut.stop and not dynamics.exploring_starts:
                 warn_of_cut(len(model.layers))
-        start = dynamics.start(self.np_random, 1, dynamics.start_class(options, 1))
+        options, drivers = dict(options or {}), self._drivers
+        fixed = drivers.chosen(options) if drivers else {}
+        classes = dynamics.start_class(options, 1)
+        if drivers is None:
+            start = dynamics.start(self.np_random, 1, classes)
+        else:
+            drivers.draw(self.np_random, np.arange(1), fixed)
+            self._traits = {name: values.item() for name, values in drivers.traits.items()}
+            factor = self._traits["loss_factor"]
+            start = dynamics.start(self.np_random, 1, classes, drivers.chance, factor)
         self._state, self._kind, self._loss, self._chance = (np.ravel(x).item() for x in start)
         self._class = model.class_index.item(self._state)
-        return self.observer.of_state(self._state, self._kind, self._loss), self._info()
+        return self._observe(), self._info()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if type(action) not in _INTEGERS or not 0 <= action <= 1:
@@ -125,8 +138,16 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
         assert self._np_random is not None  # quicker than the property, and set by reset
         accident = self._arrivals.step_one(self._np_random, self._chance)
         self._kind, self._loss = (-1, 0.0) if ended else accident
-        observation = self.observer.of_state(state, self._kind, self._loss)
-        return observation, reward, ended, False, self._info()
+        if self._traits:
+            self._move += tuple(self._traits.values())
+            self._loss *= self._traits["loss_factor"]
+        return self._observe(), reward, ended, False, self._info()
+
+    def _observe(self) -> Observations:
+        observation = self.observer.of_state(self._state, self._kind, self._loss)
+        if self._drivers:
+            self.observer.show_drivers(observation, self._drivers.entries[0])
+        return observation
 
     @property
     def last_move(self) -> Move:
@@ -135,8 +156,8 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
 
     def _info(self) -> dict[str, Any]:
         if len(self._model.kinds) > 1:
-            return {"class": self._class, "loss": self._loss, "kind": self._kind}
-        return {"class": self._class, "loss": self._loss}
+            return {"class": self._class, "loss": self._loss, "kind": self._kind, **self._traits}
+        return {"class": self._class, "loss": self._loss, **self._traits}
 
     def render(self) -> Any:
         if self.render_mode is None:

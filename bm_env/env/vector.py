@@ -12,6 +12,7 @@ from bm_env import limits
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.arguments import SerialisableSpec, scenario_with
 from bm_env.env.arrivals import Arrivals
+from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
 from bm_env.env.render import RENDER_MODES, render
 from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv, as_actions, warn_of_cut
@@ -26,7 +27,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
 
     It takes that class's arguments, and truncates by itself after `max_episode_steps`. With
     `autoreset_mode=AutoresetMode.SAME_STEP`, `info["final_obs"]` is an array with a row for every
-    copy, valid where `info["_final_obs"]` is set. The "class" option may give one for each copy,
+    copy, valid where `info["_final_obs"]` is set. An option may give a value for each copy,
     and "reset_mask" restarts only some copies.
     """
 
@@ -51,10 +52,8 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         self.autoreset_mode = mode = AutoresetMode(choice("autoreset_mode", name, modes))
         self.metadata = {**BonusMalusEnv.metadata, "autoreset_mode": mode}
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
-        self.single_observation_space = self.observer.space
-        TrainedOn.of(self.observer).attach_to(self.single_observation_space)
+        self.show_through(self.observer)
         self.single_action_space = spaces.Discrete(2)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._dynamics = Dynamics(self.scenario, exploring_starts)
         self.stakes = self._dynamics.stakes
@@ -73,6 +72,13 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         self._waiting: Flags | None = None  # the copies whose episodes have ended
         self.steps_taken = 0  # over all episodes
 
+    def show_through(self, observer: Observer) -> None:
+        """Before the first reset, take another observer of this scenario."""
+        self.observer, self.single_observation_space = observer, observer.space
+        TrainedOn.of(observer).attach_to(self.single_observation_space)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._drivers = Drivers(observer, self.num_envs) if self.scenario.context else None
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
@@ -80,6 +86,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
             raise InputError("The copies share one generator. Give one whole number as the seed.")
         count, options = self.num_envs, dict(options or {})
         chosen = self._chosen(options.pop("reset_mask", self._everyone))
+        fixed = self._drivers.chosen(options) if self._drivers else {}
         classes = self._dynamics.start_class(options, count)
         super().reset(seed=None if seed is None else int(seed))
         if seed is not None or self._clock < 0:
@@ -91,7 +98,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
             self._waiting = still if still.any() else None
         if classes is not None:
             classes = np.broadcast_to(classes, count)[chosen]
-        self._restart(chosen, classes)
+        self._restart(chosen, classes, fixed)
         return self._observe(), self._info(chosen)
 
     def _chosen(self, mask: object) -> Flags:
@@ -135,6 +142,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         else:
             rewards = self._advance(reported)
         self._move = waiting, before, self._state, decided, rewards[decided[0]]
+        self._moved_by = self._drivers.traits if self._drivers else {}
         if waiting is not None:
             rewards[waiting] = 0
             self._restart(waiting)
@@ -167,11 +175,21 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         if self._finite:
             going_on = state[self._hit] < model.size
             self._hit, self._kind, self._loss = (each[going_on] for each in accidents)
+        if self._drivers:
+            self._loss = self._loss * self._drivers.traits["loss_factor"][self._hit]
         return rewards
 
-    def _restart(self, chosen: Flags, classes: Ints | None = None) -> None:
-        copies = chosen.nonzero()[0]
-        state, kind, loss, chance = self._dynamics.start(self.np_random, len(copies), classes)
+    def _restart(
+        self, chosen: Flags, classes: Ints | None = None, fixed: dict[str, Floats] | None = None
+    ) -> None:
+        copies, drivers = chosen.nonzero()[0], self._drivers
+        if drivers is None:
+            start = self._dynamics.start(self.np_random, len(copies), classes)
+        else:
+            drivers.draw(self.np_random, copies, fixed or {})
+            own = drivers.chance[copies], drivers.traits["loss_factor"][copies]
+            start = self._dynamics.start(self.np_random, len(copies), classes, *own)
+        state, kind, loss, chance = start
         self._state = self._state.copy()  # the last move still refers to the old array
         self._state[copies], self._class[copies] = state, self._model.class_index[state]
         if np.ndim(chance):
@@ -197,10 +215,14 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         kind[hit], loss[hit], reported[hit], reward[hit] = kinds, losses, reports, settled
         stepped = self._everyone.copy() if waiting is None else ~waiting
         reward[~stepped] = 0
-        return Move(stepped, before.copy(), after.copy(), kind, loss, reported, reward)
+        traits = {name: values.copy() for name, values in self._moved_by.items()}
+        return Move(stepped, before.copy(), after.copy(), kind, loss, reported, reward, **traits)
 
     def _observe(self) -> Observations:
-        return self.observer.of_states(self._state, self._hit, self._kind, self._loss)
+        rows = self.observer.of_states(self._state, self._hit, self._kind, self._loss)
+        if self._drivers:
+            self.observer.show_drivers(rows, self._drivers.entries)
+        return rows
 
     def _info(self, valid: Flags | None = None) -> dict[str, Any]:
         model, valid = self._model, self._everyone if valid is None else valid
@@ -214,6 +236,8 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         if len(model.kinds) > 1:
             info |= {"kind": np.full(self.num_envs, -1), "_kind": valid.copy()}
             info["kind"][self._hit] = self._kind
+        for name, values in self._drivers.traits.items() if self._drivers else ():
+            info |= {name: values.copy(), f"_{name}": valid.copy()}
         return info
 
     def render(self) -> Any:

@@ -30,3 +30,10 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     if not path.suffix and not os.path.isfile(path):
         raise InputError(f"{shown(str(source))} is no preset or file. {suggest(source, PRESETS)}")
     return scenario_reader.from_file(path)
+
+
+def load_one_driver(source: ScenarioLike) -> Scenario:
+    """`load_scenario`, for work that a context would leave without a driver."""
+    scenario = load_scenario(source)
+    scenario.need_one_driver()
+    return scenario

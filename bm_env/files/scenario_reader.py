@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bm_env import limits
-from bm_env.errors import InputError, choice, located, whole
+from bm_env.errors import InputError, choice, located, note, whole
 from bm_env.files.claims.reader import read_losses
 from bm_env.files.scales.reader import read_scale
 from bm_env.files.schema import FileOptions, ScenarioFile, SeveritySection, validate
@@ -18,6 +18,7 @@ from bm_env.scenario.presets import PRESETS, preset
 from bm_env.scenario.scenario import Scenario
 from bm_env.scenario.writer import FORMAT
 from bm_env.terms.builders import moroccan_scale
+from bm_env.terms.context import Context
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Labels, Scale
 
@@ -34,10 +35,12 @@ def from_file(path: Path) -> Scenario:
 def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
     check_format(content.get("format", FORMAT), FORMAT)
     _refuse_python(content)
-    file = validate(ScenarioFile, content)
+    optional: dict[str, Any] = {"accidents": {}} if "context" in content else {}
+    file = validate(ScenarioFile, optional | dict(content))
+    context = Context(**file.context.given()) if file.context else None
     whole("the number of types in population", len(file.population), 0, limits.TYPES)
     with located("[accidents]"):
-        accidents = Accidents(**file.accidents.given())
+        accidents = _accidents(file.accidents.given(), context)
     with located("[driver]"):
         driver = Driver(**file.driver.given())
     with located("[scale]"):
@@ -61,7 +64,17 @@ def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
         kinds=kinds,
         population=population,
         name=file.name or "scenario",
+        context=context,
     )
+
+
+def _accidents(keys: dict[str, Any], context: Context | None) -> Accidents:
+    if context is None or context.frequency is None:
+        return Accidents(**keys)
+    if keys.keys() & {"frequency", "probability"}:
+        note("Each driver's frequency comes from [context], so that of [accidents] has no effect.")
+        return Accidents(**keys)
+    return Accidents(frequency=float(context.ranges["frequency"].at(0.5)), **keys)
 
 
 def _refuse_python(content: Mapping[str, Any]) -> None:

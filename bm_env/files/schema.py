@@ -95,6 +95,11 @@ class TypeSection(Section):
     severity: SeveritySection | None = None
 
 
+class ContextSection(Section):
+    frequency: Any = None
+    loss_factor: Any = None
+
+
 class ScenarioFile(Section):
     format: int = FORMAT
     name: str | None = None
@@ -102,6 +107,7 @@ class ScenarioFile(Section):
     accidents: AccidentsSection
     severity: SeveritySection | None = None
     driver: DriverSection
+    context: ContextSection | None = None
     kinds: list[KindSection] = []
     population: list[TypeSection] = []
 

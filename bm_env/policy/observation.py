@@ -1,5 +1,6 @@
 """What the driver sees, as one flat float32 vector."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,9 +9,10 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.errors import InputError, choice
+from bm_env.errors import InputError, choice, refuse_unknown
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.context import Range
 
 LAYOUTS = ("one-hot", "compact")
 LOSS_TOP = 50.0  # of the loss column: losses over 5e21 units all look alike
@@ -28,6 +30,8 @@ class Seen:
     period: Ints | None
     years_left: Ints | None
     accidents: Ints | None
+    frequency: Floats | None = None
+    loss_factor: Floats | None = None
 
 
 class Observer:
@@ -35,24 +39,32 @@ class Observer:
 
     `columns` maps each part to its slice, in this order:
 
-    | part       | when               | entries                                              |
-    |------------|--------------------|------------------------------------------------------|
-    | class      | always             | one-hot; or, compact, four numbers (see below)       |
-    | accident   | always             | 1 if there is one                                    |
-    | loss       | always             | log(1 + loss / `unit`), at most 50                   |
-    | kind       | several kinds      | one-hot, zeros without an accident                   |
-    | claims     | several periods    | each count so far, over the most the scale tells     |
-    | period     | several periods    | period / periods                                     |
-    | years_left | a horizon          | years left, this one included, over the horizon      |
-    | accidents  | a `prior_strength` | accidents in earlier years, over the horizon         |
+    | part        | when                 | entries                                            |
+    |-------------|----------------------|----------------------------------------------------|
+    | class       | always               | one-hot; or, compact, four numbers (see below)     |
+    | accident    | always               | 1 if there is one                                  |
+    | loss        | always               | log(1 + loss / `unit`), at most 50                 |
+    | kind        | several kinds        | one-hot, zeros without an accident                 |
+    | claims      | several periods      | each count so far, over the most the scale tells   |
+    | period      | several periods      | period / periods                                   |
+    | years_left  | a horizon            | years left, this one included, over the horizon    |
+    | accidents   | a `prior_strength`   | accidents in earlier years, over the horizon       |
+    | frequency   | a context's range    | in logs, spread over 0..1 by that range            |
+    | loss_factor | a context's range    | likewise                                           |
 
     The compact class is its index, this year's premium, and next year's after no more claims and
-    after one more (of the first kind), each spread over 0..1. `hide_history` leaves out the last
-    two parts.
+    after one more (of the first kind), each spread over 0..1. `hide_history` leaves out the years
+    and accidents. `ranges` spreads the driver as another context does, so that a policy trained
+    there can be asked about this scenario's drivers.
     """
 
     def __init__(
-        self, scenario: ScenarioLike, layout: str = "one-hot", hide_history: bool = False
+        self,
+        scenario: ScenarioLike,
+        layout: str = "one-hot",
+        hide_history: bool = False,
+        *,
+        ranges: Mapping[str, Range] | None = None,
     ) -> None:
         self.scenario = scenario = load_scenario(scenario)
         if scenario.continuous:
@@ -65,6 +77,8 @@ class Observer:
         self.layout = choice("observation", layout, LAYOUTS)
         self.hide_history = bool(hide_history)
         self._model = model = scenario.model
+        own = scenario.context.ranges if scenario.context else {}
+        self.ranges = dict(own if ranges is None else ranges)
         widths = {
             "class": len(scenario.scale) if layout == "one-hot" else 4,
             "accident": 1,
@@ -74,6 +88,7 @@ class Observer:
             "period": model.periods > 1,
             "years_left": scenario.driver.horizon is not None and not hide_history,
             "accidents": scenario.driver.prior_strength is not None and not hide_history,
+            **dict.fromkeys(self.ranges, 1),
         }
         self.columns: dict[str, slice] = {}
         self.size = 0
@@ -114,11 +129,21 @@ class Observer:
         period: ArrayLike = 0,
         years_left: ArrayLike | None = None,
         accidents: ArrayLike = 0,
+        frequency: ArrayLike | None = None,
+        loss_factor: ArrayLike | None = None,
     ) -> Observations:
         """Observations of these situations; a loss of 0 is no accident. Arguments broadcast.
 
         On a scale that counts kinds apart, `claims` has a last axis with one count for each.
+        The driver of a context is by default the one in the middle of its ranges.
         """
+        given = {"frequency": frequency, "loss_factor": loss_factor}
+        traits = {name: value for name, value in given.items() if value is not None}
+        refuse_unknown(traits, self.ranges, "Without a context's range, observations show no")
+        entries = self.driver_entries(self.scenario.traits | traits)
+        class_index = np.broadcast_to(
+            class_index, np.broadcast_shapes(np.shape(class_index), entries.shape[:-1])
+        )
         horizon = self.scenario.driver.horizon or 0
         year = horizon - np.asarray(horizon if years_left is None else years_left)
         counts = np.asarray(claims)
@@ -137,7 +162,9 @@ class Observer:
             states = self._model.find(index, np.minimum(counts, self._caps), periods, years, past)
             if states.min(initial=0) >= 0:
                 hit = np.flatnonzero(amount > 0)
-                return self.of_states(states, hit, kinds[hit], amount[hit]).reshape(*shape, -1)
+                rows = self.of_states(states, hit, kinds[hit], amount[hit]).reshape(*shape, -1)
+                self.show_drivers(rows, entries)
+                return rows
         raise InputError(
             "That situation cannot arise in this scenario. Count classes, kinds and periods from "
             "0, give no negative loss, and no more claims than periods have passed."
@@ -173,7 +200,26 @@ class Observer:
             period=count("period", self._model.periods),
             years_left=count("years_left", horizon),
             accidents=count("accidents", horizon),
+            **{
+                name: span.value(rows[..., self.columns[name].start])
+                for name, span in self.ranges.items()
+            },
         )
+
+    def driver_entries(self, traits: Mapping[str, ArrayLike]) -> Floats:
+        """(..., ranges): how observations show drivers of this frequency and loss factor."""
+        entries = []
+        for name, span in self.ranges.items():
+            values = np.asarray(traits[name], dtype=float)
+            if not np.all((values > 0) & (values < np.inf)):
+                raise InputError(f"The observation shows the {name} in logs. Give one above 0.")
+            entries.append(span.share(values))
+        return np.stack(np.broadcast_arrays(*entries), axis=-1) if entries else np.zeros(0)
+
+    def show_drivers(self, rows: Observations, entries: Floats | Observations) -> None:
+        """Write `driver_entries` into observations."""
+        for index, name in enumerate(self.ranges):
+            rows[..., self.columns[name].start] = entries[..., index]
 
     def states(self, seen: Seen) -> Ints:
         """The rows of `scenario.model` that decoded observations show."""
@@ -246,6 +292,7 @@ class Observer:
             rows[:, columns["years_left"].start] = 1 - model.year[states] / horizon
         if "accidents" in columns:
             rows[:, columns["accidents"].start] = model.accidents[states] / horizon
+        self.show_drivers(rows, self.driver_entries(self.scenario.traits))
         return rows
 
     @cached_property

@@ -4,7 +4,13 @@ import hashlib
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import warn
 from bm_env.policy.observation import Observer
+from bm_env.scenario.scenario import Scenario
+from bm_env.terms.context import TRAITS, Range
 
 # Stable-Baselines3 saves a model's attributes with it, so the record survives `model.save` too.
 # That holds for its `observation_space`, on which the environments leave theirs.
@@ -16,13 +22,13 @@ class TrainedOn:
     scenario: str  # its name
     observation: str  # the layout
     hide_history: bool
-    columns: dict[str, object]  # by part of the observation: what its entries are measured in
+    columns: dict[str, Any]  # by part of the observation: what its entries are measured in
 
     @classmethod
     def of(cls, observer: Observer) -> "TrainedOn":
         scenario = observer.scenario
         labels, horizon = "\n".join(scenario.scale.classes), int(scenario.driver.horizon or 0)
-        meanings: dict[str, object] = {
+        meanings: dict[str, Any] = {
             "class": hashlib.sha256(labels.encode()).hexdigest()[:16],
             "accident": None,
             "loss": float(f"{observer.unit:.9g}"),
@@ -32,6 +38,12 @@ class TrainedOn:
             "years_left": horizon,
             "accidents": horizon,
         }
+        for name, span in observer.ranges.items():
+            meanings[name] = {"low": span.low, "high": span.high}
+        if "loss_factor" in observer.ranges:  # a factor on these losses
+            meanings["loss_factor"] = meanings["loss_factor"] | {
+                "sizes": _loss_sizes(scenario).tolist()
+            }
         columns = {name: meanings[name] for name in observer.columns}
         return cls(scenario.name, observer.layout, observer.hide_history, columns)
 
@@ -41,8 +53,24 @@ class TrainedOn:
         return [
             name
             for name in mine | theirs
-            if name not in mine or name not in theirs or mine[name] != theirs[name]
+            if name not in TRAITS  # the observer takes those from `ranges_on`
+            and (name not in mine or name not in theirs or mine[name] != theirs[name])
         ]
+
+    def ranges_on(self, scenario: Scenario) -> dict[str, Range]:
+        """Those by which the driver was shown, with loss factors on this scenario's losses."""
+        kept = {name: self.columns[name] for name in TRAITS if name in self.columns}
+        ranges = {name: Range(each["low"], each["high"]) for name, each in kept.items()}
+        if span := ranges.get("loss_factor"):
+            then, now = np.array(kept["loss_factor"]["sizes"]), _loss_sizes(scenario)
+            ratio = float(np.median(now) / np.median(then))
+            if now.shape != then.shape or not np.allclose(now, ratio * then, rtol=1e-6, atol=0):
+                warn(
+                    "These losses are no multiple of those that the policy was trained on. It is "
+                    "shown the ratio of their medians as the loss factor, and may misread that."
+                )
+            ranges["loss_factor"] = Range(span.low / ratio, span.high / ratio)
+        return ranges
 
     def attach_to(self, policy: object) -> None:
         setattr(policy, _ATTRIBUTE, asdict(self))
@@ -62,3 +90,10 @@ class TrainedOn:
             return cls.of(env.get_attr("observer", 0)[0]) if env.has_attr("observer") else None
         except (AttributeError, EOFError, OSError):  # it holds none, or its workers have ended
             return None
+
+
+def _loss_sizes(scenario: Scenario) -> Floats:
+    """Three quantiles of each kind's positive losses: enough to know a multiple of them by."""
+    laws = [kind.law for kind in scenario.model.kinds]
+    tails = np.array([0.9013, 0.5013, 0.1013])  # off the steps of an empirical law
+    return np.concatenate([law.exceeded(tails * law.survival(np.zeros(1))) for law in laws])

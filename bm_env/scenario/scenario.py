@@ -17,7 +17,8 @@ class Scenario(Terms):
     """One decision problem. The environments, the solvers and the grader all read it.
 
     `losses` is one of our laws, a frozen `scipy.stats` law or an array of amounts. `population`
-    is read by `solvers.portfolio` alone; everything else describes the one `driver`.
+    is read by `solvers.portfolio` alone; everything else describes the one `driver`. With a
+    `context`, each episode draws that driver's frequency and loss size anew.
     """
 
     def __getstate__(self) -> dict[str, object]:

@@ -32,13 +32,18 @@ def to_dict(scenario: Terms, link_files: bool = False) -> dict[str, Any]:
             if (value := getattr(owner, field.name)) != field.default
         }
 
+    ranges = scenario.context.ranges if scenario.context else {}
+    accidents = section(scenario.accidents)
+    if "frequency" in ranges:  # the scenario's own has no effect
+        accidents = {key: each for key, each in accidents.items() if key == "periods"}
     content = {
         "format": FORMAT,
         "name": scenario.name,
         "scale": _scale(scenario.scale),
-        "accidents": section(scenario.accidents),
+        "accidents": accidents,
         "severity": written(scenario.losses),
         "driver": section(scenario.driver),
+        "context": {name: [span.low, span.high] for name, span in ranges.items()},
         "kinds": [section(kind) for kind in scenario.kinds],
         "population": [section(member) for member in scenario.population],
     }

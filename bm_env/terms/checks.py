@@ -7,6 +7,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.errors import InputError, shown, suggest, warn, whole
 from bm_env.losses.law import LossLaw
+from bm_env.terms.context import Context
 from bm_env.terms.kinds import resolve_kinds
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.ruin import ruined_before
@@ -20,6 +21,32 @@ def check_population(population: Sequence[DriverType]) -> None:
         whole("the number of types in population", len(population), 1, limits.TYPES)
         if not any(member.weight for member in population):
             raise InputError("population: every weight is 0. Give at least one type a weight.")
+
+
+def check_context(
+    context: Context,
+    accidents: Accidents,
+    driver: Driver,
+    kinds: Sequence[Kind],
+    population: Sequence[DriverType],
+) -> None:
+    unsupported = {
+        "risk_aversion": driver.risk_aversion,
+        "utility": driver.utility,
+        "prior_strength": driver.prior_strength,
+        "population": population,
+        "gamma_shape": accidents.gamma_shape,
+        'periods = "continuous"': accidents.periods == "continuous",
+        "probability = 1": accidents.probability == 1 and context.frequency is None,
+    }
+    for key, given in unsupported.items():
+        if given:
+            raise InputError(f"{key} is not supported with a context. Leave one of the two out.")
+    if context.loss_factor and any(kind.above or kind.up_to is not None for kind in kinds):
+        raise InputError(
+            "context: loss_factor is not supported with kinds that are bands of a law, since it "
+            "would move losses between them. Leave it out, or give each kind a law of its own."
+        )
 
 
 def check_kinds(scale: Scale, kinds: Sequence[Kind], losses: LossLaw | None) -> None:

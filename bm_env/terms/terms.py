@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from bm_env.errors import InputError, refuse_unknown, shown
+from bm_env.errors import InputError, number, refuse_unknown, shown
 from bm_env.losses.given import as_law
-from bm_env.terms.checks import check_driver, check_kinds, check_population
+from bm_env.terms.checks import check_context, check_driver, check_kinds, check_population
+from bm_env.terms.context import TRAITS, Context, as_context
 from bm_env.terms.kinds import resolve_kinds
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Labels, Scale
@@ -25,6 +26,7 @@ class Terms:
     kinds: Sequence[Kind] = ()
     population: Sequence[DriverType] = ()
     name: str = "scenario"
+    context: Context | None = None
 
     def __post_init__(self) -> None:
         for key, kind in (("scale", Scale), ("accidents", Accidents), ("driver", Driver)):
@@ -43,6 +45,9 @@ class Terms:
         check_kinds(self.scale, self.kinds, self.losses)
         check_driver(self.scale, self.accidents, self.driver, self.population)
         check_population(self.population)
+        object.__setattr__(self, "context", as_context(self.context))
+        if self.context is not None:
+            check_context(self.context, self.accidents, self.driver, self.kinds, self.population)
 
     @property
     def continuous(self) -> bool:
@@ -53,10 +58,38 @@ class Terms:
         """Whether the scenario describes a portfolio of drivers who differ."""
         return bool(self.population) or self.accidents.gamma_shape is not None
 
+    @property
+    def traits(self) -> dict[str, float]:
+        """The driver's frequency and loss factor: the middle of each range of a context."""
+        ranges = self.context.ranges if self.context else {}
+        middle = {name: float(span.at(0.5)) for name, span in ranges.items()}
+        return {"frequency": self.accidents.rate, "loss_factor": 1.0} | middle
+
+    def need_one_driver(self, purpose: str = "This") -> None:
+        if self.context is not None:
+            fixed = {name: f"{self.traits[name]:.3g}" for name in self.context.ranges}
+            options = " ".join(f"--{name.replace('_', '-')} {x}" for name, x in fixed.items())
+            keys = ", ".join(f"{name}={x}" for name, x in fixed.items())
+            raise InputError(
+                f"{purpose} is for one driver, and this scenario's context has a range of them. "
+                f"Give one, such as {options}; in Python, scenario.replace({keys})."
+            )
+
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for any of its fields, or those of its accidents or driver,
-        or the scale's `base_premium`, `deductibles` or `entry` (a label)."""
+        or the scale's `base_premium`, `deductibles` or `entry` (a label).
+
+        `loss_factor` multiplies all losses. It and a frequency each end that range of a context.
+        """
         refuse_unknown(changes, REPLACEABLE, "A scenario has no")
+        fixed = [name for name in (*TRAITS, "probability") if changes.get(name) is not None]
+        if fixed and (context := as_context(changes.get("context", self.context))):
+            changes["context"] = context.without(
+                ["frequency" if name == "probability" else name for name in fixed]
+            )
+        if (factor := changes.pop("loss_factor", None)) is not None:
+            factor = number("loss_factor", factor, *TRAITS["loss_factor"])
+            return self.replace(**changes).with_losses_scaled(factor)
         for pair in _RIVALS:
             for key, rival in (pair, pair[::-1]):
                 if changes.get(key) is not None:
@@ -96,4 +129,5 @@ _KEYS_OF_PARTS = {
 REPLACEABLE = (
     *(key for keys in _KEYS_OF_PARTS.values() for key in keys),
     *(field.name for field in dataclasses.fields(Terms)),
+    "loss_factor",
 )

@@ -52,6 +52,12 @@ def rows() -> Iterator[Row]:
     yield versus(work, _UNIT, ours, "SyncVectorEnv", looped)
     yield versus(work, _UNIT, ours, "one uniform a step", uniforms)
 
+    times = best(*(_vector(f"BonusMalus{name}-v0", steps) for name in ("Drivers", "Switzerland")))
+    ours, plain = (steps * _COPIES / 1e6 / time for time in times)
+    yield versus(
+        "vector environment, a driver for each copy", _UNIT, ours, "one for all", plain, 1 / 3
+    )
+
     times = best(_single(_ID, 20_000), _single("FrozenLake-v1", 20_000))
     yield versus(
         "single environment, spain", _UNIT, 0.02 / times[0], "FrozenLake", 0.02 / times[1], 2

@@ -1,13 +1,13 @@
 """The command that grades a saved policy."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import solvers
-from bm_env import InputError
+from bm_env import InputError, Scenario
 from experiments.cli.options import (
     AllRows,
     Deterministic,
@@ -43,7 +43,7 @@ def grade(
     policy: Annotated[
         str,
         typer.Argument(
-            help="Barriers (CSV, xlsx, JSON), a saved model, or rule, always or never. "
+            help="Barriers (CSV, xlsx, JSON), a saved model, or rule, blind, always or never. "
             "SB3 files run code when loaded.",
             metavar="FILE",
             show_default=False,
@@ -78,19 +78,53 @@ def grade(
         return
     if episodes is not None:
         raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
-    result = solvers.grade(scenario, loaded, **asking)
+    with terminal.counting("grading", 1) as add:
+        result = solvers.grade(scenario, loaded, progress=add, **asking)
     columns: dict[str, Column] = {"class": scenario.scale.classes, "barrier": result.barriers}
     columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
-    table = Table("grade", f"{policy} on {scenario.name}", columns, entry=scenario.scale.entry)
+    tables = [Table("grade", f"{policy} on {scenario.name}", columns, entry=scenario.scale.entry)]
     content = {"classes": scenario.scale.classes, "barrier_error": barrier_error(result)}
     content |= {key: getattr(result, key) for key in _GRADE_KEYS}
     asked = how_asked(loaded, deterministic)
     content |= asked
     verdict = _verdict(result, asked["deterministic"])
+    if result.gain_beyond_blind is not None:
+        verdict += f" Gain beyond the blind barriers {text(result.gain_beyond_blind, ',.1%')}."
     verdict += f" Integration error {result.integration_error:.1e}."
+    if result.drivers is not None:
+        title = f"{tables[0].title}: the middle driver's barriers, and the mean of all values"
+        tables = [replace(tables[0], title=title), *_over_drivers(scenario, result, result.drivers)]
+        content |= {"worst_tenth": result.worst_tenth, "drivers": vars(result.drivers)}
+        content["gain_beyond_blind"] = result.gain_beyond_blind
     assumed = Assumed.of(scenario)
-    export(out, lambda: [table], assumed)
-    answer(content, [table, verdict], as_json, assumed, all_rows)
+    export(out, lambda: tables, assumed)
+    answer(content, [*tables, verdict], as_json, assumed, all_rows)
+
+
+def _over_drivers(
+    scenario: Scenario, result: solvers.Grade, drivers: solvers.DriverGrades
+) -> list[Table]:
+    names = "frequency", "loss_factor", "weight", "regret", "gain", "gain_captured"
+    columns = {name.replace("_", " "): getattr(drivers, name) for name in names}
+    formats = dict.fromkeys(("gain captured", "worst tenth"), ",.3%")
+    grades = {
+        "this one": result,
+        "the rule": solvers.grade(scenario, "rule"),
+        "blind: the best barriers that ignore the driver": solvers.grade(scenario, "blind"),
+    }
+    rows: list[dict[str, Cell]] = [
+        {
+            "policy": name,
+            "regret": each.regret,
+            "gain captured": each.gain_captured,
+            "worst tenth": each.worst_tenth,
+        }
+        for name, each in grades.items()
+    ]
+    return [
+        Table("drivers", "Each driver, against their own optimum", columns, formats=formats),
+        from_rows("pooled", "Pooled over the drivers", rows, formats),
+    ]
 
 
 def _show_rollouts(

@@ -48,8 +48,8 @@ class Given:
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
         is_file = Path(name).is_file() or Path(f"{name}.zip").is_file()
-        if name == "rule" and is_file:  # the file had this name first, and keeps it
-            terminal.note("The policy is your file named rule. Rename it to get the built-in rule.")
+        if name in ("rule", "blind") and is_file:  # the file had this name first, and keeps it
+            terminal.note(f"The policy is your file named {name}. Rename it to get ours.")
         elif name in NAMED:
             if vec_normalize is not None:
                 raise InputError("--vec-normalize is for a saved model. Give one as the policy.")
@@ -116,6 +116,7 @@ def _given(
     entry: str | None = _option("A new driver's class."),
     frequency: float | None = _option("Accidents a year (Poisson rate)."),
     probability: float | None = _option("Of at least one accident a year."),
+    loss_factor: float | None = _option("Multiply all losses by this."),
     periods: str | None = _option("Parts of the year, or continuous."),
     gamma_shape: float | None = _option("Mix frequencies by a gamma (portfolio, sample)."),
     interest: float | None = _option("A year, as a fraction."),
@@ -136,6 +137,7 @@ def _given(
         "entry": entry,
         "frequency": frequency,
         "probability": probability,
+        "loss_factor": loss_factor,
         "gamma_shape": gamma_shape,
         "interest": interest,
         "discount": discount,

@@ -65,7 +65,8 @@ def compare(
     case = results.scenarios[0]
     groups = scores.by_agent(results, case)
     over_seeds = scores.score_tables(results) if seeds > 1 else []
-    _finish(results, [*summary.case_tables(case, groups), *over_seeds], out, as_json)
+    parts: Parts = [*summary.middle_driver(case), *summary.case_tables(case, groups), *over_seeds]
+    _finish(results, parts, out, as_json)
 
 
 def run(
@@ -93,7 +94,10 @@ def suite(
     track: Track = None,
     seeds: Seeds = 3,
     task: Annotated[
-        list[str] | None, typer.Option(help="Only this task, such as spain. Repeat it.")
+        list[str] | None,
+        typer.Option(
+            help="A task such as spain, all (default), or the extra one, drivers. Repeat it."
+        ),
     ] = None,
     steps: Annotated[int, typer.Option(help="A smaller budget, for a first try.")] = 1_000_000,
     plain: Plain = False,
@@ -109,7 +113,7 @@ def suite(
     from experiments.sweep import plan, running
 
     agents = _entries(agent, plain, track, changes, {})
-    jobs = tasks.jobs(task or list(tasks.TASKS), agents, plan.seed_list(seeds), steps)
+    jobs = tasks.jobs(task or ["all"], agents, plan.seed_list(seeds), steps)
     out = out or Path("results", "suite")
     results = running.run_jobs(jobs, out, workers, scheduler, report.section)
     found = standings(results)

@@ -1,9 +1,10 @@
 """What a result was computed from, stated wherever the result is."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 from bm_env import Scenario
 from experiments.output.tables import Table, text
+from experiments.records.as_json import OMIT_DEFAULT
 
 
 @dataclass(frozen=True)
@@ -12,7 +13,7 @@ class Assumed:
 
     entry: str
     base_premium: float
-    frequency: float | None
+    frequency: float | list[float] | None  # a list is a context's range
     periods: int | str
     mean_loss: float | None
     interest: float | None
@@ -22,6 +23,7 @@ class Assumed:
     horizon: int | None
     prior_strength: float | None
     gamma_shape: float | None
+    loss_factor: list[float] | None = field(default=None, metadata=OMIT_DEFAULT)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Assumed":
@@ -29,10 +31,12 @@ class Assumed:
         interest = driver.interest
         if interest is None and driver.yearly_discount:
             interest = 1 / driver.yearly_discount - 1
+        ranges = scenario.context.ranges if scenario.context else {}
+        ends = {name: [span.low, span.high] for name, span in ranges.items()}
         return cls(
             entry=scale.classes[scale.entry],
             base_premium=scale.base_premium,
-            frequency=scenario.accidents.rate,
+            frequency=ends.get("frequency", scenario.accidents.rate),
             periods=scenario.accidents.periods,
             mean_loss=scenario.mean_loss,
             interest=interest,
@@ -42,6 +46,7 @@ class Assumed:
             horizon=driver.horizon,
             prior_strength=driver.prior_strength,
             gamma_shape=scenario.accidents.gamma_shape,
+            loss_factor=ends.get("loss_factor"),
         )
 
     def named(self) -> dict[str, str | float]:
@@ -49,7 +54,7 @@ class Assumed:
         names = {"entry": "entry class", "deductible": "deductible at entry"}
         always = ("frequency", "mean_loss", "interest")
         return {
-            names.get(key, key.replace("_", " ")): float("inf") if value is None else value
+            names.get(key, key.replace("_", " ")): _readable(value)
             for key, value in asdict(self).items()
             if value is not None or key in always
         }
@@ -66,3 +71,9 @@ class Assumed:
     def table(self) -> Table:
         named = self.named()
         return Table("assumed", "Assumed", {"assumed": list(named), "value": list(named.values())})
+
+
+def _readable(value: str | float | list[float] | None) -> str | float:
+    if isinstance(value, list):
+        return f"{value[0]:g} to {value[1]:g}"
+    return float("inf") if value is None else value

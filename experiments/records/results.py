@@ -41,6 +41,31 @@ class Checkpoint:
     regret: float
 
 
+@dataclass(frozen=True, eq=False)
+class RunDrivers:
+    """A row for each of the case's drivers."""
+
+    regret: Floats
+    barriers: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CaseDrivers:
+    """A row for each driver at which a context is graded, as in `solvers.DriverGrades`."""
+
+    frequency: Floats
+    loss_factor: Floats
+    weight: Floats
+    gain: Floats
+    barriers: Floats
+    blind_regret: Floats
+    blind_barriers: Floats  # by class: they are the same for all
+
+    @property
+    def left_by_blind(self) -> float:
+        return float(self.weight @ self.blind_regret)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Run(Identity):
     track: str | None = field(default=None, metadata=OMIT_DEFAULT)  # read it as `on_track`
@@ -64,6 +89,10 @@ class Run(Identity):
     chain: ChainRecord
     reporting: Floats  # the probability of a report at the classes and losses of `map_axes`
     versions: dict[str, str]
+    # Under a context. Barriers, chain and reporting are then those of the driver in its middle.
+    worst_tenth: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    gain_beyond_blind: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    drivers: RunDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
     policy: str | None = None  # its file, within the folder
 
     @property
@@ -90,6 +119,8 @@ class SolvedCase:
     always: ChainRecord
     optimal: ChainRecord
     price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
+    # Under a context, `gain` and `rule_regret` are pooled, and the rest is of its middle driver.
+    drivers: CaseDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
 
     @property
     def left_by_rule(self) -> float:

@@ -116,6 +116,8 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     )
     if 0 < case.rule_regret < case.gain:
         axes.axhline(case.rule_regret, color="black", ls=":", lw=1, label="the rule")
+    if case.drivers is not None and case.drivers.left_by_blind > floor:
+        axes.axhline(case.drivers.left_by_blind, color="black", ls="-.", lw=1, label="blind")
     if case.gain == np.inf:  # beyond a float, so that no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
     elif case.gain == 0:  # every line may lie on the floor, which leaves the axis no range

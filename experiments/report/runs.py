@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from experiments.output.tables import from_rows
 from experiments.records.results import Results, SolvedCase
-from experiments.report import learning, scores, summary
+from experiments.report import drivers, learning, scores, summary
 from experiments.report.page import Part, Section, page_files
 
 _MOST_CASES = 24
@@ -38,6 +38,8 @@ def report_files(
         parts: list[Part] = [
             _describe(case),
             case.assumed.sentence(),
+            *drivers.figures(f"scenario-{number}", case, groups),
+            *summary.middle_driver(case),
             *figures,
             *summary.case_tables(case, groups),
         ]

@@ -60,6 +60,7 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
             "regret": run.regret,
             "gain captured": gains([run]).item() if case.gain != 0 else None,
             "beyond the rule": beyond_rule(run, case),
+            **_over_drivers(run),
             "cost of learning": np.inf if run.cost_of_learning is None else run.cost_of_learning,
             "steps": run.steps,
             "seconds": run.seconds,
@@ -75,8 +76,34 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
     if case.gain == 0:
         title = "Runs. There is no gain to capture: always reporting is optimal here"
     formats = {"gain captured": ".3%", "beyond the rule": ",.1%", "seconds": ".1f"}
-    formats["cost of learning"] = ".3g"
+    formats |= {"cost of learning": ".3g", "worst tenth": ".3%", "beyond blind": ",.1%"}
+    if case.drivers is not None and case.gain > 0:
+        rule, blind = (
+            1 - left / case.gain for left in (case.rule_regret, case.drivers.left_by_blind)
+        )
+        title += (
+            f". Pooled over the drivers, the rule captures {rule:,.2%} and the best blind "
+            f"barriers, which ignore the driver, {blind:.2%}"
+        )
     return from_rows("runs", title, rows, formats)
+
+
+def _over_drivers(run: Run) -> dict[str, Cell]:
+    if run.drivers is None:
+        return {}
+    scores = {"worst tenth": run.worst_tenth, "beyond blind": run.gain_beyond_blind}
+    return {name: -np.inf if score is None else score for name, score in scores.items()}
+
+
+def middle_driver(case: SolvedCase) -> list[str]:
+    """Whom the figures by class are for, if the case has a context."""
+    if case.drivers is None:
+        return []
+    frequency, factor = np.median([case.drivers.frequency, case.drivers.loss_factor], axis=1)
+    return [
+        "Barriers by class, laws and indicators are for the driver in the middle of the context: "
+        f"frequency {frequency:.3g}, loss factor {factor:.3g}. Regret and gain are pooled."
+    ]
 
 
 def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:

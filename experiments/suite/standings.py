@@ -15,7 +15,7 @@ import numpy as np
 from bm_env.arrays import Floats
 from experiments.records.results import Results, Run
 from experiments.report.scores import interquartile_mean
-from experiments.suite.tasks import TASKS, label
+from experiments.suite.tasks import EXTRA, TASKS, label
 
 _BASELINES = Path(__file__).with_name("baselines")
 
@@ -67,7 +67,7 @@ class Standing:
 
 def standings(results: Results) -> list[Standing]:
     """The agents of these results, and then our baselines on their track."""
-    failed = {failure.label for failure in results.failures}
+    failed = {failure.label for failure in results.failures if failure.scenario not in EXTRA}
     found = _grouped(map(_of_run, results.runs), stored=False, failed=failed)
     tracks = {run.on_track for run in results.runs}
     return found + [each for each in baselines() if each.track in tracks]
@@ -96,7 +96,8 @@ def _of_row(row: dict[str, str]) -> _Entry:
         for key, cell in row.items()
         if key.startswith("gain_at_")
     }
-    beyond, cost = float(row["gain_beyond_rule"] or "-inf"), float(row["cost_of_learning"] or "inf")
+    beyond = float(row["gain_beyond_rule"] or "-inf")
+    cost = float(row.get("cost_of_learning", "nan") or "inf")
     return _Entry(row["label"], row["track"], row["scenario"], gains, beyond, cost)
 
 

@@ -22,26 +22,30 @@ TASKS = {
     "france": "BonusMalusFrance-v0",
     "spain_unknown_risk": "BonusMalusUnknownRisk-v0",
 }
+EXTRA = {"drivers": "BonusMalusDrivers-v0"}  # outside the aggregate
+_IDS = TASKS | EXTRA
 
 
 def label(task: str) -> str:
-    return plan.named(task, _changes(task))
+    return task if task in EXTRA else plan.named(task, _changes(task))
 
 
 def _changes(task: str) -> dict[str, object]:
-    return {key: value for key, value in IDS[TASKS[task]].items() if key != "scenario"}
+    return {key: value for key, value in IDS[_IDS[task]].items() if key != "scenario"}
 
 
 def case(task: str) -> Case:
-    scenario = load_scenario(str(IDS[TASKS[task]]["scenario"]))
-    return plan.case(label(task), scenario.replace(**_changes(task)), _changes(task))
+    scenario = load_scenario(str(IDS[_IDS[task]]["scenario"]))
+    parameters = {} if task in EXTRA else _changes(task)
+    return plan.case(label(task), scenario.replace(**_changes(task)), parameters)
 
 
 def jobs(
     tasks: Sequence[str], agents: Sequence[plan.AgentEntry], seeds: Sequence[int], steps: int
 ) -> list[Job]:
     """Each trains for `steps`, and anew for each of the suite's budgets below that."""
-    refuse_unknown(tasks, TASKS, "The suite has no task")
+    refuse_unknown(tasks, ["all", *_IDS], "The suite has no task")
+    tasks = [task for each in tasks for task in (TASKS if each == "all" else [each])]
     whole("steps", steps, 1, BUDGETS[-1])
     if any("steps" in agent.settings for agent in agents):
         raise InputError("In the suite all agents have one budget. Give it with --steps.")

@@ -26,7 +26,9 @@ from experiments.sweep.runs import Job, Success
 
 _SUMMARIES = ("results.json", "results.csv", "report.html", "figures")
 _COLUMNS = ("steps", "seconds", "regret", "gain_captured", "barrier_error", "integration_error")
-_FIGURE = re.compile(r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains))\.pdf")
+_FIGURE = re.compile(
+    r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains|drivers|plane))\.pdf"
+)
 
 
 def load_results(folder: str | os.PathLike[str]) -> Json:
@@ -188,4 +190,6 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
         row["gain_beyond_rule"] = run.gain_beyond_rule
     if run.cost_of_learning is None or not math.isnan(run.cost_of_learning):
         row["cost_of_learning"] = run.cost_of_learning
+    if run.drivers is not None:
+        row |= {"worst_tenth": run.worst_tenth, "gain_beyond_blind": run.gain_beyond_blind}
     return row | {f"gain_at_{steps}": gain for steps, gain in (run.gain_at or {}).items()}

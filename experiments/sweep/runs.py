@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import metadata
 
@@ -25,11 +25,21 @@ from bm_env.env.dynamics import Move
 from experiments.records import indicators
 from experiments.records.as_json import Json, as_stored, to_json
 from experiments.records.assumed import Assumed
-from experiments.records.results import Checkpoint, Failure, Identity, Run, SolvedCase, map_axes
+from experiments.records.results import (
+    CaseDrivers,
+    Checkpoint,
+    Failure,
+    Identity,
+    Run,
+    RunDrivers,
+    SolvedCase,
+    map_axes,
+)
 from solvers.grader.grading import rule_regret
-from solvers.grader.regret import Regrets
+from solvers.grader.regret import regrets_in
 
 _CHECKPOINTS = 12
+_CHECKPOINTS_OF_CONTEXT = 5  # each grades many drivers
 # SB3 seeds global generators, so two runs must not share a process at once.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -131,7 +141,7 @@ class _Progress:
     def __init__(
         self, scenario: Scenario, total: int, due: list[float], show: Callable[[float], object]
     ) -> None:
-        self._scenario, self._regrets = scenario, Regrets(scenario)
+        self._scenario, self._regrets = scenario, regrets_in(scenario)
         self._total, self._due, self._show = total, due, show
         self.curve: list[Checkpoint] = []
         self.cost = np.nan  # until a move is seen: an aided agent of the user's own shows none
@@ -171,9 +181,12 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
     curve = [Checkpoint(steps, grade.regret) for steps, grade in grades.items()]
 
     total = job.settings["steps"]
-    due = [] if job.budgets else list(np.geomspace(total / 100, total, _CHECKPOINTS)[:-1])
+    checkpoints = _CHECKPOINTS if scenario.context is None else _CHECKPOINTS_OF_CONTEXT
+    due = [] if job.budgets else list(np.geomspace(total / 100, total, checkpoints)[:-1])
     seen, began = _Progress(scenario, total, due, progress or ignore), time.perf_counter()
-    trained = train(total, Watchers(seen.policy, seen.moves))
+    # Aided episodes have a new driver every few steps, and to solve each would dwarf the training.
+    metered = scenario.context is None or job.track == "bare"
+    trained = train(total, Watchers(seen.policy, seen.moves if metered else ignore))
     seconds = time.perf_counter() - began - seen.seconds
     grades[total] = grade = graded(trained)
     run = Run(
@@ -192,11 +205,26 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
         steps=trained.steps,
         seconds=seconds,
         curve=[*curve, *seen.curve, Checkpoint(trained.steps, grade.regret)],
-        chain=indicators.induced(scenario, grade.behaviour, job.seed),
+        chain=indicators.induced(_middle_driver(scenario), grade.behaviour, job.seed),
         reporting=_reporting(grade).round(3),
         versions=versions(),
     )
+    if grade.drivers is not None:
+        run = replace(
+            run,
+            worst_tenth=np.nan if grade.worst_tenth is None else grade.worst_tenth,
+            gain_beyond_blind=np.nan
+            if grade.gain_beyond_blind is None
+            else grade.gain_beyond_blind,
+            drivers=RunDrivers(grade.drivers.regret, grade.drivers.barriers),
+        )
     return Success(as_stored(run), training.policy_file(trained.policy))
+
+
+def _middle_driver(scenario: Scenario) -> Scenario:
+    if scenario.context is None:
+        return scenario
+    return scenario.replace(**{name: scenario.traits[name] for name in scenario.context.ranges})
 
 
 def _reporting(grade: solvers.Grade) -> Floats:
@@ -211,7 +239,8 @@ def _reporting(grade: solvers.Grade) -> Floats:
 
 def solve_case(case: Case) -> SolvedCase:
     with case.scenario.compiled() as scenario:
-        solution, scale = solvers.solve(scenario), scenario.scale
+        driver = _middle_driver(scenario)
+        solution, scale = solvers.solve(driver), scenario.scale
         price = None
         if scenario.driver.prior_strength:
             price = solvers.price_of_not_knowing(scenario).tolist()
@@ -226,10 +255,25 @@ def solve_case(case: Case) -> SolvedCase:
             more_barriers=solution.state_barriers.size > len(scale),
             barriers=solution.barriers,
             values=solution.values,
-            gain=solvers.grade(scenario, solution).gain,
+            gain=solvers.grade(scenario, "always").gain,
             rule_regret=rule_regret(scenario),
-            always=indicators.induced(scenario, "always", 1_000_001),
-            optimal=indicators.induced(scenario, solution, 1_000_002),
+            always=indicators.induced(driver, "always", 1_000_001),
+            optimal=indicators.induced(driver, solution, 1_000_002),
             price_of_not_knowing=price,
+            drivers=_case_drivers(scenario) if scenario.context else None,
         )
     return as_stored(solved)
+
+
+def _case_drivers(scenario: Scenario) -> CaseDrivers:
+    blind = solvers.grade(scenario, "blind")
+    assert blind.drivers is not None
+    return CaseDrivers(
+        frequency=blind.drivers.frequency,
+        loss_factor=blind.drivers.loss_factor,
+        weight=blind.drivers.weight,
+        gain=blind.drivers.gain,
+        barriers=blind.drivers.optimal_barriers,
+        blind_regret=blind.drivers.regret,
+        blind_barriers=blind.barriers,
+    )

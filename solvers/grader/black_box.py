@@ -202,10 +202,12 @@ def observer_for(
     observation: str | None,
     hide_history: bool = False,
     shape_seen: Callable[[Observer], Shape | None] = lambda observer: (observer.size,),
+    stated: TrainedOn | None = None,
 ) -> Observer:
     """The observer of the layout that is named, or recorded, or that fits the policy.
 
-    `shape_seen` gives the shape in which an observer's observations reach the policy.
+    `shape_seen` gives the shape in which an observer's observations reach the policy. A driver
+    is shown as the policy's record says, or else as in the `stated` one or the scenario's context.
     """
     record = TrainedOn.kept_by(policy)
     known = record or TrainedOn.shown_by_environment(policy)
@@ -218,12 +220,17 @@ def observer_for(
         layouts = [choice("observation", observation, LAYOUTS)]
     else:
         layouts = [record.observation] if record else list(LAYOUTS)
-    observers = [Observer(scenario, layout, hide_history) for layout in layouts]
+    spread = known or stated
+    ranges = spread.ranges_on(scenario) if spread else None
+    observers = [Observer(scenario, layout, hide_history, ranges=ranges) for layout in layouts]
     shape = getattr(getattr(policy, "observation_space", None), "shape", None)
     if shape is None:
         fitting = [each for each in observers if each.size == observers[0].size]
     else:
         fitting = [each for each in observers if shape_seen(each) == tuple(shape)]
+        if not (fitting or known) and observers[0].ranges:  # it may ignore the driver
+            blind = [Observer(scenario, layout, hide_history, ranges={}) for layout in layouts]
+            fitting = [each for each in blind if shape_seen(each) == tuple(shape)]
     if not fitting:
         source = f", {known.scenario}" if known else ""
         hidden = "with hide_history or " if scenario.driver.prior_strength else ""
@@ -293,7 +300,10 @@ def check_view(policy: object, observer: Observer) -> None:
         return
     statistics, last = sb3_models.statistics(policy), sb3_models.last_raw_observations(policy)
     # Either layout will do: a wrong one is another fault, and has its own warning.
-    alike = [Observer(observer.scenario, layout, observer.hide_history) for layout in LAYOUTS]
+    alike = [
+        Observer(observer.scenario, layout, observer.hide_history, ranges=observer.ranges)
+        for layout in LAYOUTS
+    ]
     saw_raw = last is not None and any(
         each.size == observer.size and each.could_show(last).all() for each in alike
     )

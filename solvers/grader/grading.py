@@ -1,90 +1,14 @@
-"""How far a policy is from optimal, without rollouts.
+"""How far a policy is from optimal, without rollouts: for one driver, or over a context."""
 
-Its behaviour gives a year's cost c and moves M, and its values solve V = c + discount * M V. With J
-their mean over the classes, and `always` the policy that reports all above the deductible,
+from collections.abc import Callable
 
-    regret = J(policy) - J(optimal)         gain captured = 1 - regret / (J(always) - J(optimal))
-
-The gain beyond the rule has the better of `always` and the rule in the place of `always`.
-For barriers this is exact. For a black box, `integration_error` says what probing leaves open.
-"""
-
-import weakref
-from dataclasses import dataclass, field
-
-import numpy as np
-
-from bm_env.arrays import Floats
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.policy.observation import Observer
+from bm_env.policy.training_record import TrainedOn
 from bm_env.scenario.scenario import Scenario
-from solvers.core.behaviour import Behaviour
-from solvers.core.errors import ConvergenceError
-from solvers.grader.policies import Examined, Gradable, behaviour_of, examine, extremes
-from solvers.optimum.bellman import Bellman, Optimum
-from solvers.optimum.solution import operator
-
-
-@dataclass(frozen=True, eq=False)
-class Grade:
-    """J is a policy's mean value over the classes, and `always` reports all above the deductible.
-
-    Attributes:
-        regret: J(policy) - J(optimal). It is inf if the policy's cost is.
-        gain_captured: 1 is optimal, 0 no better than `always`. None if there is no gain.
-        gain: J(always) - J(optimal).
-        barriers: By class, the threshold that reports as often as the policy does.
-        values: The policy's cost by class.
-        integration_error: How far the regret moves if, between neighbouring probes, the policy
-            is as good or as bad as at either. Barriers need no probes.
-        deterministic: Whether a model was graded on its likeliest action, or as it samples. None
-            for a policy that offers no such choice.
-        gain_beyond_rule: 1 is optimal, 0 no better than the better of "rule" and `always`. None
-            if that is optimal already.
-    """
-
-    regret: float
-    gain_captured: float | None
-    gain: float
-    barriers: Floats
-    values: Floats
-    optimal_barriers: Floats
-    integration_error: float
-    behaviour: Behaviour = field(repr=False)  # `chain` and `sample` take it, to save probing again
-    deterministic: bool | None = None
-    gain_beyond_rule: float | None = None
-
-
-@dataclass(frozen=True)
-class Yardsticks:
-    optimum: Optimum
-    always: Floats  # its values
-    rule: Floats
-    better: Floats  # of those two
-
-
-# Training grades one scenario many times.
-_KEPT: "weakref.WeakKeyDictionary[Scenario, Yardsticks]" = weakref.WeakKeyDictionary()
-
-
-def yardsticks(scenario: Scenario) -> Yardsticks:
-    if scenario not in _KEPT:
-        bellman = operator(scenario.model)
-        always = bellman.value_of(behaviour_of(scenario, "always"))
-        rule = bellman.value_of(behaviour_of(scenario, "rule"))
-        better = rule if bellman.mean(rule, always) < bellman.mean(always, always) else always
-        _KEPT[scenario] = Yardsticks(bellman.optimise(), always, rule, better)
-    return _KEPT[scenario]
-
-
-def rule_regret(scenario: Scenario) -> float:
-    """It is 0 where that is no more than rounding."""
-    bellman, known = operator(scenario.model), yardsticks(scenario)
-    if (
-        _share_gained(bellman, known.better, known.better, known) is None
-        and known.better is known.rule
-    ):
-        return 0.0
-    return bellman.excess(known.rule, known.optimum.sweep.values)
+from solvers.grader import many_drivers, one_driver
+from solvers.grader.grades import Grade
+from solvers.grader.policies import Gradable, examine
 
 
 def grade(
@@ -93,69 +17,35 @@ def grade(
     *,
     observation: str | None = None,
     deterministic: bool = True,
+    trained_on: ScenarioLike | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> Grade:
     """Grade a policy exactly. One that samples or has memory is refused: see `grade_by_rollouts`.
 
     Args:
         policy: A `Solution`; barriers by class, or by class and kind, used all year; anything with
             Stable-Baselines3's `predict`; a function from a batch of observations to
-            probabilities of reporting; or "optimal", "rule", "always" or "never".
+            probabilities of reporting; or "optimal", "rule", "always", "never" or "blind".
         observation: The layout that the policy expects. By default the one that it recorded, or
             that fits its `observation_space`, or else "one-hot".
         deterministic: False grades a Stable-Baselines3 model as it samples.
+        trained_on: For a policy that keeps no record of its own, such as a function, the scenario
+            whose context spread the driver's entries in its observations. By default this one.
+        progress: Gets each new share of a context's drivers.
     """
     scenario = load_scenario(scenario)
-    bellman = operator(scenario.model)
-    examined = examine(scenario, policy, observation, deterministic)
-    behaviour, known = examined.behaviour, yardsticks(scenario)
-    best, always = known.optimum.sweep, known.always
-    if np.array_equal(behaviour.barriers, best.barriers) and not examined.probed:
-        values, grid_error = best.values.copy(), 0.0
-    else:
-        values, grid_error = bellman.value_of(behaviour), bellman.grid_error(behaviour, best)
-    _check_not_below_optimum(bellman, values, known, grid_error)
-    captured, classes = _share_gained(bellman, values, always, known), len(scenario.scale)
-    return Grade(
-        regret=bellman.excess(values, best.values),
-        gain_captured=captured,
-        gain=0.0 if captured is None else bellman.excess(always, best.values),
-        barriers=behaviour.barriers[:classes, 0].copy(),
-        values=bellman.money(values),
-        optimal_barriers=best.barriers[:classes, 0].copy(),
-        integration_error=grid_error + _probing_error(bellman, examined, values, best.barriers),
-        behaviour=behaviour,
-        deterministic=examined.deterministic,
-        gain_beyond_rule=_share_gained(bellman, values, known.better, known),
-    )
+    spread_by = scenario if trained_on is None else load_scenario(trained_on)
+    stated = None
+    if spread_by.context is not None or trained_on is not None:
+        stated = TrainedOn.of(Observer(spread_by))
+    if scenario.context is not None:
+        assert stated is not None
+        return many_drivers.grade(scenario, policy, observation, deterministic, stated, progress)
+    return one_driver.grade(scenario, examine(scenario, policy, observation, deterministic, stated))
 
 
-def _share_gained(
-    bellman: Bellman, values: Floats, baseline: Floats, known: Yardsticks
-) -> float | None:
-    """Of the way from the baseline to the optimum. None where that is no more than rounding."""
-    costs = values, baseline, known.optimum.sweep.values
-    own, start, optimal = (bellman.mean(each, baseline) for each in costs)
-    if start - optimal > 1e3 * bellman.rounding * start:
-        return min((start - own) / (start - optimal), 1.0)
-    return None
-
-
-def _probing_error(bellman: Bellman, examined: Examined, values: Floats, best: Floats) -> float:
-    if not examined.probed or not np.isfinite(values.max()):
-        return 0.0
-    bounds = map(bellman.value_of, extremes(examined.behaviour, examined.probed, best))
-    return max(max(bellman.excess(each, values), bellman.excess(values, each)) for each in bounds)
-
-
-def _check_not_below_optimum(
-    bellman: Bellman, values: Floats, known: Yardsticks, grid_error: float
-) -> None:
-    """Regret is cut at 0 and the gain at 1. That is for rounding, and must hide no more."""
-    costs = values, known.always, known.optimum.sweep.values
-    own, always, optimal = (bellman.mean(each, known.always) for each in costs)
-    slack = (1e-8 + 100 * float(known.optimum.error)) * always + 10 * grid_error
-    if not own >= optimal - slack:
-        raise ConvergenceError(
-            "This policy's cost came out undefined or below the optimum, so one of the two is "
-            "wrong. Check that the loss law and any utility are smooth, or report this scenario."
-        )
+def rule_regret(scenario: Scenario) -> float:
+    """It is 0 where it is no more than rounding."""
+    if scenario.context is None:
+        return one_driver.rule_regret(scenario)
+    return many_drivers.yardsticks(scenario).rule_regret

@@ -8,6 +8,7 @@ from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, shown
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.training_record import TrainedOn
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour, of_barriers, of_cells
@@ -24,7 +25,7 @@ from solvers.grader.probing import Probed, probe
 from solvers.optimum.rule import rule
 from solvers.optimum.solution import solve
 
-NAMED = ("optimal", "rule", "always", "never")
+NAMED = ("optimal", "rule", "always", "never", "blind")
 Gradable = Policy | Behaviour  # a grade's behaviour saves probing its policy again
 
 
@@ -42,8 +43,14 @@ def behaviour_of(
 
 
 def examine(
-    scenario: Scenario, policy: Gradable, observation: str | None, deterministic: bool
+    scenario: Scenario,
+    policy: Gradable,
+    observation: str | None,
+    deterministic: bool,
+    stated: TrainedOn | None = None,
+    share: float = 1,
 ) -> Examined:
+    """`stated` is as in `observer_for`. `share` is this driver's part of the probes."""
     model = scenario.model
     if isinstance(policy, Behaviour):
         return Examined(policy)
@@ -53,10 +60,13 @@ def examine(
         return Examined(of_barriers(model, _carried_over(policy, model)))
     if not is_black_box(policy):
         return Examined(of_barriers(model, _by_class(policy, model)))
-    box, observer = BlackBox(policy, deterministic), observer_for(scenario, policy, observation)
+    box, observer = (
+        BlackBox(policy, deterministic),
+        observer_for(scenario, policy, observation, stated=stated),
+    )
     ask = Memoryless(box, observer)
     check_view(policy, observer)
-    probed = [probe(ask, observer, kind) for kind in range(len(model.kinds))]
+    probed = [probe(ask, observer, kind, share) for kind in range(len(model.kinds))]
     ask.confirm()
     barriers = np.column_stack([each.barriers for each in probed])
     behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
@@ -64,7 +74,7 @@ def examine(
 
 
 def _named(scenario: Scenario, name: str) -> Policy:
-    if name == "optimal":
+    if name in ("optimal", "blind"):  # one driver loses nothing by being blind
         return solve(scenario)
     if name == "rule":
         return rule(scenario)

@@ -73,8 +73,8 @@ def _all_of(parts: Sequence[_Gaps]) -> _Gaps:
     return _Gaps(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
-def probe(ask: Ask, observer: Observer, index: int) -> Probed:
-    """What the policy does with accidents of the kind at `index`."""
+def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
+    """What the policy does with accidents of the kind at `index`, from a `share` of the probes."""
     model = observer.scenario.model
     law, count = model.kinds[index].law, model.size
     if model.kinds[index].compulsory:
@@ -86,13 +86,14 @@ def probe(ask: Ask, observer: Observer, index: int) -> Probed:
     def answers(states: Ints, losses: Floats) -> Floats:
         return probabilities(ask, observer, states, index, losses)
 
-    each = _PROBES // (count * len(model.kinds))
+    probes = int(share * _PROBES)
+    each = probes // (count * len(model.kinds))
     grid = _grid(law, observer.unit, int(np.clip(each, 64, 2048)), max(2 * each, 64))
     flat = 1 / np.clip(each, 64, 10_000) ** 2
     settled, block = [], max(_PROBES // len(grid), 1)
     for first in range(0, count, block):
         states = np.arange(first, min(first + block, count))
-        budget = 3 * _PROBES + 40 * len(states)
+        budget = 3 * probes + 40 * len(states)
         settled += _narrowed(_on_grid(answers, states, grid), answers, law, flat, budget)
 
     gaps = _all_of(settled)

@@ -8,6 +8,7 @@ Its expected discounted sum along any policy's own path is that policy's value l
 the performance difference lemma (Kakade and Langford, 2002). No premium's variance is in it.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import gymnasium
@@ -20,8 +21,10 @@ from bm_env.env.shaping import check_one_step
 from bm_env.env.single import BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError
+from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
-from solvers.grader.grading import yardsticks
+from solvers.grader.one_driver import yardsticks
+from solvers.optimum.drivers import Optima
 from solvers.optimum.solution import operator
 
 _NOT_OURS = (
@@ -31,20 +34,12 @@ _NOT_OURS = (
 )
 
 
-class Regrets:
-    def __init__(self, scenario: Scenario) -> None:
-        self._bellman, self._best = operator(scenario.model), yardsticks(scenario).optimum.sweep
+class Regrets(ABC):
+    """Make it with `regrets_in`."""
 
+    @abstractmethod
     def of(self, move: Move) -> Floats:
         """For a move of arrays, each copy's regret."""
-        regrets = np.zeros(len(move.loss))
-        compulsory = self._bellman.model.compulsory[move.kind]
-        right = move.reported == (move.loss > self._best.barriers[move.before, move.kind])
-        wrong = np.flatnonzero(move.stepped & (move.loss > 0) & ~compulsory & ~right)
-        if len(wrong):
-            decisions = move.before[wrong], move.kind[wrong], move.loss[wrong]
-            regrets[wrong] = self._bellman.stake(self._best, *decisions)
-        return regrets
 
     def of_one(self, move: Move) -> float:
         if move.kind < 0:
@@ -54,6 +49,41 @@ class Regrets:
     def total(self, move: Move) -> float:
         """Of a single or a vector environment's move."""
         return float(self.of(move).sum()) if np.ndim(move.loss) else self.of_one(move)
+
+
+def regrets_in(scenario: Scenario) -> Regrets:
+    return _OfOneDriver(scenario) if scenario.context is None else _OfEachDriver(scenario.model)
+
+
+class _OfOneDriver(Regrets):
+    def __init__(self, scenario: Scenario) -> None:
+        self._bellman, self._best = operator(scenario.model), yardsticks(scenario).optimum.sweep
+
+    def of(self, move: Move) -> Floats:
+        regrets = np.zeros(len(move.loss))
+        compulsory = self._bellman.model.compulsory[move.kind]
+        right = move.reported == (move.loss > self._best.barriers[move.before, move.kind])
+        wrong = np.flatnonzero(move.stepped & (move.loss > 0) & ~compulsory & ~right)
+        if len(wrong):
+            decisions = move.before[wrong], move.kind[wrong], move.loss[wrong]
+            regrets[wrong] = self._bellman.stake(self._best, *decisions)
+        return regrets
+
+
+class _OfEachDriver(Regrets):
+    """Under a context, against the optimum of the very driver who decided."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._optima = model, Optima(model)
+
+    def of(self, move: Move) -> Floats:
+        model, regrets = self._model, np.zeros(len(move.loss))
+        copies = np.flatnonzero(move.stepped & (move.loss > 0) & ~model.compulsory[move.kind])
+        state, drivers = move.before[copies], np.column_stack([move.frequency, move.loss_factor])
+        now = model.weight * np.maximum(move.loss[copies] - model.deductible[state], 0)
+        saved = now - self._optima.gaps(drivers, copies, state, move.kind[copies])  # by a report
+        regrets[copies] = np.maximum(np.where(move.reported[copies], -saved, saved), 0)
+        return regrets
 
 
 class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -73,7 +103,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             raise InputError(_NOT_OURS)
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._base, self._regrets = env.unwrapped, Regrets(env.unwrapped.scenario)
+        self._base, self._regrets = env.unwrapped, regrets_in(env.unwrapped.scenario)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -90,7 +120,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
 
 class _NativeCopies:
     def __init__(self, env: BonusMalusVectorEnv) -> None:
-        self._env, self._regrets = env, Regrets(env.scenario)
+        self._env, self._regrets = env, regrets_in(env.scenario)
 
     def steps_taken(self) -> Ints:
         return np.array([self._env.steps_taken])
@@ -106,7 +136,7 @@ class _LoopedCopies:
         if not all(env.call("has_wrapper_attr", "last_move")):
             raise InputError(_NOT_OURS)
         self._env = env
-        self._regrets = [Regrets(scenario) for scenario in env.get_attr("scenario")]
+        self._regrets = [regrets_in(scenario) for scenario in env.get_attr("scenario")]
 
     def steps_taken(self) -> Ints:
         return np.array(self._env.get_attr("steps_taken"))

@@ -25,11 +25,12 @@ from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
-from solvers.grader import sb3_models
+from solvers.grader import many_drivers, sb3_models
 from solvers.grader.black_box import BlackBox, Shape, check_view, is_black_box, observer_for
 from solvers.grader.grading import grade, rule_regret
 from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
+from solvers.optimum.drivers import Optima
 
 # From our vector environment to a Gymnasium one, or to a Stable-Baselines3 `VecEnv`.
 Wrap = Callable[[VectorEnv[Any, Any, Any]], Any]
@@ -88,6 +89,8 @@ def grade_by_rollouts(
     rng = np.random.default_rng(whole("seed", seed, 0))
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
         agent = policy
+    elif scenario.context and isinstance(policy, str) and policy == "optimal":
+        agent, observation = _optimal_for_each(scenario), "compact"
     else:
         agent = _on_compact(BarrierPolicy(scenario, _state_barriers(scenario, policy)))
         observation, hide_history = "compact", False
@@ -107,11 +110,34 @@ def grade_by_rollouts(
 
 
 def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
+    if scenario.context is not None:
+        known = many_drivers.yardsticks(scenario)
+        if isinstance(policy, str) and policy == "blind":
+            return known.blind
+        scenario = known.grid.scenarios[0]  # other barriers are the same for all its drivers
     model, behaviour = scenario.model, behaviour_of(scenario, policy)
     if behaviour.cells is not None:
         raise InputError("Rollouts need the policy itself, and not its grade's behaviour.")
     barriers = behaviour.barriers
     return barriers[model.class_index[: model.size]] if behaviour.steady else barriers
+
+
+def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
+    model, observer, optima = scenario.model, Observer(scenario, "compact"), Optima(scenario.model)
+
+    def decide(observations: Floats) -> Ints:
+        seen, actions = observer.decode(observations), np.zeros(len(observations), dtype=int)
+        drivers = np.tile(list(scenario.traits.values()), (len(actions), 1))
+        for column, shown_trait in enumerate((seen.frequency, seen.loss_factor)):
+            if shown_trait is not None:
+                drivers[:, column] = shown_trait
+        hit = np.flatnonzero(seen.kind >= 0)
+        state = observer.states(seen)[hit]
+        now = model.weight * np.maximum(seen.loss[hit] - model.deductible[state], 0)
+        actions[hit] = now > optima.gaps(drivers, hit, state, seen.kind[hit])
+        return actions
+
+    return decide
 
 
 def _on_compact(policy: BarrierPolicy) -> Callable[[Floats], Ints]:
@@ -141,6 +167,7 @@ class _Episodes(VectorWrapper):
             hide_history=observer.hide_history,
             max_episode_steps=-1,
         )
+        env.show_through(observer)
         super().__init__(RegretMeter(env))  # type: ignore[arg-type]
         self._classes, self._seed = classes, seed
         self.regrets: list[Floats] = []  # by step, since the caller last cleared it
@@ -252,6 +279,8 @@ def _estimate(
     weights = scenario.model.discount**steps / reaching
     work = sum(count * length for count, length in groups)
     most = min(_COPIES, max(limits.OBSERVED // 10 // observer.size, 1))
+    if scenario.context is not None:  # each copy keeps its driver's optimal values
+        most = min(most, max(limits.OBSERVED // 10 // scenario.model.size, 1))
 
     regret, variance = 0.0, 0.0
     for count, length in groups:

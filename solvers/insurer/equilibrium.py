@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 
 from bm_env.errors import InputError
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
@@ -28,7 +28,7 @@ from solvers.markov.chains import Books, chain
 def equilibrium_losses(scenario: ScenarioLike) -> Scenario:
     """The scenario with its losses scaled to actuarial equilibrium, as in Charpentier, David and
     Elie: with every accident reported, the stationary mean premium equals a year's mean loss."""
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
         raise InputError("Actuarial equilibrium needs a stationary law. Leave the horizon out.")
     for _ in range(200):  # once is enough, unless scaling moves losses between bands
@@ -67,7 +67,7 @@ def balance(
     """
     from scipy.optimize import brentq
 
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     if not (isinstance(policy, str | BarrierPolicy) or as_numbers(policy).ndim):
         # Observations measure losses in premiums, so a network would see other losses.
         raise InputError("balance takes barriers or a named policy. Pass the grade's barriers.")

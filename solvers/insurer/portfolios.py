@@ -15,7 +15,7 @@ import numpy as np
 
 from bm_env.arrays import Floats, weighted
 from bm_env.errors import InputError
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.linear import sparse_matrix
 from solvers.core.population import Member, members
@@ -57,7 +57,7 @@ def portfolio(
     "always" gives the portfolio without bonus hunger. `observation` and `deterministic` are as in
     `grade`. `progress` gets each new share of the work.
     """
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
         raise InputError("A portfolio needs a stationary law. Leave the horizon out.")
     drivers, scale = members(scenario), scenario.scale

@@ -85,7 +85,9 @@ def study(
     cases = []  # all are checked before any is solved
     for (name, scenario), point in itertools.product(zip(names, loaded, strict=True), points):
         with located(_label(name, point)):
-            cases.append((name, dict(point), _varied(scenario, point)))
+            varied = _varied(scenario, point)
+            varied.need_one_driver()
+            cases.append((name, dict(point), varied))
     rows = []
     for name, point, scenario in cases:
         with located(_label(name, point)), scenario.compiled() as working:

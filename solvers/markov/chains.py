@@ -15,7 +15,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats, weighted
 from bm_env.errors import InputError, whole
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour
 from solvers.core.linear import Linear, sparse_matrix
@@ -275,5 +275,5 @@ def chain(
     The figures by year run from year 0 to `years`, or over the horizon if there is one.
     """
     years = whole("years", years, 0, limits.HORIZON)
-    behaviour = behaviour_of(load_scenario(scenario), policy, observation, deterministic)
+    behaviour = behaviour_of(load_one_driver(scenario), policy, observation, deterministic)
     return Chain(behaviour, years, policy if isinstance(policy, str) else None)

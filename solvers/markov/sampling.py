@@ -17,7 +17,7 @@ from scipy import special
 from bm_env import limits
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, choice, number, whole
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.terms.scale import Scale
 from solvers.core.errors import ConvergenceError
 from solvers.core.population import members
@@ -78,7 +78,7 @@ def sample(
     If the scenario describes a portfolio, each draw picks a driver from it first. `progress` is
     called with the number of new draws.
     """
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     n = whole("the number of samples", n, 1, limits.SAMPLES)
     choice("method", method, METHODS)
     max_years = whole("max_years", max_years, 1, 1 << 40)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.errors import InputError, choice, number, shown, whole
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import GRID
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import Labels
@@ -66,7 +66,7 @@ def advise(
             plain number is then of this loss's kind.
         kind: Of this loss. By default each kind that it can be gets a case.
     """
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     classes = Labels(scenario.scale.classes).at_level(class_label)
     loss = number("loss", loss, 0, limits.MONEY, above=True)
     whole("month", month, 1, 12)

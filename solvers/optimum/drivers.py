@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bm_env import limits
-from bm_env.arrays import Floats, unmasked
+from bm_env.arrays import Floats, Ints, unmasked
 from bm_env.errors import InputError, whole
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 from solvers.optimum.neutral import Neutral
@@ -32,14 +32,47 @@ def batchable(scenario: Scenario) -> bool:
     return driver.neutral and not scenario.continuous and driver.prior_strength is None
 
 
-def batches(model: Model, frequency: Floats, discount: Floats) -> Iterator[tuple[slice, Neutral]]:
+def batches(
+    model: Model, frequency: Floats, discount: Floats, loss_factor: Floats | None = None
+) -> Iterator[tuple[slice, Neutral]]:
     classes = len(model.scenario.scale)
     each = max(model.size * len(model.kinds), model.within.outcomes.size, min(classes, 64) ** 2)
     size = max(_CELLS // each, 1)
     chance = -np.expm1(-frequency / model.periods)
     for start in range(0, len(frequency), size):
         rows = slice(start, start + size)
-        yield rows, Neutral(model, chance[rows, None], discount[rows, None])
+        factor = None if loss_factor is None else loss_factor[rows, None]
+        yield rows, Neutral(model, chance[rows, None], discount[rows, None], factor)
+
+
+class Optima:
+    """The optimal values of the driver in each copy of an environment with a context.
+
+    A driver is solved at their first accident, and kept until the copy has another driver.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._drivers: Floats = np.zeros((0, 2))
+        self._values: Floats = np.zeros((0, 0))
+
+    def gaps(self, drivers: Floats, copies: Ints, state: Ints, kind: Ints) -> Floats:
+        """What a claim in these copies costs later, in money paid at the start of its step.
+
+        `drivers` is (all copies, 2): their frequencies and loss factors.
+        """
+        model = self._model
+        if len(drivers) != len(self._drivers):
+            whole("copies times states", len(drivers) * len(model.position), 1, limits.OBSERVED)
+            self._drivers = np.full(drivers.shape, np.nan)
+            self._values = np.empty((len(drivers), len(model.position)))
+        new = copies[(self._drivers[copies] != drivers[copies]).any(axis=1)]
+        self._drivers[new] = drivers[new]
+        discount = np.full(len(new), model.scenario.driver.yearly_discount)
+        for rows, bellman in batches(model, drivers[new, 0], discount, drivers[new, 1]):
+            self._values[new[rows]] = bellman.optimise().sweep.by_state
+        after_claim = self._values[copies, model.reported[kind, state]]
+        return model.discount * (after_claim - self._values[copies, model.held[state]])
 
 
 def solve_drivers(
@@ -53,7 +86,7 @@ def solve_drivers(
 
     Risk-neutral drivers in whole periods are solved together; others one by one.
     """
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}
     given = {key: value for key, value in given.items() if value is not None}
     try:

@@ -14,6 +14,7 @@ import numpy as np
 from bm_env.arrays import Floats
 from bm_env.losses.law import LossLaw
 from bm_env.model.states import Model
+from bm_env.terms.kinds import ResolvedKind
 from bm_env.terms.parts import TIMINGS
 from solvers.core.yearly import year_law
 from solvers.optimum.bellman import Bellman, Sweep
@@ -44,13 +45,18 @@ def best_response(
 
 
 class Neutral(Bellman):
-    """With `chance` and `discount` as columns, it solves that many drivers side by side."""
+    """With `chance` and `discount` as columns, it solves that many drivers side by side. A column
+    of `loss_factor` multiplies each one's losses."""
 
     def __init__(
-        self, model: Model, chance: Floats | None = None, discount: Floats | None = None
+        self,
+        model: Model,
+        chance: Floats | None = None,
+        discount: Floats | None = None,
+        loss_factor: Floats | None = None,
     ) -> None:
         super().__init__(model)
-        self.chance = model.chance
+        self.chance, self._factor = model.chance, loss_factor
         if chance is not None and discount is not None:
             self.chance = np.broadcast_to(chance, (len(chance), len(model.position)))
             self.discount = discount
@@ -84,12 +90,22 @@ class Neutral(Bellman):
                 gap = state.take(model.reported[index, layer], axis=-1) - held
                 if self._ratio is not None:
                     gap *= self._ratio
-                barriers[..., layer, index], reports[..., layer, index], cost = best_response(
-                    kind.law, kind.compulsory, deductible, gap, held
+                barriers[..., layer, index], reports[..., layer, index], cost = self._respond(
+                    kind, deductible, gap, held
                 )
                 result += self._charges[index][..., layer] * cost
             state[..., layer] = result
         return Sweep(state[..., :classes], barriers, state, reports)
+
+    def _respond(
+        self, kind: ResolvedKind, deductible: Floats, gap: Floats, values: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        if (unit := self._factor) is None:
+            return best_response(kind.law, kind.compulsory, deductible, gap, values)
+        # In units of their factor, all drivers have the same losses.
+        amounts = deductible / unit, gap / unit, values / unit
+        barrier, report, cost = best_response(kind.law, kind.compulsory, *amounts)
+        return barrier * unit, report, cost * unit
 
     def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
         law = year_law(self.model, self.chance, sweep.moves)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bm_env.arrays import Floats
 from bm_env.errors import choice, number, whole
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
 from solvers.optimum.averse import Averse
@@ -50,7 +50,7 @@ def solve(
     `tolerance` is relative to the largest value, and rounding limits it. At `max_iterations` a
     `ConvergenceError` is raised.
     """
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     newton = choice("method", method, METHODS) != "value-iteration"
     tolerance = number("tolerance", tolerance)
     default = MOST_NEWTON_STEPS if newton else 200_000
@@ -67,6 +67,7 @@ def solve(
 
 def operator(model: Model) -> Bellman:
     """The one place that asks which sort of driver this is."""
+    model.scenario.need_one_driver()
     if model.scenario.continuous:
         return Continuous(model)
     return Neutral(model) if model.scenario.driver.neutral else Averse(model)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, warn
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
 from solvers.core.errors import ConvergenceError
 from solvers.core.mixing import beta_nodes
@@ -22,7 +22,7 @@ _NODES = (32, 64, 128, 256, 512)  # doubled until the price stands still
 
 def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
     """By class, the Bayes-optimal driver's cost above that of drivers who are told their risk."""
-    scenario = load_scenario(scenario)
+    scenario = load_one_driver(scenario)
     if scenario.driver.prior_strength is None:
         raise InputError("This is for a driver who learns their risk. Set prior_strength.")
     learning = solve(scenario)

@@ -14,7 +14,7 @@ import solvers
 from agents.bare_env import Budget, EnvMaker
 from agents.training import load_policy, train
 from bm_env import InputError, Kind, load_scenario
-from solvers.grader.regret import Regrets
+from solvers.grader.regret import regrets_in
 
 OWN = """
 import numpy as np
@@ -79,7 +79,7 @@ def leaks(start):
 
 
 def test_a_learner_cannot_reach_the_scenario():
-    make_env = EnvMaker(SPAIN, Budget(100, Regrets(SPAIN).total), 0)
+    make_env = EnvMaker(SPAIN, Budget(100, regrets_in(SPAIN).total), 0)
     single, vector = make_env(), make_env(3)
     answers = [single.reset(), single.step(1), vector.reset(), vector.step([0, 1, 0])]
     assert not leaks([make_env, single, vector, answers])

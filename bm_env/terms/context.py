@@ -1,0 +1,85 @@
+"""A range of drivers, of whom each episode draws one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bm_env import limits
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, number, refuse_unknown, shown
+
+# What a context may vary, with the least and the most that it may be.
+TRAITS = {"frequency": (1e-12, limits.FREQUENCY), "loss_factor": (1e-9, 1e9)}
+
+
+@dataclass(frozen=True)
+class Range:
+    """From `low` to `high`, evenly in logs."""
+
+    low: float
+    high: float
+
+    def at(self, share: ArrayLike) -> Floats:
+        return self.low * (self.high / self.low) ** np.asarray(share, dtype=float)
+
+    def share(self, value: ArrayLike) -> Floats:
+        """The inverse of `at`. It goes on past both ends, in plain logs around a single point."""
+        return np.log(np.asarray(value, dtype=float) / self.low) / self._width
+
+    def value(self, share: ArrayLike) -> Floats:
+        """The inverse of `share`."""
+        return self.low * np.exp(self._width * np.asarray(share, dtype=float))
+
+    @property
+    def _width(self) -> float:
+        return math.log(self.high / self.low) or 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """Each episode draws a driver from these ranges, log-uniformly and independently.
+
+    Attributes:
+        frequency: [low, high] accidents a year, in place of the scenario's own frequency.
+        loss_factor: [low, high], a factor on all the scenario's losses.
+    """
+
+    frequency: Sequence[float] | None = None
+    loss_factor: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in TRAITS.items():
+            given = getattr(self, name)
+            if given is None:
+                continue
+            given = given.tolist() if isinstance(given, np.ndarray) else given
+            if not isinstance(given, list | tuple) or len(given) != 2:
+                raise InputError(f"context: {name} is {shown(given)}. Give [low, high].")
+            low, high = (float(number(f"context: {name}", each, least, most)) for each in given)
+            if low > high:
+                raise InputError(f"context: {name} is {shown(given)}. Give the lower end first.")
+            object.__setattr__(self, name, (low, high))
+        if not self.ranges:
+            raise InputError("context is empty. Give frequency or loss_factor as [low, high].")
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """Those that are given, in the order in which the observation shows them."""
+        given = {name: getattr(self, name) for name in TRAITS}
+        return {name: Range(*ends) for name, ends in given.items() if ends is not None}
+
+    def without(self, names: Sequence[str]) -> "Context | None":
+        left = {name: getattr(self, name) for name in self.ranges if name not in names}
+        return Context(**left) if left else None
+
+
+def as_context(given: object) -> Context | None:
+    if given is None or isinstance(given, Context):
+        return given
+    if not isinstance(given, Mapping):
+        raise InputError(f"context is {shown(given)}. Give a bm_env.Context, or its keys.")
+    refuse_unknown(given, TRAITS, "context has no key")
+    return Context(**given)

@@ -1,0 +1,104 @@
+"""The best barriers that are the same for every driver of a context.
+
+For a driver under the present barriers, let n(s) be the discounted number of accidents in state s,
+starting evenly from the classes, and gap(s) the discounted rise in value that a claim causes there.
+To first order, the barrier b of that state adds to the pooled cost
+
+    sum over drivers of weight * n * (w * E[min(L, b)] + (w * (D - b) + gap) * P(L > b))
+
+for b at or above the deductible D, with w the weight of a unit paid. Each round minimises that in
+every state, over a grid that narrows, and moves as far towards the result as lowers the exact
+pooled cost. This is policy iteration for a policy that cannot see all of its state (Jaakkola, Singh
+and Jordan, 1994). It ends in a local optimum, no worse than the best of its starts.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bm_env.arrays import Floats
+from bm_env.model.states import Model
+from solvers.core.behaviour import limited_mean, of_barriers
+from solvers.core.context import Grid
+
+_ROUNDS = 12
+_POINTS, _NARROWINGS = 17, 4  # each narrowing leaves an eighth of the range
+
+
+class _Standing(NamedTuple):
+    """Of barriers: the pooled cost, and each driver's n and gap, (drivers, states[, kinds])."""
+
+    barriers: Floats
+    cost: float
+    accidents: Floats
+    gaps: Floats
+
+
+def blind_barriers(grid: Grid, starts: Sequence[Floats]) -> Floats:
+    """(states, kinds), from finite `starts` of that shape."""
+    best = min((_standing(grid, each) for each in starts), key=lambda each: each.cost)
+    for _ in range(_ROUNDS):
+        step, before = _improved(grid, best) - best.barriers, best.cost
+        for share in (1, 1 / 2, 1 / 8):
+            tried = _standing(grid, best.barriers + share * step)
+            if tried.cost < best.cost:
+                best = tried
+                break
+        if before - best.cost <= 1e-9 * before:
+            break
+    return best.barriers
+
+
+def _standing(grid: Grid, barriers: Floats) -> _Standing:
+    each = [_of_driver(scenario.model, barriers) for scenario in grid.scenarios]
+    costs, accidents, gaps = (np.array(column) for column in zip(*each, strict=True))
+    return _Standing(barriers, float(grid.weight @ costs), accidents, gaps)
+
+
+def _of_driver(model: Model, barriers: Floats) -> tuple[float, Floats, Floats]:
+    behaviour, size, classes = of_barriers(model, barriers), model.size, len(model.scenario.scale)
+    everyone = len(model.position)  # with the end states, which lead nowhere and cost nothing
+    quiet, reported = model.quiet[:size], model.reported[:, :size].T
+    reports = behaviour.chance[:, None] * behaviour.report * model.shares
+    chances = np.column_stack([behaviour.no_report, reports])
+    cells = np.repeat(np.arange(size), chances.shape[1]), np.column_stack([quiet, reported]).ravel()
+    moves = sparse.csc_matrix((chances.ravel(), cells), (everyone, everyone))
+    system = splu(sparse.identity(everyone, format="csc") - model.discount * moves)
+    costs, starts = model.premium.copy(), np.zeros(everyone)
+    paid = (behaviour.held + behaviour.retained) @ model.shares
+    costs[:size] += model.weight * behaviour.chance * paid
+    starts[:classes] = 1 / classes
+    values, visits = system.solve(costs), system.solve(starts, trans="T")
+    gaps = model.discount * (values[reported] - values[quiet, None])
+    return float(starts @ values), behaviour.chance * visits[:size], gaps
+
+
+def _improved(grid: Grid, now: _Standing) -> Floats:
+    model = grid.scenarios[0].model
+    deductible, weight = model.deductible[: model.size, None], model.weight
+    if not weight:  # no loss costs anything, so there is nothing to weigh
+        return now.barriers
+    result, states = now.barriers.copy(), np.arange(model.size)
+    for kind in range(len(model.kinds)):
+        gaps = now.gaps[..., kind]
+        # The best common barrier lies among those that single drivers would choose.
+        wishes = deductible.T + np.maximum(gaps, 0) / weight
+        low, high = wishes.min(axis=0), wishes.max(axis=0)
+        for _ in range(_NARROWINGS):
+            points = np.linspace(low, high, _POINTS, axis=1)  # (states, points)
+            added = np.zeros_like(points)
+            for driver, scenario in enumerate(grid.scenarios):
+                law = scenario.model.kinds[kind].law
+                beyond = weight * (deductible - points) + gaps[driver, :, None]
+                cost = weight * limited_mean(law, points) + beyond * law.survival(points)
+                added += grid.weight[driver] * now.accidents[driver, :, None] * cost
+            at = added.argmin(axis=1)
+            low, high = (points[states, np.clip(at + side, 0, _POINTS - 1)] for side in (-1, 1))
+        # Where a claim leads somewhere better, even a loss below the deductible is worth one.
+        pooled_gap = grid.weight @ (now.accidents * gaps)
+        best = np.where((pooled_gap < 0) & (at == 0), 0, points[states, at])
+        result[:, kind] = np.where(now.accidents.any(axis=0), best, result[:, kind])
+    return result
