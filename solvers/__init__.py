@@ -5,7 +5,9 @@ from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.grading import grade
 from solvers.grader.regret import RegretMeter
 from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
+from solvers.insurer.design.designing import Design, design
 from solvers.insurer.equilibrium import Balance, balance, equilibrium_losses
+from solvers.insurer.fit.fitting import Fit, fit
 from solvers.insurer.portfolios import Portfolio, portfolio
 from solvers.insurer.studies import StudyRow, study
 from solvers.markov.chains import Books, Chain, chain
@@ -22,7 +24,9 @@ __all__ = [
     "Books",
     "Chain",
     "ConvergenceError",
+    "Design",
     "DriverGrades",
+    "Fit",
     "Grade",
     "Portfolio",
     "RegretMeter",
@@ -34,7 +38,9 @@ __all__ = [
     "advise",
     "balance",
     "chain",
+    "design",
     "equilibrium_losses",
+    "fit",
     "grade",
     "grade_by_rollouts",
     "portfolio",

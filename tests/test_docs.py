@@ -24,6 +24,9 @@ def in_miniature(monkeypatch):
         "solving._DRIVERS": 10,
         "training._STEPS": 1,
         "sizes._SIZES": [100, 1000],
+        "fitting._YEARS": 2000,
+        "fitting._SEEDS": 1,
+        "fitting._CASES": [(0.3, 1)],
         "sizes._TYPES": 2,
         "sizes._REPEATS": 1,
     }.items():

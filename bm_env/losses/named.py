@@ -25,6 +25,11 @@ class _Named(LossLaw):
             value = number(field.name, getattr(self, field.name), low, high, above=True)
             object.__setattr__(self, field.name, value)
 
+    @classmethod
+    def example(cls) -> Self:
+        """Any law of this family, where only the family counts."""
+        return cls(*[2.0] * len(fields(cls)))
+
     def to_dict(self) -> dict[str, Any]:
         return {"distribution": type(self).__name__.lower(), **asdict(self)}
 

@@ -10,7 +10,7 @@ from dataclasses import asdict
 from typing import Any
 
 from bm_env import InputError
-from experiments.benchmarks import environments, sampling, sizes, solving, training
+from experiments.benchmarks import environments, fitting, sampling, sizes, solving, training
 from experiments.benchmarks.timing import Row
 from experiments.output import terminal
 from experiments.output.tables import Cell, Table, from_rows
@@ -22,6 +22,7 @@ GROUPS = {
     "sampling": sampling.rows,
     "training": training.rows,
     "sizes": sizes.rows,
+    "fitting": fitting.rows,
 }
 _NEEDS = {"solvers": ("quantecon", "mdpsolver"), "training": ("stable_baselines3",)}
 

@@ -13,7 +13,7 @@ import typer
 
 import bm_env
 import solvers
-from experiments.cli import exact, grading, questions, scenarios, studies, sweeps
+from experiments.cli import exact, grading, insurer, questions, scenarios, studies, sweeps
 from experiments.output import terminal
 
 app = typer.Typer(
@@ -32,6 +32,8 @@ for _command in (
     exact.sample,
     exact.portfolio,
     questions.study,
+    insurer.fit,
+    insurer.design,
     sweeps.compare,
     grading.grade,
     sweeps.run,

@@ -69,7 +69,7 @@ class Given:
         if self.claims_file:
             terminal.note_once(
                 f"Note: the amounts in {self.claims_file} are taken as all accidents, not as what "
-                "was left after drivers held their small losses."
+                "was left after drivers held their small losses. For that, see bm-env fit."
             )
 
 

@@ -1,6 +1,7 @@
 """How a command's answer leaves the program."""
 
-from collections.abc import Callable, Sequence
+import importlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -41,12 +42,13 @@ def answer(
 
 @dataclass(frozen=True)
 class Page:
-    """`draw` is handed the module of figures, which is slow to import and so loaded only here."""
+    """`draw` is handed the module of `figures`, which is slow to import and loaded only here."""
 
     name: str  # of the file
     title: str
     parts: Parts
     draw: Callable[[ModuleType], Sequence["Drawing"]]
+    figures: str = "exact"  # in experiments.report
 
 
 def export(
@@ -54,8 +56,9 @@ def export(
     tables: Callable[[], Sequence[Table]],
     assumed: Assumed | None,
     page: Page | None = None,
+    others: Mapping[str, str] | None = None,
 ) -> None:
-    """Write the tables to a workbook; or to a folder, with the page and its figures."""
+    """Write the tables to a workbook; or to a folder, with the page, its figures and `others`."""
     if out is None:
         return
     stated = [assumed.table()] if assumed else []
@@ -68,11 +71,14 @@ def export(
         with terminal.counting("writing", 1) as add:
             write_workbook(out, sheets, add)
         terminal.note(f"Wrote {out}, with the sheets {', '.join(each.name for each in sheets)}.")
+        if others:
+            terminal.note(f"--out FOLDER also writes {', '.join(others)}.")
         return
     prepare(out)
     files: dict[str, str | bytes] = {
         f"{each.name}.csv": each.to_csv() for each in (*tables(), *stated)
     }
+    files |= others or {}
     if page:
         files |= _page_files(page, assumed)
     earlier = write_files(out, files)
@@ -85,10 +91,9 @@ def _doubts() -> list[str]:
 
 
 def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
-    from experiments.report import exact
     from experiments.report.page import Section, page_text
 
-    drawings = page.draw(exact)
+    drawings = page.draw(importlib.import_module(f"experiments.report.{page.figures}"))
     files: dict[str, str | bytes] = {
         f"{drawing.name}.{form}": drawing.render(form)
         for drawing in drawings

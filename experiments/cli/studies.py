@@ -42,7 +42,9 @@ def reproduce(
 def benchmark(
     group: Annotated[
         list[str] | None,
-        typer.Argument(help="environments, solvers, sampling, training or sizes; default all."),
+        typer.Argument(
+            help="environments, solvers, sampling, training, sizes, fitting; default all."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -10,7 +10,7 @@ from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import DriverType
 from solvers.core.mixing import gamma_nodes
 
-_STEP = 1 / 32  # 185 frequencies for a gamma
+STEP = 1 / 32  # 185 frequencies for a gamma
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,12 @@ class Member:
     frequency: float
     node: int = 0  # of the gamma's quadrature
 
+    @property
+    def discount(self) -> float:
+        """A year."""
+        interest = self.type.interest
+        return self.portfolio.driver.yearly_discount if interest is None else 1 / (1 + interest)
+
     def scenario(self) -> Scenario:
         if not self.portfolio.mixed:
             return self.portfolio
@@ -32,10 +38,11 @@ class Member:
         return self.portfolio.replace(**changes)
 
 
-def members(scenario: Scenario) -> list[Member]:
+def members(scenario: Scenario, step: float = STEP) -> list[Member]:
+    """`step` is that of the gamma's quadrature."""
     types = scenario.population or [DriverType(weight=1)]
     shape = scenario.accidents.gamma_shape
-    factors, chances = (np.ones(1), np.ones(1)) if shape is None else gamma_nodes(shape, _STEP)
+    factors, chances = (np.ones(1), np.ones(1)) if shape is None else gamma_nodes(shape, step)
     whole("population's types times the gamma's nodes", len(types) * len(factors), 1, limits.TYPES)
     total = sum(each.weight for each in types)
     result = []

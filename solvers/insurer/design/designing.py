@@ -1,0 +1,151 @@
+"""`design`: the levels that price a portfolio's risk best, once its drivers respond to them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError, choice, number, warn, whole
+from bm_env.files.loading import ScenarioLike, load_one_driver
+from bm_env.scenario.scenario import Scenario
+from solvers.core.errors import ConvergenceError
+from solvers.core.population import STEP
+from solvers.insurer.design.pricing import PricedScale, Pricing
+from solvers.insurer.design.search import Limits, Search, ranks_of
+
+SHAPES = ("rising", "linear", "free")
+_MOST_CLASSES = 1000
+_COARSE_STEP = 1 / 6  # 35 frequencies for a gamma, until the best start is known
+
+
+@dataclass(frozen=True, eq=False)
+class Design(PricedScale):
+    """The best levels that were found. Where drivers respond, they are a local optimum.
+
+    Attributes:
+        flat_error: That of one level for all, which is the variance of the risk.
+        present: The scenario's own levels.
+        promised: Norberg's levels, or if `rated` Tan's, when every accident is reported.
+        delivered: The same levels under the policy.
+        starts: The error that the search reached from each start, on a coarser gamma. It is inf
+            where it found no levels within the limits.
+        scenario: With the new levels.
+    """
+
+    classes: tuple[str, ...]
+    flat_error: float
+    present: PricedScale
+    promised: PricedScale
+    delivered: PricedScale
+    starts: dict[str, float]
+    scenario: Scenario = field(repr=False)
+
+
+def design(
+    scenario: ScenarioLike,
+    policy: str = "optimal",
+    *,
+    shape: str = "rising",
+    rated: bool = False,
+    lowest: float = 1,
+    highest: float | None = None,
+    step: float | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Design:
+    """Levels of the least error whose long-run mean is 100. The moves stay as they are.
+
+    Args:
+        scenario: With a `gamma_shape` or a population. Its base premium is the mean premium.
+        policy: "optimal", or "always" for the textbook answer.
+        shape: "rising" from the best class to the worst, "linear" in that order, or "free".
+        rated: The tariff already prices each type's frequency, so that only the gamma is left.
+        lowest, highest, step: Bounds on the levels, and on the step between neighbours.
+        progress: Gets 1 for each set of levels that is tried.
+    """
+    scenario = load_one_driver(scenario)
+    limits = Limits(
+        choice("shape", shape, SHAPES),
+        number("lowest", lowest, 0, 100) / 100,
+        math.inf if highest is None else number("highest", highest, 100) / 100,
+        math.inf if step is None else number("step", step, above=True) / 100,
+    )
+    if 100 in (lowest, highest):
+        raise InputError("With a mean of 100, a bound of 100 leaves one level for all. Widen it.")
+    _check(scenario, choice("policy", policy, ("optimal", "always")), rated)
+    pricing, ranks = Pricing(scenario, policy, rated, STEP), ranks_of(scenario.scale)
+    textbook = replace(pricing, policy="always")
+    flat = textbook.price(np.full(len(ranks), 100.0))
+    promised = textbook.price(textbook.norberg(ranks))
+    present, delivered = pricing.price(scenario.scale.levels), pricing.price(promised.levels)
+
+    # Rarely visited levels get a floor, as drivers who respond may visit them more.
+    visits = np.bincount(ranks, flat.stationary + delivered.stationary) / 2
+    search = Search(ranks, limits, 2 * _importance(pricing) * (visits + 1e-4), progress)
+    norberg = 100 * promised.levels / promised.mean_level
+    starts = {"Norberg's levels": norberg}
+    if policy == "optimal":  # else the error is convex, and one start is enough
+        starts |= {
+            "a quarter as steep": 75 + norberg / 4,
+            "twice as steep": norberg**2 / (flat.stationary @ norberg**2) * 100,
+            "the present levels": 100 * present.levels / (present.mean_level or 1),
+        }
+    coarse = replace(pricing, step=_COARSE_STEP)
+    ends = {name: search.run(coarse, levels, 100) for name, levels in starts.items()}
+    reached = [end for end in ends.values() if end is not None]
+    best = search.run(pricing, min(reached, key=lambda end: end[0])[1], 12) if reached else None
+    if best is None:
+        raise ConvergenceError(
+            "The search found no levels of mean 100 within these limits. Widen them, or, on a "
+            "short list of claims, give the losses a named law."
+        )
+    if (unused := np.bincount(ranks, flat.stationary)[ranks] == 0).any():
+        names = ", ".join(np.array(scenario.scale.classes)[unused][:10])
+        warn(
+            f"No driver is in class {names} in the long run, so the error does not settle its "
+            "level. Set it by hand."
+        )
+    return Design(
+        **vars(pricing.price(best[1])),
+        classes=scenario.scale.classes,
+        flat_error=flat.error,
+        present=present,
+        promised=promised,
+        delivered=delivered,
+        starts={name: math.inf if end is None else end[0] for name, end in ends.items()},
+        scenario=scenario.replace(scale=replace(scenario.scale, levels=best[1])),
+    )
+
+
+def _frequencies(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Of the types, and their shares."""
+    rate = scenario.accidents.rate
+    types = [(rate if x.frequency is None else x.frequency, x.weight) for x in scenario.population]
+    frequency, weight = np.array([each for each in types if each[1]] or [(rate, 1)]).T
+    return frequency, weight / weight.sum()
+
+
+def _importance(pricing: Pricing) -> float:
+    frequency, share = _frequencies(pricing.scenario)
+    return float(share @ frequency**2) if pricing.rated else 1.0
+
+
+def _check(scenario: Scenario, policy: str, rated: bool) -> None:
+    whole("the number of classes of a design", len(scenario.scale), 2, _MOST_CLASSES)
+    if scenario.driver.horizon:
+        raise InputError("A design needs a stationary law. Leave the horizon out.")
+    if scenario.continuous and policy == "optimal":
+        raise InputError(
+            "A design for drivers who respond needs whole periods. Give --periods 12 (key: "
+            "periods), or --policy always."
+        )
+    frequency, _ = _frequencies(scenario)
+    if not np.isfinite(frequency).all() or (frequency.min() if rated else frequency.max()) == 0:
+        raise InputError("A design needs frequencies that are finite and above 0. Mend them.")
+    if scenario.accidents.gamma_shape is None and (rated or np.ptp(frequency) == 0):
+        other = "" if rated else ", or a population of several frequencies"
+        raise InputError(
+            "These drivers do not differ in a risk that the scale could price. Give --gamma-shape "
+            f"(key: gamma_shape){other}."
+        )
