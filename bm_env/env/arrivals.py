@@ -56,8 +56,12 @@ class Arrivals:
         return (kind.item(), loss.item()) if len(hit) else (-1, 0.0)
 
     def _draw_ahead(self, rng: np.random.Generator) -> None:
-        gaps = rng.standard_exponential(self._batch) / max(self._rate, 1e-300)
-        times = self._drawn_to + np.cumsum(np.minimum(gaps, 1e15).astype(np.int64) + 1)
+        gaps = rng.standard_exponential(self._batch)
+        gaps /= max(self._rate, 1e-300)
+        times = np.minimum(gaps, 1e15, out=gaps).astype(np.int64)
+        times += 1
+        times[0] += self._drawn_to
+        times.cumsum(out=times)
         kinds, losses = self._dynamics.draw(rng, self._batch)
         self._times = np.concatenate([self._times[self._used :], times])
         self._kinds = np.concatenate([self._kinds[self._used :], kinds])

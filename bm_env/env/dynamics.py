@@ -1,4 +1,4 @@
-"""The rules of a step, written once. They take single numbers and arrays alike."""
+"""What is random: how episodes start, and what an accident is."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from bm_env.env.rewards import REWARD_FLOOR, Stakes, reward_of
+from bm_env.env.step import Tables
 from bm_env.errors import InputError, shown, warn
 from bm_env.losses.empirical import Empirical
 from bm_env.model.states import Model
@@ -33,11 +34,6 @@ class Move(NamedTuple):
     loss_factor: Any = None
 
 
-def _either(condition: Any, first: Any, second: Any) -> Any:
-    """np.where for single numbers, at a tenth of the time."""
-    return first if condition else second
-
-
 def _start_edges(model: Model) -> Floats:
     """They cut 0..1 into the states' shares of weighted starts: half even, and half by the
     discounted time that drivers from every class spend there if they have no accident."""
@@ -53,7 +49,7 @@ def _start_edges(model: Model) -> Floats:
 
 
 class Dynamics:
-    """Starts episodes, draws accidents and settles them."""
+    """Starts episodes and draws accidents, and holds the tables for settling them."""
 
     def __init__(self, scenario: Scenario, exploring_starts: bool | str = False) -> None:
         self.scenario = scenario
@@ -65,6 +61,7 @@ class Dynamics:
                 f'exploring_starts={exploring_starts!r} is taken as True. Did you mean "weighted"?'
             )
         self.chance = float(model.chance[0])
+        self.tables = Tables.of(model)
         self.quiet_reward = reward_of(model, model.premium)
         self.stakes = Stakes(model)
         if self.quiet_reward.min() <= REWARD_FLOOR:
@@ -73,18 +70,6 @@ class Dynamics:
                 "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
             )
         self._kind_edges = np.cumsum(model.shares)[:-1]
-        self._compels = bool(model.compulsory.any())
-
-    def settle(self, state: Any, kind: Any, loss: Any, report: Any) -> tuple[Any, Any]:
-        """The next state and the reward after an accident."""
-        model = self.model
-        where: Any = _either if type(state) is int else np.where
-        reported = (report | model.compulsory[kind] if self._compels else report) & (loss > 0)
-        deductible = model.deductible[state]
-        paid = where(reported & (loss > deductible), deductible, loss)
-        after = model.reported[kind, state] if len(self._kind_edges) else model.reported[0][state]
-        next_state = where(reported, after, model.held[state])
-        return next_state, reward_of(model, model.premium[state] + model.weight * paid)
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
         """The kinds and losses of so many accidents."""

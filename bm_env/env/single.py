@@ -13,6 +13,8 @@ from bm_env.env.arrivals import Arrivals
 from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
 from bm_env.env.render import RENDER_MODES, render
+from bm_env.env.rewards import reward_of
+from bm_env.env.step import settle
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import Observer
@@ -125,8 +127,8 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
         if self._kind < 0:
             state, reward = model.quiet.item(state), dynamics.quiet_reward.item(state)
         else:
-            settled = dynamics.settle(state, self._kind, self._loss, reported)
-            state, reward = int(settled[0]), float(settled[1])
+            after, cost = settle(*dynamics.tables, state, self._kind, self._loss, reported)
+            state, reward = int(after), float(reward_of(model, cost))
         self._move = True, self._state, state, self._kind, self._loss, reported, reward
         self._state = state
         self.steps_taken += 1

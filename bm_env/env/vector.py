@@ -15,11 +15,15 @@ from bm_env.env.arrivals import Arrivals
 from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
 from bm_env.env.render import RENDER_MODES, render
+from bm_env.env.rewards import reward_of
 from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv, as_actions, warn_of_cut
+from bm_env.env.step import loops
 from bm_env.errors import InputError, choice, shown, whole
 from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import Observer
 from bm_env.policy.training_record import TrainedOn
+
+Decisions = tuple[Ints, Ints, Floats, Flags]  # the copies hit, and their kinds, losses and reports
 
 
 class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
@@ -58,7 +62,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         self._dynamics = Dynamics(self.scenario, exploring_starts)
         self.stakes = self._dynamics.stakes
         self._model = model = self._dynamics.model
-        self.discount = model.discount
+        self.discount, self._neutral = model.discount, self.scenario.driver.neutral
         if max_episode_steps is None:  # as in gymnasium.make: the registered limit
             max_episode_steps = EPISODE_STEPS
         endless = max_episode_steps == -1  # Gymnasium's word for no limit
@@ -135,13 +139,13 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         self._clock += 1
         self.steps_taken += 1
         waiting, self._waiting = self._waiting, None
-        before, reported = self._state, actions[self._hit] == 1
+        before, reported = self._state, actions.take(self._hit) == 1
         decided = self._hit, self._kind, self._loss, reported
         if waiting is not None and waiting.all():
             rewards = np.zeros(self.num_envs)
         else:
-            rewards = self._advance(reported)
-        self._move = waiting, before, self._state, decided, rewards[decided[0]]
+            rewards = self._advance(decided)
+        self._move = waiting, before, self._state, decided
         self._moved_by = self._drivers.traits if self._drivers else {}
         if waiting is not None:
             rewards[waiting] = 0
@@ -160,13 +164,16 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
                 self._waiting = done
         return self._observe(), rewards, terminated, truncated, self._info() | final
 
-    def _advance(self, reported: Flags) -> Floats:
-        model, dynamics, hit = self._model, self._dynamics, self._hit
-        state = model.quiet.take(self._state, mode="clip")  # "clip" skips the bounds checks
-        rewards = dynamics.quiet_reward.take(self._state, mode="clip")
-        state[hit], rewards[hit] = dynamics.settle(
-            self._state[hit], self._kind, self._loss, reported
-        )
+    def _settled(self, before: Ints, decided: Decisions) -> tuple[Ints, Floats]:
+        """The next states and the rewards."""
+        state, rewards = np.empty(self.num_envs, np.intp), np.empty(self.num_envs)
+        loops().advance(*self._dynamics.tables, before, *decided, state, rewards)
+        if not self._neutral:
+            rewards[decided[0]] = reward_of(self._model, -rewards[decided[0]])
+        return state, rewards
+
+    def _advance(self, decided: Decisions) -> Floats:
+        model, (state, rewards) = self._model, self._settled(self._state, decided)
         self._state = state
         if model.within.merged:  # the state forgets a class that no longer matters
             self._class = np.where(model.period[state], self._class, model.class_index[state])
@@ -208,18 +215,20 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         """The latest step of every copy, for wrappers. A reset leaves it as it is."""
         if not self.steps_taken:
             raise gymnasium.error.ResetNeeded("There is no move yet. Call step() first.")
-        waiting, before, after, (hit, kinds, losses, reports), settled = self._move
-        count = self.num_envs
+        waiting, before, after, decided = self._move
+        count, (hit, kinds, losses, reports) = self.num_envs, decided
         kind, loss, reported = np.full(count, -1), np.zeros(count), np.zeros(count, dtype=bool)
-        reward = self._dynamics.quiet_reward[before]
-        kind[hit], loss[hit], reported[hit], reward[hit] = kinds, losses, reports, settled
+        reward = self._settled(before, decided)[1]  # anew, as the caller may have changed its own
+        kind[hit], loss[hit], reported[hit] = kinds, losses, reports
         stepped = self._everyone.copy() if waiting is None else ~waiting
         reward[~stepped] = 0
         traits = {name: values.copy() for name, values in self._moved_by.items()}
         return Move(stepped, before.copy(), after.copy(), kind, loss, reported, reward, **traits)
 
     def _observe(self) -> Observations:
-        rows = self.observer.of_states(self._state, self._hit, self._kind, self._loss)
+        rows = np.zeros((self.num_envs, self.observer.size), dtype=np.float32)
+        logged = self.observer.logged(self._loss)
+        loops().observe(*self.observer.sparse, self._state, self._hit, self._kind, logged, rows)
         if self._drivers:
             self.observer.show_drivers(rows, self._drivers.entries)
         return rows

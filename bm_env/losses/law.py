@@ -160,6 +160,14 @@ class Band(LossLaw):
             total = self.law.partial_mean(inside) - self._below
         return total / np.exp(self._ends[1])
 
+    def split(self, amount: Floats) -> tuple[Floats, Floats]:
+        over, inside = np.exp(self._ends)
+        if inside < 1e-3:  # the difference below would lose its digits
+            return super().split(amount)
+        tail, total = self.law.split(np.minimum(np.maximum(amount, self.above), self.up_to))
+        report = np.where(amount < self.up_to, np.clip((tail - over) / inside, 0, 1), 0.0)
+        return np.where(amount > self.above, report, 1.0), (total - self._below) / inside
+
     def tail_mean(self, amount: Floats) -> Floats:
         inside = np.clip(amount, self.above, self.up_to)
         return self.law.mean_between(inside, np.array([self.up_to])) / np.exp(self._ends[1])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bm_env import limits
-from bm_env.arrays import Ints
+from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError
 from bm_env.terms.kinds import ResolvedKind
 from bm_env.terms.scale import Scale
@@ -66,6 +66,29 @@ class Year:
     def renewal(self) -> Ints:
         """By position: next year's class if nothing more is reported."""
         return self.outcomes[self.class_index, self.tally]
+
+    @cached_property
+    def sorts(self) -> Ints:
+        """By position: a number that it shares with those that have the same deductible, and lead
+        to the same class whatever is reported. Sorts are split until none has two futures."""
+        traits = np.column_stack([self.renewal, self.scale.deductibles[self.class_index]])
+        sorts, count = np.unique(traits, axis=0, return_inverse=True)[1].ravel(), 0
+        while sorts.max() + 1 > count:
+            count = sorts.max() + 1
+            for after in self.reported.T:
+                sorts = np.unique(sorts * len(sorts) + sorts[after], return_inverse=True)[1]
+        return sorts
+
+    def distinct(self, *arrays: Floats) -> tuple[Ints, Ints]:
+        """Positions that stand for all, and by position the place of its own among them.
+
+        They are one of each sort, if these (..., positions) are the same within each, as they are
+        for optimal barriers. Thousands of positions may be of one sort.
+        """
+        _, first, sort_of = np.unique(self.sorts, return_index=True, return_inverse=True)
+        if all(np.array_equal(each.take(first[sort_of], axis=-1), each) for each in arrays):
+            return first, sort_of
+        return np.arange(len(sort_of)), np.arange(len(sort_of))
 
 
 def build_year(scale: Scale, kinds: Sequence[ResolvedKind], most: int | None) -> Year:

@@ -1,6 +1,6 @@
 """What the driver sees, as one flat float32 vector."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -101,7 +101,7 @@ class Observer:
         self.unit = _unit(scenario)
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_table"}
+        return {key: value for key, value in vars(self).items() if key not in ("_table", "sparse")}
 
     @property
     def space(self) -> spaces.Box:
@@ -242,9 +242,29 @@ class Observer:
         """Observations of states, of which the rows `hit` have an accident."""
         table = self._table if self.size <= 64 else None  # long rows are mostly zeros: no copying
         rows = self._quiet(states) if table is None else table.take(states, axis=0, mode="clip")
-        logged = np.minimum(np.log1p(loss / self.unit), LOSS_TOP).astype(np.float32)
-        self._mark(rows.reshape(-1), hit * self.size, kind, logged)
+        self._mark(rows.reshape(-1), hit * self.size, kind, self.logged(loss))
         return rows
+
+    def logged(self, loss: Floats) -> Floats:
+        """The entries that show these losses."""
+        return np.minimum(np.log1p(loss / self.unit), LOSS_TOP)
+
+    @cached_property
+    def sparse(self) -> tuple[Ints, Observations, int, int]:
+        """The layout for compiled code. First, (parts, states), the columns and the entries of all
+        that a state may show besides zeros. Then the column of the accident, which the loss
+        follows, and that of the first kind, or 0."""
+        states = np.arange(len(self._model.position))
+        parts = list(self._quiet_parts(states))
+        columns = [np.broadcast_to(column, len(states)) for column, _ in parts]
+        entries = [np.broadcast_to(entry, len(states)) for _, entry in parts]
+        kind = self.columns["kind"].start if "kind" in self.columns else 0
+        return (
+            np.array(columns, dtype=np.uint32),
+            np.array(entries, dtype=np.float32),
+            self._flag,
+            kind,
+        )
 
     def of_quiet_states(self, states: Ints) -> Observations:
         """Observations of states without an accident."""
@@ -273,27 +293,33 @@ class Observer:
         return self._quiet(np.arange(count)) if count * self.size <= _MOST_KEPT else None
 
     def _quiet(self, states: Ints) -> Observations:
-        model, columns = self._model, self.columns
         rows = np.zeros((len(states), self.size), dtype=np.float32)
+        for column, entry in self._quiet_parts(states):
+            rows[np.arange(len(states)), column] = entry
+        return rows
+
+    def _quiet_parts(self, states: Ints) -> Iterator[tuple[Ints | int, Floats | float]]:
+        """Columns and their entries: one for all these states, or one for each."""
+        model, columns = self._model, self.columns
         class_index = model.class_index[states]
         if self.layout == "one-hot":
-            rows[np.arange(len(states)), class_index] = 1
+            yield class_index, 1.0
         else:
             within, position = model.within, model.position[states]
-            rows[:, 0] = class_index / max(len(self._levels) - 1, 1)
-            rows[:, 1] = self._levels[class_index]
-            rows[:, 2] = self._levels[within.renewal[position]]
-            rows[:, 3] = self._levels[within.renewal[within.reported[position, 0]]]
+            yield 0, class_index / max(len(self._levels) - 1, 1)
+            yield 1, self._levels[class_index]
+            yield 2, self._levels[within.renewal[position]]
+            yield 3, self._levels[within.renewal[within.reported[position, 0]]]
         horizon = self.scenario.driver.horizon or 1
         if "claims" in columns:
-            rows[:, columns["claims"]] = model.claims[states] / self._caps
-            rows[:, columns["period"].start] = model.period[states] / model.periods
+            yield from enumerate((model.claims[states] / self._caps).T, columns["claims"].start)
+            yield columns["period"].start, model.period[states] / model.periods
         if "years_left" in columns:
-            rows[:, columns["years_left"].start] = 1 - model.year[states] / horizon
+            yield columns["years_left"].start, 1 - model.year[states] / horizon
         if "accidents" in columns:
-            rows[:, columns["accidents"].start] = model.accidents[states] / horizon
-        self.show_drivers(rows, self.driver_entries(self.scenario.traits))
-        return rows
+            yield columns["accidents"].start, model.accidents[states] / horizon
+        for name, entry in zip(self.ranges, self.driver_entries(self.scenario.traits), strict=True):
+            yield columns[name].start, entry
 
     @cached_property
     def _levels(self) -> Floats:

@@ -89,7 +89,7 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
         if not model.scenario.continuous:
             hold[rare] = -np.expm1(law.log_survival(barrier[rare]))
         # Below the deductible the driver pays the same either way.
-        free = limited_mean(law, deductible) - held
+        free = limited_mean(law, model.scenario.scale.deductibles)[model.class_index[:rows]] - held
         retained = np.where(barrier < deductible, free, deductible * report)
         parts.append((report, hold, held, claimed, retained))
     report, hold, held, claimed, retained = (np.stack(x, axis=-1) for x in zip(*parts, strict=True))
@@ -121,6 +121,8 @@ def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, F
     It may cross an atom there, so its value in the middle of the step would not do.
     """
     by_time = barriers.reshape(-1, model.periods, int(model.starts[1]))  # (years, grid, positions)
+    first, sort_of = model.within.distinct(by_time)
+    by_time = by_time[..., first]
     a_step_later = np.concatenate([by_time[:, 1:], by_time[:, -1:]], axis=1)
     start, end = by_time.ravel(), a_step_later.ravel()
     middle = (start + end) / 2
@@ -133,6 +135,10 @@ def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, F
     report[moving] = mean
     held[moving] += now_held
     claimed[moving] -= now_held
+    report, held, claimed = (
+        each.reshape(-1, len(first)).take(sort_of, axis=1).ravel()
+        for each in (report, held, claimed)
+    )
     return report, held, claimed
 
 

@@ -7,11 +7,16 @@ from bm_env.arrays import Floats
 
 
 def runge_kutta(
-    slope: Callable[[Floats], Floats], values: Floats, time: float, steps: int
+    slope: Callable[[Floats], Floats],
+    values: Floats,
+    time: float,
+    steps: int,
+    known: Floats | None = None,
 ) -> Floats:
+    """`known` is the slope at the start, if the caller has it."""
     step = time / steps
-    for _ in range(steps):
-        first = slope(values)
+    for number in range(steps):
+        first = slope(values) if number or known is None else known
         second = slope(values + step / 2 * first)
         third = slope(values + step / 2 * second)
         values = values + step / 6 * (first + 2 * (second + third) + slope(values + step * third))

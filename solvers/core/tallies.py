@@ -17,6 +17,8 @@ from scipy import special
 from bm_env.arrays import Floats, Ints
 from bm_env.model.year import Year
 
+_MANY = 200
+
 
 def poisson(mean: float, cut: float = 1e-17) -> Floats:
     """The chances of 0, 1, ... accidents, as far as they are above the `cut`."""
@@ -33,12 +35,19 @@ class Tallies:
         self.count = len(within.tallies)
         if most_reports is not None:
             self.count = int(within.reports.searchsorted(most_reports, "right"))
-        self._after = np.minimum(within.after[: self.count], self.count - 1)  # (tallies, kinds)
+        after = within.after[: self.count]  # (tallies, kinds)
+        self._after = np.minimum(after, self.count - 1)
+        self._beyond = [np.flatnonzero(targets >= self.count) for targets in after.T]
         self._batches = [
             (kind, sources)
-            for kind, targets in enumerate(self._after.T)
-            for sources in _with_distinct_targets(targets)
+            for kind, targets in enumerate(after.T)
+            for sources in _with_distinct_targets(targets, self.count)
         ]
+
+    @classmethod
+    def in_time(cls, within: Year, rate: float) -> "Tallies":
+        """For Poisson accidents. Of many tallies, those rarer than 1e-17 are left out."""
+        return cls(within, len(poisson(rate)) if len(within.tallies) > _MANY else None)
 
     def step(self, law: Floats, flows: Floats) -> Floats:
         """The law after one chance of a report."""
@@ -50,6 +59,10 @@ class Tallies:
             sources = batch[: batch.searchsorted(reached)]
             chances = flows[kind, sources] if flows.shape[1] > 1 else flows[kind]
             result[self._after[sources, kind]] += law[sources] * chances
+        for kind, batch in enumerate(self._beyond):
+            if len(sources := batch[: batch.searchsorted(reached)]):
+                chances = flows[kind, sources] if flows.shape[1] > 1 else flows[kind]
+                result[-1] += (law[sources] * chances).sum(axis=0)
         return result
 
     def steps(self, law: Floats, flows: Floats, counts: Floats) -> Floats:
@@ -62,9 +75,10 @@ class Tallies:
         return total
 
 
-def _with_distinct_targets(targets: Ints) -> list[Ints]:
-    """The tallies in sorted batches. `array[index] += ...` adds only once to a repeated index."""
-    batches, left = [], np.arange(len(targets))
+def _with_distinct_targets(targets: Ints, count: int) -> list[Ints]:
+    """The tallies that lead below `count`, in sorted batches: `array[index] += ...` adds only once
+    to a repeated index."""
+    batches, left = [], np.flatnonzero(targets < count)
     while len(left):
         firsts = np.unique(targets[left], return_index=True)[1]
         batches.append(np.sort(left[firsts]))

@@ -63,22 +63,25 @@ def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: F
     """Back through the grid: -dW/dt = cost + sum of flow * (W[after a report] - W) - force * W."""
     model, scale = behaviour.model, behaviour.model.scenario.scale
     within, rate, force = model.within, behaviour.chance[0], interest_force(discount)
-    values = np.zeros(len(scale))
-    for number in reversed(range(len(model.layers))):
-        layer = model.layers[number]
-        if number % model.periods == GRID:
-            values = values[within.renewal]
+    cost = cost.reshape(len(model.layers), -1)  # (layers, positions)
+    report = behaviour.report.T.reshape(len(model.kinds), *cost.shape)
+    first, sort_of = within.distinct(cost, report)
+    flows = rate * model.shares[:, None, None] * report[..., first]
+    cost, reported = cost[:, first], sort_of[within.reported[first].T]
+    by_class = np.zeros(len(scale))
+    for layer in reversed(range(len(model.layers))):
+        if layer % model.periods == GRID:
+            values = by_class[within.renewal[first]]
             continue
-        flows = rate * model.shares * behaviour.report[layer]
 
-        def slope(ahead: Floats, flows: Floats = flows, now: Floats = cost[layer]) -> Floats:
-            jumps = (flows * (ahead[within.reported] - ahead[:, None])).sum(axis=1)
-            return now + jumps - force * ahead
+        def slope(ahead: Floats, layer: int = layer) -> Floats:
+            jumps = (flows[:, layer] * (ahead.take(reported) - ahead)).sum(axis=0)
+            return cost[layer] + jumps - force * ahead
 
         values = runge_kutta(slope, values, 1 / GRID, substeps(rate + force))
-        if number % model.periods == 0:
-            values = values[: len(scale)] + premiums
-    return values
+        if layer % model.periods == 0:
+            by_class = values[sort_of[: len(scale)]] + premiums
+    return by_class
 
 
 def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:

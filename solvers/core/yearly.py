@@ -18,8 +18,6 @@ from bm_env.model.states import GRID, Model
 from solvers.core.behaviour import Behaviour
 from solvers.core.tallies import Tallies, poisson
 
-_MANY_TALLIES = 200  # past this, in continuous time, those rarer than 1e-17 are left out
-
 
 def law_of(behaviour: Behaviour, year: int = 0) -> Floats:
     """`year_law` of a behaviour. It never subtracts, so tiny chances keep their digits."""
@@ -79,12 +77,12 @@ def _in_one_step(
 def _flows(model: Model, chance: Floats, report: Floats, no_report: Floats | None) -> Floats:
     """(kinds + 1, ..., rows): the chance of a report of each kind, and last that of none.
 
-    They are per step, or in continuous time per accident.
+    They are per step, or in continuous time per accident of the most frequent driver.
     """
-    reports = report * model.shares
-    if not model.scenario.continuous:
-        reports = reports * chance[..., None]
-    reports = np.moveaxis(reports, -1, 0)
+    if model.scenario.continuous:
+        chance = chance / chance.max() if chance.any() else np.ones_like(chance)
+        no_report = None if no_report is None else 1 - chance + chance * no_report
+    reports = np.moveaxis(report * model.shares * chance[..., None], -1, 0)
     none = 1 - reports.sum(axis=0) if no_report is None else no_report
     return np.concatenate([reports, none[None]])
 
@@ -136,8 +134,7 @@ def _in_periods(law: Floats, flows: _Flows) -> Floats:
 
 
 def _in_continuous_time(law: Floats, flows: _Flows, rate: float, stride: int) -> Floats:
-    within = flows.model.within
-    tallies = Tallies(within, len(poisson(rate)) if len(within.tallies) > _MANY_TALLIES else None)
+    tallies = Tallies.in_time(flows.model.within, rate)
     positions = flows.positions(tallies.count)
     if flows.steady:
         return tallies.steps(law, flows.at(0, positions), poisson(rate))

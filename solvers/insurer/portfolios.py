@@ -17,8 +17,8 @@ from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from solvers.core.population import members
 from solvers.grader.policies import Gradable
-from solvers.insurer.groups import behaviours, long_run_laws
-from solvers.markov.chains import Books, yearly_accounts
+from solvers.insurer.groups import long_runs
+from solvers.markov.chains import Books
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +58,8 @@ def portfolio(
     drivers, scale = members(scenario), scenario.scale
     mix, by_risk, halved = np.zeros((3, len(scale)))
     accounts = np.zeros(7)
-    for group, behaviour in behaviours(drivers, policy, observation, deterministic):
-        by_class = yearly_accounts(behaviour).reshape(len(accounts), len(group), -1)
-        for row, (member, own) in enumerate(zip(group, long_run_laws(behaviour), strict=True)):
+    for group, laws, by_class in long_runs(drivers, policy, observation, deterministic):
+        for row, (member, own) in enumerate(zip(group, laws, strict=True)):
             law = member.weight * own
             mix += law
             by_risk += min(member.frequency, 1e100) * law

@@ -23,6 +23,7 @@ from solvers.core.totals import total
 from solvers.core.yearly import law_of
 from solvers.grader.policies import Gradable, behaviour_of
 from solvers.markov.stationary import long_run_law
+from solvers.optimum.many_in_time import nearby_laws
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -72,10 +73,15 @@ def _ratio(part: float, whole: float) -> float | None:
 
 def yearly_accounts(behaviour: Behaviour) -> Floats:
     """(entries of `Books`, ..., classes): a year from each class, or the mean year of a horizon."""
-    scenario, none = behaviour.model.scenario, np.zeros_like(behaviour.report)
-    premium = total(behaviour, none, 1.0, scenario.scale.premiums)
-    count = total(behaviour, np.ones_like(none), 1.0)
+    scenario = behaviour.model.scenario
     reported = total(behaviour, behaviour.report, 1.0)
+    if scenario.driver.horizon:
+        premium = total(behaviour, np.zeros_like(behaviour.report), 1.0, scenario.scale.premiums)
+        count = total(behaviour, np.ones_like(behaviour.report), 1.0)
+    else:  # neither depends on what is reported within the year
+        premium = np.broadcast_to(scenario.scale.premiums, reported.shape)
+        steps = 1 if scenario.continuous else behaviour.model.periods
+        count = np.broadcast_to(steps * behaviour.chance[..., :1], reported.shape)
     held, claimed = total(behaviour, behaviour.held, 1.0), total(behaviour, behaviour.claimed, 1.0)
     paid = total(behaviour, np.maximum(behaviour.claimed - behaviour.retained, 0), 1.0)
     accounts = np.array([premium, count, reported, held + claimed, held, claimed, paid])
@@ -186,6 +192,11 @@ class Chain:
             return self.efficiency
         if self._frequencies[0] > limits.FREQUENCY:
             return None
+        if self.scenario.continuous:
+            discount = np.full(2, self.scenario.driver.yearly_discount)
+            return self._elasticity(
+                list(nearby_laws(self._model, self._frequencies, discount)), mean
+            )
         nearby = [self.scenario.replace(frequency=each) for each in self._frequencies]
         return self._elasticity([law_of(behaviour_of(each, "optimal")) for each in nearby], mean)
 

@@ -7,36 +7,19 @@ A chain is (starts, targets, bounds): state s moves to the first of its targets 
 the random number. With `shared`, all states use one number a year; otherwise each has its own.
 """
 
-import contextlib
-from typing import Any
-
-import numba
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
+from bm_env.compiling import compiled
+
+Chain = tuple[Ints, Ints, Floats]
 
 RUN = 32
+_FEW = 16  # states between two bounding chains, from which on all of them are followed
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _compiled(function: Any) -> Any:
-    """The cache only saves time, so a disk that cannot take it is no reason to fail."""
-    try:
-        compiled = numba.njit(cache=True, nogil=True)(function)
-    except RuntimeError:  # nowhere to keep the compiled code
-        return numba.njit(nogil=True)(function)
-    if cache := getattr(compiled, "_cache", None):
-        save = cache.save_overload
-
-        def save_if_there_is_room(*arguments: Any) -> None:
-            with contextlib.suppress(OSError):
-                save(*arguments)
-
-        cache.save_overload = save_if_there_is_room
-    return compiled
-
-
-@_compiled
+@compiled
 def _hash(stream: np.uint64, index: int) -> np.uint64:
     bits = stream + np.uint64(index + 1) * _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -44,16 +27,50 @@ def _hash(stream: np.uint64, index: int) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@_compiled
+@compiled
 def _uniform(bits: np.uint64) -> float:
     return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
-@_compiled
+@compiled
+def _move(chain: Chain, state: int, number: float) -> int:
+    starts, targets, bounds = chain
+    at = starts[state]
+    while bounds[at] <= number:
+        at += np.uint32(1)
+    return targets[at]
+
+
+@compiled
+def _follow(
+    chain: Chain, shared: bool, stream: np.uint64, years: int, paths: Ints, seen: Ints
+) -> int:
+    """Run `paths` from so many years back to the present, and return how many are left.
+
+    Paths that have met are followed as one. The last entry of `seen` counts the years so far.
+    """
+    count, stamp = len(paths), seen[-1]
+    for year in range(years, 0, -1):
+        bits = _hash(stream, year)
+        number, kept = _uniform(bits), np.uint64(0)
+        stamp += 1
+        for path in range(count):
+            if not shared:
+                number = _uniform(_hash(bits, paths[path]))
+            target = _move(chain, paths[path], number)
+            paths[kept] = target
+            kept += np.uint64(seen[target] != stamp)
+            seen[target] = stamp
+        count = int(kept)
+    seen[-1] = stamp
+    return count
+
+
+@compiled
 def forward(
-    starts: Ints,
-    targets: Ints,
-    bounds: Floats,
+    chain: Chain,
+    below: Chain,
+    above: Chain,
     shared: bool,
     origins: Ints,
     key: np.uint64,
@@ -64,31 +81,35 @@ def forward(
 ) -> bool:
     """Propp and Wilson: run `origins` to the present from 1, 2, 4, ... years back until they agree.
 
-    Paths that have met are followed as one. Returns False if a sample needs over `most_years`.
+    Of many origins, two short cuts give the same answer. If the first and the last have not met,
+    not all have. And the chains `below` and `above`, which hold all paths between them, can stand
+    in for those until few states lie between (Huber, 2004). They are empty where there are none.
+    Returns False if a sample needs over `most_years`.
     """
-    paths = np.empty(len(origins), np.uint32)
-    seen = np.zeros(len(starts), np.int64)
-    stamp = 0
+    paths, size = np.empty(len(origins), np.uint32), len(origins)
+    seen = np.zeros(len(chain[0]), np.int64)
     for sample in range(len(states)):
         stream, years = _hash(key, first + sample), 1
         while True:
-            paths[:] = origins
-            count = len(origins)
-            for year in range(years, 0, -1):
-                bits = _hash(stream, year)
-                number, kept = _uniform(bits), np.uint64(0)
-                stamp += 1
-                for path in range(count):
-                    if not shared:
-                        number = _uniform(_hash(bits, paths[path]))
-                    at = starts[paths[path]]
-                    while bounds[at] <= number:
-                        at += np.uint32(1)
-                    target = targets[at]
-                    paths[kept] = target
-                    kept += np.uint64(seen[target] != stamp)
-                    seen[target] = stamp
-                count = int(kept)
+            count = 1
+            if size > 4 * _FEW:
+                paths[0], paths[1] = origins[0], origins[-1]
+                count = _follow(chain, shared, stream, years, paths[:2], seen)
+            if count == 1:
+                low, high, year = 0, size - 1, years
+                while len(below[0]) and year and high - low >= _FEW:
+                    number = _uniform(_hash(stream, year))
+                    low, high, year = (
+                        _move(below, low, number),
+                        _move(above, high, number),
+                        year - 1,
+                    )
+                between = paths[: high + 1 - low]
+                between[:] = origins[low : high + 1]
+                count = _follow(chain, shared, stream, year, between, seen)
+                if count > 1 and year < years:  # the bounds may hold states that no path is in
+                    paths[:] = origins
+                    count = _follow(chain, shared, stream, years, paths, seen)
             if count == 1:
                 break
             if years >= most_years:
@@ -98,7 +119,7 @@ def forward(
     return True
 
 
-@_compiled
+@compiled
 def forward_on_bits(
     breaks: Floats,
     images: Ints,
@@ -147,11 +168,9 @@ def forward_on_bits(
     return True
 
 
-@_compiled
+@compiled
 def dual(
-    starts: Ints,
-    targets: Ints,
-    bounds: Floats,
+    chain: Chain,
     shared: bool,
     origins: Ints,
     key: np.uint64,
@@ -174,10 +193,7 @@ def dual(
             for state in range(len(heir)):
                 if not shared:
                     number = _uniform(_hash(bits, state))
-                at = starts[state]
-                while bounds[at] <= number:
-                    at += np.uint32(1)
-                earlier[state] = heir[targets[at]]
+                earlier[state] = heir[_move(chain, state, number)]
                 agreed &= earlier[state] == earlier[0]
             heir, earlier = earlier, heir
         states[sample], times[sample] = heir[0], year

@@ -5,6 +5,7 @@ their common class has exactly that law (Propp and Wilson, 1996). No run is ever
 that would bias it: a chain that is too slow raises instead.
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,8 +31,10 @@ if TYPE_CHECKING:
 
 METHODS = ("cftp", "dual")
 Progress = Callable[[int], object]
+Row = list[tuple[float, int]]  # of a chain: each move's bound and target
 
 _MOST_WORK = 1 << 31  # classes times years, for one sample
+_LONGEST_ROW = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +131,10 @@ class Coupled:
         self.most_years = min(max_years, max(_MOST_WORK // size, 4 * size))
         self.everyone = np.arange(size, dtype=np.uint32)
         self.monotone = _is_monotone(*self.chain)
+        self.no_bounds = (tuple(each[:0] for each in self.chain),) * 2
+        self.bounds: tuple[tuple[Floats, ...], ...] = self.no_bounds
+        if size > 64 and not self.monotone:
+            self.bounds = _bounding_chains(*self.chain) or self.no_bounds
         pilot, self.key = rng.integers(1 << 64, size=2, dtype=np.uint64)
         self.shared = self.monotone or self._shared_is_quicker(pilot)
 
@@ -141,7 +148,8 @@ class Coupled:
         scratch = np.empty((2, 4), dtype=np.int32)
         for years in (self.most_years >> 9, self.most_years >> 6, self.most_years):
             for shared in (True, False):
-                if coupling.forward(*self.chain, shared, self.everyone, key, 0, years, *scratch):
+                chains = self.chain, *(self.bounds if shared else self.no_bounds)
+                if coupling.forward(*chains, shared, self.everyone, key, 0, years, *scratch):
                     return shared
         raise self._too_slow()
 
@@ -155,13 +163,14 @@ class Coupled:
         from solvers.markov import coupling
 
         if method == "dual":
-            run = partial(coupling.dual, *self.chain, self.shared, self.everyone)
+            run = partial(coupling.dual, self.chain, self.shared, self.everyone)
         elif self.shared and len(self.everyone) <= 64 and len(states) > 1000:
             run = partial(coupling.forward_on_bits, *_as_bits(*self.chain, coupling.RUN))
         else:
             # In a monotone chain the two extremes hold all other paths between them.
             origins = self.everyone[[0, -1]] if self.monotone else self.everyone
-            run = partial(coupling.forward, *self.chain, self.shared, origins)
+            bounds = self.bounds if self.shared else self.no_bounds
+            run = partial(coupling.forward, self.chain, *bounds, self.shared, origins)
         done, size = 0, 16
         while done < len(states):  # short batches, so that Ctrl-C and progress get through
             began, batch = time.perf_counter(), slice(done, done + size)
@@ -173,6 +182,37 @@ class Coupled:
                 progress(len(states[batch]))
             if time.perf_counter() - began < 0.05:
                 size *= 4
+
+
+def _bounding_chains(starts: Ints, targets: Ints, bounds: Floats) -> tuple[tuple[Floats, ...], ...]:
+    """For each random number, the lowest target of any state from this one up, and the highest of
+    any from this one down. There are none if their rows would grow long."""
+    rows = [
+        list(zip(bounds[start:end].tolist(), targets[start:end].tolist(), strict=True))
+        for start, end in itertools.pairwise(starts.tolist())
+    ]
+    chains = []
+    for pick, direction in ((min, -1), (max, 1)):
+        merged = [rows[::direction][0]]
+        for row in rows[::direction][1:]:
+            merged.append(_merged(merged[-1], row, pick))
+            if len(merged[-1]) > _LONGEST_ROW:
+                return ()
+        ends, reached = np.concatenate(merged[::direction]).T
+        first = np.cumsum([0, *map(len, merged[::direction])])
+        chains.append((first.astype(np.uint32), reached.astype(np.uint32), ends.copy()))
+    return tuple(chains)
+
+
+def _merged(first: Row, second: Row, pick: Callable[[int, int], int]) -> Row:
+    """The row that moves to the `pick` of these two rows' targets."""
+    ends: dict[int, float] = {}  # by target
+    left = right = 0
+    while left < len(first) and right < len(second):
+        (one_end, one), (other_end, other) = first[left], second[right]
+        ends[pick(one, other)] = end = min(one_end, other_end)
+        left, right = left + (one_end == end), right + (other_end == end)
+    return [(end, target) for target, end in ends.items()]
 
 
 def _as_bits(

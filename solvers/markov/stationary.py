@@ -12,11 +12,13 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from solvers.core.errors import ConvergenceError
+from solvers.core.linear import sparse_matrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _DENSE = 3000
+_SIDE_BY_SIDE = 150
 
 
 def closed_sets(matrix: "csr_array") -> list[Ints]:
@@ -57,6 +59,28 @@ def long_run_law(matrix: "csr_array", start: int) -> tuple[Floats, bool]:
     return law, len(sets) == 1
 
 
+def long_run_laws(targets: Ints, chances: Floats, start: int) -> Floats:
+    """(chains, states), of chains whose rows put `chances` (chains, states, moves) on `targets`.
+
+    Small chains that can make the same moves are eliminated side by side.
+    """
+    count, size = chances.shape[:2]
+    laws, left = np.zeros((count, size)), np.ones(count, dtype=bool)
+    while left.any():
+        first = int(left.argmax())
+        matrix = sparse_matrix(targets, chances[first])
+        if size > _SIDE_BY_SIDE or left.sum() == 1 or len(sets := closed_sets(matrix)) > 1:
+            laws[first], left[first] = long_run_law(matrix, start)[0], False
+            continue
+        alike = np.flatnonzero(left & ((chances > 0) == (chances[first] > 0)).all(axis=(1, 2)))
+        dense = np.zeros((size, size, len(alike)))
+        for move, reached in enumerate(targets.T):
+            dense[np.arange(size), reached] += chances[alike, :, move].T
+        laws[np.ix_(alike, sets[0])] = _dense(dense[np.ix_(sets[0], sets[0])]).T
+        left[alike] = False
+    return laws
+
+
 def _absorption(matrix: "csr_array", sets: list[Ints], start: int) -> Floats:
     """The chance to end in each closed set: how often each is met if all lead back to the start."""
     from scipy.sparse import csr_array
@@ -87,22 +111,22 @@ def _irreducible(matrix: "csr_array", states: Ints) -> Floats:
 
 
 def _dense(matrix: Floats) -> Floats:
+    """Further axes after the two of the matrix count chains."""
     size = len(matrix)
-    exits = np.ones(size)
+    exits = np.ones(matrix.shape[1:])
     for last in range(size - 1, 0, -1):
         row = matrix[last, :last]
-        exits[last] = max(row.sum(), 1e-300)
-        if last < 100:
+        exits[last] = np.maximum(row.sum(axis=0), 1e-300)
+        if matrix[:last, :last].size < 10_000:
             matrix[:last, :last] += matrix[:last, last, None] * (row / exits[last])
         else:
-            sources = matrix[:last, last].nonzero()[0]
+            sources = np.flatnonzero(matrix[:last, last].reshape(last, -1).any(axis=1))
             matrix[sources, :last] += matrix[sources, last, None] * (row / exits[last])
-    law = np.ones(size)
+    law = np.ones(matrix.shape[1:])
     for state in range(1, size):
-        law[state] = law[:state] @ matrix[:state, state] / exits[state]
-        if law[state] > 1:  # keeps the largest at 1, so nothing overflows
-            law[: state + 1] /= law[state]
-    return law / law.sum()
+        law[state] = (law[:state] * matrix[:state, state]).sum(axis=0) / exits[state]
+        law[: state + 1] /= np.maximum(law[state], 1)  # the largest stays 1, so nothing overflows
+    return law / law.sum(axis=0)
 
 
 def _sparse(matrix: "csr_array") -> Floats | None:

@@ -1,11 +1,7 @@
 """Poisson accidents in continuous time, each decided as it happens.
 
-With W the cost to go at a position in the year, and r the force of interest,
-
-    -dW/dt = -r W + frequency * E[min(L, barrier)],    barrier = D + W[after a claim] - W
-
-is integrated back from renewal by the classical Runge-Kutta rule. Its error is gauged
-by coarser steps, and so is an estimate. The model is that of De Pril (1979).
+The equations of `in_time` are integrated back from renewal by the classical Runge-Kutta rule, and
+the barriers kept on a fine grid. The error is gauged by coarser steps, and so is an estimate.
 """
 
 import numpy as np
@@ -17,7 +13,7 @@ from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.stepping import interest_force, runge_kutta, substeps
 from solvers.core.yearly import year_law
 from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman, Optimum, Sweep, iterate
-from solvers.optimum.neutral import best_response
+from solvers.optimum.in_time import InTime
 
 _COARSE = 4
 
@@ -36,7 +32,7 @@ class Continuous(Bellman):
         )
         self.steps = GRID * substeps(self._rate + self._force)
         self.loss_weight = 1.0  # a loss is paid as it occurs
-        self._deductible = model.deductible[model.layers[0]]
+        self._flow = InTime(model, self._rate, self._force)
 
     def optimise(
         self, newton: bool = True, tolerance: float = TOLERANCE, most: int = MOST_NEWTON_STEPS
@@ -59,35 +55,25 @@ class Continuous(Bellman):
         gridded = self.value_of(of_barriers(self.model, best.barriers))
         return abs(float(np.mean(gridded)) - float(np.mean(best.values)))
 
-    def _respond(self, ahead: Floats) -> list[tuple[Floats, Floats, Floats]]:
-        gaps = ahead[self.model.within.reported.T] - ahead
-        return [
-            best_response(kind.law, kind.compulsory, self._deductible, gap, ahead)
-            for kind, gap in zip(self.model.kinds, gaps, strict=True)
-        ]
-
-    def _slope(self, ahead: Floats) -> Floats:
-        slope = -self._force * ahead
-        for share, (_, _, cost) in zip(self.model.shares, self._respond(ahead), strict=True):
-            slope += self._rate * share * cost
-        return slope
-
     def improve(self, values: Floats) -> Sweep:
-        model, scale, stride = self.model, self.model.scenario.scale, self.stride
-        shape = -1, model.periods, len(self._deductible), len(model.kinds)
-        barriers, reports = np.empty((2, model.size, len(model.kinds)))
-        by_state, steps = np.empty(model.size), substeps(self._rate + self._force)
-        for year in reversed(range(model.scenario.driver.horizon or 1)):
-            ahead = values[model.within.renewal]
+        model, scale, stride, flow = self.model, self.model.scenario.scale, self.stride, self._flow
+        years, steps = model.scenario.driver.horizon or 1, substeps(self._rate + self._force)
+        by_sort = np.empty((years, model.periods, len(flow.renewal)))
+        decisions = np.empty((2, *by_sort.shape, len(model.kinds)))  # barriers and reports
+        for year in reversed(range(years)):
+            ahead = values[flow.renewal]
             for point in range(GRID, -1, -stride):
-                if point < GRID:
-                    ahead = runge_kutta(self._slope, ahead, stride / GRID, steps)
-                by_state.reshape(shape[:-1])[year, point : point + stride] = ahead
-                for kind, (barrier, report, _) in enumerate(self._respond(ahead)):
-                    barriers.reshape(shape)[year, point : point + stride, :, kind] = barrier
-                    reports.reshape(shape)[year, point : point + stride, :, kind] = report
-            values = scale.premiums + ahead[: len(scale)]
-        return Sweep(values, barriers, by_state, reports)
+                points, responses = slice(point, point + stride), flow.respond(ahead)
+                by_sort[year, points] = ahead
+                for kind, (barrier, report, _) in enumerate(responses):
+                    decisions[0, year, points, :, kind] = barrier
+                    decisions[1, year, points, :, kind] = report
+                if point:
+                    known = flow.slope(ahead, responses)
+                    ahead = runge_kutta(flow.slope, ahead, stride / GRID, steps, known)
+            values = scale.premiums + ahead[flow.sort_of[: len(scale)]]
+        barriers, reports = decisions.take(flow.sort_of, axis=3).reshape(2, -1, len(model.kinds))
+        return Sweep(values, barriers, by_sort.take(flow.sort_of, axis=2).ravel(), reports)
 
     def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model, values = self.model, best.by_state

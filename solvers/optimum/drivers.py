@@ -32,15 +32,19 @@ def batchable(scenario: Scenario) -> bool:
     return driver.neutral and not scenario.continuous and driver.prior_strength is None
 
 
+def batch_rows(model: Model, count: int, states: int) -> list[slice]:
+    """Batches of so many drivers, each of whom has a barrier in so many `states`."""
+    classes = len(model.scenario.scale)
+    each = max(states * len(model.kinds), model.within.outcomes.size, min(classes, 64) ** 2)
+    size = max(_CELLS // each, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def batches(
     model: Model, frequency: Floats, discount: Floats, loss_factor: Floats | None = None
 ) -> Iterator[tuple[slice, Neutral]]:
-    classes = len(model.scenario.scale)
-    each = max(model.size * len(model.kinds), model.within.outcomes.size, min(classes, 64) ** 2)
-    size = max(_CELLS // each, 1)
     chance = -np.expm1(-frequency / model.periods)
-    for start in range(0, len(frequency), size):
-        rows = slice(start, start + size)
+    for rows in batch_rows(model, len(frequency), model.size):
         factor = None if loss_factor is None else loss_factor[rows, None]
         yield rows, Neutral(model, chance[rows, None], discount[rows, None], factor)
 

@@ -21,8 +21,8 @@ from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import DriverType
 from solvers.core.population import Member, members
 from solvers.insurer.design.response import Response
-from solvers.insurer.groups import behaviours, long_run_laws
-from solvers.markov.chains import Books, yearly_accounts
+from solvers.insurer.groups import behaviours, long_runs
+from solvers.markov.chains import Books
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +87,11 @@ class Pricing:
     def _long_run(self, levels: Floats) -> tuple[Floats, Books]:
         """(4, classes): the law, and its sums of the importance times T to the powers 0 to 2."""
         everyone, sums, accounts = self._members(levels), np.zeros((4, len(levels))), np.zeros(7)
-        for group, behaviour in behaviours(everyone, self.policy):
+        for group, own, by_class in long_runs(everyone, self.policy):
             weight, risk, importance = self._drivers(group, everyone)
-            laws = weight[:, None] * long_run_laws(behaviour)  # (drivers, classes)
+            laws = weight[:, None] * own  # (drivers, classes)
             factors = [np.ones_like(risk), importance, importance * risk, importance * risk**2]
             sums += np.array(factors) @ laws
-            by_class = yearly_accounts(behaviour).reshape(len(accounts), *laws.shape)
             accounts += weighted(laws, by_class).sum(axis=(1, 2))
         return sums, Books(*accounts.tolist())
 

@@ -1,17 +1,20 @@
 """Drivers who differ, the insurer's books, and drivers who learn their risk."""
 
+import dataclasses
 import re
 
 import gymnasium
 import numpy as np
 import pytest
-from helpers import SPAIN, assert_chi_square
+from helpers import SPAIN, assert_chi_square, scenarios
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bm_env
 import solvers
-from bm_env import DriverType, InputError, Observer, load_scenario
+from bm_env import DriverType, InputError, Kind, Observer, load_scenario
 
 TYPES = [
     DriverType(weight=3, frequency=0.05),
@@ -152,3 +155,27 @@ def test_agents_with_memory_are_graded_by_rollouts():
     assert 0 < low < solvers.grade(LEARNING, [40] * 5).regret < high < 1.2 * low
     with pytest.raises(InputError, match="prior_strength"):
         solvers.grade_by_rollouts("spain", Remembering(), hide_history=True)
+
+
+@settings(max_examples=12)
+@given(scenarios(averse=False, periods=("continuous",)), st.booleans())
+def test_drivers_side_by_side_in_continuous_time_are_those_solved_alone(scenario, with_kinds):
+    kinds = [
+        Kind("a", share=0.7),
+        Kind("b", share=0.2, claims=2),
+        Kind("c", share=0.1, compulsory=True),
+    ]
+    scenario = scenario.replace(kinds=kinds if with_kinds else ())
+    drivers = [{"frequency": 0.02}, {"frequency": 0.03}, {"frequency": 1.1, "interest": 0.1}]
+    types = [DriverType(weight=1, **each) for each in drivers]
+    digits = 1e-4 if isinstance(scenario.losses, bm_env.Empirical) else 1e-5
+    for policy in ("optimal", "always"):
+        together = solvers.portfolio(scenario.replace(population=types), policy)
+        alone = [solvers.chain(scenario.replace(**each), policy) for each in drivers]
+        laws, books = zip(
+            *((x.stationary, dataclasses.astuple(x.books)) for x in alone), strict=True
+        )
+        np.testing.assert_allclose(together.stationary, np.mean(laws, axis=0), atol=digits)
+        np.testing.assert_allclose(
+            dataclasses.astuple(together.books), np.mean(books, axis=0), 10 * digits, 1e-6
+        )

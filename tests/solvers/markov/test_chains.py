@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import SPAIN, assert_chi_square, scenarios, table
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -107,3 +107,20 @@ def test_intervals_cover_the_law():
     law = solvers.chain("spain").stationary
     intervals = [solvers.sample("spain", n=500, seed=seed).interval() for seed in range(100)]
     assert 0.93 < np.mean([(low <= law) & (law <= high) for low, high in intervals]) < 0.99
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**32), st.integers(70, 150))
+def test_the_short_cuts_on_a_long_scale_change_no_sample(seed, size):
+    """Dual CFTP follows every class with the same numbers, and finds the least time."""
+    rng = np.random.default_rng(seed)
+    ladder = bm_env.step_scale(50 + 5 * np.arange(size), up=int(rng.integers(1, 5)), max_claims=1)
+    scenario = SPAIN.replace(scale=ladder, frequency=rng.uniform(0.05, 0.4))
+    barriers = rng.uniform(0, 2000, size)  # so that the chain is not monotone
+    quick, full = (
+        solvers.sample(scenario, barriers, 60, method=x, seed=0) for x in ("cftp", "dual")
+    )
+    np.testing.assert_array_equal(quick.states, full.states)
+    np.testing.assert_array_equal(
+        quick.coalescence_times, 2 ** np.ceil(np.log2(full.coalescence_times))
+    )
