@@ -101,12 +101,18 @@ def train(
     watch: Watch | None = None,
     **settings: Any,
 ) -> Trained:
-    """Train one of `AGENTS`, or "module:function". `settings`, such as `steps`, change the recipe.
+    """Train an agent. The result has its `policy`, `steps` and `settings`.
 
-    `plain` uses Stable-Baselines3's defaults on the bare environment. `watch` is called with the
-    steps so far and a function that gives the current policy. A function of your own is called as
-    `function(scenario, seed=seed, steps=steps, **settings)` and returns a trained policy. On the
-    "bare" `track` it gets a function that makes environments, in place of the scenario.
+    Args:
+        agent: "lspi", "q-learning", "ppo", "dqn", "a2c", or your own "module:function". That is
+            called as `function(scenario, seed=seed, steps=steps, **settings)`, and returns a
+            policy.
+        seed: The same one gives the same policy.
+        plain: Stable-Baselines3's defaults, on the bare track.
+        track: "aided" (the default) or "bare", where your function gets `make_env` for the
+            scenario.
+        watch: Called with the steps so far and a function that gives the current policy.
+        settings: They change the recipe, such as `steps`.
     """
     if own_agent.is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
         settings["track"], track = track, None
@@ -146,10 +152,12 @@ def load_policy(
     vec_normalize: str | os.PathLike[str] | None = None,
     **options: str | None,
 ) -> Policy:
-    """A saved policy: an SB3 model (.zip), a Q-table (.npz), or barriers (see `read_barriers`).
+    """A saved policy. SB3's files run code when they are loaded, so load only those that you trust.
 
-    `vec_normalize` is the file that `VecNormalize.save` wrote for a model. It and an SB3 file run
-    code when they are loaded. Load only files that you trust.
+    Args:
+        path: An SB3 model (.zip), a Q-table (.npz), or barriers.
+        vec_normalize: The file that `VecNormalize.save` wrote for a model.
+        options: Those of `read_barriers`.
     """
     path, scenario = Path(path), load_scenario(scenario)
     if not path.exists() and Path(f"{path}.zip").exists():  # SB3 adds the suffix when it saves

@@ -19,7 +19,7 @@ from bm_env.terms.context import Context
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Scale
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Accidents",
     "BarrierPolicy",

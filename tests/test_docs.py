@@ -6,6 +6,7 @@ import shlex
 import shutil
 
 import pytest
+import reference_page
 from helpers import ROOT
 
 import solvers
@@ -24,6 +25,8 @@ def in_miniature(monkeypatch):
         "solving._DRIVERS": 10,
         "training._STEPS": 1,
         "sizes._SIZES": [100, 1000],
+        "jobs._LADDERS": [70],
+        "jobs._LARGE_SCALE": "spain",
         "fitting._YEARS": 2000,
         "fitting._SEEDS": 1,
         "fitting._CASES": [(0.3, 1)],
@@ -49,9 +52,7 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python" and re.match(r"# \w+\.py\n", block):
-            (tmp_path / block.split()[1]).write_text(block)
-        elif language == "python":
+        if language == "python":
             exec(block, names)
         elif language == "toml":
             (tmp_path / block.split()[1]).write_text(block)
@@ -70,3 +71,14 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
 def test_the_pytorch_example_learns():
     learn = runpy.run_path(ROOT / "examples" / "pytorch_loop.py")["learn"]
     assert solvers.grade("spain", learn("spain")).gain_captured > 0.9
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    """To renew it: python tests/reference_page.py"""
+    assert reference_page.PAGE.read_text(encoding="utf-8") == reference_page.page()
+
+
+def test_every_public_name_has_a_docstring_that_names_its_arguments():
+    for _, name, signature, doc in reference_page.entries():
+        arguments = set(signature.parameters if signature else ()) - {"scenario"}
+        assert doc and arguments <= set(re.findall(r"\w+", doc)), name

@@ -86,10 +86,10 @@ def _changed_by(wrapper: str) -> InputError:
 
 
 class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    """Centred, scaled and capped rewards for a single environment. Observations do not change.
+    """Centred, scaled and capped rewards for a single `env`. Observations do not change.
 
-    With `potential=False` they are centred on the mean premium instead. An agent must then find
-    out for itself what a claim does to later premiums.
+    With `potential=False` they are centred on the mean premium instead. An agent must then find out
+    for itself what a claim does to later premiums.
     """
 
     __module__ = "bm_env.wrappers"  # stored specs name the wrapper by its module
@@ -105,7 +105,7 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
 
 
 class VectorShapedReward(gymnasium.vector.VectorWrapper):
-    """`ShapedReward` for the native vector environment."""
+    """`ShapedReward`, with its `potential`, for a native vector `env`."""
 
     def __init__(self, env: Any, potential: bool = True) -> None:
         super().__init__(env)

@@ -13,7 +13,7 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """A scenario from a preset's name, a TOML file, or such a file's tables as a mapping."""
+    """A scenario from its `source`: a preset's name, a TOML file, or such a file's tables."""
     if isinstance(source, Scenario):
         return source
     if isinstance(source, str) and source in PRESETS:

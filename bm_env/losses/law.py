@@ -82,6 +82,7 @@ class LossLaw(ABC):
         return np.maximum(result, 0)  # a narrow cell can round below 0
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """`count` losses, drawn with the generator `rng`."""
         return self.exceeded(1 - rng.random(count))
 
     def expectation(self) -> float:

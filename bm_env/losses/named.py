@@ -80,6 +80,7 @@ class Gamma(_ShapeAndScale):
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
+        """The law of this `mean` and coefficient of variation, `cv`."""
         mean, cv = _moments(mean, cv)
         return cls(cv**-2, mean * cv**2)
 
@@ -130,6 +131,7 @@ class Lognormal(_Named):
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
+        """The law of this `mean` and coefficient of variation, `cv`."""
         mean, cv = _moments(mean, cv)
         variance = math.log1p(cv**2)
         return cls(math.log(mean) - variance / 2, math.sqrt(variance))
@@ -170,6 +172,7 @@ class Lomax(_ShapeAndScale):
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
+        """The law of this `mean` and coefficient of variation, `cv`."""
         mean, cv = _moments(mean, cv)
         if cv <= 1:
             raise InputError(f"cv is {cv:g}, which no Lomax law has. Give a cv above 1.")
@@ -205,6 +208,7 @@ class Weibull(_ShapeAndScale):
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
+        """The law of this `mean` and coefficient of variation, `cv`."""
         from scipy.optimize import brentq
 
         mean, cv = _moments(mean, cv)

@@ -53,6 +53,10 @@ def read_barriers(
 
     A table has the columns `class` and `barrier`, and may have all those of `BarrierPolicy.table`.
     JSON is a list in the scale's order, an object by label, or what `bm-env solve --json` prints.
+
+    Args:
+        path: The table or JSON file.
+        decimal, sheet, encoding: As in `read_losses`.
     """
     scenario = load_scenario(scenario)
     with located(path):

@@ -14,7 +14,7 @@ from bm_env.scenario.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class BarrierPolicy:
-    """A barrier for each state and kind of a scenario. A loss equal to its barrier is held."""
+    """Reports a loss above its barrier. `state_barriers` has one for each state and kind."""
 
     scenario: Scenario
     state_barriers: Floats  # (states of `scenario.model`, kinds)
@@ -47,7 +47,7 @@ class BarrierPolicy:
     def predict(
         self, observation: ArrayLike, *_: object, layout: str | None = None, **__: object
     ) -> tuple[Ints, None]:
-        """Actions for observations, as in Stable-Baselines3's `predict`.
+        """Actions for an `observation` or a batch, as in Stable-Baselines3's `predict`.
 
         Their length tells the `layout`, except on four classes: name it there.
         """

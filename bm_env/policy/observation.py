@@ -35,7 +35,7 @@ class Seen:
 
 
 class Observer:
-    """Encodes and decodes a scenario's observations.
+    """Encodes and decodes a scenario's observations, in the "one-hot" or "compact" `layout`.
 
     `columns` maps each part to its slice, in this order:
 
@@ -132,10 +132,14 @@ class Observer:
         frequency: ArrayLike | None = None,
         loss_factor: ArrayLike | None = None,
     ) -> Observations:
-        """Observations of these situations; a loss of 0 is no accident. Arguments broadcast.
+        """Observations of these situations. Arguments broadcast, and count from 0.
 
-        On a scale that counts kinds apart, `claims` has a last axis with one count for each.
-        The driver of a context is by default the one in the middle of its ranges.
+        Args:
+            class_index, loss, kind: A loss of 0 is no accident.
+            claims, period: So far this year. On a scale that counts kinds apart, `claims` has a
+                last axis with one count for each.
+            years_left, accidents: Under a horizon, and under an unknown risk.
+            frequency, loss_factor: Under a context; by default the middle of its ranges.
         """
         given = {"frequency": frequency, "loss_factor": loss_factor}
         traits = {name: value for name, value in given.items() if value is not None}

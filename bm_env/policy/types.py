@@ -18,6 +18,10 @@ class Predictor(Protocol):
 # For each observation of a batch, an action or a probability of reporting: an array or a tensor.
 PolicyFunction = Callable[[Observations], Any]
 
-# The names are "optimal", "rule", "always" and "never". An array holds barriers by class, or by
-# class and kind, which are used all year.
 Policy = str | ArrayLike | BarrierPolicy | Predictor | PolicyFunction
+"""The type of what may be graded.
+
+It is a name: "optimal", "rule", "always", "never" or "blind". Or barriers by class, or by class and
+kind, which are used all year; a `BarrierPolicy`; anything with `predict`; or a function from a
+batch of observations to actions or probabilities of reporting.
+"""

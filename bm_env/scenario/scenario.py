@@ -16,9 +16,14 @@ from bm_env.terms.terms import Terms
 class Scenario(Terms):
     """One decision problem. The environments, the solvers and the grader all read it.
 
-    `losses` is one of our laws, a frozen `scipy.stats` law or an array of amounts. `population`
-    is read by `solvers.portfolio` alone; everything else describes the one `driver`. With a
-    `context`, each episode draws that driver's frequency and loss size anew.
+    Attributes:
+        scale, accidents, driver: A `Scale`, `Accidents` and a `Driver`.
+        losses: One of our laws, a frozen `scipy.stats` law or an array of amounts.
+        kinds: A `Kind` for each kind of claim, if there are several.
+        population: A `DriverType` for each part of a portfolio. Only `portfolio`, `sample` and
+            their like read it; all else is for the one `driver`.
+        name: For titles.
+        context: A `Context`, from which each episode draws the driver anew.
     """
 
     def __getstate__(self) -> dict[str, object]:

@@ -34,7 +34,10 @@ def step_scale(
     entry: int | None = None,
     max_claims: int = 30,
 ) -> Scale:
-    """Classes 1..n: `down` after a claim-free year, `up` for each claim up to `max_claims`."""
+    """Classes 1..n: `down` after a claim-free year, `up` for each claim up to `max_claims`.
+
+    `premiums` are the levels from the best class on, and `entry` is a new driver's label.
+    """
     labels = default_labels(whole("the number of premiums", len(premiums)))
     top = len(labels) - 1
     down, up = min(whole("down", down, 0), top), min(whole("up", up), top + 1)
@@ -51,7 +54,10 @@ def step_scale(
 def top_scale(
     premiums: Sequence[float] | Floats, *, down: int = 1, entry: int | None = None
 ) -> Scale:
-    """Classes 1..n: `down` after a claim-free year, and back to the top after any claim."""
+    """Classes 1..n: `down` after a claim-free year, and back to the top after any claim.
+
+    `premiums` are the levels from the best class on, and `entry` is a new driver's label.
+    """
     return step_scale(premiums, down=down, up=len(premiums), entry=entry)
 
 

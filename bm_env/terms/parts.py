@@ -164,6 +164,7 @@ class Kind:
         losses: By default the scenario's.
         claims: How many claims a report counts as.
         compulsory: It is reported whatever the driver does.
+        name: On a scale that counts kinds apart, one of the scale's.
     """
 
     name: str
@@ -189,9 +190,12 @@ class Kind:
 
 @dataclass(frozen=True, kw_only=True)
 class DriverType:
-    """A part of a portfolio. What is None is as in the scenario.
+    """A part of a portfolio.
 
-    Weights are relative. A type that is not `rational` reports every loss above the deductible.
+    Attributes:
+        weight: Relative to the other types'.
+        rational: If not, it reports every loss above the deductible.
+        frequency, interest, risk_aversion, utility, losses: If None, as in the scenario.
     """
 
     weight: float

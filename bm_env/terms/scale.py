@@ -90,6 +90,7 @@ class Scale:
         entry: The index of a new driver's class.
         base_premium: Money at level 100.
         deductibles: Money, by class.
+        recipe: Set by a builder: the file keys that rebuild a scale whose table would be huge.
     """
 
     classes: tuple[str, ...]
@@ -99,7 +100,6 @@ class Scale:
     base_premium: float = 100.0
     deductibles: Any = 0.0
     kinds: tuple[str, ...] = ()
-    # File keys that rebuild the classes and moves, where a table of them would be huge.
     recipe: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -134,7 +134,15 @@ class Scale:
         deductibles: float | Sequence[float] | Floats = 0,
         kinds: Sequence[str] = (),
     ) -> "Scale":
-        """A scale from the keys of a scenario file: `moves` and `entry` hold labels."""
+        """A scale from the keys of a scenario file.
+
+        Args:
+            premiums: Levels, in per cent of `base_premium`.
+            moves: For each class, the labels reached after 0, 1, ... claims.
+            classes, entry: Labels. By default 1..n, and the class nearest level 100.
+            deductibles: Money: one, or one for each class.
+            kinds: Names of those that it counts apart. `moves` then nests a list for each.
+        """
         labels = default_labels(len(premiums)) if classes is None else tuple(map(label_of, classes))
         if len(labels) != len(premiums) or len(moves) != len(premiums) or not labels:
             key, given = ("classes", labels) if len(labels) != len(premiums) else ("moves", moves)

@@ -76,8 +76,8 @@ class Terms:
             )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values for any of its fields, or those of its accidents or driver,
-        or the scale's `base_premium`, `deductibles` or `entry` (a label).
+        """A copy with these `changes` to its fields, to those of its accidents or driver, or to the
+        scale's `base_premium`, `deductibles` or `entry` (a label).
 
         `loss_factor` multiplies all losses. It and a frequency each end that range of a context.
         """
@@ -110,7 +110,7 @@ class Terms:
         return sum(kind.share * kind.law.expectation() for kind in kinds if kind.share)
 
     def with_losses_scaled(self, factor: float) -> Self:
-        """A copy in which every loss is so many times as large. The bands of kinds stay."""
+        """A copy in which every loss is `factor` times as large. The bands of kinds stay."""
         return self.replace(
             losses=self.losses and self.losses.scaled(factor),
             kinds=[

@@ -10,7 +10,7 @@ from dataclasses import asdict
 from typing import Any
 
 from bm_env import InputError
-from experiments.benchmarks import environments, fitting, sampling, sizes, solving, training
+from experiments.benchmarks import environments, fitting, jobs, sampling, sizes, solving, training
 from experiments.benchmarks.timing import Row
 from experiments.output import terminal
 from experiments.output.tables import Cell, Table, from_rows
@@ -21,6 +21,7 @@ GROUPS = {
     "solvers": solving.rows,
     "sampling": sampling.rows,
     "training": training.rows,
+    "jobs": jobs.rows,
     "sizes": sizes.rows,
     "fitting": fitting.rows,
 }

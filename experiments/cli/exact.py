@@ -55,7 +55,8 @@ def solve(
 ) -> None:
     """The optimal barriers: report a loss above yours."""
     scenario = given.one_driver()
-    solution = solvers.solve(scenario, method)
+    with terminal.progress("solving", None):
+        solution = solvers.solve(scenario, method)
     kinds, size = scenario.model.kinds if scenario.kinds else (), len(scenario.scale)
     content = barrier_file.to_json(solution) if as_json else {}
     content |= {key: getattr(solution, key) for key in ("values", "iterations", "error_bound")}
@@ -132,14 +133,15 @@ def chain(
     """The Markov chain that a policy induces, and its indicators."""
     scenario, scale = given.one_driver(), given.scenario.scale
     chosen = given.policy(policy, vec_normalize)
-    induced = solvers.chain(
-        scenario, chosen, years=years, observation=observation, deterministic=deterministic
-    )
-    record = ChainRecord.of(induced)
-    content = {"classes": scale.classes, **plain(record)}
+    with terminal.progress("following the chain", None):
+        induced = solvers.chain(
+            scenario, chosen, years=years, observation=observation, deterministic=deterministic
+        )
+        record = ChainRecord.of(induced)
+        content = {"classes": scale.classes, **plain(record)}
+        content["responding_efficiency"] = induced.responding_efficiency
+        content["de_pril_efficiency"] = induced.de_pril_efficiency
     content |= how_asked(chosen, deterministic)
-    content["responding_efficiency"] = induced.responding_efficiency
-    content["de_pril_efficiency"] = induced.de_pril_efficiency
     moves = induced.sparse_matrix.tocoo()
     if len(scale) <= _LARGEST_MATRIX:
         content["matrix"] = induced.matrix
@@ -255,7 +257,8 @@ def sample(
         samples = solvers.sample(
             scenario, chosen, n, method=method, seed=seed, progress=add, **asking
         )
-    law = solvers.portfolio(scenario, chosen, **asking).stationary
+    with terminal.counting("the exact law", 1) as add:
+        law = solvers.portfolio(scenario, chosen, progress=add, **asking).stationary
     record = SamplesRecord.of(samples, scenario)
     content = {"classes": scenario.scale.classes, **plain(record)}
     content |= how_asked(chosen, deterministic)

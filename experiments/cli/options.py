@@ -208,7 +208,8 @@ def takes_scenario(command: Command) -> Command:
     """Replace a command's first parameter, a `Given`, by the scenario and its options."""
 
     def wrapped(**arguments: Any) -> None:
-        given = _given(**{each.name: arguments.pop(each.name) for each in _SHARED})
+        with terminal.progress("reading", None):
+            given = _given(**{each.name: arguments.pop(each.name) for each in _SHARED})
         command(given, **arguments)
         # Lemaire's algorithm has Poisson accidents, whatever the periods.
         given.say_notes([] if arguments.get("method") == "lemaire" else [given.scenario])
@@ -222,7 +223,9 @@ def takes_scenarios(command: Command) -> Command:
     def wrapped(scenario: list[str] | None, **arguments: Any) -> None:
         options = {each.name: arguments.pop(each.name) for each in _SHARED[1:]}
         names: Sequence[str | None] = scenario or [None]
-        command([_given(name, **options) for name in names], **arguments)
+        with terminal.progress("reading", None):
+            given = [_given(name, **options) for name in names]
+        command(given, **arguments)
 
     several = typer.Argument(None, help="Presets (see list) or TOML files.")
     return _with_signature(

@@ -80,7 +80,8 @@ def export(
     }
     files |= others or {}
     if page:
-        files |= _page_files(page, assumed)
+        with terminal.progress("drawing the page", None):
+            files |= _page_files(page, assumed)
     earlier = write_files(out, files)
     terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())
 

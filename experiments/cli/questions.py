@@ -34,7 +34,8 @@ def advise(
 ) -> None:
     """Whether to report one loss, and what that saves."""
     scenario, earlier = given.one_driver(), _claims(claims)
-    advice = solvers.advise(scenario, class_label, loss, month=month, claims=earlier, kind=kind)
+    with terminal.progress("solving", None):
+        advice = solvers.advise(scenario, class_label, loss, month=month, claims=earlier, kind=kind)
     if month > 1 and scenario.accidents.periods == 1:
         terminal.note("With periods = 1 the month has no effect. --periods 12 gives it one.")
     if earlier and isinstance(earlier, int) and len(scenario.scale.kinds) > 1:

@@ -43,7 +43,7 @@ def benchmark(
     group: Annotated[
         list[str] | None,
         typer.Argument(
-            help="environments, solvers, sampling, training, sizes, fitting; default all."
+            help="environments, solvers, sampling, training, jobs, sizes or fitting; default all."
         ),
     ] = None,
     as_json: Json = False,

@@ -1,7 +1,7 @@
 """Tables go to standard output; notes and progress go to standard error."""
 
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -52,17 +52,10 @@ def show(table: Table, everything: bool = False, rest: str = "--json gives them 
 
 @contextmanager
 def progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """A bar, and the function that moves it. In a log it is a line every 20 seconds."""
+    """A bar, and the function that moves it. Work that cannot say how far it is has no `total`."""
     if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def log(done: float) -> None:
-            nonlocal last
-            if time.monotonic() - last > 20:
-                last = time.monotonic()
-                note(f"{label}: {done / total:.0%}" if total else f"{label}: still working")
-
-        yield log
+        with _logging(label, total) as move_to:
+            yield move_to
         return
 
     from rich.console import Console
@@ -71,6 +64,30 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
         task = bars.add_task(label, total=total)
         yield lambda done: bars.update(task, completed=done)
+
+
+@contextmanager
+def _logging(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """In a log, progress is a line after two seconds, and then one every twenty."""
+    done, ended = 0.0, threading.Event()
+
+    def move_to(reached: float) -> None:
+        nonlocal done
+        done = reached
+
+    def tell() -> None:
+        pause = 2
+        while not ended.wait(pause):
+            note(f"{label}: {done / total:.0%}" if total and done else f"{label}: still working")
+            pause = 20
+
+    teller = threading.Thread(target=tell, daemon=True)
+    teller.start()
+    try:
+        yield move_to
+    finally:
+        ended.set()
+        teller.join()
 
 
 @contextmanager

@@ -25,7 +25,7 @@ def run_experiment(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Json:
-    """Run an experiment file into the folder `out`, and return what results.json holds.
+    """Run the experiment file at `path` into the folder `out`, and return what results.json holds.
 
     It uses `workers` local processes (by default one for each core), or the Dask `scheduler`.
     """

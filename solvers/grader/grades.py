@@ -8,8 +8,14 @@ from solvers.core.behaviour import Behaviour
 
 @dataclass(frozen=True, eq=False)
 class DriverGrades:
-    """A row for each driver at which a context is graded, with that driver's `weight` in the
-    means. The rest is as in `Grade`, but `gain_captured` is NaN where there is no gain."""
+    """A row for each driver at which a context is graded.
+
+    Attributes:
+        frequency, loss_factor: The driver.
+        weight: Theirs in the means.
+        regret, gain, barriers, optimal_barriers: As in `Grade`.
+        gain_captured: Likewise, but NaN where there is no gain.
+    """
 
     frequency: Floats
     loss_factor: Floats

@@ -89,8 +89,8 @@ class _OfEachDriver(Regrets):
 class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Adds `info["regret"]`: what the decision just taken costs more than the best one.
 
-    It takes a single or a vector environment, in any order with other wrappers. The regret is in
-    the units of the environment's own rewards. It comes from the solver, so keep it from a learner.
+    It takes a single or a vector `env`, in any order with other wrappers. The regret is in the
+    units of the environment's own rewards. It comes from the solver, so keep it from a learner.
     """
 
     __module__ = "solvers"  # stored specs name the wrapper by its module

@@ -43,9 +43,13 @@ _MOST_STEPS = 2_000_000
 
 @dataclass(frozen=True)
 class RolloutGrade:
-    """Estimates of a `Grade`'s figures, with normal 95% intervals.
+    """Estimates of a `Grade`'s figures.
 
-    `deterministic` is as in `Grade`. `hide_history` says which observations the agent was shown.
+    Attributes:
+        regret, gain_captured, gain_beyond_rule, deterministic: As in `Grade`.
+        regret_interval, gain_captured_interval: Normal, at 95%.
+        episodes: How many were played.
+        hide_history: Which observations the agent was shown.
     """
 
     regret: float
@@ -83,6 +87,7 @@ def grade_by_rollouts(
             vector environment or a Stable-Baselines3 `VecEnv`. It is called for each batch of
             episodes, and the agent gets its observations as they are.
         progress: Gets each new share of the work.
+        episodes, seed: How many are played, and from which random numbers.
     """
     scenario = load_scenario(scenario)
     episodes = whole("episodes", episodes, 2, limits.SAMPLES)

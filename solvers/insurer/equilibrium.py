@@ -47,7 +47,9 @@ def equilibrium_losses(scenario: ScenarioLike) -> Scenario:
 
 @dataclass(frozen=True)
 class Balance:
-    """A base premium at which income equals claims paid; or None, and the `reason`."""
+    """A `base_premium` at which income equals claims paid, and its `books`; or None, and the
+    `reason`.
+    """
 
     base_premium: float | None
     books: Books | None
@@ -60,7 +62,7 @@ def balance(
     *,
     progress: Callable[[float], object] | None = None,
 ) -> Balance:
-    """The base premium that balances the books once drivers have responded to it.
+    """The base premium that balances the books once drivers have responded to it by a `policy`.
 
     Barriers move with the premium, so this is a fixed point. The search starts from the premium
     that would balance today's claims. `progress` gets each base premium that is tried.

@@ -29,6 +29,8 @@ class Portfolio:
         relativities: Norberg's: by class, the mean frequency of its drivers over the portfolio's.
             NaN in a class that stays empty.
         quadrature_error: With a gamma, the most that a class's share moves on half the nodes.
+        classes, stationary: The labels, and the share of drivers in each.
+        mean_premium, books: For each driver and year.
     """
 
     classes: tuple[str, ...]

@@ -25,8 +25,12 @@ from solvers.optimum.solution import solve
 class StudyRow:
     """One scenario at one setting of the keys, under optimal reporting.
 
-    The indicators are those of `Chain`, and None under a horizon. For a portfolio, `barriers`,
-    `gain` and `efficiency` are those of its one `driver`, and the rest is over all its types.
+    Attributes:
+        scenario, parameters, definition: Its name, the values that were varied, and the `Scenario`.
+        classes, barriers, gain, efficiency: For a portfolio, those of its one `driver`.
+        stationary, mean_premium, rsal, premium_cv, books: As in `Chain`, and over all a portfolio's
+            types. Indicators are None under a horizon.
+        mean_premium_without_hunger: If everything were reported.
     """
 
     scenario: str  # its name
@@ -66,7 +70,7 @@ def study(
     *,
     progress: Callable[[float], object] | None = None,
 ) -> list[StudyRow]:
-    """A row for each scenario and each combination of the values in `vary`.
+    """A row for each of the `scenarios` and each combination of the values in `vary`.
 
     Its keys are those of `Scenario.replace`; `mean_loss`, which scales all losses; and a named
     law's parameters, as in `severity.sigma`. `progress` gets each new share of the work.

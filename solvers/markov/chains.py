@@ -34,7 +34,14 @@ _STEP = 1e-4  # in the log of the frequency
 
 @dataclass(frozen=True)
 class Books:
-    """A driver's expected year: numbers of accidents, and money."""
+    """A driver's expected year.
+
+    Attributes:
+        premium: Money paid to the insurer.
+        frequency, reported_frequency: Numbers of accidents.
+        losses, held_losses, reported_losses: Their whole amounts.
+        claims_paid: By the insurer: reported losses less deductibles.
+    """
 
     premium: float
     frequency: float
@@ -42,14 +49,16 @@ class Books:
     losses: float
     held_losses: float
     reported_losses: float
-    claims_paid: float  # by the insurer: reported losses less deductibles
+    claims_paid: float
 
     @property
     def severity(self) -> float | None:
+        """The mean loss of an accident."""
         return _ratio(self.losses, self.frequency)
 
     @property
     def reported_severity(self) -> float | None:
+        """The mean of a reported loss."""
         return _ratio(self.reported_losses, self.reported_frequency)
 
     @property
@@ -133,6 +142,7 @@ class Chain:
 
     @property
     def unique(self) -> bool | None:
+        """Whether every start leads to the same long-run law."""
         return self._long_run[1]
 
     def _mean(self, amounts: Floats) -> float | None:
@@ -140,6 +150,7 @@ class Chain:
 
     @property
     def mean_premium(self) -> float | None:
+        """In the long run."""
         return self._mean(self._premiums)
 
     @property
@@ -257,6 +268,7 @@ class Chain:
 
     @property
     def premium_by_year(self) -> Floats:
+        """The mean premium under `law_by_year`."""
         return self.law_by_year @ self._premiums
 
     @property
@@ -281,7 +293,7 @@ def chain(
     observation: str | None = None,
     deterministic: bool = True,
 ) -> Chain:
-    """The chain that a policy induces. `policy` and its options are as in `grade`.
+    """The chain that a `policy` induces. It, `observation` and `deterministic` are as in `grade`.
 
     The figures by year run from year 0 to `years`, or over the horizon if there is one.
     """

@@ -53,7 +53,7 @@ class Samples:
     coalescence_times: Ints
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """By class, Clopper and Pearson's exact interval for its stationary probability."""
+        """By class, Clopper and Pearson's exact interval for its probability, at this `level`."""
         return share_intervals(self.counts, number("level", level, 0, 1))
 
 
@@ -76,10 +76,14 @@ def sample(
     deterministic: bool = True,
     progress: Progress | None = None,
 ) -> Samples:
-    """`n` exact draws from the stationary law under a policy, which is as in `grade`.
+    """`n` exact draws from the stationary law. In a portfolio, each picks its driver first.
 
-    If the scenario describes a portfolio, each draw picks a driver from it first. `progress` is
-    called with the number of new draws.
+    Args:
+        policy, observation, deterministic: As in `grade`.
+        method: "cftp" or "dual".
+        seed: The same one gives the same draws.
+        max_years: A draw that needs to look further back raises `ConvergenceError`.
+        progress: Gets the number of new draws.
     """
     scenario = load_one_driver(scenario)
     n = whole("the number of samples", n, 1, limits.SAMPLES)

@@ -27,6 +27,8 @@ class AdviceCase:
         saving: What the other choice would cost more, in money at the start of this period. A
             driver with a utility counts a report as a held loss of the barrier's size; where a
             claim leads somewhere better there is no such size, and this is None.
+        class_label, premium: Of the class.
+        compulsory: Whether this kind is reported in any case.
     """
 
     class_label: str
@@ -40,7 +42,9 @@ class AdviceCase:
 
 @dataclass(frozen=True)
 class Advice:
-    """The `cases` that fit the question. Each other figure is theirs, or None if they differ."""
+    """The `cases` that fit the question. `report`, `barrier` and `saving` are theirs, or None where
+    they differ.
+    """
 
     report: bool | None
     barrier: float | None

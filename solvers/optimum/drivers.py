@@ -20,7 +20,7 @@ _CELLS = 1_000_000  # in a batch's largest array: small enough to stay in cache
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """A row for each driver, as in `Solution`."""
+    """`barriers`, `values` and `error_bound` as in `Solution`, with a row for each driver."""
 
     barriers: Floats
     values: Floats
@@ -86,9 +86,10 @@ def solve_drivers(
     interest: ArrayLike | None = None,
     risk_aversion: ArrayLike | None = None,
 ) -> Solutions:
-    """Solve the scenario for each driver. The arguments are numbers or equally long lists.
+    """Solve the scenario for each driver.
 
-    Risk-neutral drivers in whole periods are solved together; others one by one.
+    `frequency`, `interest` and `risk_aversion` are numbers or equally long lists. Risk-neutral
+    drivers in whole periods are solved together; others one by one.
     """
     scenario = load_one_driver(scenario)
     given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}

@@ -8,7 +8,6 @@ The model is that of De Pril (1979). Positions with the same future have the sam
 each sort is followed.
 """
 
-
 from bm_env.arrays import Floats
 from bm_env.model.states import Model
 from solvers.optimum.neutral import best_response

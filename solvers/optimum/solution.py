@@ -27,6 +27,8 @@ class Solution(BarrierPolicy):
         error_bound: No value is further than this from the true one. In continuous time it
             includes an estimate of the integration error. For Lemaire's algorithm, whose values
             are those of its own approximate model, it is the last change of a barrier.
+        state_barriers: One for each state and kind, which `table` lists.
+        method, iterations: How it was found.
     """
 
     values: Floats
@@ -47,8 +49,8 @@ def solve(
 ) -> Solution:
     """The barriers that minimise the driver's cost. A horizon is solved by backward induction.
 
-    `tolerance` is relative to the largest value, and rounding limits it. At `max_iterations` a
-    `ConvergenceError` is raised.
+    `method` is "policy-iteration", "value-iteration" or "lemaire". `tolerance` is relative to the
+    largest value, and rounding limits it. At `max_iterations` a `ConvergenceError` is raised.
     """
     scenario = load_one_driver(scenario)
     newton = choice("method", method, METHODS) != "value-iteration"

@@ -36,11 +36,14 @@ def read_losses(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Empirical:
-    """The positive amounts in a column of a text table, a workbook or a Parquet file.
+    """The positive amounts in a column. What is left out is counted in an `InputWarning`.
 
-    `column` is its name, or its number from 1, and may be left out if there is only one. `decimal`
-    ("." or ",") settles numbers such as 1,250 where the file gives no clue. What is left out is
-    counted in an `InputWarning`.
+    Args:
+        path: A text table, a workbook or a Parquet file.
+        column: Its name, or its number from 1. It may be left out if there is only one.
+        decimal: "." or ",". It settles numbers such as 1,250 where the file gives no clue.
+        sheet: Of a workbook in which several fit.
+        encoding: Of a text file, such as "cp1250", where it cannot be told.
     """
     column = None if column is None else str(column)
     name = column or "of amounts"

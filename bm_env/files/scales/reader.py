@@ -39,6 +39,8 @@ def read_scale(
         levels: What the table's levels are: "percent", "coefficient", "discount", "surcharge" or
             "money". By default their signs, header and values decide.
         base_premium: Money at level 100. Give it here, as it bears on how levels are read.
+        path: The file.
+        decimal, sheet, encoding: As in `read_losses`.
     """
     unit = None if levels is None else choice("levels", levels, UNITS)
     base_premium = number("base_premium", base_premium, 0, limits.MONEY, above=True)

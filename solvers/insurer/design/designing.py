@@ -25,10 +25,14 @@ class Design(PricedScale):
     """The best levels that were found. Where drivers respond, they are a local optimum.
 
     Attributes:
+        classes, levels, stationary: Labels, levels in per cent, and the long-run law.
+        error: The mean squared distance between a driver's relative risk and level / 100.
+        rescaled_error: That of levels in the same ratios and of mean 100, if no driver moved.
+        mean_level, books: In the long run.
         flat_error: That of one level for all, which is the variance of the risk.
-        present: The scenario's own levels.
-        promised: Norberg's levels, or if `rated` Tan's, when every accident is reported.
-        delivered: The same levels under the policy.
+        present: The same figures for the scenario's own levels.
+        promised: For Norberg's levels, or if `rated` Tan's, when every accident is reported.
+        delivered: For those levels under the policy.
         starts: The error that the search reached from each start, on a coarser gamma. It is inf
             where it found no levels within the limits.
         scenario: With the new levels.

@@ -27,12 +27,7 @@ from solvers.markov.chains import Books
 
 @dataclass(frozen=True, eq=False)
 class PricedScale:
-    """Levels by class, and the long run that they lead to.
-
-    Attributes:
-        error: The mean squared distance between a driver's relative risk and level / 100.
-        rescaled_error: That of levels in the same ratios and of mean 100, if no driver moved.
-    """
+    """Levels by class, and the long run that they lead to. `Design` says what each figure is."""
 
     levels: Floats
     error: float

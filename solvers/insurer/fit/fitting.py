@@ -26,12 +26,12 @@ _STARTS = (0.05, 0.5, 0.95)  # of the honest share
 
 @dataclass(frozen=True)
 class Estimates:
-    """`log_likelihood` is 0 for a model that would give every count of the data exactly."""
+    """One fit's figures. `Fit` says what each is."""
 
     frequency: float
     severity: LossLaw
-    honest_share: float  # of drivers, who report every loss above the deductible
-    unreported_accidents: float  # their share, in the long run
+    honest_share: float
+    unreported_accidents: float
     gamma_shape: float | None
     log_likelihood: float
 
@@ -65,6 +65,12 @@ class Fit(Estimates):
         naive: The best fit in which every driver reports everything.
         likeliest: The best fit of all.
         scenario: With the estimates, and the honest drivers as a type of its population.
+        frequency, severity, gamma_shape: Of all accidents, held or reported. `severity` is a law.
+        honest_share: Of drivers: those who report every loss above the deductible.
+        unreported_accidents: Their share, in the long run.
+        log_likelihood: It is 0 for a model that would give every count of the data exactly.
+        evidence: The tests behind the verdict.
+        by_class: Observed and fitted claims, by class and size.
     """
 
     verdict: str
