@@ -16,7 +16,7 @@ import numpy as np
 
 from bm_env import InputError
 from bm_env.files.text import check_format
-from bm_env.policy.training_record import TrainedOn
+from bm_env.policy.training_record import TrainedOn, normaliser_of
 
 FORMAT = 1
 _NOTE, _STATISTICS = "bm_env.json", "vec_normalize.pkl"
@@ -38,11 +38,8 @@ def to_bytes(model: Any) -> bytes:
         note["trained_on"] = asdict(record)
     with zipfile.ZipFile(stream, "a") as archive:
         archive.writestr(_NOTE, json.dumps(note))
-        layer = getattr(model, "_vec_normalize_env", None)
-        while layer is not None and not vars(layer).get("norm_obs"):
-            layer = vars(layer).get("venv")
-        if layer is not None:
-            archive.writestr(_STATISTICS, pickle.dumps(layer))
+        if (normaliser := normaliser_of(model)) is not None:
+            archive.writestr(_STATISTICS, pickle.dumps(normaliser))
     return stream.getvalue()
 
 

@@ -9,6 +9,7 @@ import importlib
 import inspect
 import io
 import json
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -53,6 +54,13 @@ CALLS = [
     "compare spain_unknown_risk --steps 2000",
     "run experiment.toml --workers 1",
     "reproduce reporting",
+    "advise spain --class 3 --loss 50",
+    "study spain --vary frequency=0.1,0.2",
+    "grade examples/drivers.toml rule",
+    "suite --task spain --steps 2000 --seeds 1 --workers 1",
+    "fit taiwan --scale examples/scale.csv --policies examples/exposure.csv "
+    "--claims examples/reported.csv",
+    "design spain --gamma-shape 1.5 --policy always",
 ]
 PACKAGES = ("bm_env", "solvers", "agents", "experiments")
 
@@ -140,6 +148,7 @@ def json_keys(call):
     printed = io.StringIO()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("experiment.toml").write_text('scenarios = ["spain"]\nsteps = 2000')
+        shutil.copytree(Path(__file__).parents[1] / "examples", "examples")
         if "hidden.zip" in call:
             env = gymnasium.make("BonusMalusUnknownRisk-v0", hide_history=True)
             PPO("MlpPolicy", env, seed=0).save("hidden")

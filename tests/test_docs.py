@@ -36,6 +36,21 @@ def in_miniature(monkeypatch):
         monkeypatch.setattr(f"experiments.benchmarks.{name}", value)
 
 
+def assert_printed(block, printed):
+    """Each line of the block is the start of a printed one, its numbers within a per cent."""
+
+    def split(line):
+        parts = re.split(r"(\d[\d,]*\.\d+)", line)
+        return " ".join("#".join(parts[::2]).split()), [
+            float(each.replace(",", "")) for each in parts[1::2]
+        ]
+
+    lines = list(map(split, printed.splitlines()))
+    for words, numbers in map(split, block.splitlines()):
+        found = [theirs[: len(numbers)] for text, theirs in lines if text.startswith(words)]
+        assert pytest.approx(numbers, rel=0.01) in found, words
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch, in_miniature):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
@@ -51,11 +66,14 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
             ]
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    printed = ""
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, names)
         elif language == "toml":
             (tmp_path / block.split()[1]).write_text(block)
+        elif language == "text" and page.name == "actuary.md":  # the other's runs are cut short
+            assert_printed(block, printed)
         for line in block.splitlines():
             # test_sweeps.py runs the line that needs a cluster.
             if line.startswith("bm-env ") and "--scheduler" not in line:
@@ -65,7 +83,8 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
                     "suite": ["--steps", 500, "--seeds", 1, "--workers", 1, "--task", "spain"],
                     "run": ["--workers", 1],
                 }
-                assert cli(*arguments, *shorter.get(arguments[0], []))[0]
+                printed = cli(*arguments, *shorter.get(arguments[0], []))[0]
+                assert printed
 
 
 def test_the_pytorch_example_learns():

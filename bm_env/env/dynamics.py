@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
-from bm_env.env.rewards import REWARD_FLOOR, Stakes, reward_of
+from bm_env.env.rewards import REWARD_FLOOR, Stakes
 from bm_env.env.step import Tables
 from bm_env.errors import InputError, shown, warn
 from bm_env.losses.empirical import Empirical
@@ -62,7 +62,7 @@ class Dynamics:
             )
         self.chance = float(model.chance[0])
         self.tables = Tables.of(model)
-        self.quiet_reward = reward_of(model, model.premium)
+        self.quiet_reward = self.tables.quiet_reward
         self.stakes = Stakes(model)
         if self.quiet_reward.min() <= REWARD_FLOOR:
             warn(

@@ -27,6 +27,10 @@ class Tables(NamedTuple):
     compulsory: int  # a bit for each kind
     weight: float
 
+    @property
+    def quiet_reward(self) -> Floats:
+        return self.amounts[_QUIET_REWARD]
+
     @classmethod
     def of(cls, model: Model) -> "Tables":
         moves = np.vstack([model.quiet, model.held, model.reported]).astype(np.uint32)

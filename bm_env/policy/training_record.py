@@ -92,6 +92,14 @@ class TrainedOn:
             return None
 
 
+def normaliser_of(model: Any) -> Any:
+    """The `VecNormalize` through which a model sees its observations, or None."""
+    layer = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
+    while layer is not None and not vars(layer).get("norm_obs"):
+        layer = vars(layer).get("venv")
+    return layer
+
+
 def _loss_sizes(scenario: Scenario) -> Floats:
     """Three quantiles of each kind's positive losses: enough to know a multiple of them by."""
     laws = [kind.law for kind in scenario.model.kinds]

@@ -131,3 +131,6 @@ REPLACEABLE = (
     *(field.name for field in dataclasses.fields(Terms)),
     "loss_factor",
 )
+
+# Of those, the ones that no number or word can state, so that a grid cannot vary them.
+WHOLE_PARTS = ("scale", "accidents", "driver", "losses", "kinds", "population", "utility")

@@ -54,8 +54,6 @@ def report(rows: Sequence[Row]) -> tuple[dict[str, Any], list[Table]]:
             "peer": row.peer,
             "peer's": row.theirs,
             "ratio": row.ratio,
-            "target": row.target,
-            "met": row.met,
         }
         for row in rows
     ]

@@ -13,7 +13,7 @@ class Row:
     peer: str = ""
     theirs: float | None = None
     ratio: float | None = None  # how many times faster we are
-    target: str = ""
+    target: str = ""  # our own aim, which only --json shows
     met: bool | None = None
 
 

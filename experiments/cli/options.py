@@ -14,6 +14,7 @@ import solvers
 from agents.training import load_policy
 from bm_env import InputError, Scenario
 from bm_env.errors import located
+from bm_env.policy.training_record import normaliser_of
 from experiments.output import terminal
 from solvers.grader import sb3_models
 from solvers.grader.policies import NAMED
@@ -45,6 +46,11 @@ class Given:
     reading: dict[str, str | None]
     scale_file: Path | None
     claims_file: Path | None
+    from_spain: dict[str, str]  # by key: what was taken, where no scenario was named
+
+    def say_defaults(self, estimated: Sequence[str] = ()) -> None:
+        if taken := [text for key, text in self.from_spain.items() if key not in estimated]:
+            terminal.note(f"Taken from the preset spain: {', '.join(taken)}.")
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
         is_file = Path(name).is_file() or Path(f"{name}.zip").is_file()
@@ -91,7 +97,7 @@ def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
         terminal.note("The model takes its likeliest action. --no-deterministic lets it sample.")
     else:
         terminal.note("The model samples its actions.")
-    if sb3_models.statistics(policy) is not None:
+    if normaliser_of(policy) is not None:
         terminal.note("It sees the observations through its VecNormalize statistics.")
     return {"deterministic": deterministic}
 
@@ -155,8 +161,8 @@ def _given(
     if levels and not scale:
         raise InputError("--levels needs --scale. In a scenario file, put levels beside table.")
     base = bm_env.load_scenario(scenario or "spain")
+    from_spain = _not_given(changes) if scenario is None else {}
     if scenario is None:
-        _note_assumed(changes)
         changes["name"] = Path(scale or losses or "").stem
     if scale:
         money = base.scale.base_premium if base_premium is None else base_premium
@@ -173,10 +179,10 @@ def _given(
     if equilibrium:
         result = solvers.equilibrium_losses(result)
         terminal.note(f"The mean loss at actuarial equilibrium is {result.mean_loss:.2f}.")
-    return Given(result, reading, scale, losses)
+    return Given(result, reading, scale, losses, from_spain)
 
 
-def _note_assumed(changes: dict[str, object]) -> None:
+def _not_given(changes: dict[str, object]) -> dict[str, str]:
     assumed = {
         ("scale",): "the scale",
         ("base_premium",): "--base-premium 100",
@@ -184,8 +190,7 @@ def _note_assumed(changes: dict[str, object]) -> None:
         ("losses",): "exponential losses of mean 993",
         ("interest", "discount"): "--interest 0.05",
     }
-    if missing := [text for keys, text in assumed.items() if not changes.keys() & keys]:
-        terminal.note(f"Taken from the preset spain: {', '.join(missing)}.")
+    return {keys[0]: text for keys, text in assumed.items() if not changes.keys() & keys}
 
 
 def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
@@ -210,6 +215,7 @@ def takes_scenario(command: Command) -> Command:
     def wrapped(**arguments: Any) -> None:
         with terminal.progress("reading", None):
             given = _given(**{each.name: arguments.pop(each.name) for each in _SHARED})
+        given.say_defaults(("frequency", "losses") if "policies" in arguments else ())  # as in fit
         command(given, **arguments)
         # Lemaire's algorithm has Poisson accidents, whatever the periods.
         given.say_notes([] if arguments.get("method") == "lemaire" else [given.scenario])
@@ -225,6 +231,7 @@ def takes_scenarios(command: Command) -> Command:
         names: Sequence[str | None] = scenario or [None]
         with terminal.progress("reading", None):
             given = [_given(name, **options) for name in names]
+        given[0].say_defaults()
         command(given, **arguments)
 
     several = typer.Argument(None, help="Presets (see list) or TOML files.")

@@ -8,6 +8,7 @@ import typer
 
 import solvers
 from bm_env import InputError
+from bm_env.terms.terms import WHOLE_PARTS
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
@@ -139,16 +140,7 @@ def _axes(options: Sequence[str]) -> dict[str, list[Cell]]:
             raise InputError(
                 f"--vary {option} is not understood. Write KEY=V1,V2,... once for each key."
             )
-        if key in (
-            "scale",
-            "accidents",
-            "driver",
-            "losses",
-            "kinds",
-            "population",
-            "utility",
-            "name",
-        ):
+        if key in (*WHOLE_PARTS, "name"):
             raise InputError(f"{key} cannot be varied here. Give a scenario file for each.")
         if key != "entry" and re.search(r",0\d", values):
             raise InputError(f"--vary {option} seems to have decimal commas. Write 0.05,0.1.")

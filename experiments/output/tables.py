@@ -87,6 +87,8 @@ def text(value: Cell, form: str | None = None) -> str:
         return "infinite" if value > 0 else "-infinite"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
+    if form and form.endswith("%") and abs(value) >= 1000:  # a score has no floor
+        return f"{100 * value:.1e}%"
     if form:
         return format(value, form)
     if 100 <= abs(value) < 1e12:

@@ -109,6 +109,12 @@ def key(axes: Axes, beside: bool, markerscale: float = 1) -> None:
     axes.legend(frameon=False, fontsize=8, markerscale=markerscale, **place)
 
 
+def key_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
+    """One key for all panels, from the labels of these `axes`."""
+    entries = axes.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
+
+
 def laws(axes: Axes, classes: Sequence[str], levels: Floats, series: Mapping[str, Floats]) -> None:
     """Laws side by side: bars by class, or points by level on a long scale."""
     width, named = 0.8 / len(series), colours(list(series))

@@ -16,6 +16,7 @@ from experiments.report.drawing import (
     Drawing,
     class_axis,
     colours,
+    key_below,
     laws,
     lines,
     literal,
@@ -163,11 +164,5 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
             style = "o-" if number < len(COLOURS) else "s--"
             axes.plot(xs, heights[members], style, ms=3, color=named[name], label=literal(name))
         axes.set(xlabel=literal(along), ylabel=label)
-    figure.legend(
-        *every[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-        fontsize=8,
-    )
+    key_below(figure, every[0])
     return Drawing("indicators", f"The insurer's year for each driver, against {along}.", figure)

@@ -5,7 +5,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bm_env.arrays import Floats
-from experiments.report.drawing import COLOURS, GREY, Drawing, class_axis, colours, literal, panels
+from experiments.report.drawing import (
+    COLOURS,
+    GREY,
+    Drawing,
+    class_axis,
+    colours,
+    key,
+    key_below,
+    literal,
+    panels,
+)
 from solvers.insurer.fit.fitting import ClaimsByClass
 
 _CLASSES = 5  # that get a panel of their own
@@ -39,7 +49,7 @@ def _sizes(seen: ClaimsByClass) -> Drawing:
             if seen.barriers[groups[0]] > 0:
                 axes.axvline(seen.barriers[groups[0]], color="black", ls=":", lw=1)
         axes.set(xscale="log", xlabel="amount", ylabel="claims", title=title)
-    every[0].legend(frameon=False, fontsize=8, loc="upper left")
+    key_below(figure, every[0])
     caption = "Claims by size. Dotted: the optimal barrier at the start of a year."
     return Drawing("sizes", caption, figure)
 
@@ -56,7 +66,7 @@ def _frequencies(seen: ClaimsByClass) -> Drawing:
     top = 1.3 * max(np.quantile(rates, 0.9), expected.max())
     axes.set(ylabel="reported claims a year", ylim=(0, top))
     class_axis(axes, seen.classes)
-    axes.legend(frameon=False, fontsize=8)
+    key(axes, beside=True)
     caption = (
         "Claims by class, with two standard errors. Unless a gamma is fitted, the fit is shown at "
         "one frequency for all: a rise beyond it is risky drivers gathering, and no sign of hunger."

@@ -7,6 +7,7 @@ import numpy as np
 from experiments.records.results import SolvedCase, map_axes
 from experiments.report import summary
 from experiments.report.drawing import (
+    GREY,
     MANY,
     Drawing,
     class_axis,
@@ -109,7 +110,7 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
             )
     axes.axhline(
         case.gain if 0 < case.gain < np.inf else floor,
-        color="#8A8F98",
+        color=GREY,
         ls="--",
         lw=1,
         label="always reporting",

@@ -6,7 +6,15 @@ from matplotlib.ticker import NullLocator
 
 from experiments.output.tables import Cell, Table, from_rows
 from experiments.records.results import Results, SolvedCase
-from experiments.report.drawing import Drawing, colours, literal, nines, nines_axis, panels
+from experiments.report.drawing import (
+    Drawing,
+    colours,
+    key_below,
+    literal,
+    nines,
+    nines_axis,
+    panels,
+)
 from experiments.report.page import Part, Section
 from experiments.suite.standings import Standing, standings
 from experiments.suite.tasks import BUDGETS, VERSION
@@ -132,7 +140,6 @@ def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
         axes.set_title(literal(case.label).replace(" (", "\n("), fontsize=9)
         nines_axis(axes.yaxis)
     every[0].set_ylabel("gain captured")
-    handles, labels = every[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
+    key_below(figure, every[0], 4)
     caption = "Median scores by budget. Points at the ends of the axis lie there or beyond."
     return Drawing("suite", caption, figure)

@@ -8,6 +8,7 @@ from bm_env.env.registration import IDS
 from bm_env.errors import refuse_unknown, whole
 from experiments.sweep import plan
 from experiments.sweep.runs import Case, Job
+from solvers.insurer.studies import named
 
 VERSION = 1
 BUDGETS = (10_000, 100_000, 1_000_000)
@@ -27,7 +28,7 @@ _IDS = TASKS | EXTRA
 
 
 def label(task: str) -> str:
-    return task if task in EXTRA else plan.named(task, _changes(task))
+    return task if task in EXTRA else named(task, _changes(task))
 
 
 def _changes(task: str) -> dict[str, object]:

@@ -12,11 +12,12 @@ from bm_env.errors import located, shown, suggest, whole
 from bm_env.files.schema import Section, validate
 from bm_env.files.text import check_format, read_toml
 from bm_env.scenario.presets import PRESETS
+from bm_env.terms.terms import WHOLE_PARTS
 from experiments.records.as_json import Json
 from experiments.sweep.runs import Case, Job
+from solvers.insurer.studies import named
 
 FORMAT = 1
-_FIXED = ("scale", "accidents", "driver", "losses", "kinds", "population", "utility")
 
 
 class ExperimentFile(Section):
@@ -74,11 +75,6 @@ def _points(axes: Json) -> list[Json]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def named(name: str, parameters: Json) -> str:
-    listed = ", ".join(f"{key}={value}" for key, value in parameters.items())
-    return f"{name} ({listed})" if listed else name
-
-
 def _cases(entry: object, points: list[Json], folder: Path) -> list[Case]:
     own = dict(entry) if isinstance(entry, dict) else {"scenario": entry}
     source = own.pop("scenario", None)
@@ -92,7 +88,7 @@ def _cases(entry: object, points: list[Json], folder: Path) -> list[Case]:
     for parameters in (own | point for point in points):
         label = named(scenario.name, parameters)
         with located(label):
-            if fixed := [key for key in parameters if key in _FIXED]:
+            if fixed := [key for key in parameters if key in WHOLE_PARTS]:
                 raise InputError(
                     f"{fixed[0]} cannot be varied here. Write a scenario file for each."
                 )

@@ -17,7 +17,7 @@ import numpy as np
 from bm_env.arrays import Flags, Floats, Ints, Observations, unmasked
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.policy.observation import LAYOUTS, Observer
-from bm_env.policy.training_record import TrainedOn
+from bm_env.policy.training_record import TrainedOn, normaliser_of
 from bm_env.policy.types import PolicyFunction, Predictor
 from bm_env.scenario.scenario import Scenario
 from solvers.grader import sb3_models
@@ -54,7 +54,7 @@ class BlackBox:
         if not isinstance(deterministic, bool | np.bool_):
             raise InputError(f"deterministic is {shown(deterministic)}. Give True or False.")
         self._policy: Any = policy  # its signature is another library's
-        self._statistics = None if wrapped else sb3_models.statistics(policy)
+        self._statistics = None if wrapped else normaliser_of(policy)
         self._keywords = _keywords(policy.predict) if hasattr(policy, "predict") else set()
         self.deterministic = bool(deterministic) if "deterministic" in self._keywords else None
 
@@ -298,7 +298,7 @@ def check_view(policy: object, observer: Observer) -> None:
     if sb3_models.is_under_wrapper(policy, "observation"):
         warn(f"The model's environment has an observation wrapper, which was not applied. {mend}")
         return
-    statistics, last = sb3_models.statistics(policy), sb3_models.last_raw_observations(policy)
+    statistics, last = normaliser_of(policy), sb3_models.last_raw_observations(policy)
     # Either layout will do: a wrong one is another fault, and has its own warning.
     alike = [
         Observer(observer.scenario, layout, observer.hide_history, ranges=observer.ranges)

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 
 from bm_env.arrays import Floats, Observations
+from bm_env.policy.training_record import normaliser_of
 
 _TRANSFORMING = {
     "observation": (gymnasium.ObservationWrapper, gymnasium.vector.VectorObservationWrapper),
@@ -18,19 +19,9 @@ def is_model(policy: object) -> bool:
     return any(base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__)
 
 
-def statistics(policy: Any) -> Any:
-    """The `VecNormalize` through which the model sees its observations, or None."""
-    if not hasattr(policy, "get_vec_normalize_env"):
-        return None
-    layer = policy.get_vec_normalize_env()
-    while layer is not None and not vars(layer).get("norm_obs"):
-        layer = vars(layer).get("venv")
-    return layer
-
-
 def has_empty_statistics(policy: Any) -> bool:
     """Whether a trained model was loaded onto a new `VecNormalize`."""
-    normaliser = statistics(policy)
+    normaliser = normaliser_of(policy)
     return normaliser is not None and normaliser.obs_rms.count < 1 and policy.num_timesteps > 0
 
 
@@ -52,7 +43,7 @@ def last_observations(policy: object) -> Observations | None:
 
 def last_raw_observations(policy: object) -> Floats | None:
     """That batch with any normalisation undone, and with what is nearly 0 or 1 made so."""
-    seen, normaliser = last_observations(policy), statistics(policy)
+    seen, normaliser = last_observations(policy), normaliser_of(policy)
     if seen is None or normaliser is None:
         return seen
     # The statistics may be a step newer than the batch, which early in training matters much.
@@ -77,7 +68,7 @@ def may_have_lost_statistics(policy: Any) -> bool:
 def misses_statistics(policy: Any, observations: Any) -> bool:
     """Whether the model expects centred observations, and these have no negative entry."""
     last = last_observations(policy)
-    centred = statistics(policy) is not None or (last is not None and last.min() < 0)
+    centred = normaliser_of(policy) is not None or (last is not None and last.min() < 0)
     return centred and isinstance(observations, np.ndarray) and observations.min() >= 0
 
 

@@ -17,7 +17,7 @@ from bm_env.scenario.scenario import Scenario
 from bm_env.terms.terms import REPLACEABLE
 from solvers.grader.grading import grade
 from solvers.insurer.portfolios import portfolio
-from solvers.markov.chains import Books, chain
+from solvers.markov.chains import Books, chain, premium_cv_of, rsal_of
 from solvers.optimum.solution import solve
 
 
@@ -53,14 +53,15 @@ class StudyRow:
 
     @property
     def label(self) -> str:
-        return _label(self.scenario, self.parameters)
+        return named(self.scenario, self.parameters)
 
 
 def _setting(parameters: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in parameters.items())
 
 
-def _label(name: str, parameters: Mapping[str, Any]) -> str:
+def named(name: str, parameters: Mapping[str, Any]) -> str:
+    """As in "spain (frequency=0.1)"."""
     return f"{name} ({_setting(parameters)})" if parameters else name
 
 
@@ -88,13 +89,13 @@ def study(
 
     cases = []  # all are checked before any is solved
     for (name, scenario), point in itertools.product(zip(names, loaded, strict=True), points):
-        with located(_label(name, point)):
+        with located(named(name, point)):
             varied = _varied(scenario, point)
             varied.need_one_driver()
             cases.append((name, dict(point), varied))
     rows = []
     for name, point, scenario in cases:
-        with located(_label(name, point)), scenario.compiled() as working:
+        with located(named(name, point)), scenario.compiled() as working:
             rows.append(_row(name, point, scenario, working))
         if progress:
             progress(1 / len(cases))
@@ -148,11 +149,6 @@ def _row(name: str, point: dict[str, Any], definition: Scenario, scenario: Scena
         without: float | None = honest
     else:
         law, books, without = own.stationary, own.books, chain(scenario, "always").mean_premium
-    mean = rsal = spread = None
-    if law is not None:
-        mean, span = float(law @ premiums), float(premiums.max() - premiums.min())
-        rsal = float(law @ (premiums - premiums.min())) / span if span else None
-        spread = math.sqrt(law @ (premiums / mean - 1) ** 2) if mean else None
     return StudyRow(
         scenario=name,
         parameters=point,
@@ -160,10 +156,10 @@ def _row(name: str, point: dict[str, Any], definition: Scenario, scenario: Scena
         classes=scenario.scale.classes,
         barriers=solution.barriers.copy(),
         stationary=law,
-        mean_premium=mean,
+        mean_premium=None if law is None else float(law @ premiums),
         mean_premium_without_hunger=without,
-        rsal=rsal,
-        premium_cv=spread,
+        rsal=rsal_of(law, premiums),
+        premium_cv=premium_cv_of(law, premiums),
         efficiency=own.efficiency,
         gain=grade(scenario, solution).gain,
         books=books,

@@ -80,6 +80,17 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole > 0 and not part == whole == np.inf else None
 
 
+def rsal_of(law: Floats | None, premiums: Floats) -> float | None:
+    span = np.ptp(premiums)
+    return None if law is None or not span else float(law @ ((premiums - premiums.min()) / span))
+
+
+def premium_cv_of(law: Floats | None, premiums: Floats) -> float | None:
+    if law is None or not (mean := law @ premiums):
+        return None
+    return float(law @ (premiums / mean - 1) ** 2) ** 0.5
+
+
 def yearly_accounts(behaviour: Behaviour) -> Floats:
     """(entries of `Books`, ..., classes): a year from each class, or the mean year of a horizon."""
     scenario = behaviour.model.scenario
@@ -156,8 +167,7 @@ class Chain:
     @property
     def rsal(self) -> float | None:
         """The mean premium's place from the lowest (0) to the highest (1), if they differ."""
-        span = np.ptp(self._premiums)
-        return self._mean((self._premiums - self._premiums.min()) / span) if span else None
+        return rsal_of(self.stationary, self._premiums)
 
     @property
     def expected_class(self) -> float | None:
@@ -167,8 +177,7 @@ class Chain:
     @property
     def premium_cv(self) -> float | None:
         """The premium's coefficient of variation."""
-        mean = self.mean_premium
-        return (self._mean((self._premiums / mean - 1) ** 2) or 0) ** 0.5 if mean else None
+        return premium_cv_of(self.stationary, self._premiums)
 
     @cached_property
     def _frequencies(self) -> Floats:
