@@ -58,7 +58,7 @@ class EnvMaker:
         self._seeds = np.random.default_rng([seed, 2])
 
     def __repr__(self) -> str:
-        return "<make_env, which the bare track gives for a scenario>"
+        return "<make_env: for a scenario instead, give --track aided>"
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(

@@ -178,9 +178,11 @@ class Observer:
         """What observations show. The loss is as exact as float32: about seven digits."""
         rows = np.asarray(observations)
         if rows.shape[-1:] != (self.size,):
+            beyond = " To grade beyond a context, give trained_on." if self.ranges else ""
             raise InputError(
-                f"The observations have shape {rows.shape}, but this scenario's {self.layout} "
-                f"observation has {self.size} entries. Use the scenario and layout they came from."
+                f"The observations have shape {rows.shape}, but the {self.layout} observation of "
+                f"{self.scenario.name} has {self.size} entries. Use the scenario and layout they "
+                f"came from.{beyond}"
             )
 
         def count(name: str, top: Ints | int) -> Ints | None:

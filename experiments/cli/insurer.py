@@ -58,7 +58,7 @@ def fit(
         found = solvers.fit(
             scenario, policies, claims, columns=columns, net=net, progress=add, **given.reading
         )
-    tables = [_estimate_table(found), _class_table(found.by_class), _evidence_table(found)]
+    tables = [_estimate_table(found), _class_table(found), _evidence_table(found)]
     parts: Parts = [*tables, found.explanation]
     assumed = Assumed.of(found.scenario)
     page = Page(
@@ -110,7 +110,10 @@ def _estimate_table(found: solvers.Fit) -> Table:
     return from_rows("estimates", f"All accidents, with {family} losses", rows)
 
 
-def _class_table(seen: ClaimsByClass) -> Table:
+def _class_table(found: solvers.Fit) -> Table:
+    seen, title = found.by_class, "Reported claims"
+    if found.gamma_shape is None:
+        title += ", and those expected if all drivers had one frequency (see --gamma-shape)"
     amounts = seen.sizes.sum(axis=1)
     columns: dict[str, Column] = {
         "class": seen.classes,
@@ -122,7 +125,7 @@ def _class_table(seen: ClaimsByClass) -> Table:
         "amounts below it": seen.below_barrier / np.where(amounts > 0, amounts, np.nan),
     }
     formats = {"exposure": ",.1f", "expected claims": ",.1f", "amounts below it": ".1%"}
-    return Table("by_class", "Reported claims", columns, seen.exposure, formats)
+    return Table("by_class", title, columns, seen.exposure, formats)
 
 
 def _size_table(seen: ClaimsByClass) -> Table:
@@ -190,7 +193,7 @@ def design(
         Table("levels", "Levels, in per cent", columns, found.stationary, entry=scale.entry),
         _comparison(scales, found.flat_error),
     ]
-    parts: Parts = [*tables, _how_found(found, policy, shape)]
+    parts: Parts = [*tables, _how_found(found, policy, shape, rated)]
     assumed = Assumed.of(found.scenario)
     laws = {name: each.stationary for name, each in scales.items()}
     page = Page(
@@ -240,10 +243,15 @@ def _comparison(scales: dict[str, PricedScale], flat_error: float) -> Table:
     )
 
 
-def _how_found(found: solvers.Design, policy: str, shape: str) -> str:
-    said = (
-        f"Our levels are {shape}, and have a mean of 100, so the base premium is the mean premium."
-    )
+def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> str:
+    said = f"Our levels are {shape}, and have a mean of 100"
+    if rated:
+        said += (
+            ". Each type's base premium is in proportion to its frequency here. A scenario has one "
+            "for all, so other commands on these levels give other figures."
+        )
+    else:
+        said += ", so the base premium is the mean premium."
     if policy == "always":
         return f"{said} Every accident is reported, so no other such levels have less error."
     ends = ", ".join(f"{error:.4f} from {name}" for name, error in found.starts.items())

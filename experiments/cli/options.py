@@ -84,8 +84,8 @@ def note_idle_moves(solved: Sequence[Scenario]) -> None:
         if scenario.accidents.periods == 1 and scenario.scale.counts_claims:
             terminal.note_once(
                 "Note: the scale tells one claim from two, but with periods = 1 a year has one "
-                "accident at most, so those moves had no effect. Give --periods 12, or --periods "
-                "continuous as in the textbooks (key: periods)."
+                "accident at most, so those moves had no effect. Give --periods 12 (key: periods). "
+                "The textbooks' Poisson claims are the limit, --periods continuous."
             )
 
 

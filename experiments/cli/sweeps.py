@@ -166,7 +166,13 @@ def _finish(results: Results, tables: Parts, out: Path, as_json: bool, **more: o
     if len(cases) > 1:
         stated = [f"{case.label}. {line}" for case, line in zip(cases, stated, strict=True)]
     answer(as_plain(results) | more, [*tables, *stated], as_json)
-    terminal.note(f"\nThe report is {out / 'report.html'}; results and policies are beside it.")
+    saved = "results and policies" if any(run.policy for run in results.runs) else "results"
+    terminal.note(f"\nThe report is {out / 'report.html'}; {saved} are beside it.")
+    if unsaved := dict.fromkeys(run.label for run in results.runs if run.policy is None):
+        terminal.note(
+            f"The policies of {', '.join(unsaved)} are not saved: we can save only barriers and "
+            "Stable-Baselines3's models."
+        )
     if failures := results.failures:
         count = f"{len(failures)} of {len(failures) + len(results.runs)}"
         terminal.note(f"Error: {count} runs failed. The first: {failures[0].error}")

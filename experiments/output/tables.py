@@ -90,7 +90,7 @@ def text(value: Cell, form: str | None = None) -> str:
     if form and form.endswith("%") and abs(value) >= 1000:  # a score has no floor
         return f"{100 * value:.1e}%"
     if form:
-        return format(value, form)
+        return format(value, f"z{form}")  # z drops the sign of what rounds to 0
     if 100 <= abs(value) < 1e12:
         return f"{value:,.2f}"
     return f"{value:.4f}" if 1e-3 <= abs(value) < 100 else f"{value:.3g}"

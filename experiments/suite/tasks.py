@@ -50,6 +50,12 @@ def jobs(
     whole("steps", steps, 1, BUDGETS[-1])
     if any("steps" in agent.settings for agent in agents):
         raise InputError("In the suite all agents have one budget. Give it with --steps.")
+    tables = [agent.name for agent in agents if agent.name in ("lspi", "q-learning")]
+    if tables and "drivers" in tasks:
+        raise InputError(
+            f"{tables[0]} learns a table for one driver. For the task drivers, give --agent ppo, "
+            "dqn, a2c or one of your own."
+        )
     budgeted = [
         agent.model_copy(update={"settings": agent.settings | {"steps": steps}}) for agent in agents
     ]

@@ -7,10 +7,12 @@ import platform
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -132,7 +134,16 @@ def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outc
         except bm_env.InputError as error:
             return failure(job, str(error))
         except (Exception, SystemExit) as error:  # one failed run must not stop the rest
-            return failure(job, f"{type(error).__name__}: {error}")
+            return failure(job, f"{type(error).__name__}: {error}{_place_in(job.source, error)}")
+
+
+def _place_in(source: own_agent.Source | None, error: BaseException) -> str:
+    """The last line of a user's own agent on the way to an error."""
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        module, name = frame.f_globals.get("__name__"), Path(frame.f_code.co_filename).name
+        if source and module in source.files:
+            return f" ({name}, line {line})"
+    return ""
 
 
 class _Progress:
@@ -212,13 +223,15 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
     if grade.drivers is not None:
         run = replace(
             run,
-            worst_tenth=np.nan if grade.worst_tenth is None else grade.worst_tenth,
-            gain_beyond_blind=np.nan
-            if grade.gain_beyond_blind is None
-            else grade.gain_beyond_blind,
+            worst_tenth=_or_nan(grade.worst_tenth),
+            gain_beyond_blind=_or_nan(grade.gain_beyond_blind),
             drivers=RunDrivers(grade.drivers.regret, grade.drivers.barriers),
         )
     return Success(as_stored(run), training.policy_file(trained.policy))
+
+
+def _or_nan(score: float | None) -> float:
+    return np.nan if score is None else score
 
 
 def _middle_driver(scenario: Scenario) -> Scenario:

@@ -34,14 +34,18 @@ def grade(
         progress: Gets each new share of a context's drivers.
     """
     scenario = load_scenario(scenario)
-    spread_by = scenario if trained_on is None else load_scenario(trained_on)
-    stated = None
-    if spread_by.context is not None or trained_on is not None:
-        stated = TrainedOn.of(Observer(spread_by))
+    stated = stated_record(scenario, trained_on)
     if scenario.context is not None:
         assert stated is not None
         return many_drivers.grade(scenario, policy, observation, deterministic, stated, progress)
     return one_driver.grade(scenario, examine(scenario, policy, observation, deterministic, stated))
+
+
+def stated_record(scenario: Scenario, trained_on: ScenarioLike | None) -> TrainedOn | None:
+    """How the driver is shown to a policy that keeps no record of its own."""
+    if trained_on is None and scenario.context is None:
+        return None
+    return TrainedOn.of(Observer(scenario if trained_on is None else trained_on))
 
 
 def rule_regret(scenario: Scenario) -> float:

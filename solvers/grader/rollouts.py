@@ -23,11 +23,12 @@ from bm_env.errors import InputError, shown, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
+from bm_env.policy.training_record import TrainedOn
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from solvers.grader import many_drivers, sb3_models
 from solvers.grader.black_box import BlackBox, Shape, check_view, is_black_box, observer_for
-from solvers.grader.grading import grade, rule_regret
+from solvers.grader.grading import grade, rule_regret, stated_record
 from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
 from solvers.optimum.drivers import Optima
@@ -72,6 +73,7 @@ def grade_by_rollouts(
     deterministic: bool = True,
     hide_history: bool | None = None,
     wrap: Wrap | None = None,
+    trained_on: ScenarioLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> RolloutGrade:
     """Grade an agent that has memory, samples, or sees the environment through wrappers.
@@ -80,7 +82,7 @@ def grade_by_rollouts(
     recurrent policies expect.
 
     Args:
-        policy, observation, deterministic: As in `grade`.
+        policy, observation, deterministic, trained_on: As in `grade`.
         hide_history: With a `prior_strength`, whether the agent sees the observations of that
             option. By default it does, unless it can take only the full ones.
         wrap: A function from our vector environment to the one that the agent saw: a Gymnasium
@@ -92,8 +94,10 @@ def grade_by_rollouts(
     scenario = load_scenario(scenario)
     episodes = whole("episodes", episodes, 2, limits.SAMPLES)
     rng = np.random.default_rng(whole("seed", seed, 0))
+    stated = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
         agent = policy
+        stated = None if trained_on is None else stated_record(scenario, trained_on)
     elif scenario.context and isinstance(policy, str) and policy == "optimal":
         agent, observation = _optimal_for_each(scenario), "compact"
     else:
@@ -101,7 +105,7 @@ def grade_by_rollouts(
         observation, hide_history = "compact", False
     box = BlackBox(agent, deterministic, wrapped=wrap is not None)
     with _seeded_torch(seed):
-        observer = _view(scenario, agent, box, observation, hide_history, wrap)
+        observer = _view(scenario, agent, box, observation, hide_history, wrap, stated)
         regret, margin = _estimate(observer, box, wrap, episodes, rng, progress)
 
     low, high = (regret - margin, regret + margin) if math.isfinite(regret) else (regret, regret)
@@ -217,6 +221,7 @@ def _view(
     observation: str | None,
     hide_history: bool | None,
     wrap: Wrap | None,
+    stated: TrainedOn | None,
 ) -> Observer:
     """The observer whose observations the agent takes, tried on one batch."""
     count, errors = 3, []
@@ -234,7 +239,7 @@ def _view(
     may_hide = scenario.driver.prior_strength is not None
     for hidden in dict.fromkeys([may_hide, False] if hide_history is None else [hide_history]):
         try:
-            observer = observer_for(scenario, policy, observation, hidden, shape_seen)
+            observer = observer_for(scenario, policy, observation, hidden, shape_seen, stated)
             seen = first_batch(observer)
             box.ask(seen, count, None, np.ones(count, dtype=bool))
         except InputError as error:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from bm_env.arrays import Flags, Floats, Ints, first
 from bm_env.errors import InputError, located, note, refuse_unknown, shown, warn
+from bm_env.files.claims.totals import names_a_total
 from bm_env.files.tables.numbers import Cell
 from bm_env.files.tables.sources import open_sources
 from bm_env.files.tables.table import (
+    Header,
     Table,
     find_column,
     find_header,
@@ -66,7 +69,7 @@ def read_policies(
     groups = _Groups(scale)
     with located(_name(policies, "policies")):
         wanted = list(COLUMNS) if claims is None else ["class", "exposure"]
-        table = _table(policies, wanted, reading)
+        table = _table(policies, wanted, reading, groups)
         group = groups.of(table)
         exposure, *rest = table.numbers(wanted[1:], reading.decimal)
         _refuse(table, "exposure", ~(exposure >= 0), "Give the years insured, 0 or more.")
@@ -76,7 +79,7 @@ def read_policies(
             data = groups.data((group, exposure), (group, counts), (group[known], amounts[known]))
             return replace(data, only_claims=True, further_claims=int((counts - 1).clip(0).sum()))
     with located(_name(claims, "claims")):
-        table = _table(claims, ["class", "amount"], reading)
+        table = _table(claims, ["class", "amount"], reading, groups)
         claim_group, (amounts,) = groups.of(table), table.numbers(["amount"], reading.decimal)
         insured = np.isin(claim_group, group[exposure > 0])
         _refuse(table, "class", ~insured, "That class has no exposure. Add it to the policies.")
@@ -121,7 +124,7 @@ def _refuse(table: Table, column: str, wrong: Flags, mend: str) -> None:
         raise InputError(f"row {table.rows[at]}: {column} is {cell}. {mend}")
 
 
-def _table(data: Data, wanted: Sequence[str], reading: Reading) -> Table:
+def _table(data: Data, wanted: Sequence[str], reading: Reading, groups: "_Groups") -> Table:
     def find(names: list[str], column: str) -> int | None:
         given = reading.columns.get(column)
         spellings = (column, *COLUMNS[column]) if given is None else (plain_name(given),)
@@ -139,7 +142,7 @@ def _table(data: Data, wanted: Sequence[str], reading: Reading) -> Table:
         )
         if (header := find_header(sources, pick)) is None:
             raise no_header(sources, mend)
-        names, picked, table = header.names, header.picked, read_columns(header)
+        names, picked, table = header.names, header.picked, _without_totals(header, groups, data)
     else:
         keys = list(data.keys()) if hasattr(data, "keys") else []
         names = [plain_name(str(key)) for key in keys]
@@ -152,6 +155,25 @@ def _table(data: Data, wanted: Sequence[str], reading: Reading) -> Table:
         if names[at] in COLUMNS[column] and column not in reading.columns:
             note(f"The column {shown(names[at])} is taken as {column}.")
     return table
+
+
+def _without_totals(header: Header, groups: "_Groups", path: object) -> Table:
+    """A total has no class, and says what it is."""
+    totals, at = set(), header.picked["class"]
+    is_class = cache(groups.has)
+
+    def watch(index: int, cells: list[Cell]) -> None:
+        if not is_class(cells[at] if at < len(cells) else "") and any(map(names_a_total, cells)):
+            totals.add(index)
+
+    table = read_columns(header, watch)
+    if not totals or len(totals) == len(table.rows):
+        return table
+    listed = ", ".join(str(table.rows[index]) for index in sorted(totals)[:10])
+    warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
+    kept = [index for index in range(len(table.rows)) if index not in totals]
+    columns = {name: [cells[index] for index in kept] for name, cells in table.columns.items()}
+    return Table(columns, table.comma_separated, [table.rows[index] for index in kept])
 
 
 def _of_arrays(arrays: Mapping[str, ArrayLike]) -> Table:
@@ -176,6 +198,13 @@ class _Groups:
     def __init__(self, scale: Scale) -> None:
         self._scale, self._labels = scale, Labels(scale.classes)
         self._numbers: dict[tuple[int, ...], int] = {}
+
+    def has(self, cell: Cell) -> bool:
+        try:
+            self._labels.at_level(label_of(cell))
+        except InputError:
+            return False
+        return True
 
     def of(self, table: Table) -> Ints:
         cells, numbers = table.columns["class"], {}

@@ -26,6 +26,10 @@ _HINT = re.compile(rf"{_WORDS}|average|mean|median|count|min|max|moyenne|mittelw
 _WRITE_OFF = re.compile(r"total[ -]?(loss|theft)|(perte|p[eé]rdida|perda|siniestro) total", re.I)
 
 
+def names_a_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.match(cell)) and not _WRITE_OFF.search(cell)
+
+
 @dataclass(frozen=True)
 class _Mention:
     label: str
@@ -48,7 +52,7 @@ class Totals:
             if cell in self._ordinary or len(cell) > 80:
                 continue
             statistic = (hint := _HINT.search(cell)) and _STATISTIC.fullmatch(cell)
-            if statistic or (hint and _TOTAL.match(cell) and not _WRITE_OFF.search(cell)):
+            if statistic or (hint and names_a_total(cell)):
                 filled = [each for each in cells if each != ""]
                 mention = _Mention(cell, cell == filled[0], len(filled) <= 2, bool(statistic))
                 self._mentions[index] = mention

@@ -71,12 +71,15 @@ def design(
     scenario = load_one_driver(scenario)
     limits = Limits(
         choice("shape", shape, SHAPES),
-        number("lowest", lowest, 0, 100) / 100,
-        math.inf if highest is None else number("highest", highest, 100) / 100,
-        math.inf if step is None else number("step", step, above=True) / 100,
+        number("lowest (in per cent)", lowest, 0, 100) / 100,
+        math.inf if highest is None else number("highest (in per cent)", highest, 100) / 100,
+        math.inf if step is None else number("step (in per cent)", step, above=True) / 100,
     )
     if 100 in (lowest, highest):
         raise InputError("With a mean of 100, a bound of 100 leaves one level for all. Widen it.")
+    for name, bound in (("lowest", lowest), ("step", step or 0)):
+        if 0 < bound < 1:
+            warn(f"{name} is in per cent. If you mean {100 * bound:g}%, give {100 * bound:g}.")
     _check(scenario, choice("policy", policy, ("optimal", "always")), rated)
     pricing, ranks = Pricing(scenario, policy, rated, STEP), ranks_of(scenario.scale)
     textbook = replace(pricing, policy="always")
@@ -88,7 +91,7 @@ def design(
     visits = np.bincount(ranks, flat.stationary + delivered.stationary) / 2
     search = Search(ranks, limits, 2 * _importance(pricing) * (visits + 1e-4), progress)
     norberg = 100 * promised.levels / promised.mean_level
-    starts = {"Norberg's levels": norberg}
+    starts = {"Tan's levels" if rated else "Norberg's levels": norberg}
     if policy == "optimal":  # else the error is convex, and one start is enough
         starts |= {
             "a quarter as steep": 75 + norberg / 4,

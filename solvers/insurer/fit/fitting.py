@@ -131,6 +131,8 @@ def fit(
     )
     family = type(scenario.losses).__name__.lower()
     word, explanation = verdict(evidence, family, intervals["honest_share"][0])
+    by_class = _by_class(likelihood, chosen.point, naive.point, barriers)
+    _warn_of_missing_claims(by_class)
     return Fit(
         **vars(_estimates(likelihood, chosen)),
         verdict=word,
@@ -140,7 +142,7 @@ def fit(
         likeliest=_estimates(likelihood, best),
         evidence=evidence,
         scenario=likelihood.scenario_at(chosen.point),
-        by_class=_by_class(likelihood, chosen.point, naive.point, barriers),
+        by_class=by_class,
     )
 
 
@@ -263,3 +265,14 @@ def _by_class(
         fitted_sizes=expected.sizes * amounts,
         naive_sizes=likelihood.expected(naive).sizes * amounts,
     )
+
+
+def _warn_of_missing_claims(seen: ClaimsByClass) -> None:
+    """Careful drivers gather in the cheap classes, but that does not explain a fifth."""
+    expected = seen.expected_claims
+    if (at := first((expected >= 30) & (seen.claims < expected / 5))) is not None:
+        warn(
+            f"Class {seen.classes[at]} has {seen.claims[at]:,.0f} claims, where about "
+            f"{expected[at]:,.0f} are expected, so the estimates may be far off. Check that none "
+            "are missing, and that the class is that at the start of the year."
+        )

@@ -14,6 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -49,6 +50,14 @@ class Optimum:
     point: Point
     deviance: float
     jacobian: Floats  # of the residuals, in the free parameters
+
+
+class _Try(NamedTuple):
+    """Distances in standard errors. Where the profile is steep, far less is reached."""
+
+    target: float
+    reached: float
+    root: float  # of the deviance's rise
 
 
 class Likelihood:
@@ -174,12 +183,12 @@ class Likelihood:
         """Each try pulls the figure towards a target, and so lands on its profile. The root of the
         deviance's rise is nearly straight there."""
         middle, wanted = figure(best.point), math.sqrt(LIMIT)
-        inside, outside = (0.0, 0.0), (math.inf, math.inf)  # distances in errors, and their roots
-        distance, start = wanted, best.point
+        inside, outside = _Try(0.0, 0.0, 0.0), None
+        target, start = 1.01 * wanted, best.point  # the pull gives way by a hundredth
         for _ in range(12):
 
-            def pull(point: Point, target: float = middle + distance * error) -> float:
-                return 10 * (figure(point) - target) / error
+            def pull(point: Point, aim: float = middle + target * error) -> float:
+                return 10 * (figure(point) - aim) / error
 
             found = self.maximum(start, pull=pull)
             reached = (figure(found.point) - middle) / error
@@ -187,18 +196,17 @@ class Likelihood:
             if abs(root - wanted) < 0.03:
                 return middle + error * reached * wanted / root
             if root > wanted:
-                outside = reached, root
-            elif reached < inside[0] + 0.01 and outside[0] == math.inf:  # it can go no further
-                return middle + error * reached
+                outside = _Try(target, reached, root)
+            elif outside is None and reached < inside.reached + 0.01 and root < inside.root + 0.01:
+                return middle + error * reached  # it can go no further
             else:
-                inside, start = (reached, root), found.point
-            if outside[0] == math.inf:
-                distance = inside[0] * min(wanted / max(inside[1], 1e-9), 4)
+                inside, start = _Try(target, reached, root), found.point
+            if outside is None:
+                target *= min(wanted / max(root, 1e-9), 4)
             else:
-                share = (wanted - inside[1]) / (outside[1] - inside[1])
-                distance = inside[0] + (outside[0] - inside[0]) * min(max(share, 0.1), 0.9)
-            distance += wanted / 100 / max(distance, 1) * wanted  # what the pull gives way by
-        return middle + error * (inside[0] if outside[0] == math.inf else outside[0])
+                share = (wanted - inside.root) / (outside.root - inside.root)
+                target = inside.target + (outside.target - inside.target) * np.clip(share, 0.1, 0.9)
+        return middle + error * (outside or inside).reached
 
 
 def to_search(name: str, value: float) -> float:

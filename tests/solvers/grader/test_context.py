@@ -173,6 +173,14 @@ def test_other_drivers_are_shown_in_the_trained_encoding(changes):
     assert_allclose(grade.barriers, expected, rtol=1e-5)
 
 
+def test_rollouts_show_other_drivers_in_the_trained_encoding_too():
+    policy, other = by_driver(DRIVERS)[0], DRIVERS.replace(frequency=2, loss_factor=6)
+    low, high = solvers.grade_by_rollouts(
+        other, policy, episodes=2000, trained_on=DRIVERS
+    ).regret_interval
+    assert low < solvers.grade(other, policy, trained_on=DRIVERS).regret < high < 1.5 * low
+
+
 def test_losses_of_another_shape_give_a_warning():
     other = BASE.replace(losses=bm_env.Gamma(3, 20))
     with pytest.warns(InputWarning, match="no multiple"):

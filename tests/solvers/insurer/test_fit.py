@@ -175,3 +175,36 @@ def test_a_bad_cell_is_named(column, cell, message):
 def test_refusals(scenario, changes, message):
     with pytest.raises(InputError, match=message):
         solvers.fit(scenario, GOOD | changes)
+
+
+def test_an_interval_ends_where_a_steep_profile_does():
+    """Without hunger only the deductible hides accidents, which bounds their share from below."""
+    scenario = LADDER.replace(deductibles=150)
+    data = simulate(scenario, 1, 20_000, 0)
+    low = solvers.fit(scenario, data).intervals["unreported_accidents"][0]
+    logs, edge = np.log(data["amount"][data["claims"] > 0]), np.log(150)
+
+    def deviance(share):  # of a truncated normal with that share below the edge
+        sigma = np.linspace(1, 1.4, 401)[:, None]
+        mu = edge - sigma * stats.norm.ppf(share)
+        return -2 * (stats.norm.logpdf(logs, mu, sigma) - np.log1p(-share)).sum(axis=1).max()
+
+    least = min(map(deviance, np.linspace(low, 1.4 * low, 30)))
+    assert deviance(low) - least == pytest.approx(3.84, abs=0.8)
+
+
+def test_total_rows_are_left_out_and_missing_claims_are_noticed(tmp_path):
+    data = simulate(LADDER, 1, 8000, 0)
+    rows = [
+        f"{n},{c},1,{k:g},{x:.2f}"
+        for n, (c, _, k, x) in enumerate(zip(*data.values(), strict=True))
+    ]
+    path = tmp_path / "policies.csv"
+    path.write_text("\n".join(["policy,class,exposure,claims,amount", *rows, "Summe,,8000,9,99"]))
+    with pytest.warns(InputWarning, match="total or summary row.*8002"):
+        read = read_policies(LADDER.scale, path, None, Reading({}))
+    assert read.exposure.sum() == 8000 and read.claims.sum() == data["claims"].sum()
+    for column in ("claims", "amount"):
+        data[column][data["class"] == "3"] = 0
+    with pytest.warns(InputWarning, match="Class 3 has 0 claims"):
+        solvers.fit(LADDER, data)
