@@ -171,10 +171,12 @@ def _with_rollouts(arguments: Settings, env: BonusMalusVecEnv, flag: int, period
 class _Aided(_Recipe):
     def recipe(self, scenario: Scenario) -> Settings:
         periods = scenario.model.periods
+        # Weighted starts favour the cheap classes, which a context's frequent claimants seldom see.
+        even = periods == 1 and scenario.context is not None and scenario.context.frequency
         return {
             "episode_steps": periods + 1 if self.algorithm is DQN else min(periods + 1, 4),
             "observation": "one-hot" if len(scenario.scale) <= 100 else "compact",
-            "exploring_starts": "weighted",
+            "exploring_starts": True if even else "weighted",
             "shaped": True,
             "potential": False,
         } | super().recipe(scenario)
