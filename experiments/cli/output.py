@@ -1,6 +1,7 @@
 """How a command's answer leaves the program."""
 
 import importlib
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -101,5 +102,7 @@ def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
         for form in ("png", "pdf")
     }
     opening = [assumed.sentence()] if assumed else []
-    text = page_text(page.title, [Section("", [*opening, *_doubts(), *drawings, *page.parts])])
+    lead = list(itertools.takewhile(lambda part: isinstance(part, str), page.parts))
+    parts = [*opening, *_doubts(), *lead, *drawings, *page.parts[len(lead) :]]
+    text = page_text(page.title, [Section("", parts)])
     return files | {f"{page.name}.html": text}
