@@ -139,7 +139,7 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         self._clock += 1
         self.steps_taken += 1
         waiting, self._waiting = self._waiting, None
-        before, reported = self._state, actions.take(self._hit) == 1
+        before, reported = self._state, actions.take(self._hit).astype(bool)
         decided = self._hit, self._kind, self._loss, reported
         if waiting is not None and waiting.all():
             rewards = np.zeros(self.num_envs)

@@ -46,16 +46,10 @@ def measure(groups: Sequence[str]) -> list[Row]:
 def report(rows: Sequence[Row]) -> tuple[dict[str, Any], list[Table]]:
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
     content = {"machine": machine, "versions": versions(), "rows": [asdict(row) for row in rows]}
-    listed: list[dict[str, Cell]] = [
-        {
-            "work": row.work,
-            "unit": row.unit,
-            "ours": row.ours,
-            "peer": row.peer,
-            "peer's": row.theirs,
-            "ratio": row.ratio,
-        }
-        for row in rows
-    ]
+    listed: list[dict[str, Cell]] = []
+    for row in rows:
+        listed.append({"work": row.work, "unit": row.unit, "ours": row.ours})
+        if row.peer:
+            listed[-1] |= {"peer": row.peer, "peer's": row.theirs, "ratio": row.ratio}
     formats = {"ours": ",.4g", "peer's": ",.4g", "ratio": ",.3g"}
     return content, [from_rows("benchmark", machine, listed, formats=formats)]

@@ -52,4 +52,4 @@ def benchmark(
     from experiments.benchmarks import GROUPS, measure, report
 
     rows = measure([choice("group", name, GROUPS) for name in group or GROUPS])
-    answer(*report(rows), as_json)
+    answer(*report(rows), as_json, all_rows=True)

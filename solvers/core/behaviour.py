@@ -77,22 +77,30 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
         barriers, rows = barriers[..., model.class_index[: model.size], :], model.size
     steady = rows < model.size
     barriers = np.where(model.compulsory, 0.0, barriers)
-    deductible = model.deductible[:rows]
-    parts = []
+    in_time = model.scenario.continuous and not steady
+    kept: Ints | slice = slice(rows)
+    if in_time:  # of positions that are alike only one is worked out
+        by_layer = barriers.T.reshape(len(model.kinds), len(model.layers), -1)
+        first, sort_of = model.within.distinct(by_layer)
+        kept = (model.starts[:-1, None] + first).ravel()
+    deductible, parts = model.deductible[kept], []
     for index, kind in enumerate(model.kinds):
-        law, barrier = kind.law, barriers[..., index]
-        if model.scenario.continuous and not steady:
-            report, held, claimed = _over_steps(law, barrier, model)
+        law, barrier = kind.law, barriers[..., kept, index]
+        if in_time:
+            report, held, claimed = _over_steps(law, barrier.reshape(-1, model.periods, len(first)))
         else:
             report, held, claimed = _at_barriers(law, barrier)
         hold, rare = 1 - report, report > 1 - 1e-6
         if not model.scenario.continuous:
             hold[rare] = -np.expm1(law.log_survival(barrier[rare]))
         # Below the deductible the driver pays the same either way.
-        free = limited_mean(law, model.scenario.scale.deductibles)[model.class_index[:rows]] - held
+        free = limited_mean(law, model.scenario.scale.deductibles)[model.class_index[kept]] - held
         retained = np.where(barrier < deductible, free, deductible * report)
         parts.append((report, hold, held, claimed, retained))
-    report, hold, held, claimed, retained = (np.stack(x, axis=-1) for x in zip(*parts, strict=True))
+    by_kind = np.array(parts)  # (kinds, 5, ..., rows)
+    if in_time:
+        by_kind = by_kind.reshape(-1, len(first)).take(sort_of, axis=1).reshape(-1, 5, rows)
+    report, hold, held, claimed, retained = np.moveaxis(by_kind, 0, -1)
     chance, calm = _accidents(model, rows)
     return Behaviour(model, chance, calm, steady, barriers, report, hold, held, claimed, retained)
 
@@ -115,14 +123,12 @@ def limited_mean(law: LossLaw, amount: Floats) -> Floats:
     return law.partial_mean(amount) + weighted(law.survival(amount), amount)
 
 
-def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, Floats, Floats]:
+def _over_steps(law: LossLaw, by_time: Floats) -> tuple[Floats, Floats, Floats]:
     """`_at_barriers` as means over each step of the grid, in which a barrier moves evenly.
 
-    It may cross an atom there, so its value in the middle of the step would not do.
+    It may cross an atom there, so its value in the middle of the step would not do. `by_time` is
+    (years, grid, positions), and the results are flat.
     """
-    by_time = barriers.reshape(-1, model.periods, int(model.starts[1]))  # (years, grid, positions)
-    first, sort_of = model.within.distinct(by_time)
-    by_time = by_time[..., first]
     a_step_later = np.concatenate([by_time[:, 1:], by_time[:, -1:]], axis=1)
     start, end = by_time.ravel(), a_step_later.ravel()
     middle = (start + end) / 2
@@ -135,10 +141,6 @@ def _over_steps(law: LossLaw, barriers: Floats, model: Model) -> tuple[Floats, F
     report[moving] = mean
     held[moving] += now_held
     claimed[moving] -= now_held
-    report, held, claimed = (
-        each.reshape(-1, len(first)).take(sort_of, axis=1).ravel()
-        for each in (report, held, claimed)
-    )
     return report, held, claimed
 
 

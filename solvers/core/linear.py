@@ -29,12 +29,12 @@ class Linear:
         rows = np.arange(size)[:, None]
         self.band = None
         if size > _SMALL:
-            offsets = targets - rows
-            below, above = max(-int(offsets.min()), 0), max(int(offsets.max()), 0)
+            below = max(int((rows[:, 0] - targets.min(axis=1)).max()), 0)
+            above = max(int((targets.max(axis=1) - rows[:, 0]).max()), 0)
             height = 2 * below + above + 1  # LAPACK's layout, with room for pivoting
             if height < min(size / 4, 400) and height * size <= _BAND_CELLS:
                 self.band = below, above, height
-                self._cells = (targets * height + (below + above - offsets)).ravel()
+                self._cells = (targets * height + (below + above + rows - targets)).ravel()
         if self.band is None and size <= _DENSE:
             self._cells = (targets * size + rows).ravel()  # LAPACK stores columns
 
@@ -92,8 +92,8 @@ def sparse_matrix(targets: Ints, weights: Floats) -> "csr_array":
     size, width = weights.shape
     starts = np.arange(size + 1) * width
     matrix = csr_array((weights.flatten(), targets[:, :width].flatten(), starts), (size, size))
+    matrix.eliminate_zeros()  # first, as they may be most of what is to sort
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
     return matrix
 
 

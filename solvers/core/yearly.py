@@ -9,6 +9,7 @@ yearly moves between classes, as in Lemaire, Bonus-Malus Systems in Automobile I
 It is exact in whole periods, and in continuous time for barriers that hold all year.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from bm_env.arrays import Floats, Ints
 from bm_env.model.states import GRID, Model
 from solvers.core.behaviour import Behaviour
 from solvers.core.tallies import Tallies, poisson
+
+FlowsAt = Callable[[Ints], Floats]
 
 
 def law_of(behaviour: Behaviour, year: int = 0) -> Floats:
@@ -45,7 +48,7 @@ def year_law(
     if model.periods == 1:
         return _in_one_step(model, chance, report, no_report, first_layer)
 
-    flows = _flows(model, chance, report, no_report)
+    flows = _flows_of(model, chance, report, no_report)
     followed, stands_for = _classes_to_follow(model, flows, first_layer, steady)
     this_year = _Flows(model, flows, followed, first_layer, steady)
     start = np.ones((1, *report.shape[:-2], len(followed)))  # no claim so far
@@ -74,28 +77,34 @@ def _in_one_step(
     return law
 
 
-def _flows(model: Model, chance: Floats, report: Floats, no_report: Floats | None) -> Floats:
-    """(kinds + 1, ..., rows): the chance of a report of each kind, and last that of none.
+def _flows_of(model: Model, chance: Floats, report: Floats, no_report: Floats | None) -> FlowsAt:
+    """From rows to (kinds + 1, ..., *rows): the chance of a report of each kind, and of none.
 
-    They are per step, or in continuous time per accident of the most frequent driver.
+    They are per step, or in continuous time per accident of the most frequent driver. Only the
+    rows that are asked for are worked out, as most of a million states are too rare to follow.
     """
-    if model.scenario.continuous:
-        chance = chance / chance.max() if chance.any() else np.ones_like(chance)
-        no_report = None if no_report is None else 1 - chance + chance * no_report
-    reports = np.moveaxis(report * model.shares * chance[..., None], -1, 0)
-    none = 1 - reports.sum(axis=0) if no_report is None else no_report
-    return np.concatenate([reports, none[None]])
+    most, chances = chance.max(), np.broadcast_to(chance, report.shape[:-1])
+
+    def at(rows: Ints) -> Floats:
+        struck, none = chances[..., rows], None if no_report is None else no_report[..., rows]
+        if model.scenario.continuous:
+            struck = struck / most if most else np.ones_like(struck)
+            none = None if none is None else 1 - struck + struck * none
+        reports = [report[..., rows, kind] * x * struck for kind, x in enumerate(model.shares)]
+        return np.array([*reports, 1 - sum(reports) if none is None else none])
+
+    return at
 
 
 def _classes_to_follow(
-    model: Model, flows: Floats, first_layer: int, steady: bool
+    model: Model, flows: FlowsAt, first_layer: int, steady: bool
 ) -> tuple[Ints, Ints]:
     """One class of each sort, as hundreds may behave alike; and by class, the place of its own."""
     classes = np.arange(len(model.scenario.scale))
     if not model.within.merged:
         return classes, classes
     layers = model.starts[first_layer : first_layer + (1 if steady else model.periods)]
-    before_a_claim = flows[..., layers[:, None] + classes].reshape(-1, len(classes))
+    before_a_claim = flows(layers[:, None] + classes).reshape(-1, len(classes))
     traits = np.vstack([model.within.group, before_a_claim]).T  # a row for each class
     first_with: dict[bytes, int] = {}
     leaders = [first_with.setdefault(row.tobytes(), index) for index, row in enumerate(traits)]
@@ -108,7 +117,7 @@ class _Flows:
     """Those of one year, for the classes that are followed."""
 
     model: Model
-    by_row: Floats
+    by_row: FlowsAt
     followed: Ints
     first_layer: int
     steady: bool
@@ -120,9 +129,9 @@ class _Flows:
     def at(self, step: int, positions: Ints) -> Floats:
         """(kinds + 1, tallies or 1, ..., followed), as `Tallies` takes them."""
         if self.steady:
-            return self.by_row[..., self.followed][:, None]
+            return self.by_row(self.followed)[:, None]
         states = self.model.starts[self.first_layer + step] + positions
-        return np.moveaxis(self.by_row[..., states], -2, 1)
+        return np.moveaxis(self.by_row(states), -2, 1)
 
 
 def _in_periods(law: Floats, flows: _Flows) -> Floats:

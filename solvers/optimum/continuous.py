@@ -4,6 +4,8 @@ The equations of `in_time` are integrated back from renewal by the classical Run
 the barriers kept on a fine grid. The error is gauged by coarser steps, and so is an estimate.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
@@ -46,7 +48,13 @@ class Continuous(Bellman):
         # Where a barrier crosses an atom the error is erratic, so one gauge can be small by chance.
         halved = Continuous(self.model, 2).improve(start if horizon else sweep.values)
         error = error + self.change(halved.values, sweep) / (1 if horizon else 1 - self.discount)
+        by_state = self._by_state(sweep.by_state[..., None])[:, 0]
+        sweep = replace(sweep, barriers=self._by_state(sweep.barriers), by_state=by_state)
         return Optimum(sweep, horizon or coarse.iterations + iterations, error)
+
+    def _by_state(self, by_sort: Floats) -> Floats:
+        """From (years, grid, sorts, kinds), as `improve` gives them, to (states, kinds)."""
+        return by_sort.take(self._flow.sort_of, axis=2).reshape(-1, by_sort.shape[-1])
 
     def grid_error(self, behaviour: Behaviour, best: Sweep) -> float:
         """Barriers that move with time are summed on the grid. The optimal ones show how well."""
@@ -72,8 +80,7 @@ class Continuous(Bellman):
                     known = flow.slope(ahead, responses)
                     ahead = runge_kutta(flow.slope, ahead, stride / GRID, steps, known)
             values = scale.premiums + ahead[flow.sort_of[: len(scale)]]
-        barriers, reports = decisions.take(flow.sort_of, axis=3).reshape(2, -1, len(model.kinds))
-        return Sweep(values, barriers, by_sort.take(flow.sort_of, axis=2).ravel(), reports)
+        return Sweep(values, decisions[0], by_sort, decisions[1])
 
     def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model, values = self.model, best.by_state
@@ -84,5 +91,5 @@ class Continuous(Bellman):
 
     def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
         # The fixed point depends on `improve` alone, so a rough chain only costs iterations.
-        law = year_law(self.model, np.array([self._rate]), sweep.moves, stride=16)
+        law = year_law(self.model, np.array([self._rate]), self._by_state(sweep.moves), stride=16)
         return values + self.linear.solve(law, sweep.values - values, self.discount)
