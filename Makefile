@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-lowest lint
 
 demo: .venv/has-sb3
-	$(BIN)/bm-env compare spain --agent ppo --agent lspi --set ppo.steps=400000
+	$(BIN)/bm-env compare spain --agent ppo --agent lspi --set ppo.steps=300000
 
 test: .venv/has-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal

@@ -5,6 +5,7 @@ At a release, pin what it added: python tests/interface.py > tests/data/interfac
 
 import contextlib
 import dataclasses
+import functools
 import importlib
 import inspect
 import io
@@ -142,6 +143,7 @@ def key_paths(content, prefix=""):
     return paths.union(*(key_paths(content[key], f"{prefix}.{key}") for key in inner))
 
 
+@functools.cache  # each release pins the calls of those before it too
 def json_keys(call):
     from stable_baselines3 import PPO
 
