@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from solvers.insurer.fit.likelihood import Likelihood, Optimum, Point
 
 _FEWEST_AMOUNTS = 30
+_NEARLY_NOBODY = 0.02  # an honest share that may only stand in for a few claims near a barrier
 _STARTS = (0.05, 0.5, 0.95)  # of the honest share
 
 
@@ -121,6 +122,9 @@ def fit(
     inner = min(map(likelihood.maximum, starts), key=_deviance)
     # The search stays inside the share's range, so its ends get fits of their own.
     hungry = likelihood.maximum(inner.point | {"honest_share": 0.0}, fixed_share=True)
+    if inner.point["honest_share"] < _NEARLY_NOBODY and _deviance(inner) < _deviance(hungry):
+        hungry = min(hungry, likelihood.maximum_around(hungry), key=_deviance)
+        inner = min(inner, likelihood.maximum(hungry.point), key=_deviance)
     best = min(naive, hungry, inner, key=_deviance)
 
     barriers = _barriers(likelihood, best.point)

@@ -163,6 +163,23 @@ class Likelihood:
         )
         return Optimum(point_at(found.x), float((found.fun[:-1] ** 2).sum()), found.jac[:-1])
 
+    def maximum_around(self, found: Optimum) -> Optimum:
+        """From the likeliest point within three standard errors of one with a fixed share.
+
+        If nobody is honest, a claim just below a barrier is impossible, and no slope shows that a
+        slightly lower barrier would allow it.
+        """
+        names = [name for name in found.point if name != "honest_share"]
+        centre = np.array([to_search(name, found.point[name]) for name in names])
+        curvatures, axes = np.linalg.eigh(found.jacobian.T @ found.jacobian + np.eye(len(names)))
+        points = [
+            found.point
+            | dict(zip(names, map(from_search, names, centre + far * step), strict=True))
+            for step in (axes / np.sqrt(curvatures)).T
+            for far in (-3, -2, -1, 1, 2, 3)
+        ]
+        return self.maximum(min(points, key=self.deviance), fixed_share=True)
+
     def interval(self, best: Optimum, figure: Callable[[Point], float]) -> tuple[float, float]:
         """The values of a figure at which the deviance, least over all else, has risen by `LIMIT`.
 

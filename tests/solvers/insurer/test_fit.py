@@ -208,3 +208,14 @@ def test_total_rows_are_left_out_and_missing_claims_are_noticed(tmp_path):
         data[column][data["class"] == "3"] = 0
     with pytest.warns(InputWarning, match="Class 3 has 0 claims"):
         solvers.fit(LADDER, data)
+
+
+def test_a_claim_just_below_a_barrier_does_not_trap_the_fit():
+    scenario = load_scenario("switzerland").replace(periods=12)
+    data = simulate(scenario, 0, 300_000, 12)
+    likelihood = Likelihood(scenario, read_policies(scenario.scale, data, None, Reading({})), None)
+    truth = {"honest_share": 0.0, "frequency": 0.1, "mu": 7.0, "sigma": 1.2}
+    trapped = likelihood.maximum(truth | {"frequency": 0.101, "sigma": 1.21}, fixed_share=True)
+    assert (
+        likelihood.maximum_around(trapped).deviance < likelihood.deviance(truth) < trapped.deviance
+    )
