@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many subprocesses compiles us anew
 
 if not importlib.util.find_spec("stable_baselines3"):  # as in `make test-lowest`
     collect_ignore = [
@@ -48,3 +49,9 @@ def cli(capsys, tmp_path, monkeypatch):
 def blank_pictures(monkeypatch):
     """Rendering is most of a small sweep's time. Tests that are not about figures skip it."""
     monkeypatch.setattr("experiments.report.drawing.Drawing.render", lambda self, form: b"blank")
+
+
+@pytest.fixture
+def fewer_probes(monkeypatch):
+    """A tenth of the grader's probes, where a test does not need the last digits of a grade."""
+    monkeypatch.setattr("solvers.grader.probing._PROBES", 100_000)

@@ -11,13 +11,13 @@ from helpers import ROOT
 
 import solvers
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
+pytestmark = pytest.mark.usefixtures("blank_pictures", "fewer_probes")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture
 def in_miniature(monkeypatch):
-    """The benchmarks take long. Their lines run on small sizes."""
+    """Benchmarks and learning curves take long, so they run on small sizes."""
     for name, value in {
         "timing._enough": lambda times, budget: True,
         "environments._COPIES": 8,
@@ -34,6 +34,8 @@ def in_miniature(monkeypatch):
         "sizes._REPEATS": 1,
     }.items():
         monkeypatch.setattr(f"experiments.benchmarks.{name}", value)
+    monkeypatch.setattr("experiments.sweep.runs._CHECKPOINTS", 2)
+    monkeypatch.setattr("experiments.sweep.runs._CHECKPOINTS_OF_CONTEXT", 1)
 
 
 def assert_printed(block, printed):

@@ -19,6 +19,7 @@ def test_rollouts_match_the_solver(name):
 
 
 @pytest.mark.parametrize("name", [name for name in FEATURES if "infinite" not in name])
+@pytest.mark.usefixtures("fewer_probes")
 def test_rollouts_match_the_grade_of_a_random_network(name):
     scenario, rng = FEATURES[name], np.random.default_rng(1)
     observer = bm_env.Observer(scenario, "compact")

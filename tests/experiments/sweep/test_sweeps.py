@@ -82,6 +82,7 @@ def test_compare(cli, tmp_path):
         pytest.param("spain --agent dqn --plain --set dqn.learning_starts=10", marks=NEEDS_SB3),
     ],
 )
+@pytest.mark.usefixtures("fewer_probes")
 def test_compare_runs_in_odd_corners(cli, tmp_path, arguments):
     out, notes = cli("compare", *arguments.split(), "--steps", 300, "--out", "out")
     assert "ylims" not in notes

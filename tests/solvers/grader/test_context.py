@@ -189,6 +189,7 @@ def test_losses_of_another_shape_give_a_warning():
 
 @NEEDS_SB3
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.usefixtures("fewer_probes")
 def test_a_saved_network_keeps_its_encoding(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("experiments.sweep.runs._CHECKPOINTS_OF_CONTEXT", 1)
     (tmp_path / "drivers.toml").write_text(DRIVERS.to_toml())
@@ -213,6 +214,7 @@ def test_a_saved_network_keeps_its_encoding(cli, tmp_path, monkeypatch):
 
 @NEEDS_SB3
 @pytest.mark.parametrize(("agent", "track"), [("dqn", "aided"), ("a2c", "aided"), ("dqn", "bare")])
+@pytest.mark.usefixtures("fewer_probes")
 def test_the_other_networks_learn_there(agent, track):
     scenario = BASE.replace(context={"frequency": [0.3, 1]})
     policy = train(agent, scenario, track=track, steps=100_000 if agent == "a2c" else 30_000).policy

@@ -51,6 +51,7 @@ def assert_meter_matches_grade(scenario, policy, copies):
 
 @pytest.mark.parametrize("sort", ["threshold", "stochastic"])
 @pytest.mark.parametrize("name", FINITE_COSTS)
+@pytest.mark.usefixtures("fewer_probes")
 def test_the_discounted_sum_is_the_exact_regret(name, sort):
     scenario = FEATURES[name]
     assert_meter_matches_grade(scenario, policies(scenario)[sort], 12_180)
@@ -145,6 +146,7 @@ def test_the_meter_is_copied_and_stored():
 
 
 @pytest.mark.parametrize("name", ["plain", "risk aversion", "kinds counted apart", "unknown risk"])
+@pytest.mark.usefixtures("fewer_probes")
 def test_rollouts_grade_every_scenario_that_has_an_environment(name):
     scenario = FEATURES[name]
     barriers = np.full(len(scenario.scale), 0.7 * solvers.solve(scenario).barriers.mean())
