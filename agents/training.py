@@ -156,7 +156,7 @@ def load_policy(
 
     Args:
         path: An SB3 model (.zip), a Q-table (.npz), or barriers.
-        vec_normalize: The file that `VecNormalize.save` wrote for a model.
+        vec_normalize: The file that `VecNormalize.save` wrote for a model. It runs code too.
         options: Those of `read_barriers`.
     """
     path, scenario = Path(path), load_scenario(scenario)

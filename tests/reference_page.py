@@ -45,20 +45,7 @@ def arguments(thing):
     return inspect.Signature(kept)
 
 
-def members(owner):
-    """The public methods and properties that our own classes give it."""
-    found = {}
-    for base in reversed(owner.__mro__):
-        if base.__module__.startswith(("bm_env", "solvers")):
-            found |= {
-                name: each
-                for name, each in vars(base).items()
-                if name in SHOWN.get(owner.__name__, ())
-            }
-    assert found.keys() == set(SHOWN.get(owner.__name__, ()))
-    return found
-
-
+# The methods and properties that are listed.
 SHOWN = {
     "Scenario": ("replace", "with_losses_scaled", "mean_loss", "to_dict", "to_toml"),
     "Scale": ("from_table", "premiums", "by_level"),
@@ -73,7 +60,7 @@ SHOWN = {
 
 
 def entries():
-    """Each name with its arguments (or None), its docstring, and whether it is a member."""
+    """Each module and name, with its arguments (or None) and its docstring."""
     for module, names in MODULES.items():
         for name in sorted(names, key=str.lower):
             thing = getattr(importlib.import_module(module), name)
@@ -87,13 +74,14 @@ def entries():
                 )
                 continue
             yield module, name, None if name == "Chain" else arguments(thing), own_doc(thing)
-            for key, member in members(thing).items() if inspect.isclass(thing) else ():
+            for key in SHOWN.get(name, ()):
+                member = getattr(thing, key)
                 is_value = isinstance(member, property | functools.cached_property)
                 yield (
                     module,
                     f"{name}.{key}",
-                    None if is_value else arguments(getattr(thing, key)),
-                    own_doc(getattr(thing, key)),
+                    None if is_value else arguments(member),
+                    own_doc(member),
                 )
 
 

@@ -1,7 +1,5 @@
 """The long jobs that actuaries run most."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,7 +9,7 @@ import solvers
 from bm_env import Scenario, load_scenario
 from bm_env.arrays import Floats
 from experiments.benchmarks.solving import ladder
-from experiments.benchmarks.timing import Row, best
+from experiments.benchmarks.timing import Row, best, command_seconds
 
 _LADDERS = (200, 2000)
 _LARGE_SCALE = "morocco_proposed"
@@ -29,18 +27,12 @@ def _portfolios() -> dict[str, Scenario]:
     return {name: x.replace(periods="continuous", gamma_shape=1.5) for name, x in named.items()}
 
 
-def _command(*arguments: str) -> None:
-    subprocess.run(
-        [sys.executable, "-m", "experiments.cli", *arguments], capture_output=True, check=True
-    )
-
-
 def rows() -> Iterator[Row]:
     for name, scenario in _portfolios().items():
         took = best(partial(solvers.portfolio, scenario))[0]
         yield Row(f"gamma portfolio in continuous time, {name}", "s", took)
-    command = "chain", _LARGE_SCALE, "--periods", "continuous"
-    yield Row(f"bm-env {' '.join(command)}", "s", best(partial(_command, *command))[0])
+    command = f"chain {_LARGE_SCALE} --periods continuous"
+    yield Row(f"bm-env {command}", "s", command_seconds(command))
     for classes in _LADDERS:
         took = best(partial(solvers.sample, ladder(classes), n=1000, seed=0))[0]
         yield Row(f"CFTP, 1,000 samples, ladder of {classes:,} classes", "s", took)

@@ -2,18 +2,15 @@
 
 import io
 import json
-import subprocess
-import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bm_env.arrays import Floats
-from experiments.benchmarks.timing import Row, best, under
+from experiments.benchmarks.timing import Row, command_seconds, in_fresh_python, under
 
 _SIZES, _TYPES, _REPEATS = (10**5, 10**6), 1000, 3
 _CHILD = """
@@ -36,16 +33,10 @@ solvers.portfolio(scenario), solvers.portfolio(scenario, "always")
 """
 
 
-def _python(*arguments: str) -> str:
-    return subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, check=True
-    ).stdout
-
-
 def _measure(work: str, setup: str = "", repeats: int = 1) -> list[float]:
     """Seconds, and the process's peak memory in GB (on Linux)."""
     code = _CHILD.format(setup=setup, work=work)
-    return min(json.loads(_python("-c", code)) for _ in range(repeats))
+    return min(json.loads(in_fresh_python("-c", code)) for _ in range(repeats))
 
 
 def _both(work: str, measured: list[float], time: float, memory: float) -> Iterator[Row]:
@@ -55,7 +46,7 @@ def _both(work: str, measured: list[float], time: float, memory: float) -> Itera
 
 def rows() -> Iterator[Row]:
     for command in ("--help", "solve spain"):
-        took = best(partial(_python, "-m", "experiments.cli", *command.split()))[0]
+        took = command_seconds(command)
         yield Row(f"bm-env {command}", "s", took, target="about 1", met=took < 1.5)
 
     small, large = (_measure(f"solvers.solve(ladder({n}))", _LADDER, _REPEATS) for n in _SIZES)

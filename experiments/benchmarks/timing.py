@@ -1,5 +1,7 @@
 """A benchmark's row, and how it is timed."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,6 +28,17 @@ def versus(work: str, unit: str, ours: float, peer: str, theirs: float, target: 
 
 def under(work: str, unit: str, ours: float, limit: float) -> Row:
     return Row(work, unit, ours, target=f"under {limit:g}", met=ours < limit)
+
+
+def in_fresh_python(*arguments: str) -> str:
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, check=True
+    ).stdout
+
+
+def command_seconds(command: str) -> float:
+    """Of a bm-env command, with its start-up."""
+    return best(lambda: in_fresh_python("-m", "experiments.cli", *command.split()))[0]
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -1,6 +1,7 @@
 """The insurer's commands: fit true losses to reported claims, and design a scale."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +25,7 @@ from solvers.insurer.fit.fitting import ClaimsByClass, Estimates
 ColumnName = Annotated[str | None, typer.Option(help="Its name in the files, if it differs.")]
 
 
-@takes_scenario
+@partial(takes_scenario, estimated=("frequency", "losses"))
 def fit(
     given: Given,
     policies: Annotated[

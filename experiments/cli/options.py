@@ -209,13 +209,16 @@ Command = Callable[..., None]
 _SHARED = list(inspect.signature(_given).parameters.values())
 
 
-def takes_scenario(command: Command) -> Command:
-    """Replace a command's first parameter, a `Given`, by the scenario and its options."""
+def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
+    """Replace a command's first parameter, a `Given`, by the scenario and its options.
+
+    What the command has `estimated` is not among the defaults that it tells of.
+    """
 
     def wrapped(**arguments: Any) -> None:
         with terminal.progress("reading", None):
             given = _given(**{each.name: arguments.pop(each.name) for each in _SHARED})
-        given.say_defaults(("frequency", "losses") if "policies" in arguments else ())  # as in fit
+        given.say_defaults(estimated)
         command(given, **arguments)
         # Lemaire's algorithm has Poisson accidents, whatever the periods.
         given.say_notes([] if arguments.get("method") == "lemaire" else [given.scenario])

@@ -11,6 +11,7 @@ It is exact in whole periods, and in continuous time for barriers that hold all 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -126,10 +127,14 @@ class _Flows:
         """(tallies, followed): where in a layer each class is, with each of the first tallies."""
         return self.model.within.position(self.followed, np.arange(tallies)[:, None])
 
+    @cached_property
+    def _all_year(self) -> Floats:
+        return self.by_row(self.followed)[:, None]
+
     def at(self, step: int, positions: Ints) -> Floats:
         """(kinds + 1, tallies or 1, ..., followed), as `Tallies` takes them."""
         if self.steady:
-            return self.by_row(self.followed)[:, None]
+            return self._all_year
         states = self.model.starts[self.first_layer + step] + positions
         return np.moveaxis(self.by_row(states), -2, 1)
 

@@ -96,8 +96,7 @@ def grade_by_rollouts(
     rng = np.random.default_rng(whole("seed", seed, 0))
     stated = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
-        agent = policy
-        stated = None if trained_on is None else stated_record(scenario, trained_on)
+        agent, stated = policy, stated_record(scenario, trained_on)
     elif scenario.context and isinstance(policy, str) and policy == "optimal":
         agent, observation = _optimal_for_each(scenario), "compact"
     else:

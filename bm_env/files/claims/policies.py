@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bm_env.arrays import Flags, Floats, Ints, first
 from bm_env.errors import InputError, located, note, refuse_unknown, shown, warn
-from bm_env.files.claims.totals import names_a_total
+from bm_env.files.claims.totals import names_a_total, warn_of_totals
 from bm_env.files.tables.numbers import Cell
 from bm_env.files.tables.sources import open_sources
 from bm_env.files.tables.table import (
@@ -169,8 +169,7 @@ def _without_totals(header: Header, groups: "_Groups", path: object) -> Table:
     table = read_columns(header, watch)
     if not totals or len(totals) == len(table.rows):
         return table
-    listed = ", ".join(str(table.rows[index]) for index in sorted(totals)[:10])
-    warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
+    warn_of_totals(path, totals, table.rows)
     kept = [index for index in range(len(table.rows)) if index not in totals]
     columns = {name: [cells[index] for index in kept] for name, cells in table.columns.items()}
     return Table(columns, table.comma_separated, [table.rows[index] for index in kept])

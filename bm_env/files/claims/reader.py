@@ -8,7 +8,7 @@ import numpy as np
 
 from bm_env.errors import InputError, located, shown, warn
 from bm_env.files.claims.positions import by_position
-from bm_env.files.claims.totals import Totals
+from bm_env.files.claims.totals import Totals, warn_of_totals
 from bm_env.files.tables.numbers import Cell, is_number
 from bm_env.files.tables.sources import open_sources
 from bm_env.files.tables.table import find_column, find_header, no_header, plain_name, read_columns
@@ -90,8 +90,7 @@ def read_losses(
     if parts:
         warn(f"{path}: left out {', '.join(parts)} of {len(amounts):,} amounts.")
     if totals:
-        listed = ", ".join(str(table.rows[index]) for index in sorted(totals)[:10])
-        warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
+        warn_of_totals(path, totals, table.rows)
     if len(codes := sorted({plain_name(each).upper() for each in currencies} - {""})) > 1:
         warn(
             f"{path}: the rows are in the currencies {', '.join(codes[:5])}, and their amounts "

@@ -30,6 +30,12 @@ def names_a_total(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.match(cell)) and not _WRITE_OFF.search(cell)
 
 
+def warn_of_totals(path: object, totals: set[int], rows: list[int]) -> None:
+    """`totals` are indices into `rows`, which are numbered as in a spreadsheet."""
+    listed = ", ".join(str(rows[index]) for index in sorted(totals)[:10])
+    warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
+
+
 @dataclass(frozen=True)
 class _Mention:
     label: str

@@ -1,6 +1,5 @@
 import csv
 import json
-import re
 import subprocess
 
 import numpy as np
@@ -134,8 +133,10 @@ def test_failed_and_crashed_runs_do_not_stop_the_rest(experiment, cli):
     results = cli("run", path, "--workers", 2, "--json", code=1)
     assert [run["seed"] for run in results["runs"]] == [0, 3, 4]
     errors = [run["error"] for run in results["failures"]]
-    assert re.fullmatch(r"RuntimeError: diverged \(\w+\.py, line \d+\)", errors[0])
-    assert errors[1:] == ["its process ended with code 9"]
+    assert errors == [
+        "RuntimeError: diverged (own_agents.py, line 10)",
+        "its process ended with code 9",
+    ]
 
 
 @pytest.mark.parametrize(
