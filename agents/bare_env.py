@@ -22,6 +22,7 @@ from bm_env.errors import shown
 
 Info = dict[str, Any]
 
+_SPARE_ENVIRONMENTS = 10_000  # beyond those that the budget could step once each
 _ONE_PROCESS = (
     "On the bare track, environments cannot be copied or sent to another process, where their "
     "steps would go uncounted. Use make_env(n), or Stable-Baselines3's DummyVecEnv."
@@ -29,11 +30,14 @@ _ONE_PROCESS = (
 
 
 class Budget:
-    """The steps that all environments of one run share. Each is told to `tell`."""
+    """The steps that all environments of one run share. Each is told to `tell`.
+
+    A reset shows a fresh accident and loss, so it is a sample too. As many are allowed as steps.
+    """
 
     def __init__(self, steps: int, tell: WatchMoves = ignore) -> None:
         self.steps, self.spent, self.tell = steps, 0, tell
-        self._process = os.getpid()
+        self._process, self._restarts, self._first_starts = os.getpid(), 0, 0
 
     def spend(self, count: int) -> None:
         if os.getpid() != self._process:
@@ -45,6 +49,21 @@ class Budget:
                 "whole rollouts."
             )
         self.spent += count
+
+    def start_episodes(self, count: int, first: bool) -> None:
+        """An environment's `first` reset is free, unless environments are made for that alone."""
+        if os.getpid() != self._process:
+            raise InputError(_ONE_PROCESS)
+        if first and self._first_starts + count <= self.steps + _SPARE_ENVIRONMENTS:
+            self._first_starts += count
+        elif self._restarts + count <= self.steps:
+            self._restarts += count
+        else:
+            raise InputError(
+                f"The learner started more episodes than its budget of {self.steps:,} steps. Each "
+                "reset shows a new accident and loss, so resets count too, beyond each "
+                "environment's first. A reset of n copies counts as n."
+            )
 
     def __reduce__(self) -> NoReturn:
         raise InputError(_ONE_PROCESS)
@@ -97,6 +116,7 @@ class BareEnv(gymnasium.Env[Observations, Any]):
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observations, Info]:
         _refuse_options(options)
+        self._budget.start_episodes(1, first=self._first_seed is not None)
         seed = self._first_seed if seed is None else seed
         self._first_seed = None
         super().reset(seed=seed)
@@ -124,6 +144,9 @@ class BareVectorEnv(VectorEnv[Observations, Any, Any]):
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observations, Info]:
         _refuse_options(options, "reset_mask")
+        mask = (options or {}).get("reset_mask")
+        count = self.num_envs if mask is None else int(np.count_nonzero(mask))
+        self._budget.start_episodes(count, first=self._first_seed is not None)
         seed = self._first_seed if seed is None else seed
         self._first_seed = None
         return self._env.reset(seed=seed, options=options)

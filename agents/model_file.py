@@ -16,7 +16,7 @@ import numpy as np
 
 from bm_env import InputError
 from bm_env.files.text import check_format
-from bm_env.policy.training_record import TrainedOn, normaliser_of
+from bm_env.policy.training_record import TrainedOn, may_be_outdated, normaliser_of
 
 FORMAT = 1
 _NOTE, _STATISTICS = "bm_env.json", "vec_normalize.pkl"
@@ -34,8 +34,9 @@ def to_bytes(model: Any) -> bytes:
     stream = io.BytesIO()
     model.save(stream)
     note = {"format": FORMAT, "algorithm": type(model).__name__.lower()}
-    if record := TrainedOn.kept_by(model) or TrainedOn.shown_by_environment(model):
+    if record := TrainedOn.of_model(model):
         note["trained_on"] = asdict(record)
+        note["may_be_outdated"] = may_be_outdated(model)
     with zipfile.ZipFile(stream, "a") as archive:
         archive.writestr(_NOTE, json.dumps(note))
         if (normaliser := normaliser_of(model)) is not None:
@@ -54,7 +55,8 @@ def from_bytes(data: bytes) -> Any:
     small = {"buffer_size": 1} if "buffer_size" in fields else {}
     model = _algorithm(fields).load(io.BytesIO(data), device="cpu", **small)
     if "trained_on" in note:
-        TrainedOn(**note["trained_on"]).attach_to(model)
+        record = TrainedOn(**note["trained_on"])
+        (record.attach_to if note.get("may_be_outdated") else record.attach_to_model)(model)
     if statistics is not None:
         give_statistics(model, statistics)
     return model

@@ -5,7 +5,6 @@ docs/agents.md gives the reasons.
 
 import inspect
 import math
-import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from agents.bare_env import Budget, EnvMaker
 from agents.buffers import AccidentReplay, AccidentRollouts
 from agents.features import Features
 from agents.protocol import Settings, Trained, Watchers
+from agents.seeding import seeded
 from agents.vec_env import BonusMalusVecEnv
 from bm_env import InputError, Observer, Scenario
 from bm_env.env.shaping import CAP
@@ -79,7 +79,7 @@ class Plain:
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Trained:
-        with own_state():
+        with one_thread(), seeded(seed):  # SB3 seeds the global generators, and would keep them
             prepared = self.prepare(scenario, seed, settings, watchers)
             try:
                 model = self.algorithm("MlpPolicy", prepared.env, seed=seed, **prepared.arguments)
@@ -87,11 +87,13 @@ class Plain:
                 raise InputError(
                     f"{self.name} refuses its settings: {error}. Mend the setting."
                 ) from None
-            shown = TrainedOn.shown_by_environment(model)  # a bare environment shows none
-            (shown or TrainedOn.of(Observer(scenario))).attach_to(model)
+            # A bare environment leaves no record on the model.
+            record = TrainedOn.of_model(model) or TrainedOn.of(Observer(scenario))
+            record.attach_to(model)
             left = (settings["steps"] - prepared.spent) // model.n_envs * model.n_envs
             callbacks = [*self.callbacks(watchers), _Watcher(watchers, prepared.spent, left)]
             model.learn(left, callbacks, 1 if model.tensorboard_log else None)
+        record.attach_to_model(model)
         return Trained(model, prepared.spent + int(model.num_timesteps), settings)
 
 
@@ -250,17 +252,14 @@ PLAIN = {name: Plain(recipe.algorithm) for name, recipe in AIDED.items()}
 
 
 @contextmanager
-def own_state() -> Iterator[None]:
-    """Networks this small are quickest on one thread. SB3 also seeds the global generators."""
-    threads, python, numpy = torch.get_num_threads(), random.getstate(), np.random.get_state()  # noqa: NPY002
+def one_thread() -> Iterator[None]:
+    """Networks this small are quickest on one thread."""
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with torch.random.fork_rng(devices=[]):
-            yield
+        yield
     finally:
         torch.set_num_threads(threads)
-        random.setstate(python)
-        np.random.set_state(numpy)  # noqa: NPY002
 
 
 class _Watcher(BaseCallback):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import bare_lspi, lspi, model_file, own_agent, q_learning
+from agents.own_agent import Learner
 from agents.protocol import Agent, Settings, Trained, Watch, Watchers, ignore
 from bm_env import BarrierPolicy, InputError, Observer, Policy, Scenario, limits, read_barriers
 from bm_env.errors import choice, located, refuse_unknown, shown, whole
@@ -51,13 +52,13 @@ def track_of(track: str | None, plain: bool) -> str:
     return track
 
 
-def _agent(name: str, plain: bool, track: str | None) -> Agent:
+def _agent(name: str | Learner, plain: bool, track: str | None) -> Agent:
     if not own_agent.is_own(name):
-        refuse_unknown([name], AGENTS, "There is no agent")
+        refuse_unknown([str(name)], AGENTS, "There is no agent")
     if plain and name not in _NEURAL:
         raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
     bare = track_of(track, plain) == "bare"
-    if own_agent.is_own(name):
+    if callable(name) or own_agent.is_own(name):
         return own_agent.BareOwnAgent(name) if bare else own_agent.OwnAgent(name)
     if name in _NEURAL:
         _need_sb3(name)
@@ -73,7 +74,7 @@ def _agent(name: str, plain: bool, track: str | None) -> Agent:
 
 
 def settings_for(
-    agent: str,
+    agent: str | Learner,
     scenario: Scenario,
     changes: Mapping[str, object],
     plain: bool = False,
@@ -92,7 +93,7 @@ def settings_for(
 
 
 def train(
-    agent: str,
+    agent: str | Learner,
     scenario: ScenarioLike,
     *,
     seed: int = 0,
@@ -104,10 +105,11 @@ def train(
     """Train an agent. The result has its `policy`, `steps` and `settings`.
 
     Args:
-        agent: "lspi", "q-learning", "ppo", "dqn", "a2c", or your own "module:function". That is
-            called as `function(scenario, seed=seed, steps=steps, **settings)`, and returns a
-            policy.
-        seed: The same one gives the same policy.
+        agent: "lspi", "q-learning", "ppo", "dqn", "a2c"; or a function of your own, itself or as
+            "module:function" or "file.py:function". That is called as
+            `function(scenario, seed=seed, steps=steps, **settings)`, and returns a policy.
+        seed: The same one gives the same policy. For your function it also seeds the global
+            generators of Python, NumPy and, if it is imported by then, torch.
         plain: Stable-Baselines3's defaults, on the bare track.
         track: "aided" (the default) or "bare", where your function gets `make_env` for the
             scenario.
@@ -121,7 +123,7 @@ def train(
 
 def train_with(
     changes: Settings,
-    agent: str,
+    agent: str | Learner,
     scenario: ScenarioLike,
     seed: int,
     plain: bool,

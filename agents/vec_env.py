@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 from agents.bare_env import BareVectorEnv
 from bm_env import InputError, VectorShapedReward
 from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.env.arguments import FIXED, fixed
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.files.loading import ScenarioLike
 
@@ -70,7 +71,7 @@ class BonusMalusVecEnv(VecEnv):
         copies = np.flatnonzero(chosen)
         shown = "class", "loss", "kind", "frequency", "loss_factor"
         columns: Info = {key: info[key][copies] for key in shown if key in info}
-        for copy, start in zip(copies.tolist(), _by_copy(columns), strict=True):
+        for copy, start in zip(copies.tolist(), _by_copy(columns, len(copies)), strict=True):
             self.reset_infos[copy] = start
 
     def step_async(self, actions: Ints) -> None:
@@ -81,7 +82,8 @@ class BonusMalusVecEnv(VecEnv):
         done = terminated | truncated
         # As in DummyVecEnv, a finished copy's info describes its terminal observation.
         cut = {"TimeLimit.truncated": truncated & ~terminated}
-        infos = _by_copy(info | info.get("final_info", {}) | cut)
+        latest = {key: each for key, each in info.items() if not key.startswith("final_")}
+        infos = _by_copy(latest | info.get("final_info", {}) | cut, self.num_envs)
         if done.any():
             terminal = info.get("final_obs", observations)[done]
             for copy, last in zip(np.flatnonzero(done).tolist(), terminal, strict=True):
@@ -102,6 +104,8 @@ class BonusMalusVecEnv(VecEnv):
         return [getattr(self.native, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
+        if attr_name in FIXED:
+            raise fixed(attr_name)
         self._need_all_copies(f"set_attr({attr_name!r})", indices)
         setattr(self.native, attr_name, value)
 
@@ -141,15 +145,14 @@ class BonusMalusVecEnv(VecEnv):
             )
 
 
-def _by_copy(info: Info) -> list[Info]:
-    """Gymnasium's arrays by key, as SB3's dictionaries by copy."""
-    columns = {
-        key: values.tolist()
-        for key, values in info.items()
-        if isinstance(values, np.ndarray) and not key.startswith(("_", "final_"))
-    }
-    infos: list[Info] = [{} for _ in columns["class"]]
-    for key, values in columns.items():
-        for each, value in zip(infos, values, strict=True):
-            each[key] = value
+def _by_copy(info: Info, count: int) -> list[Info]:
+    """Gymnasium's arrays by key, as SB3's dictionaries by copy. A "_key" is its mask."""
+    infos: list[Info] = [{} for _ in range(count)]
+    for key, values in info.items():
+        if key.startswith("_") or not isinstance(values, dict | np.ndarray):
+            continue
+        column = _by_copy(values, count) if isinstance(values, dict) else values.tolist()
+        present = info.get(f"_{key}")
+        for copy in range(count) if present is None else np.flatnonzero(present).tolist():
+            infos[copy][key] = column[copy]
     return infos

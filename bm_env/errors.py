@@ -22,6 +22,24 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep the text of each `InputWarning` raised inside, and do not show it. Others pass."""
+    found: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if issubclass(category, InputWarning):
+                found.append(str(message))
+            else:
+                show(message, category, *place, **more)
+
+        warnings.showwarning = keep
+        yield found
+
+
 def note(message: str) -> None:
     """Say how input was read where there is no doubt. The command line shows these."""
     logging.getLogger("bm_env").info(message)

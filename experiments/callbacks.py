@@ -15,8 +15,7 @@ from agents import model_file
 from agents.vec_env import BonusMalusVecEnv
 from bm_env.errors import whole
 from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.files.text import write_whole
-from experiments.output.ownership import prepare
+from experiments.output.ownership import prepare, write_files
 from experiments.records.indicators import barrier_error
 from solvers.grader.black_box import NeedsRollouts
 from solvers.grader.rollouts import Wrap
@@ -80,8 +79,9 @@ class RegretCallback(BaseCallback):
         regret, figures = self._grade()
         if regret < self.best_regret or not self.history:
             self.best_regret = regret
-            if self._best_file is not None:
-                write_whole(self._best_file, model_file.to_bytes(self.model))
+            if (file := self._best_file) is not None:
+                content = model_file.to_bytes(self.model)
+                write_files(file.parent, {file.name: content}, f"save_best {file.name}")
         figures = {"regret": regret} | figures
         self.history.append({"steps": self.num_timesteps} | figures)
         for key, value in figures.items():

@@ -17,6 +17,8 @@ from bm_env import Accidents, Driver, Scale, Scenario
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 COMMAND = [sys.executable, "-m", "experiments.cli"]
+# As the console script runs: without the current folder on the path.
+SCRIPT = [sys.executable, "-P", *COMMAND[1:]]
 SPAIN = bm_env.load_scenario("spain")
 NEEDS_SB3 = pytest.mark.skipif(
     not importlib.util.find_spec("stable_baselines3"), reason="needs Stable-Baselines3"

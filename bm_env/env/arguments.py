@@ -7,12 +7,23 @@ from collections.abc import Mapping
 
 from gymnasium.envs.registration import EnvSpec
 
-from bm_env.errors import refuse_unknown, warn
+from bm_env.errors import InputError, refuse_unknown, warn
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.policy.observation import Observer
+from bm_env.policy.training_record import TrainedOn
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.terms import REPLACEABLE
 
-_OPTIONS = ("scenario", "observation", "exploring_starts", "hide_history", "render_mode")
+_OPTIONS = (
+    "scenario",
+    "observation",
+    "exploring_starts",
+    "hide_history",
+    "render_mode",
+    "trained_on",
+)
+# What an environment reads once, as it is made.
+FIXED = {*_OPTIONS, *REPLACEABLE, "max_episode_steps"} - {"render_mode", "name"}
 
 
 def scenario_with(source: ScenarioLike, changes: Mapping[str, object]) -> Scenario:
@@ -25,6 +36,45 @@ def scenario_with(source: ScenarioLike, changes: Mapping[str, object]) -> Scenar
     return scenario.replace(**changes) if changes else scenario
 
 
+def observer_of(
+    scenario: Scenario, layout: str, hide_history: bool, trained_on: ScenarioLike | None
+) -> Observer:
+    if trained_on is None:
+        return Observer(scenario, layout, hide_history)
+    record = TrainedOn.of(Observer(trained_on, layout, hide_history))
+    observer = Observer(scenario, layout, hide_history, ranges=record.ranges_on(scenario))
+    if parts := record.differences(observer):
+        warn(
+            "trained_on changes only how the driver is shown. These parts of the observation still "
+            f"mean something else than in that scenario: {', '.join(parts)}."
+        )
+    elif not (record.ranges or scenario.context):
+        warn("trained_on has no effect, since neither scenario has a context. Leave it out.")
+    return observer
+
+
+def fixed(name: str) -> InputError:
+    return InputError(
+        f"An environment's {name} is fixed when it is made. For a curriculum, make an environment "
+        "for each stage, and hand it to the learner: in Stable-Baselines3, model.set_env(env). "
+        "With a context, give every stage the same trained_on."
+    )
+
+
+class FixedScenario:
+    """All of an environment's tables and spaces are built from its scenario."""
+
+    observer: Observer
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.observer.scenario
+
+    @scenario.setter
+    def scenario(self, _: Scenario) -> None:
+        raise fixed("scenario")
+
+
 class _ScenarioSpec(EnvSpec):
     """Keeps the arguments as they were given, and writes the scenario out only when asked."""
 
@@ -33,6 +83,8 @@ class _ScenarioSpec(EnvSpec):
         options = {key: value for key, value in self.kwargs.items() if key not in changes}
         scenario = load_scenario(options.get("scenario", "spain")).replace(**changes)
         options["scenario"] = scenario.to_dict()
+        if options.get("trained_on") is not None:
+            options["trained_on"] = load_scenario(options["trained_on"]).to_dict()
         if "autoreset_mode" in options:
             mode = options["autoreset_mode"]
             options["autoreset_mode"] = getattr(mode, "value", mode)

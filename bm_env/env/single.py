@@ -8,7 +8,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Ints, Observations
-from bm_env.env.arguments import SerialisableSpec, scenario_with
+from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, scenario_with
 from bm_env.env.arrivals import Arrivals
 from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
@@ -17,14 +17,13 @@ from bm_env.env.rewards import reward_of
 from bm_env.env.step import settle
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.files.loading import ScenarioLike
-from bm_env.policy.observation import Observer
 from bm_env.policy.training_record import TrainedOn
 
 EPISODE_STEPS = 1000
 _INTEGERS = (int, np.int64)
 
 
-class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
+class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations, Any]):
     """Report a loss to the insurer, or hold it and keep the bonus.
 
     ## Description
@@ -56,6 +55,8 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
       differences. Later losses follow the true law, so the optimal policy is the same. With
       "weighted", half of the starts are where drivers without accidents spend their time.
     - `hide_history`: with a `prior_strength`, hide the years and accidents so far.
+    - `trained_on`: a scenario with a context. The driver is shown by its ranges, as a model that
+      was trained there expects.
     - Any key of `Scenario.replace`, such as `frequency=0.2`.
 
     ## Information
@@ -73,10 +74,11 @@ class BonusMalusEnv(SerialisableSpec, gymnasium.Env[Observations, Any]):
         exploring_starts: bool | str = False,
         hide_history: bool = False,
         render_mode: str | None = None,
+        trained_on: ScenarioLike | None = None,
         **changes: Any,
     ) -> None:
-        self.scenario = scenario_with(scenario, changes)
-        self.observer = Observer(self.scenario, observation, hide_history)
+        scenario = scenario_with(scenario, changes)
+        self.observer = observer_of(scenario, observation, hide_history, trained_on)
         self.observation_space: spaces.Space[Any] = self.observer.space
         TrainedOn.of(self.observer).attach_to(self.observation_space)
         self.action_space = spaces.Discrete(2)

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from bm_env import limits
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.env.arguments import SerialisableSpec, scenario_with
+from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, scenario_with
 from bm_env.env.arrivals import Arrivals
 from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
@@ -26,7 +26,7 @@ from bm_env.policy.training_record import TrainedOn
 Decisions = tuple[Ints, Ints, Floats, Flags]  # the copies hit, and their kinds, losses and reports
 
 
-class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
+class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observations, Any, Any]):
     """Copies of `BonusMalusEnv` that share one random generator.
 
     It takes that class's arguments, and truncates by itself after `max_episode_steps`. With
@@ -46,10 +46,11 @@ class BonusMalusVectorEnv(SerialisableSpec, VectorEnv[Observations, Any, Any]):
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        trained_on: ScenarioLike | None = None,
         **changes: Any,
     ) -> None:
-        self.scenario = scenario_with(scenario, changes)
-        self.observer = Observer(self.scenario, observation, hide_history)
+        scenario = scenario_with(scenario, changes)
+        self.observer = observer_of(scenario, observation, hide_history, trained_on)
         self.num_envs = whole("num_envs", num_envs, 1, limits.OBSERVED // self.observer.size)
         modes = [mode.value for mode in AutoresetMode]
         name = getattr(autoreset_mode, "value", autoreset_mode)

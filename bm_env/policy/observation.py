@@ -105,14 +105,25 @@ class Observer:
 
     @property
     def space(self) -> spaces.Box:
-        high = np.ones(self.size, dtype=np.float32)
+        low, high = np.zeros(self.size, dtype=np.float32), np.ones(self.size, dtype=np.float32)
         high[self.columns["loss"]] = LOSS_TOP
-        return spaces.Box(np.zeros_like(high), high, dtype=np.float32)
+        own = self.scenario.context.ranges if self.scenario.context else {}
+        for name, span in self.ranges.items():  # drivers beyond a range leave 0..1
+            ends = [own[name].low, own[name].high] if name in own else [self.scenario.traits[name]]
+            with np.errstate(divide="ignore"):
+                shares = span.share(ends)
+            at = self.columns[name].start
+            if shares.min() < -1e-9:
+                low[at] = np.floor(shares.min())
+            if shares.max() > 1 + 1e-9:
+                high[at] = np.ceil(shares.max())
+        return spaces.Box(low, high, dtype=np.float32)
 
     def could_show(self, observations: ArrayLike) -> Flags:
         """By row: whether it has the form of these observations, as a rescaled one has not."""
         rows = np.asarray(observations)
-        fits = ((rows >= 0) & (rows <= self.space.high)).all(axis=-1)
+        fixed = slice(self.size - len(self.ranges))  # a driver's entries may be anything
+        fits = ((rows >= 0) & (rows <= self.space.high))[..., fixed].all(axis=-1)
         fits &= np.isin(rows[..., self._flag], (0, 1))
         classes = rows[..., self.columns["class"]]
         if self.layout == "one-hot":

@@ -15,6 +15,7 @@ from bm_env.terms.context import TRAITS, Range
 # Stable-Baselines3 saves a model's attributes with it, so the record survives `model.save` too.
 # That holds for its `observation_space`, on which the environments leave theirs.
 _ATTRIBUTE = "bm_env_trained_on"
+_TRAINING = "bm_env_training_started"  # tells the call of `learn` that the record describes
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,20 @@ class TrainedOn:
             and (name not in mine or name not in theirs or mine[name] != theirs[name])
         ]
 
-    def ranges_on(self, scenario: Scenario) -> dict[str, Range]:
-        """Those by which the driver was shown, with loss factors on this scenario's losses."""
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """Those by which the driver was shown."""
         kept = {name: self.columns[name] for name in TRAITS if name in self.columns}
-        ranges = {name: Range(each["low"], each["high"]) for name, each in kept.items()}
+        return {name: Range(each["low"], each["high"]) for name, each in kept.items()}
+
+    def shows_drivers_as(self, other: "TrainedOn") -> bool:
+        return all(self.columns.get(name) == other.columns.get(name) for name in TRAITS)
+
+    def ranges_on(self, scenario: Scenario) -> dict[str, Range]:
+        """`ranges`, with loss factors on this scenario's losses."""
+        ranges = self.ranges
         if span := ranges.get("loss_factor"):
-            then, now = np.array(kept["loss_factor"]["sizes"]), _loss_sizes(scenario)
+            then, now = np.array(self.columns["loss_factor"]["sizes"]), _loss_sizes(scenario)
             ratio = float(np.median(now) / np.median(then))
             if now.shape != then.shape or not np.allclose(now, ratio * then, rtol=1e-6, atol=0):
                 warn(
@@ -75,21 +84,39 @@ class TrainedOn:
     def attach_to(self, policy: object) -> None:
         setattr(policy, _ATTRIBUTE, asdict(self))
 
+    def attach_to_model(self, model: object) -> None:
+        """After a training that we saw to its end, so that a further one can be noticed."""
+        self.attach_to(model)
+        setattr(model, _TRAINING, getattr(model, "start_time", None))
+
     @classmethod
     def kept_by(cls, policy: object) -> "TrainedOn | None":
         kept = getattr(policy, _ATTRIBUTE, None)
         return cls(**kept) if isinstance(kept, dict) else None
 
     @classmethod
-    def shown_by_environment(cls, model: Any) -> "TrainedOn | None":
-        """That of the environment whose observation space a model took, or which it holds."""
-        if record := cls.kept_by(getattr(model, "observation_space", None)):
-            return record
-        try:
-            env = model.get_env()
-            return cls.of(env.get_attr("observer", 0)[0]) if env.has_attr("observer") else None
-        except (AttributeError, EOFError, OSError):  # it holds none, or its workers have ended
-            return None
+    def of_model(cls, model: object) -> "TrainedOn | None":
+        """That of a policy's latest training, as far as it is known."""
+        held = _held_environment(model)
+        if held and getattr(model, "_last_obs", None) is not None:  # it has learned there
+            return held
+        space = getattr(model, "observation_space", None)  # of its first environment
+        return cls.kept_by(model) or cls.kept_by(space) or held
+
+
+def _held_environment(model: Any) -> TrainedOn | None:
+    try:
+        env = model.get_env()
+        return TrainedOn.of(env.get_attr("observer", 0)[0]) if env.has_attr("observer") else None
+    except (AttributeError, EOFError, OSError):  # it holds none, or its workers have ended
+        return None
+
+
+def may_be_outdated(model: object) -> bool:
+    """Whether the model may have gone on learning in an environment that left no record."""
+    if not hasattr(model, "start_time") or getattr(model, _TRAINING, ...) == model.start_time:
+        return False
+    return getattr(model, "_last_obs", None) is None or _held_environment(model) is None
 
 
 def normaliser_of(model: Any) -> Any:

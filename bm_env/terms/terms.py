@@ -3,15 +3,17 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from bm_env.errors import InputError, number, refuse_unknown, shown
+from bm_env.errors import InputError, number, refuse_unknown, shown, warn
 from bm_env.losses.given import as_law
 from bm_env.terms.checks import check_context, check_driver, check_kinds, check_population
 from bm_env.terms.context import TRAITS, Context, as_context
 from bm_env.terms.kinds import resolve_kinds
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Labels, Scale
+
+Part = TypeVar("Part", bound="Terms | Kind | DriverType")
 
 # Keys that say one thing in two ways: setting one clears the other.
 _RIVALS = [("frequency", "probability"), ("interest", "discount"), ("risk_aversion", "utility")]
@@ -65,6 +67,10 @@ class Terms:
         middle = {name: float(span.at(0.5)) for name, span in ranges.items()}
         return {"frequency": self.accidents.rate, "loss_factor": 1.0} | middle
 
+    def without_portfolio(self) -> Self:
+        """The scenario of the one `driver` alone."""
+        return self.replace(population=(), gamma_shape=None) if self.mixed else self
+
     def need_one_driver(self, purpose: str = "This") -> None:
         if self.context is not None:
             fixed = {name: f"{self.traits[name]:.3g}" for name in self.context.ranges}
@@ -101,7 +107,9 @@ class Terms:
             own = {key: changes.pop(key) for key in keys if key in changes}
             if own:
                 changes[part] = dataclasses.replace(changes.get(part, getattr(self, part)), **own)
-        return dataclasses.replace(self, **changes)
+        result = dataclasses.replace(self, **changes)
+        _warn_of_overridden(self, result)
+        return result
 
     @property
     def mean_loss(self) -> float:
@@ -111,13 +119,40 @@ class Terms:
 
     def with_losses_scaled(self, factor: float) -> Self:
         """A copy in which every loss is `factor` times as large. The bands of kinds stay."""
-        return self.replace(
-            losses=self.losses and self.losses.scaled(factor),
-            kinds=[
-                dataclasses.replace(k, losses=k.losses and k.losses.scaled(factor))
-                for k in self.kinds
-            ],
+
+        def scaled(part: Part) -> Part:
+            return dataclasses.replace(part, losses=part.losses and part.losses.scaled(factor))
+
+        return dataclasses.replace(
+            scaled(self),
+            kinds=[scaled(kind) for kind in self.kinds],
+            population=[scaled(each) for each in self.population],
         )
+
+
+def _warn_of_overridden(before: Terms, after: Terms) -> None:
+    """Of what has just changed, though another part of the scenario takes its place."""
+
+    def settings(terms: Terms) -> dict[str, object]:
+        return vars(terms) | vars(terms.accidents) | vars(terms.driver)
+
+    old, new = settings(before), settings(after)
+    changed = {key for key in old.keys() & new.keys() if new[key] not in (None, old[key])}
+    own_losses = after.kinds and all(kind.losses for kind in after.kinds)
+    if "losses" in changed and "kinds" not in changed and own_losses:
+        warn("The new losses have no effect, since every kind of claim has its own.")
+    drawn = after.context and after.context.frequency and "context" not in changed
+    if changed & {"frequency", "probability"} and drawn:
+        warn("The new frequency has no effect, since the context draws its own.")
+    if "loss_timing" in changed and after.continuous:
+        warn("loss_timing has no effect in continuous time, where a loss is paid at once.")
+    types = [each.changes().keys() for each in after.population if each.weight]
+    for keys in (*_RIVALS, ("losses",)) if types and "population" not in changed else ():
+        if (given := changed.intersection(keys)) and all(own & set(keys) for own in types):
+            warn(
+                f"{min(given)} has no effect on the portfolio, since every type in population has "
+                "its own. It changes only the results for the one driver in [driver]."
+            )
 
 
 _KEYS_OF_PARTS = {

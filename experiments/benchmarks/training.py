@@ -38,7 +38,7 @@ def _train(dummy: bool) -> tuple[float, float]:
         return result
 
     env.step = timed_step
-    with sb3.own_state():
+    with sb3.one_thread():
         model = sb3.PPO("MlpPolicy", env, seed=0, **prepared.arguments)
         return seconds(lambda: model.learn(_STEPS, sb3.Bootstrap())), inside
 

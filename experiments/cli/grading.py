@@ -97,7 +97,7 @@ def grade(
         content |= {"worst_tenth": result.worst_tenth, "drivers": vars(result.drivers)}
         content["gain_beyond_blind"] = result.gain_beyond_blind
     assumed = Assumed.of(scenario)
-    export(out, lambda: tables, assumed)
+    export("grade", out, lambda: tables, assumed)
     answer(content, [*tables, verdict], as_json, assumed, all_rows)
 
 
@@ -141,6 +141,7 @@ def _show_rollouts(
     )
     row: dict[str, Cell] = {"regret": result.regret, "95% from": low, "95% to": high}
     export(
+        "grade",
         out,
         lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])],
         assumed,

@@ -71,7 +71,7 @@ def fit(
     )
     verdict = Table("verdict", "", {"verdict": [found.verdict], "reasons": [found.explanation]})
     every = [*tables, _size_table(found.by_class), verdict]
-    export(out, lambda: every, assumed, page, {"fitted.toml": found.scenario.to_toml()})
+    export("fit", out, lambda: every, assumed, page, {"fitted.toml": found.scenario.to_toml()})
     content = _estimates(found) | {
         "verdict": found.verdict,
         "explanation": found.explanation,
@@ -206,7 +206,12 @@ def design(
     )
     written = [] if scale.kinds else [_scale_table(scale)]
     export(
-        out, lambda: [*written, *tables], assumed, page, {"designed.toml": found.scenario.to_toml()}
+        "design",
+        out,
+        lambda: [*written, *tables],
+        assumed,
+        page,
+        {"designed.toml": found.scenario.to_toml()},
     )
     content = {"classes": scale.classes, **_priced(found), "flat_error": found.flat_error}
     content |= {

@@ -53,6 +53,7 @@ class Page:
 
 
 def export(
+    command: str,
     out: Path | None,
     tables: Callable[[], Sequence[Table]],
     assumed: Assumed | None,
@@ -70,8 +71,9 @@ def export(
 
         sheets = [*tables(), *stated]
         with terminal.counting("writing", 1) as add:
-            write_workbook(out, sheets, add)
-        terminal.note(f"Wrote {out}, with the sheets {', '.join(each.name for each in sheets)}.")
+            earlier = write_workbook(out, sheets, add)
+        names = ", ".join(each.name for each in sheets)
+        terminal.note(f"Wrote {out}, with the sheets {names}. {earlier}".strip())
         if others:
             terminal.note(f"--out FOLDER also writes {', '.join(others)}.")
         return
@@ -83,7 +85,7 @@ def export(
     if page:
         with terminal.progress("drawing the page", None):
             files |= _page_files(page, assumed)
-    earlier = write_files(out, files)
+    earlier = write_files(out, files, command, outdated=["warnings.csv"])
     terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())
 
 

@@ -33,7 +33,8 @@ def reproduce(
             add(1)
         files = page_files("The papers, recomputed", sections)
     tables = [part for section in sections for part in section.parts if isinstance(part, Table)]
-    if note := write_files(out, files | {f"{table.name}.csv": table.to_csv() for table in tables}):
+    files |= {f"{table.name}.csv": table.to_csv() for table in tables}
+    if note := write_files(out, files, "reproduce"):
         terminal.note(note)
     answer({table.name: table.columns for table in tables}, tables, as_json)
     terminal.note(f"\nThe report is {out / 'report.html'}; figures and tables are beside it.")

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 Agents = Annotated[
     list[str] | None,
-    typer.Option(help=f"{', '.join(AGENTS)} or module:function; default lspi. Repeat it."),
+    typer.Option(
+        help=f"{', '.join(AGENTS)}, module:function or file.py:function; default lspi. Repeat it."
+    ),
 ]
 Seeds = Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")]
 Plain = Annotated[bool, typer.Option("--plain", help="SB3's defaults, on the bare track.")]

@@ -1,17 +1,40 @@
-"""We replace or delete only what we wrote. Anything else is refused, or first copied away."""
+"""What may be overwritten: only a file whose hash shows that it is still as we wrote it.
+
+Each folder that we write to has a ledger of those hashes. Any other file that is in the way is
+refused, or first copied to earlier/N.
+"""
 
 import hashlib
 import itertools
 import json
 import shutil
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path, PurePath
 
 from bm_env import InputError
 from bm_env.files.text import draft_in, write_whole
 
 FORMAT = 1
-_LEDGER = ".bm-env.json"  # the files that we wrote in a folder, each with its hash
+_LEDGER = ".bm-env.json"
+
+Contents = Mapping[str, str | bytes]  # by path within a folder
+
+
+@dataclass
+class _Ledger:
+    files: dict[str, str] = field(default_factory=dict)  # their hashes
+    writers: dict[str, str] = field(default_factory=dict)  # the command that wrote each
+
+    @classmethod
+    def of(cls, folder: Path) -> "_Ledger":
+        try:
+            content = json.loads((folder / _LEDGER).read_bytes())
+            files, writers = dict(content["files"]), dict(content.get("writers", {}))
+        except (OSError, ValueError, LookupError, TypeError):  # then nothing is known to be ours
+            return cls()
+        inside = [x for x in files if not PurePath(x).anchor and ".." not in PurePath(x).parts]
+        return cls({x: files[x] for x in inside}, {x: writers[x] for x in inside if x in writers})
 
 
 def prepare(folder: Path) -> None:
@@ -27,57 +50,105 @@ def prepare(folder: Path) -> None:
         ) from None
 
 
-def holds_something(path: Path) -> bool:
+def written_by(folder: Path, writer: str) -> list[str]:
+    """The files that this command wrote here, changed since or not."""
+    return [name for name, each in _Ledger.of(folder).writers.items() if each == writer]
+
+
+def refuse_strangers(folder: Path, names: Iterable[str], writer: str) -> None:
+    """For files that may be the user's own work, or input: it is no help to copy those aside."""
+    ours = written_by(folder, writer)
+    if taken := [name for name in names if name not in ours and _holds_something(folder / name)]:
+        raise InputError(
+            f"These results would replace {', '.join(str(folder / name) for name in taken)}, which "
+            "they did not come from. Move it, or choose another --out."
+        )
+
+
+def write_files(
+    folder: Path,
+    files: Contents,
+    writer: str,
+    *,
+    outdated: Collection[str] = (),
+    keep_all: bool = False,
+) -> str:
+    """Write a command's files, and return what its user should know of those that were there.
+
+    Args:
+        writer: The command. The files that it wrote earlier, and now does not, are removed.
+        outdated: More to remove, where an older release has not recorded their writer.
+        keep_all: Copy the command's earlier files aside even if they are unchanged.
+    """
+    prepare(folder)
+    contents, ledger = _as_bytes(folder, files), _Ledger.of(folder)
+    earlier = [*written_by(folder, writer), *(x for x in outdated if x not in ledger.writers)]
+    gone = [x for x in dict.fromkeys(earlier) if x not in contents and (folder / x).is_file()]
+    present = [name for name in (*contents, *gone) if _holds_something(folder / name)]
+
+    def is_expendable(name: str) -> bool:
+        found = (folder / name).read_bytes()
+        return _hash(found) == ledger.files.get(name) or found == contents.get(name)
+
+    kept = [name for name in present if keep_all or not is_expendable(name)]
+    notes = []
+    if replaced := [name for name in present if name not in kept and name in contents]:
+        notes.append(f"Replaced: {_listed(replaced)}.")
+    if gone:
+        notes.append(f"Removed, as out of date: {_listed(gone)}.")
+    if kept:
+        what = "What was there" if keep_all else "What was edited, or is not known to be ours,"
+        notes.append(f"{what} is kept in {_copy_aside(folder, kept)}: {_listed(kept)}.")
+    for name, content in contents.items():
+        write_whole(folder / name, content)
+    for name in gone:
+        (folder / name).unlink()
+    for name in earlier:
+        ledger.files.pop(name, None)
+        ledger.writers.pop(name, None)
+    ledger.files |= {name: _hash(content) for name, content in contents.items()}
+    ledger.writers |= dict.fromkeys(contents, writer)
+    write_whole(folder / _LEDGER, json.dumps({"format": FORMAT} | asdict(ledger)))
+    return " ".join(notes)
+
+
+def add_files(folder: Path, files: Contents) -> str:
+    """Write files that we never mean to replace. They need no ledger, which would grow large."""
+    contents = _as_bytes(folder, files)
+    present = [name for name in contents if _holds_something(folder / name)]
+    kept = [name for name in present if (folder / name).read_bytes() != contents[name]]
+    note = (
+        f"What was there is kept in {_copy_aside(folder, kept)}: {_listed(kept)}." if kept else ""
+    )
+    for name, content in contents.items():
+        write_whole(folder / name, content)
+    return note
+
+
+def _as_bytes(folder: Path, files: Contents) -> dict[str, bytes]:
+    for name in files:
+        if (folder / name).is_dir():
+            raise InputError(f"{folder / name} is a folder. Move it, or choose another --out.")
+    return {name: x.encode() if isinstance(x, str) else x for name, x in files.items()}
+
+
+def _holds_something(path: Path) -> bool:
     """An empty file has nothing to lose: a shell makes one for `> results.json`."""
     return path.is_dir() or (path.exists() and path.stat().st_size > 0)
 
 
-def copy_aside(folder: Path, names: Iterable[str]) -> Path:
-    """Copy files or folders into a new earlier/N."""
+def _copy_aside(folder: Path, names: Iterable[str]) -> Path:
     places = (folder / "earlier" / str(number) for number in itertools.count(1))
     target = next(place for place in places if not place.exists())
     for name in names:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
-        copy = shutil.copytree if (folder / name).is_dir() else shutil.copy2
-        copy(folder / name, target / name)
+        shutil.copy2(folder / name, target / name)
     return target
 
 
-def write_files(folder: Path, files: Mapping[str, str | bytes]) -> str:
-    """Write a command's files, and return what its user should know of those that were there."""
-    prepare(folder)
-    contents = {name: x.encode() if isinstance(x, str) else x for name, x in files.items()}
-    ledger = _read_ledger(folder)
-    present = [name for name in contents if holds_something(folder / name)]
-    for name in present:
-        if (folder / name).is_dir():
-            raise InputError(f"{folder / name} is a folder. Move it, or choose another --out.")
-    others = [
-        name
-        for name in present
-        if _hash((folder / name).read_bytes()) not in (ledger.get(name), _hash(contents[name]))
-    ]
-    notes = []
-    if replaced := [name for name in present if name not in others]:
-        notes.append(f"Replaced: {', '.join(replaced)}.")
-    if others:
-        kept = copy_aside(folder, others)
-        notes.append(
-            f"What was there and is not known to be ours is kept in {kept}: {', '.join(others)}."
-        )
-    for name, content in contents.items():
-        write_whole(folder / name, content)
-    ledger |= {name: _hash(content) for name, content in contents.items()}
-    write_whole(folder / _LEDGER, json.dumps({"format": FORMAT, "files": ledger}))
-    return " ".join(notes)
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
 
 
 def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
-
-
-def _read_ledger(folder: Path) -> dict[str, str]:
-    try:
-        return dict(json.loads((folder / _LEDGER).read_bytes())["files"])
-    except (OSError, ValueError, LookupError, TypeError):  # then nothing is known to be ours
-        return {}

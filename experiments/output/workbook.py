@@ -15,8 +15,7 @@ from openpyxl.utils import get_column_letter
 
 from bm_env import InputError
 from bm_env.errors import printable
-from bm_env.files.text import write_whole
-from experiments.output.ownership import holds_something, prepare
+from experiments.output import ownership
 from experiments.output.tables import Table
 
 FORMAT = 1
@@ -24,27 +23,12 @@ _AUTHOR = "bm-env"
 _ROWS, _COLUMNS = 1_048_575, 16_384  # that a sheet can take, under its header
 
 
-def check_place(path: Path) -> None:
-    """Only a workbook that is still as we wrote it may be replaced."""
-    prepare(path.parent)
-    if not holds_something(path):
-        return
-    try:
-        with zipfile.ZipFile(path) as archive:
-            ours = f">{_AUTHOR}</cp:lastModifiedBy>".encode() in archive.read("docProps/core.xml")
-    except (OSError, KeyError, zipfile.BadZipFile):
-        ours = False
-    if not ours:
-        raise InputError(
-            f"{path} exists, and is not as bm-env wrote it. Move it, or choose another --out."
-        )
-
-
-def write_workbook(
-    path: Path, tables: Sequence[Table], progress: Callable[[float], object]
-) -> None:
-    """`progress` gets each new share of the work."""
-    check_place(path)
+def write_workbook(path: Path, tables: Sequence[Table], progress: Callable[[float], object]) -> str:
+    """Returns what the user should know of an earlier one. `progress` gets each new share."""
+    writer = f"workbook {path.name}"
+    ownership.prepare(path.parent)
+    if not _names_us(path):
+        ownership.refuse_strangers(path.parent, [path.name], writer)
     book = openpyxl.Workbook(write_only=True)
     book.properties.creator = book.properties.lastModifiedBy = _AUTHOR
     book.properties.version = f"format {FORMAT}"
@@ -61,7 +45,16 @@ def write_workbook(
             progress(1 / work)
     stream = io.BytesIO()
     book.save(stream)
-    write_whole(path, stream.getvalue())
+    return ownership.write_files(path.parent, {path.name: stream.getvalue()}, writer)
+
+
+def _names_us(path: Path) -> bool:
+    """Such a workbook may be unknown to the ledger. It is copied aside, and not refused."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return f">{_AUTHOR}</dc:creator>".encode() in archive.read("docProps/core.xml")
+    except (OSError, KeyError, zipfile.BadZipFile):
+        return False
 
 
 def _new_sheet(book: Any, table: Table, part: int) -> Any:

@@ -3,6 +3,8 @@
 A field that is added needs a default, since stored runs lack it.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +41,14 @@ class Failure(Identity):
 class Checkpoint:
     steps: int
     regret: float
+
+
+@dataclass(frozen=True)
+class RunCode:
+    """What a run of a user's own agent was made with."""
+
+    files: dict[str, str]  # those of the user's that it loaded, with their hashes
+    function: str  # the hash of a function that was sent by value, or else empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +103,8 @@ class Run(Identity):
     worst_tenth: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     gain_beyond_blind: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     drivers: RunDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
+    warnings: list[str] | None = field(default=None, metadata=OMIT_DEFAULT)
+    code: RunCode | None = field(default=None, metadata=OMIT_DEFAULT)  # None where it is not known
     policy: str | None = None  # its file, within the folder
 
     @property
@@ -134,6 +146,18 @@ class Results:
     scenarios: list[SolvedCase]
     runs: list[Run]
     failures: list[Failure]
+
+
+def warnings_of(runs: Sequence[Run]) -> list[str]:
+    """Each warning once for each agent and scenario, with the seeds that gave it."""
+    seeds: dict[tuple[str, str, str], list[str]] = defaultdict(list)
+    for run in runs:
+        for warning in run.warnings or []:
+            seeds[run.scenario, run.label, warning].append(str(run.seed))
+    return [
+        f"{scenario}, {label}, seed {', '.join(each)}: {warning}"
+        for (scenario, label, warning), each in seeds.items()
+    ]
 
 
 def map_axes(optimal_barriers: Floats) -> tuple[Ints, Floats]:

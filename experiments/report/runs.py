@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from experiments.output.tables import from_rows
-from experiments.records.results import Results, SolvedCase
+from experiments.records.results import Results, SolvedCase, warnings_of
 from experiments.report import drivers, learning, scores, summary
 from experiments.report.page import Part, Section, page_files
 
@@ -32,6 +32,8 @@ def report_files(
         overview.append(f"The first {_MOST_CASES} scenarios follow. results.json holds them all.")
 
     sections = [*opening, Section("Summary", overview)]
+    if warnings := warnings_of(results.runs):
+        sections.insert(0, Section("Warnings", warnings))
     for number, case in enumerate(results.scenarios[:_MOST_CASES], 1):
         groups = scores.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)

@@ -1,20 +1,18 @@
-"""Jobs on a Dask cluster. On each worker, `relay` passes them to a process that runs `serve`."""
+"""Jobs on a Dask cluster. On each worker, `relay` passes them to a process of its own."""
 
-import os
 import pickle
-import threading
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import fields
-from queue import Queue
 from typing import Any
 
 from bm_env import InputError
 from experiments import relay
 from experiments.output import terminal
-from experiments.sweep.runs import Job, execute, failure
+from experiments.sweep.own_code import OwnCode
+from experiments.sweep.runs import Case, Job, Outcome, execute, failure
 from experiments.sweep.workers import Finished
 
 _PATIENCE = 60  # seconds between notes that there is no worker
@@ -44,7 +42,7 @@ def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
 
 
 class _Sweep:
-    """Keeps one job in flight for each thread of the cluster, and sends each case's data once."""
+    """Keeps one job in flight for each thread of the cluster, and sends data and code once."""
 
     def __init__(self, client: Any, jobs: Sequence[Job]) -> None:
         self._client, self._name = client, uuid.uuid4().hex
@@ -52,6 +50,7 @@ class _Sweep:
         self._suspects: deque[Job] = deque()  # their worker died, perhaps through another job
         self._running: dict[Any, Job] = {}
         self._cases: dict[str, Any] = {}
+        self._codes: dict[str, Any] = {}
         self._jobs_left = Counter(job.case.key for job in jobs)
         self._noted_at = float("-inf")
 
@@ -102,17 +101,26 @@ class _Sweep:
         return threads
 
     def _submit(self, job: Job) -> None:
-        if job.case.key not in self._cases:  # as a task, which a lost worker cannot take along
-            self._cases[job.case.key] = self._client.submit(
-                bytes, pickle.dumps(job.case), pure=False
-            )
-        rest = pickle.dumps(
-            {field.name: getattr(job, field.name) for field in fields(job)} | {"case": None}
-        )
+        if job.case.key not in self._cases:
+            self._cases[job.case.key] = self._send(job.case)
+        if job.agent not in self._codes:
+            self._codes[job.agent] = self._send(job.code and job.code.with_source())
+        rest = {field.name: getattr(job, field.name) for field in fields(job)}
+        del rest["case"], rest["code"]
         future = self._client.submit(
-            relay.pass_on, self._name, self._cases[job.case.key], rest, pure=False
+            relay.pass_on,
+            self._name,
+            pickle.dumps(_execute),
+            self._cases[job.case.key],
+            self._codes[job.agent],
+            pickle.dumps(rest),
+            pure=False,
         )
         self._running[future] = job
+
+    def _send(self, content: object) -> Any:
+        """As a task, which a lost worker cannot take along."""
+        return self._client.submit(bytes, pickle.dumps(content), pure=False)
 
     def end(self) -> None:
         try:
@@ -122,24 +130,5 @@ class _Sweep:
             return
 
 
-def serve() -> None:
-    """In a sweep's own process: run the jobs that come on standard input."""
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # what an agent prints must not get among the answers
-
-    jobs: Queue[tuple[bytes, bytes]] = Queue()
-
-    def listen() -> None:
-        try:
-            while True:
-                jobs.put(pickle.load(requests))
-        finally:
-            os._exit(1)  # the worker is gone, so nobody waits for the job in hand
-
-    threading.Thread(target=listen, daemon=True).start()
-    while True:
-        case, rest = jobs.get()
-        job = Job(**pickle.loads(rest) | {"case": pickle.loads(case)})
-        pickle.dump(pickle.dumps(execute(job)), answers)
-        answers.flush()
+def _execute(case: Case, code: OwnCode | None, rest: dict[str, Any]) -> Outcome:
+    return execute(Job(case=case, code=code, **rest))

@@ -4,27 +4,28 @@ results.json, results.csv    the experiment as last run
 runs/ID.json                 one run, with its scenario, settings, seed and library versions
 policies/ID.*                what it learned
 report.html, figures/
-earlier/N/                   results that a changed experiment would have overwritten
+earlier/N/                   results and edited files that would have been overwritten
 """
 
 import json
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bm_env import InputError
 from bm_env.errors import located
-from bm_env.files.text import check_format, write_whole
-from experiments.output.ownership import copy_aside, holds_something, prepare
+from bm_env.files.text import check_format
+from experiments.output import ownership, terminal
 from experiments.output.tables import Cell, from_rows
 from experiments.records.as_json import Json, from_json, plain, to_json
 from experiments.records.results import FORMAT, Failure, Results, Run
-from experiments.sweep.runs import Job, Success
+from experiments.sweep.runs import Job, Success, case_key
 
-_SUMMARIES = ("results.json", "results.csv", "report.html", "figures")
+_SUMMARIES = ("results.json", "results.csv", "report.html")
+_WRITER = "sweep"  # compare, run and suite write the same files
 _COLUMNS = ("steps", "seconds", "regret", "gain_captured", "barrier_error", "integration_error")
 _FIGURE = re.compile(
     r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains|drivers|plane))\.pdf"
@@ -50,27 +51,6 @@ def _results_in(folder: Path) -> Json | None:
     return content if ours else None
 
 
-def _listed_in(folder: Path) -> list[Run | Failure] | None:
-    """The runs and failures of the folder's results, or None if it has none of ours."""
-    content = _results_in(folder)
-    if content is None:
-        return None
-    try:
-        runs = [from_json(Run, each) for each in content["runs"]]
-        return [*runs, *(from_json(Failure, each) for each in content["failures"])]
-    except (AttributeError, TypeError, ValueError):
-        return None
-
-
-def _is_run(path: Path) -> bool:
-    with located(path):
-        return (_read(path) or {}).get("id") == path.stem
-
-
-def _names_in(folder: Path) -> list[str]:
-    return sorted(path.name for path in folder.glob("*") if holds_something(path))
-
-
 def _read(path: Path) -> Json | None:
     try:
         content = json.loads(path.read_bytes())
@@ -82,94 +62,77 @@ def _read(path: Path) -> Json | None:
     return content
 
 
+@dataclass(frozen=True)
+class Stored:
+    run: Run
+    case_key: str
+    whole: bool  # with its policy, if it had one
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
-        prepare(path)
+        ownership.prepare(path)
         self.path = path
         with located(path / "results.json"):
-            self._previous = _listed_in(path)
-        if not (self._previous is not None or any(map(_is_run, path.glob("runs/*.json")))):
-            taken = [name for name in _SUMMARIES[:3] if holds_something(path / name)]
-            taken += [
-                f"figures/{name}" for name in _names_in(path / "figures") if _FIGURE.fullmatch(name)
-            ]
-            if taken:
-                raise InputError(
-                    f"{path} is no result folder, and results would replace its "
-                    f"{', '.join(taken)}. Move those, or choose another --out."
-                )
+            self._previous = _results_in(path)
+        if self._previous is None and not any(self._stored()):
+            figures = [x for x in path.glob("figures/*") if _FIGURE.fullmatch(x.name)]
+            names = [*_SUMMARIES, *(f"figures/{figure.name}" for figure in figures)]
+            ownership.refuse_strangers(path, names, _WRITER)
 
-    def finished(self, job: Job) -> Run | None:
-        path = self.path / "runs" / f"{job.key}.json"
-        with located(path):
-            content = _read(path)
-        if content is None:
-            return None
-        try:
-            run = from_json(Run, content)
-        except (AttributeError, TypeError, ValueError):  # damaged, so it is run again
-            return None
-        return run if run.policy is None or (self.path / run.policy).exists() else None
+    def stored(self) -> list[Stored]:
+        """The finished runs, newest first."""
+        return list(self._stored())
 
-    def others(self, jobs: list[Job]) -> int:
-        """The number of finished runs here that these jobs do not ask for."""
-        asked = {job.key for job in jobs}
-        return sum(
-            path.stem not in asked and _is_run(path) for path in self.path.glob("runs/*.json")
-        )
+    def _stored(self) -> Iterator[Stored]:
+        for path in sorted(self.path.glob("runs/*.json"), key=os.path.getmtime, reverse=True):
+            with located(path):
+                content = _read(path) or {}
+            try:
+                run, key = from_json(Run, content), case_key(content["definition"])
+            except (AttributeError, KeyError, TypeError, ValueError):  # damaged, so it is run again
+                continue
+            if run.id == path.stem:
+                yield Stored(run, key, run.policy is None or (self.path / run.policy).exists())
 
     def keep(self, job: Job, success: Success) -> Run:
-        run = success.run
+        run, files = success.run, {}
         if success.policy:
             suffix, content = success.policy
-            name = f"policies/{job.key}{suffix}"
-            write_whole(self.path / name, content)
-            run = replace(run, policy=name)
+            name = f"policies/{run.id}{suffix}"
+            run, files[name] = replace(run, policy=name), content
         # The record comes last: once it exists the run counts as finished.
         whole = {"format": FORMAT, **plain(run), "definition": job.case.scenario.to_dict()}
-        write_whole(self.path / "runs" / f"{job.key}.json", to_json(whole))
+        files[f"runs/{run.id}.json"] = to_json(whole).encode()
+        if note := ownership.add_files(self.path, files):
+            terminal.note(note)
         return run
 
-    def write(self, results: Results, report: Mapping[str, str | bytes]) -> Path | None:
-        """Write the summaries. If that would lose anything, return where the old ones are kept."""
+    def write(self, results: Results, report: ownership.Contents) -> str:
+        """Write the summaries, and return what the user should know of the earlier ones."""
         files = {
             "results.json": to_json(results),
             "results.csv": _csv([*results.runs, *results.failures]),
             **report,
         }
-        ours = self._own_files()
-        earlier = {run.id for run in self._previous or [] if isinstance(run, Run)}
+        listed = (self._previous or {}).get("runs", [])
+        earlier = {str(run.get("id")) for run in listed if isinstance(run, dict)}
         loses_runs = not earlier <= {run.id for run in results.runs}
-        kept = None
-        if loses_runs or any(holds_something(self.path / name) for name in files.keys() - ours):
-            kept = copy_aside(
-                self.path, [name for name in _SUMMARIES if (self.path / name).exists()]
-            )
-        for name, content in files.items():
-            write_whole(self.path / name, content)
-        for name in ours - files.keys():  # figures of scenarios that are gone
-            (self.path / name).unlink(missing_ok=True)
-        return kept
+        # Without hashes nothing shows whether the summaries were edited, so all are kept.
+        unrecorded = self._previous is not None and not ownership.written_by(self.path, _WRITER)
+        return ownership.write_files(
+            self.path,
+            files,
+            _WRITER,
+            outdated=self._figures_in_report() if unrecorded else (),
+            keep_all=loses_runs or unrecorded,
+        )
 
-    def _own_files(self) -> set[str]:
-        """The summaries that are still as an earlier sweep wrote them."""
-        if self._previous is None:
-            return set()
-        ours = {"results.json"}
-        if _text(self.path / "results.csv") == _csv(self._previous):
-            ours.add("results.csv")
-        page = _text(self.path / "report.html")
-        if "<title>Learned against optimal reporting" in page and "Made with bm-env" in page:
-            named = re.findall(r"\(figures/([\w.-]+)\)</figcaption>", page)
-            ours |= {
-                "report.html",
-                *(f"figures/{name}" for name in named if _FIGURE.fullmatch(name)),
-            }
-        return ours
-
-
-def _text(path: Path) -> str:
-    return path.read_bytes().decode(errors="replace") if path.is_file() else ""
+    def _figures_in_report(self) -> list[str]:
+        page = self.path / "report.html"
+        text = page.read_bytes().decode(errors="replace") if page.is_file() else ""
+        named = re.findall(r"\(figures/([\w.-]+)\)</figcaption>", text)
+        return [f"figures/{name}" for name in named if _FIGURE.fullmatch(name)]
 
 
 def _csv(runs: Sequence[Run | Failure]) -> str:
@@ -183,7 +146,6 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
         return row | dict.fromkeys([*_COLUMNS, "mean_premium"]) | {"id": run.id, "error": run.error}
     row |= {name: getattr(run, name) for name in _COLUMNS}
     row |= {"mean_premium": run.chain.mean_premium, "id": run.id, "error": None}
-    # Last, and only where they are: a table written without them must still be known as ours.
     if run.track is not None:
         row["track"] = run.track
     if run.gain_beyond_rule is not None and not math.isnan(run.gain_beyond_rule):
@@ -192,4 +154,6 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
         row["cost_of_learning"] = run.cost_of_learning
     if run.drivers is not None:
         row |= {"worst_tenth": run.worst_tenth, "gain_beyond_blind": run.gain_beyond_blind}
+    if run.warnings:
+        row["warnings"] = " ".join(run.warnings)
     return row | {f"gain_at_{steps}": gain for steps, gain in (run.gain_at or {}).items()}

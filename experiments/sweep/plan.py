@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from agents import own_agent, training
 from bm_env import InputError, Scenario, limits, load_scenario
-from bm_env.errors import located, shown, suggest, whole
+from bm_env.errors import located, shown, suggest, warn, whole
 from bm_env.files.schema import Section, validate
 from bm_env.files.text import check_format, read_toml
 from bm_env.scenario.presets import PRESETS
 from bm_env.terms.terms import WHOLE_PARTS
 from experiments.records.as_json import Json
+from experiments.sweep.own_code import OwnCode
 from experiments.sweep.runs import Case, Job
 from solvers.insurer.studies import named
 
@@ -58,7 +60,7 @@ def read_experiment(path: Path) -> list[Job]:
         count = len(file.scenarios) * len(points) * len(agents) * len(seeds)
         whole("the number of runs", count, 1, limits.RUNS)
         cases = [case for entry in file.scenarios for case in _cases(entry, points, path.parent)]
-        return jobs(cases, agents, seeds)
+        return jobs(cases, agents, seeds, path.parent)
 
 
 def seed_list(seeds: object) -> list[int]:
@@ -92,15 +94,16 @@ def _cases(entry: object, points: list[Json], folder: Path) -> list[Case]:
                 raise InputError(
                     f"{fixed[0]} cannot be varied here. Write a scenario file for each."
                 )
-            cases.append(case(label, scenario.replace(**parameters), parameters))
+            if parameters.get("gamma_shape") is not None:
+                warn("gamma_shape has no effect on an agent, which is one driver. Leave it out.")
+            varied = scenario.without_portfolio().replace(**parameters)
+            cases.append(case(label, varied, parameters))
     return cases
 
 
 def case(label: str, scenario: Scenario, parameters: Json) -> Case:
     """An agent is one driver, so a population is set aside."""
-    if scenario.mixed:
-        scenario = scenario.replace(population=(), gamma_shape=None)
-    return Case(label, scenario, parameters)
+    return Case(label, scenario.without_portfolio(), parameters)
 
 
 def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
@@ -124,32 +127,27 @@ def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
     return agents
 
 
-def jobs(cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[int]) -> list[Job]:
+def jobs(
+    cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[int], folder: Path = Path()
+) -> list[Job]:
+    """An agent's file is taken from `folder`."""
     labels = [agent.label or agent.title for agent in agents]
     for what, names in (("scenarios", [each.label for each in cases]), ("agents", labels)):
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise InputError(f"{what} holds {shown(twice)} twice. Remove or rename one.")
     whole("the number of runs", len(cases) * len(agents) * len(seeds), 1, limits.RUNS)
-    sources = {agent.name: _source(agent.name) for agent in agents}
+    own = dict.fromkeys(agent.name for agent in agents if own_agent.is_own(agent.name))
+    codes = {name: OwnCode.find(name, folder) for name in own}
     result = []
     for each in cases:
         with located(each.label), each.scenario.compiled() as scenario:
             for agent, label in zip(agents, labels, strict=True):
-                source = sources[agent.name]
-                if source is not None and each is cases[0]:
-                    own_agent.use_source(agent.name, source)
-                    own_agent.function(agent.name)  # so that it fails now, and not in every run
                 track = training.track_of(agent.track, agent.plain)
                 settings = training.settings_for(
                     agent.name, scenario, agent.settings, agent.plain, track
                 )
-                result += [
-                    Job(each, agent.name, label, agent.plain, settings, seed, source, track)
-                    for seed in seeds
-                ]
+                job = Job(each, agent.name, label, agent.plain, settings, 0, track)
+                job = replace(job, code=codes.get(agent.name), chosen=frozenset(agent.settings))
+                result += [replace(job, seed=seed) for seed in seeds]
     return result
-
-
-def _source(agent: str) -> own_agent.Source | None:
-    return own_agent.read_source(agent) if own_agent.is_own(agent) else None

@@ -1,21 +1,25 @@
 """Run jobs into a result folder, picking up where an earlier call stopped."""
 
 import os
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from bm_env.errors import whole
+from bm_env.errors import warn, whole
 from experiments.output import terminal
 from experiments.records.as_json import Json, plain
-from experiments.records.results import Failure, Results, Run
-from experiments.report.page import Section
-from experiments.report.runs import report_files
+from experiments.records.results import Failure, Results, Run, warnings_of
 from experiments.sweep import cluster, workers
 from experiments.sweep.folder import Folder
 from experiments.sweep.plan import read_experiment
+from experiments.sweep.reuse import Reuse
 from experiments.sweep.runs import Job, failure, solve_case, versions
+
+if TYPE_CHECKING:
+    from experiments.report.page import Section
 
 
 def run_experiment(
@@ -37,14 +41,18 @@ def run_jobs(
     out: Path,
     count: int | None,
     scheduler: str | None,
-    opening: Callable[[Results], Section] | None = None,
+    opening: Callable[[Results], "Section"] | None = None,
 ) -> Results:
     """`opening` makes the first section of the report."""
+    from experiments.report.runs import report_files  # workers have no use for Matplotlib
+
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = whole("workers", (cores or 1) if count is None else count, 1, 1024)
     folder = Folder(out)
-    runs = {job.key: run for job in jobs if (run := folder.finished(job))}
-    _announce(folder, jobs, runs)
+    reuse = Reuse(folder, jobs)
+    runs = dict(reuse.runs)
+    for note in [*reuse.notes(), *_doubts(folder, jobs, runs)]:
+        terminal.note(note)
     waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
     distinct, cases = dict.fromkeys(job.case for job in jobs), []
     with terminal.counting("solving", len(distinct)) as add:
@@ -70,47 +78,68 @@ def run_jobs(
     # Two jobs may share a run, and differ in their labels.
     results = Results(
         scenarios=cases,
-        runs=[replace(runs[job.key], **vars(job.identity())) for job in jobs if job.key in runs],
+        runs=[_labelled(runs[job.key], job) for job in jobs if job.key in runs],
         failures=[failure(job, errors[job.key].error) for job in jobs if job.key in errors],
     )
     with terminal.progress("drawing the report", 1) as move_to:
         report = report_files(results, [opening(results)] if opening else [], move_to)
-    if kept := folder.write(results, report):
-        terminal.note(f"The earlier results differ from these. They are kept in {kept}.")
+    if note := folder.write(results, report):
+        terminal.note(note)
+    for warning in [*warnings_of(results.runs), *_other_code(waiting, runs)]:
+        warn(warning)
     return results
 
 
-def _announce(folder: Folder, jobs: list[Job], runs: dict[str, Run]) -> None:
-    if runs:
-        terminal.note(f"Resuming: {len(runs)} of {len(jobs)} runs are already in {folder.path}.")
-    if others := folder.others(jobs):
-        terminal.note(
-            f"{others} finished runs in {folder.path} have other settings, data or seeds. "
-            "They are kept, and left out of these results."
-        )
+def _labelled(run: Run, job: Job) -> Run:
+    return replace(run, **vars(replace(job.identity(), id=run.id)))
+
+
+def _doubts(folder: Folder, jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
     if doubtful := [job.key for job in jobs if _graded_unchecked(job, runs.get(job.key))]:
-        terminal.note(
+        yield (
             "These runs were graded by a release that checked neither a policy's layout nor its "
             f"normalisation, and may be wrong: {', '.join(doubtful)}. Delete their files in "
             f"{folder.path / 'runs'} to run them again."
         )
-    now = versions()
-    if any(run.versions != now for run in runs.values()):
-        terminal.note("Some finished runs used other library versions. Each run records its own.")
+    used = {pair for run in runs.values() for pair in run.versions.items()}
+    now = versions({name for name, _ in used})
+    if others := [
+        f"{name} {version}" for name, version in sorted(used) if version != now.get(name)
+    ]:
+        yield f"Some finished runs used other library versions: {', '.join(others)}."
 
 
 def _graded_unchecked(job: Job, run: Run | None) -> bool:
     if run is None or run.checked:
         return False
-    four_compact = (
-        len(job.case.scenario.scale) == 4 and job.settings.get("observation") == "compact"
-    )
-    return four_compact or job.source is not None
+    return len(job.case.scenario.scale) == 4 and job.settings.get("observation") == "compact"
+
+
+def _other_code(jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
+    """Of new runs that loaded something else than what is here now."""
+    hashes: dict[str, dict[str, str | None]] = defaultdict(dict)
+    changed: dict[str, set[str]] = defaultdict(set)
+    for job in jobs:
+        if job.code and job.key in runs and (code := runs[job.key].code):
+            changed[job.agent].update(job.code.changed(code.files, hashes[job.agent]))
+    for agent, names in changed.items():
+        if names:
+            yield (
+                f"Some runs of {agent} loaded another {', '.join(sorted(names)[:5])} than is here "
+                "now. It was edited during the sweep, or differs on the cluster. Run the same "
+                "command again to retrain them."
+            )
 
 
 def _start(
     jobs: list[Job], count: int, scheduler: str | None, progress: Callable[[float], object]
 ) -> workers.Finished:
-    if scheduler and jobs:
-        return cluster.on_cluster(jobs, scheduler)
-    return workers.in_process(jobs, progress) if count == 1 else workers.in_processes(jobs, count)
+    def stays(job: Job) -> bool:
+        return (count == 1 and not scheduler) or bool(job.code and job.code.only_here)
+
+    yield from workers.in_process([job for job in jobs if stays(job)], progress)
+    sent = [job for job in jobs if not stays(job)]
+    if sent and scheduler:
+        yield from cluster.on_cluster(sent, scheduler)
+    elif sent:
+        yield from workers.in_processes(sent, count)

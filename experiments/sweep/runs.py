@@ -7,23 +7,24 @@ import platform
 import sys
 import threading
 import time
-import traceback
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import metadata
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bm_env
 import solvers
-from agents import own_agent, training
-from agents.protocol import Settings, Trained, Watchers, ignore
+from agents import training
+from agents.own_agent import Learner
+from agents.protocol import Settings, Watchers, ignore
 from bm_env import Policy, Scenario
 from bm_env.arrays import Floats
 from bm_env.env.dynamics import Move
+from bm_env.errors import collected_warnings
 from experiments.records import indicators
 from experiments.records.as_json import Json, as_stored, to_json
 from experiments.records.assumed import Assumed
@@ -33,13 +34,16 @@ from experiments.records.results import (
     Failure,
     Identity,
     Run,
+    RunCode,
     RunDrivers,
     SolvedCase,
     map_axes,
 )
+from experiments.sweep.own_code import OwnCode, RunFailed
 from solvers.grader.grading import rule_regret
 from solvers.grader.regret import regrets_in
 
+_LIBRARIES = ("numpy", "scipy", "gymnasium", "numba", "torch", "stable-baselines3")
 _CHECKPOINTS = 12
 _CHECKPOINTS_OF_CONTEXT = 5  # each grades many drivers
 # SB3 seeds global generators, so two runs must not share a process at once.
@@ -48,6 +52,10 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def digest(content: object) -> str:
     return hashlib.sha256(to_json(content).encode()).hexdigest()[:16]
+
+
+def case_key(definition: Json) -> str:
+    return digest(definition | {"name": None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +68,7 @@ class Case:
 
     @cached_property
     def key(self) -> str:
-        return digest(self.scenario.to_dict() | {"name": None})
+        return case_key(self.scenario.to_dict())
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +81,16 @@ class Job:
     plain: bool
     settings: Settings
     seed: int
-    source: own_agent.Source | None = None  # of a user's own agent
     track: str = "aided"
+    code: OwnCode | None = None  # of a user's own agent
+    chosen: frozenset[str] = frozenset()  # the settings that the user gave
     budgets: tuple[int, ...] = ()  # in the suite, the steps of each training; the last is the run's
 
     @cached_property
     def key(self) -> str:
-        """Changes with anything that could change the result. It names the run's files."""
-        settings, code = sorted(self.settings.items()), self.source.text if self.source else ""
-        parts = [self.case.key, self.agent, self.plain, settings, self.seed, code]
+        """Changes with anything that could change the result, but for a user's own code."""
+        settings = sorted(self.settings.items())
+        parts = [self.case.key, self.agent, self.plain, settings, self.seed, ""]  # as in stored ids
         implied = self.track == training.track_of(None, self.plain)  # stored ids name no track
         return digest([*parts, *([] if implied else [self.track]), *self.budgets])
 
@@ -113,37 +122,29 @@ def failure(job: Job, error: str) -> Failure:
     return Failure(**vars(job.identity()), error=error)
 
 
-def versions() -> dict[str, str]:
+def run_id(job: Job, code: RunCode | None) -> str:
+    """It names the run's files. A run whose code is not known gets an id that nothing asks for."""
+    if job.code is None:
+        return job.key
+    return digest([job.key, code or uuid.uuid4().hex])
+
+
+def versions(names: Iterable[str] = _LIBRARIES) -> dict[str, str]:
     found = {"python": platform.python_version(), "bm-env": bm_env.__version__}
-    for name in ("numpy", "scipy", "gymnasium", "numba", "torch", "stable-baselines3"):
+    for name in names:
         with contextlib.suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
+            found[name] = found.get(name) or metadata.version(name)
     return found
 
 
 def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outcome:
     """Run a job on one core. `progress` gets the share of its steps that is done."""
-    # What an agent prints must not end up in --json output.
-    with _ONE_AT_A_TIME, threadpool_limits(1), contextlib.redirect_stdout(sys.stderr):
-        try:
-            with job.case.scenario.compiled() as scenario, contextlib.ExitStack() as own:
-                if job.source is not None:
-                    own_agent.use_source(job.agent, job.source)
-                    own.enter_context(own_agent.watching_imports(job.source))
-                return _run(job, scenario, progress)
-        except bm_env.InputError as error:
-            return failure(job, str(error))
-        except (Exception, SystemExit) as error:  # one failed run must not stop the rest
-            return failure(job, f"{type(error).__name__}: {error}{_place_in(job.source, error)}")
-
-
-def _place_in(source: own_agent.Source | None, error: BaseException) -> str:
-    """The last line of a user's own agent on the way to an error."""
-    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        module, name = frame.f_globals.get("__name__"), Path(frame.f_code.co_filename).name
-        if source and module in source.files:
-            return f" ({name}, line {line})"
-    return ""
+    try:
+        return _run(job, progress or ignore)
+    except (bm_env.InputError, RunFailed) as error:
+        return failure(job, str(error))
+    except (Exception, SystemExit) as error:  # one failed run must not stop the rest
+        return failure(job, f"{type(error).__name__}: {error}")
 
 
 class _Progress:
@@ -171,35 +172,70 @@ class _Progress:
         self.seconds += time.perf_counter() - began
 
 
-def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | None) -> Outcome:
-    def train(steps: int, watchers: Watchers) -> Trained:
+@dataclass(frozen=True)
+class _Training:
+    """What is kept of one, since a user's policy may not survive the end of its process."""
+
+    grade: solvers.Grade
+    steps: int
+    seconds: float
+    curve: list[Checkpoint]
+    cost: float
+    warnings: list[str]
+    policy: tuple[str, bytes] | None
+
+
+def _train(
+    job: Job, steps: int, progress: Callable[[float], object], agent: str | Learner
+) -> _Training:
+    # What an agent prints must not end up in --json output.
+    quiet, last = contextlib.redirect_stdout(sys.stderr), steps == job.settings["steps"]
+    with _ONE_AT_A_TIME, threadpool_limits(1), quiet, job.case.scenario.compiled() as scenario:
+        checkpoints = _CHECKPOINTS if scenario.context is None else _CHECKPOINTS_OF_CONTEXT
+        due = [] if job.budgets else list(np.geomspace(steps / 100, steps, checkpoints)[:-1])
+        seen, began = _Progress(scenario, steps, due, progress), time.perf_counter()
+        # Aided episodes have a new driver every few steps. To solve each would dwarf the training.
+        metered = scenario.context is None or job.track == "bare"
+        watchers = Watchers(seen.policy, seen.moves if metered else ignore) if last else Watchers()
         settings = job.settings | {"steps": steps}
-        return training.train_with(
-            settings, job.agent, scenario, job.seed, job.plain, job.track, watchers
-        )
+        with collected_warnings() as of_training:
+            trained = training.train_with(
+                settings, agent, scenario, job.seed, job.plain, job.track, watchers
+            )
+        seconds = time.perf_counter() - began - seen.seconds
+        with collected_warnings() as of_grade:  # apart, as the agent may have silenced warnings
+            layout = "one-hot" if job.track == "bare" else None
+            grade = solvers.grade(scenario, trained.policy, observation=layout)
+        file = training.policy_file(trained.policy) if last else None
+    warnings = [*of_training, *of_grade]
+    return _Training(grade, trained.steps, seconds, seen.curve, seen.cost, warnings, file)
 
-    def graded(trained: Trained) -> solvers.Grade:
-        layout = "one-hot" if job.track == "bare" else None
-        return solvers.grade(scenario, trained.policy, observation=layout)
 
+def _run(job: Job, progress: Callable[[float], object]) -> Success:
     # An agent may plan for its budget, and one of the user's own shows nothing before its end.
     # So each of the suite's smaller budgets gets a training of its own, and the curve is theirs.
-    grades = {}
-    for steps in job.budgets[:-1]:
-        grades[steps] = graded(train(steps, Watchers()))
-        if job.source is not None:
-            own_agent.use_source(job.agent, job.source)
-    curve = [Checkpoint(steps, grade.regret) for steps, grade in grades.items()]
+    budgets = job.budgets or (job.settings["steps"],)
+    if job.code is None:
+        return _success(job, [_train(job, steps, progress, job.agent) for steps in budgets])
+    # Each has a fresh process, so that nothing of one training reaches the next.
+    bare_job = replace(job, code=None)
+    done = [job.code.run(partial(_train, bare_job, steps, ignore), job.seed) for steps in budgets]
+    success = _success(job, [each.result for each in done])
+    files = dict(sorted(pair for each in done for pair in (each.files or {}).items()))
+    # A file that was edited between two trainings has no one hash.
+    known = all(each.files is not None and each.files.items() <= files.items() for each in done)
+    code = RunCode(files, job.code.fingerprint) if known else None
+    used = versions([*_LIBRARIES, *done[-1].libraries])
+    run = replace(success.run, id=run_id(job, code), code=code, versions=used)
+    return Success(run, success.policy)
 
-    total = job.settings["steps"]
-    checkpoints = _CHECKPOINTS if scenario.context is None else _CHECKPOINTS_OF_CONTEXT
-    due = [] if job.budgets else list(np.geomspace(total / 100, total, checkpoints)[:-1])
-    seen, began = _Progress(scenario, total, due, progress or ignore), time.perf_counter()
-    # Aided episodes have a new driver every few steps, and to solve each would dwarf the training.
-    metered = scenario.context is None or job.track == "bare"
-    trained = train(total, Watchers(seen.policy, seen.moves if metered else ignore))
-    seconds = time.perf_counter() - began - seen.seconds
-    grades[total] = grade = graded(trained)
+
+def _success(job: Job, trainings: list[_Training]) -> Success:
+    last, grade = trainings[-1], trainings[-1].grade
+    by_budget = dict(zip(job.budgets, trainings, strict=False))
+    curve = [Checkpoint(steps, each.grade.regret) for steps, each in by_budget.items()][:-1]
+    with threadpool_limits(1), job.case.scenario.compiled() as scenario:
+        chain = indicators.induced(_middle_driver(scenario), grade.behaviour, job.seed)
     run = Run(
         **vars(job.identity()),
         track=job.track,
@@ -207,18 +243,19 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
         regret=grade.regret,
         gain_captured=grade.gain_captured,
         gain_beyond_rule=grade.gain_beyond_rule,
-        cost_of_learning=seen.cost,
-        gain_at={str(steps): grades[steps].gain_captured for steps in job.budgets} or None,
+        cost_of_learning=last.cost,
+        gain_at={str(steps): each.grade.gain_captured for steps, each in by_budget.items()} or None,
         integration_error=grade.integration_error,
         barrier_error=indicators.barrier_error(grade),
         deterministic=grade.deterministic,
         checked=True,
-        steps=trained.steps,
-        seconds=seconds,
-        curve=[*curve, *seen.curve, Checkpoint(trained.steps, grade.regret)],
-        chain=indicators.induced(_middle_driver(scenario), grade.behaviour, job.seed),
+        steps=last.steps,
+        seconds=last.seconds,
+        curve=[*curve, *last.curve, Checkpoint(last.steps, grade.regret)],
+        chain=chain,
         reporting=_reporting(grade).round(3),
         versions=versions(),
+        warnings=list(dict.fromkeys(text for each in trainings for text in each.warnings)) or None,
     )
     if grade.drivers is not None:
         run = replace(
@@ -227,7 +264,7 @@ def _run(job: Job, scenario: Scenario, progress: Callable[[float], object] | Non
             gain_beyond_blind=_or_nan(grade.gain_beyond_blind),
             drivers=RunDrivers(grade.drivers.regret, grade.drivers.barriers),
         )
-    return Success(as_stored(run), training.policy_file(trained.policy))
+    return Success(as_stored(run), last.policy)
 
 
 def _or_nan(score: float | None) -> float:

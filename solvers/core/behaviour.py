@@ -47,6 +47,7 @@ class Behaviour:
     claimed: Floats  # E[L; reported]
     retained: Floats  # E[min(L, deductible); reported]
     cells: tuple[Cells, ...] | None = None  # where the policy is no threshold
+    saw_driver: bool = False  # whether the policy was shown a frequency or a loss factor
 
     @property
     def no_report(self) -> Floats:

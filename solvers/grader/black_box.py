@@ -10,16 +10,18 @@ Rollouts assume only the first. No other module calls a user's policy.
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints, Observations, unmasked
 from bm_env.errors import InputError, choice, shown, warn
+from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import LAYOUTS, Observer
-from bm_env.policy.training_record import TrainedOn, normaliser_of
+from bm_env.policy.training_record import TrainedOn, may_be_outdated, normaliser_of
 from bm_env.policy.types import PolicyFunction, Predictor
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.context import Range
 from solvers.grader import sb3_models
 
 Shape = tuple[int, ...]
@@ -35,6 +37,18 @@ _TRIAL_ROWS = 2048
 
 class NeedsRollouts(InputError):
     """The exact grade cannot serve this policy, and rollouts may."""
+
+
+class Stated(NamedTuple):
+    """The records of the scenario that the user gave as `trained_on`, and of the graded context."""
+
+    trained_on: TrainedOn | None
+    context: TrainedOn | None
+
+    @classmethod
+    def of(cls, scenario: Scenario, trained_on: ScenarioLike | None) -> "Stated":
+        given = None if trained_on is None else TrainedOn.of(Observer(trained_on))
+        return cls(given, TrainedOn.of(Observer(scenario)) if scenario.context else None)
 
 
 def is_black_box(policy: object) -> TypeGuard[Predictor | PolicyFunction]:
@@ -202,15 +216,14 @@ def observer_for(
     observation: str | None,
     hide_history: bool = False,
     shape_seen: Callable[[Observer], Shape | None] = lambda observer: (observer.size,),
-    stated: TrainedOn | None = None,
+    stated: Stated | None = None,
 ) -> Observer:
     """The observer of the layout that is named, or recorded, or that fits the policy.
 
-    `shape_seen` gives the shape in which an observer's observations reach the policy. A driver
-    is shown as the policy's record says, or else as in the `stated` one or the scenario's context.
+    `shape_seen` gives the shape in which an observer's observations reach the policy.
     """
-    record = TrainedOn.kept_by(policy)
-    known = record or TrainedOn.shown_by_environment(policy)
+    known = TrainedOn.of_model(policy)
+    record = known if TrainedOn.kept_by(policy) else None
     if known and known.hide_history != hide_history and scenario.driver.prior_strength:
         raise NeedsRollouts(
             f"The policy was trained with hide_history={known.hide_history}. "
@@ -220,8 +233,7 @@ def observer_for(
         layouts = [choice("observation", observation, LAYOUTS)]
     else:
         layouts = [record.observation] if record else list(LAYOUTS)
-    spread = known or stated
-    ranges = spread.ranges_on(scenario) if spread else None
+    ranges = _ranges(scenario, policy, known, stated or Stated(None, None))
     observers = [Observer(scenario, layout, hide_history, ranges=ranges) for layout in layouts]
     shape = getattr(getattr(policy, "observation_space", None), "shape", None)
     if shape is None:
@@ -244,6 +256,25 @@ def observer_for(
     if known:
         _compare(known, chosen)
     return chosen
+
+
+def _ranges(
+    scenario: Scenario, policy: object, known: TrainedOn | None, stated: Stated
+) -> dict[str, Range] | None:
+    """How the driver is shown: as the user says, or the policy's record, or else the context."""
+    record = stated.trained_on or known or stated.context
+    if record is None:
+        return None
+    ranges = record.ranges_on(scenario)
+    is_context = stated.context and stated.context.shows_drivers_as(record)
+    if ranges and record is known and not is_context and may_be_outdated(policy):
+        spans = ", ".join(f"{name} {x.low:g} to {x.high:g}" for name, x in record.ranges.items())
+        warn(
+            f"The model is shown the driver by the ranges that it was first trained on ({spans}). "
+            "If it was trained further on other ranges, this grade is wrong. Give trained_on, the "
+            "scenario that it was last trained on."
+        )
+    return ranges
 
 
 def _likelier(observers: list[Observer], policy: object, known: TrainedOn | None) -> Observer:
@@ -291,8 +322,11 @@ def check_view(policy: object, observer: Observer) -> None:
             "The model's environment has an action wrapper, which was not applied. If it changes "
             f"actions this grade is wrong: use {_BY_ROLLOUTS} with wrap=."
         )
-    low, high = getattr(space, "low", ours.low), getattr(space, "high", ours.high)
-    if not (np.array_equal(low, ours.low) and np.array_equal(high, ours.high)):
+    fixed = observer.size - len(observer.ranges)  # the driver's entries come last, and may exceed
+    if any(
+        not np.array_equal(getattr(space, end, bounds)[:fixed], bounds[:fixed])
+        for end, bounds in (("low", ours.low), ("high", ours.high))
+    ):
         warn(f"The bounds of the policy's observation_space are not this scenario's. {mend}")
         return
     if sb3_models.is_under_wrapper(policy, "observation"):

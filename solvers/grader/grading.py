@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.policy.observation import Observer
-from bm_env.policy.training_record import TrainedOn
 from bm_env.scenario.scenario import Scenario
 from solvers.grader import many_drivers, one_driver
+from solvers.grader.black_box import Stated
 from solvers.grader.grades import Grade
 from solvers.grader.policies import Gradable, examine
 
@@ -29,23 +28,15 @@ def grade(
         observation: The layout that the policy expects. By default the one that it recorded, or
             that fits its `observation_space`, or else "one-hot".
         deterministic: False grades a Stable-Baselines3 model as it samples.
-        trained_on: For a policy that keeps no record of its own, such as a function, the scenario
-            whose context spread the driver's entries in its observations. By default this one.
+        trained_on: The scenario whose context spread the driver's entries in the policy's
+            observations. By default a model's own record says, and for a function it is this one.
         progress: Gets each new share of a context's drivers.
     """
     scenario = load_scenario(scenario)
-    stated = stated_record(scenario, trained_on)
+    stated = Stated.of(scenario, trained_on)
     if scenario.context is not None:
-        assert stated is not None
         return many_drivers.grade(scenario, policy, observation, deterministic, stated, progress)
     return one_driver.grade(scenario, examine(scenario, policy, observation, deterministic, stated))
-
-
-def stated_record(scenario: Scenario, trained_on: ScenarioLike | None) -> TrainedOn | None:
-    """How the driver is shown to a policy that keeps no record of its own."""
-    if trained_on is None and scenario.context is None:
-        return None
-    return TrainedOn.of(Observer(scenario if trained_on is None else trained_on))
 
 
 def rule_regret(scenario: Scenario) -> float:

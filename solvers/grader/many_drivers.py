@@ -15,11 +15,11 @@ import numpy as np
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
 from bm_env.policy.barriers import BarrierPolicy
-from bm_env.policy.training_record import TrainedOn
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.context import Grid, grid_of
 from solvers.grader import one_driver
+from solvers.grader.black_box import Stated
 from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.policies import Examined, Gradable, examine
 from solvers.optimum.rule import rule
@@ -71,7 +71,7 @@ def grade(
     policy: Gradable,
     observation: str | None,
     deterministic: bool,
-    stated: TrainedOn,
+    stated: Stated,
     progress: Callable[[float], object] | None,
 ) -> Grade:
     if isinstance(policy, Behaviour):

@@ -8,14 +8,15 @@ from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, shown
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
-from bm_env.policy.training_record import TrainedOn
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.kinds import ResolvedKind
 from solvers.core.behaviour import Behaviour, of_barriers, of_cells
 from solvers.grader.black_box import (
     ADAPTER,
     BlackBox,
     Memoryless,
+    Stated,
     as_numbers,
     check_view,
     is_black_box,
@@ -47,17 +48,18 @@ def examine(
     policy: Gradable,
     observation: str | None,
     deterministic: bool,
-    stated: TrainedOn | None = None,
+    stated: Stated | None = None,
     share: float = 1,
 ) -> Examined:
     """`stated` is as in `observer_for`. `share` is this driver's part of the probes."""
     model = scenario.model
     if isinstance(policy, Behaviour):
-        return Examined(policy)
+        return Examined(policy if policy.model is model else _integrated_anew(policy, model))
     if isinstance(policy, str):
         policy = _named(scenario, choice("policy", policy, NAMED))
     if isinstance(policy, BarrierPolicy):
-        return Examined(of_barriers(model, _carried_over(policy, model)))
+        barriers = _carried_over(policy.scenario.model, policy.state_barriers, model)
+        return Examined(of_barriers(model, barriers))
     if not is_black_box(policy):
         return Examined(of_barriers(model, _by_class(policy, model)))
     box, observer = (
@@ -70,7 +72,7 @@ def examine(
     ask.confirm()
     barriers = np.column_stack([each.barriers for each in probed])
     behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
-    return Examined(behaviour, probed, box.deterministic)
+    return Examined(replace(behaviour, saw_driver=bool(observer.ranges)), probed, box.deterministic)
 
 
 def _named(scenario: Scenario, name: str) -> Policy:
@@ -95,17 +97,48 @@ def extremes(behaviour: Behaviour, probed: list[Probed], best: Floats) -> list[B
     return results
 
 
-def _carried_over(policy: BarrierPolicy, model: Model) -> Floats:
+def _integrated_anew(behaviour: Behaviour, model: Model) -> Behaviour:
+    """A behaviour holds integrals over its own scenario's accidents. Its decisions carry over."""
+    theirs = behaviour.model
+    fits = np.array_equal(theirs.compulsory, model.compulsory) or not theirs.compulsory.any()
+    if fits and behaviour.cells is None:
+        return of_barriers(model, _carried_over(theirs, behaviour.barriers, model))
+    # A model or function was asked only about these losses, and saw them relative to these amounts.
+    fits = _same_states(theirs, model) and all(
+        np.array_equal(getattr(theirs, name), getattr(model, name))
+        for name in ("premium", "deductible", "compulsory", "reported")
+    )
+    if fits and behaviour.cells and all(map(_same_losses, theirs.kinds, model.kinds)):
+        same_driver = theirs.scenario.accidents.rate == model.scenario.accidents.rate
+        if same_driver or not behaviour.saw_driver:
+            carried = of_cells(model, behaviour.cells, behaviour.barriers)
+            return replace(carried, saw_driver=behaviour.saw_driver)
+    raise InputError(
+        f"This behaviour is from a grade on another scenario ({theirs.scenario.name}), and does "
+        "not say what the policy does here. Give the policy itself."
+    )
+
+
+def _same_losses(one: ResolvedKind, other: ResolvedKind) -> bool:
+    tails = np.geomspace(1e-9, 1, 200, endpoint=False)
+    return np.array_equal(one.law.exceeded(tails), other.law.exceeded(tails)) and (
+        one.law.expectation() == other.law.expectation()
+    )
+
+
+def _same_states(theirs: Model, model: Model) -> bool:
+    return theirs is model or all(
+        np.array_equal(getattr(theirs, name), getattr(model, name))
+        for name in ("class_index", "claims", "period", "year", "accidents")
+    )
+
+
+def _carried_over(theirs: Model, barriers: Floats, model: Model) -> Floats:
     """Barriers made for another scenario serve if its states are the same, or just the classes."""
-    theirs, barriers = policy.scenario.model, policy.state_barriers
     classes = model.scenario.scale.classes
-    if theirs.scenario.scale.classes == classes and len(theirs.kinds) in (1, len(model.kinds)):
-        same = theirs is model or all(
-            np.array_equal(getattr(theirs, name), getattr(model, name))
-            for name in ("class_index", "claims", "period", "year", "accidents")
-        )
-        if same or len(barriers) == len(classes):
-            return _valid(np.broadcast_to(barriers, (len(barriers), len(model.kinds))))
+    fits = theirs.scenario.scale.classes == classes and len(theirs.kinds) in (1, len(model.kinds))
+    if fits and (len(barriers) == len(classes) or _same_states(theirs, model)):
+        return _valid(np.broadcast_to(barriers, (len(barriers), len(model.kinds))))
     raise InputError(
         "These barriers were made for other classes, kinds, periods or years. "
         "Give the scenario they were made for, or pass their .barriers to use all year."

@@ -23,12 +23,11 @@ from bm_env.errors import InputError, shown, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
-from bm_env.policy.training_record import TrainedOn
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from solvers.grader import many_drivers, sb3_models
-from solvers.grader.black_box import BlackBox, Shape, check_view, is_black_box, observer_for
-from solvers.grader.grading import grade, rule_regret, stated_record
+from solvers.grader.black_box import BlackBox, Shape, Stated, check_view, is_black_box, observer_for
+from solvers.grader.grading import grade, rule_regret
 from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
 from solvers.optimum.drivers import Optima
@@ -96,7 +95,7 @@ def grade_by_rollouts(
     rng = np.random.default_rng(whole("seed", seed, 0))
     stated = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
-        agent, stated = policy, stated_record(scenario, trained_on)
+        agent, stated = policy, Stated.of(scenario, trained_on)
     elif scenario.context and isinstance(policy, str) and policy == "optimal":
         agent, observation = _optimal_for_each(scenario), "compact"
     else:
@@ -220,7 +219,7 @@ def _view(
     observation: str | None,
     hide_history: bool | None,
     wrap: Wrap | None,
-    stated: TrainedOn | None,
+    stated: Stated | None,
 ) -> Observer:
     """The observer whose observations the agent takes, tried on one batch."""
     count, errors = 3, []

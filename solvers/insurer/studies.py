@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bm_env import limits
 from bm_env.arrays import Floats
-from bm_env.errors import InputError, located, number, shown, suggest, whole
+from bm_env.errors import InputError, located, number, shown, suggest, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.losses.named import NAMED
 from bm_env.scenario.scenario import Scenario
@@ -99,7 +101,29 @@ def study(
             rows.append(_row(name, point, scenario, working))
         if progress:
             progress(1 / len(cases))
+    for name, key in itertools.product(names, axes):
+        _warn_if_idle(key, [row for row in rows if row.scenario == name])
     return rows
+
+
+def _warn_if_idle(key: str, rows: Sequence[StudyRow]) -> None:
+    """Equal rows under different labels would look like a finding."""
+    firsts: dict[str, StudyRow] = {}  # by the setting of the other keys
+    compared = False
+    for row in rows:
+        first = firsts.setdefault(repr(row.parameters | {key: None}), row)
+        if repr(first.parameters[key]) != repr(row.parameters[key]):
+            if not np.allclose(_figures(first), _figures(row), 1e-10, 0, equal_nan=True):
+                return
+            compared = True
+    if compared:
+        warn(f"{rows[0].scenario}: varying {key} changes no figure of this study. Leave it out.")
+
+
+def _figures(row: StudyRow) -> Floats:
+    barriers = row.barriers @ np.sqrt(np.arange(1, len(row.barriers) + 1))  # as one number
+    premiums = row.mean_premium, row.mean_premium_without_hunger
+    return np.array([barriers, *premiums, row.gain, *dataclasses.astuple(row.books)], dtype=float)
 
 
 def _values(key: str, values: Iterable[Any]) -> list[Any]:
@@ -113,9 +137,12 @@ def _values(key: str, values: Iterable[Any]) -> list[Any]:
 
 
 def _varied(scenario: Scenario, point: Mapping[str, Any]) -> Scenario:
-    scenario = scenario.replace(
-        **{key: value for key, value in point.items() if key in REPLACEABLE}
-    )
+    """The severity's parameters are set first, and its size after them."""
+    if "mean_loss" in point and point.get("loss_factor") is not None:
+        raise InputError("mean_loss and loss_factor both set the size of losses. Vary one.")
+    changes = {key: value for key, value in point.items() if key in REPLACEABLE}
+    factor = changes.pop("loss_factor", None)
+    scenario = scenario.replace(**changes)
     law = {
         key.removeprefix("severity."): x for key, x in point.items() if key.startswith("severity.")
     }
@@ -128,6 +155,8 @@ def _varied(scenario: Scenario, point: Mapping[str, Any]) -> Scenario:
                 others = ", ".join(f"severity.{field}" for field in fields)
                 raise InputError(f"These losses have no {key}. Vary one of: mean_loss, {others}.")
         scenario = scenario.replace(losses=dataclasses.replace(scenario.losses, **law))
+    if factor is not None:
+        scenario = scenario.replace(loss_factor=factor)
     if "mean_loss" in point:
         scenario = _with_mean_loss(scenario, number("mean_loss", point["mean_loss"], above=True))
     return scenario

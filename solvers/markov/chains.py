@@ -217,7 +217,8 @@ class Chain:
             return self._elasticity(
                 list(nearby_laws(self._model, self._frequencies, discount)), mean
             )
-        nearby = [self.scenario.replace(frequency=each) for each in self._frequencies]
+        driver = self.scenario.without_portfolio()
+        nearby = [driver.replace(frequency=each) for each in self._frequencies]
         return self._elasticity([law_of(behaviour_of(each, "optimal")) for each in nearby], mean)
 
     @cached_property

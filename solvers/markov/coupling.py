@@ -8,6 +8,7 @@ the random number. With `shared`, all states use one number a year; otherwise ea
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
 from bm_env.arrays import Floats, Ints
 from bm_env.compiling import compiled
@@ -19,7 +20,7 @@ _FEW = 16  # states between two bounding chains, from which on all of them are f
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-@compiled
+@register_jitable
 def _hash(stream: np.uint64, index: int) -> np.uint64:
     bits = stream + np.uint64(index + 1) * _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -27,12 +28,12 @@ def _hash(stream: np.uint64, index: int) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@compiled
+@register_jitable
 def _uniform(bits: np.uint64) -> float:
     return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
-@compiled
+@register_jitable
 def _move(chain: Chain, state: int, number: float) -> int:
     starts, targets, bounds = chain
     at = starts[state]
@@ -41,7 +42,7 @@ def _move(chain: Chain, state: int, number: float) -> int:
     return targets[at]
 
 
-@compiled
+@register_jitable
 def _follow(
     chain: Chain, shared: bool, stream: np.uint64, years: int, paths: Ints, seen: Ints
 ) -> int:

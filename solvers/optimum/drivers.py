@@ -91,7 +91,7 @@ def solve_drivers(
     `frequency`, `interest` and `risk_aversion` are numbers or equally long lists. Risk-neutral
     drivers in whole periods are solved together; others one by one.
     """
-    scenario = load_one_driver(scenario)
+    scenario = load_one_driver(scenario).without_portfolio()
     given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}
     given = {key: value for key, value in given.items() if value is not None}
     try:

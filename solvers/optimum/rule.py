@@ -16,7 +16,7 @@ from solvers.optimum.solution import operator
 
 
 def rule(scenario: Scenario) -> BarrierPolicy:
-    calm = scenario.replace(frequency=0, prior_strength=None)
+    calm = scenario.without_portfolio().replace(frequency=0, prior_strength=None)
     barriers = operator(calm.model).optimise().sweep.barriers
     if scenario.driver.prior_strength is None:
         return BarrierPolicy(scenario, barriers)

@@ -240,3 +240,24 @@ def test_lspi_knows_nothing_before_it_has_seen_it():
 def test_lspi_gives_barriers_on_any_scale(scenario):
     policy = train("lspi", scenario, track="bare", steps=60).policy
     assert isinstance(policy, bm_env.BarrierPolicy) and np.isfinite(policy.state_barriers).all()
+
+
+def test_resets_count_against_the_budget_beyond_each_environments_first():
+    make_env = EnvMaker(SPAIN, Budget(6), 0)
+    single, vector = make_env(), make_env(4)
+    for env in (single, vector, vector, single):
+        env.reset()
+    vector.reset(options={"reset_mask": np.array([False, True, False, False])})
+    with pytest.raises(InputError, match="more episodes than its budget of 6"):
+        single.reset()
+    with pytest.raises(InputError, match="more episodes"):
+        for _ in range(100):
+            make_env(1000).reset()
+
+
+def test_a_contract_of_one_year_can_use_its_whole_budget():
+    env = EnvMaker(SPAIN.replace(horizon=1), Budget(20), 0)()
+    env.reset()
+    for _ in range(20):
+        assert env.step(1)[2]
+        env.reset()

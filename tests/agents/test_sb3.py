@@ -181,3 +181,27 @@ def test_the_adapter_takes_the_keys_of_replace_and_passes_on_regrets():
     assert any(regrets) and regrets == [single.step(1)[4]["regret"] for _ in range(20)]
     with pytest.raises(InputError, match="BonusMalusVecEnv"):
         solvers.RegretMeter(envs)
+
+
+def test_nested_info_reaches_only_the_copies_that_have_it():
+    inner = gymnasium.make_vec("BonusMalusSpain-v0", 3, max_episode_steps=2)
+    envs = BonusMalusVecEnv(gymnasium.wrappers.vector.RecordEpisodeStatistics(inner))
+    envs.reset()
+    paid = envs.step(np.ones(3, int))[1]
+    envs.env_method("reset", indices=[1])
+    _, rewards, _, infos = envs.step(np.ones(3, int))
+    assert ["episode" in info for info in infos] == [True, False, True]
+    assert infos[2]["episode"]["r"] == pytest.approx(paid[2] + rewards[2])
+
+
+@pytest.mark.parametrize("name", ["scenario", "frequency", "exploring_starts"])
+def test_set_attr_refuses_what_would_have_no_effect(name):
+    with pytest.raises(bm_env.InputError, match="curriculum"):
+        BonusMalusVecEnv("spain", 2).set_attr(name, 1)
+
+
+def test_save_best_keeps_a_file_that_is_in_the_way(tmp_path):
+    (tmp_path / "best.zip").write_text("a week of training")
+    model = PPO("MlpPolicy", BonusMalusVecEnv("spain", 4), n_steps=4, batch_size=16)
+    model.learn(32, RegretCallback("spain", every=16, save_best=tmp_path / "best"))
+    assert [path.read_text() for path in tmp_path.glob("earlier/*/*")] == ["a week of training"]

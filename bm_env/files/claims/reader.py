@@ -72,7 +72,7 @@ def read_losses(
         if header is None:
             raise no_header(sources, wanted, plain_name(column or ""))
         currency_at = next((at for at, x in enumerate(header.names) if x in _CURRENCY_NAMES), None)
-        table = read_columns(header, watch)
+        table = read_columns(header, watch, [] if currency_at is None else [currency_at])
         totals = rows.clear_ends(table.columns[name])
         amounts = table.numbers([name], decimal)[0]
         totals |= rows.find(amounts, table.rows, path)

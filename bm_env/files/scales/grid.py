@@ -43,7 +43,7 @@ def usual_width(source: Source) -> int:
 
 def read_grid(source: Source, path: object) -> Grid:
     numbered = [
-        (index + 1, [cell.strip() if isinstance(cell, str) else cell for cell in row])
+        (index + 1, [_unguarded(cell) if isinstance(cell, str) else cell for cell in row])
         for index, row in source.filled()
         if not all(re.fullmatch(r"[-:= ]*", str(cell)) for cell in row)  # a ruled line
     ]
@@ -75,6 +75,11 @@ def read_grid(source: Source, path: object) -> Grid:
         if _filled(list(cells)):
             columns.append(Column(place, names, list(cells[len(headers) :])))
     return Grid(columns, [number for number, _ in numbered[start:end]], source.delimiter == ",")
+
+
+def _unguarded(cell: str) -> str:
+    """Without the quote that keeps a spreadsheet from running a label such as +1 as a formula."""
+    return re.sub(r"^'(?=\s*[-+=@])", "", cell.strip()).strip()
 
 
 def _filled(row: Row) -> Row:

@@ -1,19 +1,18 @@
 """A file as rows of cells. Text can be split in several ways, and a workbook has several sheets."""
 
 import csv
-import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
 from bm_env import limits
 from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.tables.numbers import Cell, readings
-from bm_env.files.tables.workbook import Workbook, as_cell, is_workbook
+from bm_env.files.tables.parquet import Parquet
+from bm_env.files.tables.workbook import Workbook, is_workbook
 from bm_env.files.text import decode, read_bytes
 
 HEAD = 200  # the header stands within this many rows that are not empty
@@ -26,6 +25,8 @@ class Source:
     rows: Callable[[], Iterator[list[Cell]]]
     delimiter: str = ""  # of text
     sheet: str = ""  # of a workbook
+    # Of a format with named columns, which can skip some: its rows, with only these columns read.
+    only: Callable[[Collection[int]], Iterator[list[Cell]]] | None = None
 
     def filled(self, most: int = limits.ROWS) -> list[tuple[int, list[Cell]]]:
         """The first rows that are not empty, each with its index."""
@@ -48,7 +49,8 @@ def open_sources(
         book = Workbook(data, sheet)
         return [Source(partial(book.rows, name), sheet=name) for name in book.sheets]
     if data.startswith(b"PAR1") and b"\0" in data:
-        return [Source(partial(_parquet_rows, data))]
+        file = Parquet(data)
+        return [Source(file.rows, only=file.rows)]
     text = decode(data, encoding, expected)
     if text.count("\n") > limits.ROWS + HEAD:
         raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
@@ -112,29 +114,3 @@ def _swallows(row: list[str], delimiter: str) -> bool:
             if len(parts) >= len(row) and any(readings(part.strip()) for part in parts):
                 return True
     return False
-
-
-def _parquet_rows(data: bytes) -> Iterator[list[Cell]]:
-    try:
-        from pyarrow import ArrowException, parquet
-    except ImportError:
-        raise InputError(
-            "this is a Parquet file, which needs pyarrow. In the bm-env folder run: pip install "
-            '".[parquet]" (the extra is bm-env[parquet]).'
-        ) from None
-    try:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        yield list(file.schema_arrow.names)
-        for batch in file.iter_batches(10_000):
-            columns = [list(map(_parquet_cell, column.to_pylist())) for column in batch.columns]
-            yield from map(list, zip(*columns, strict=True))
-    except (ArrowException, OSError, ValueError) as error:
-        raise InputError(
-            f"this is no readable Parquet file ({shown(error)}). Save it again."
-        ) from None
-
-
-def _parquet_cell(value: object) -> Cell:
-    if value is None or value != value:
-        return ""
-    return float(value) if isinstance(value, float | Decimal) else as_cell(value)

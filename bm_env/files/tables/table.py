@@ -104,7 +104,7 @@ def _headers(source: Source, pick: Pick) -> list[Header]:
     """Rows that may be the header. A title can look like one, so look on until the data starts."""
     found: list[Header] = []
     numeric = 0
-    for index, row in source.filled(HEAD):
+    for index, row in source.filled(1 if source.only else HEAD):
         names = [plain_name(cell) for cell in row]
         if (picked := pick(names)) is not None:
             found.append(Header(source, index, names, picked))
@@ -116,8 +116,9 @@ def _headers(source: Source, pick: Pick) -> list[Header]:
     return found
 
 
-def read_columns(header: Header, watch: Watch | None = None) -> Table:
-    """The picked columns. `watch` sees each row in full, with its index in the table."""
+def read_columns(header: Header, watch: Watch | None = None, watched: Sequence[int] = ()) -> Table:
+    """The picked columns. `watch` sees each row with its index in the table: in full, or where the
+    format can skip columns, with the picked and the `watched` ones."""
     for at in header.picked.values():
         if header.names[at] and header.names.count(header.names[at]) > 1:
             raise InputError(f"two columns are named {shown(header.names[at])}. Rename one.")
@@ -125,7 +126,9 @@ def read_columns(header: Header, watch: Watch | None = None) -> Table:
     picked = [(table.columns[name], at) for name, at in header.picked.items()]
     named = max(at for at, name in enumerate(header.names) if name) + 1
     delimiter = header.source.delimiter
-    rows = itertools.islice(enumerate(header.source.rows(), 1), header.index + 1, None)
+    only = header.source.only
+    every = only([*header.picked.values(), *watched]) if only else header.source.rows()
+    rows = itertools.islice(enumerate(every, 1), header.index + 1, None)
     for number, row in rows:
         cells = [cell.strip() if type(cell) is str else cell for cell in row]
         if cells.count("") == len(cells):

@@ -82,7 +82,7 @@ def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
 
 @pytest.mark.usefixtures("own")
 def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("experiments.sweep.running.report_files", lambda *_: {})
+    monkeypatch.setattr("experiments.report.runs.report_files", lambda *_: {})
     monkeypatch.setattr("experiments.records.indicators.SAMPLES", 10)
     agents = "--agent", "entrant:drive", "--agent", "lspi", "--track", "bare"
     results = cli("suite", *agents, "--steps", 500, "--seeds", 1, "--workers", 1, "--json", code=1)

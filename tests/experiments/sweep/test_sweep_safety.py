@@ -1,100 +1,35 @@
-"""A sweep runs the code that it names, and loses and confuses nothing."""
+"""Commands lose and confuse nothing."""
 
-import contextlib
 import gc
 import json
-import os
 import pickle
-import re
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
-from helpers import COMMAND, DATA, wait_for
+from helpers import DATA, SCRIPT, wait_for
+from sweep_helpers import agent, cluster, experiment, write
 
+import bm_env
+from agents.lspi import Lspi
 from bm_env.model.states import Model
 from experiments.folder import load_results
 from experiments.records.as_json import from_json
 from experiments.records.results import Results
-from experiments.sweep import run_experiment, workers
+from experiments.sweep import run_experiment
 from experiments.sweep.folder import Folder
 from experiments.sweep.plan import read_experiment
 
-# As the console script runs: without the current folder on the path.
-SCRIPT = [sys.executable, "-P", *COMMAND[1:]]
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 QUICK = "compare", "spain", "--steps", 2000
 
 
-def write(folder, files):
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text)
-
-
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def agent(body):
-    return f"import os\ndef learn(scenario, seed, steps):\n    {body}\n"
-
-
-def experiment(name, seeds=1, scenario="spain"):
-    return f'scenarios = ["{scenario}"]\nagents = ["{name}:learn"]\nseeds = {seeds}'
-
-
-def edit_unnoticeably(path, old, new):
-    """With the size and time that a .pyc remembers."""
-    status = path.stat()
-    path.write_text(path.read_text().replace(old, new))
-    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-
-
-@contextlib.contextmanager
-def cluster(folder, count):
-    distributed = pytest.importorskip("distributed")
-    with (
-        contextlib.chdir(folder),
-        distributed.LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
-        yield client
-
-
-@pytest.mark.parametrize("on_dask", [False, True])
-def test_an_edited_agent_runs_as_edited(on_dask, tmp_path, monkeypatch):
-    name = f"edited_{on_dask}"
-    files = {f"{name}.py": agent(f"import {name}_part\n    return [{name}_part.BASE + 10] * 5")}
-    write(tmp_path, files | {f"{name}_part.py": "BASE = 30\n", "e.toml": experiment(name)})
-    monkeypatch.chdir(tmp_path)
-    with cluster(tmp_path, 1) if on_dask else contextlib.nullcontext() as client:
-
-        def barrier():
-            address = client and client.scheduler.address
-            return run_experiment("e.toml", "out", workers=1, scheduler=address)["runs"][0][
-                "barriers"
-            ][0]
-
-        assert barrier() == 40
-        edit_unnoticeably(tmp_path / f"{name}.py", "10", "20")
-        assert barrier() == 50
-        edit_unnoticeably(tmp_path / f"{name}_part.py", "30", "40")
-        assert barrier() == 60
-
-
-def test_runs_share_no_state_and_an_untracked_module_is_named(cli, tmp_path):
-    body = "SEEN.append(seed)\n    return [__import__('by_' + 'name').BASE + len(SEEN)] * 5"
-    write(tmp_path, {"stateful.py": "SEEN = []\n" + agent(body), "by_name.py": "BASE = 40"})
-    _, err = cli("compare", "spain", "--agent", "stateful:learn", "--seeds", 2, "--out", "out")
-    assert [run["barriers"][0] for run in load_results("out")["runs"]] == [41, 41]
-    assert "by_name.py" in err
 
 
 def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monkeypatch):
@@ -186,45 +121,6 @@ def test_an_agents_label_takes_over_no_column(label, cli, tmp_path):
     assert load_results(tmp_path / "out")["runs"][0]["label"] == label
 
 
-@pytest.mark.parametrize(("package", "count"), [("agents", 1), ("agents", 2), ("lab", 1)])
-def test_an_agent_in_a_package_imports_its_siblings(package, count, tmp_path):
-    body = "from . import part, BASE\n    import loose\n"
-    body += (
-        f"    from {package}.part import ONE\n    return [BASE + part.ONE + ONE + loose.TWO] * 5"
-    )
-    files = {"mine.py": agent(body), "part.py": "ONE = 1", "__init__.py": "BASE = 40"}
-    write(
-        tmp_path,
-        {f"{package}/{name}": text for name, text in files.items()} | {"loose.py": "TWO = 2"},
-    )
-    arguments = (
-        "compare",
-        "spain",
-        "--agent",
-        f"{package}.mine:learn",
-        "--workers",
-        str(count),
-        "--json",
-    )
-    done = subprocess.run([*SCRIPT, *arguments], cwd=tmp_path, capture_output=True, text=True)
-    assert json.loads(done.stdout)["runs"][0]["barriers"][0] == 44, done.stderr
-
-
-@pytest.mark.parametrize(
-    ("file", "text", "words"),
-    [
-        ("broken.py", "def learn(:\n", r"SyntaxError.*broken.py, line 1"),
-        ("raising.py", "1 / 0", "ZeroDivisionError"),
-        ("constant.py", "learn = 3", "Name a function"),
-        ("agents/training.py", agent("pass"), "Rename"),
-    ],
-)
-def test_a_faulty_agent_gets_one_message(file, text, words, cli, tmp_path):
-    write(tmp_path, {file: text})
-    err = cli("compare", "spain", "--agent", file[:-3].replace("/", ".") + ":learn", code=2)[1]
-    assert re.search(words, err) and err.count("\n") == 1
-
-
 def test_planning_keeps_no_models(tmp_path):
     def models():
         return sum(type(each) is Model for each in gc.get_objects())
@@ -248,18 +144,92 @@ def test_files_are_drafted_where_they_belong(cli, monkeypatch):
     assert not list(Path("out").glob(".partial*"))
 
 
-def test_more_workers_than_windows_can_wait_for(monkeypatch):
-    def wait(pipes, timeout):
-        assert len(pipes) <= 63
-        return [pipe for pipe in pipes if pipe == 140]
-
-    monkeypatch.setattr(workers, "wait", wait)
-    assert workers._answered(list(range(150))) == [140]
-
-
-def test_a_released_folder_is_known_as_ours(tmp_path):
-    shutil.copytree(DATA / "format_1" / "results", tmp_path / "r")
+def test_a_released_folder_is_kept_whole_and_then_known_by_its_hashes(tmp_path):
+    shutil.copytree(DATA / "format_1" / "results", folder := tmp_path / "r")
+    with (folder / "report.html").open("a") as stream:
+        stream.write("my remark")
+    before = {path.relative_to(folder): content for path, content in contents(folder).items()}
     report = dict.fromkeys(("report.html", "figures/scores.pdf"), "new")
-    stored = load_results(tmp_path / "r") | {"scenarios": []}
-    assert Folder(tmp_path / "r").write(from_json(Results, stored), report) is None
-    assert load_results(tmp_path / "r") == stored
+    stored = load_results(folder) | {"scenarios": []}
+    for _ in range(2):
+        Folder(folder).write(from_json(Results, stored), report)
+    assert load_results(folder) == stored and not (folder / "earlier/2").exists()
+    assert [path.name for path in folder.glob("figures/*")] == ["scores.pdf"]
+    for name, content in before.items():
+        place = folder if name.parts[0] in ("runs", "policies") else folder / "earlier/1"
+        assert (place / name).read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("command", "names"),
+    [
+        (QUICK, ["results.json", "results.csv", "report.html", "figures/scores.pdf"]),
+        (("solve", "spain"), ["barriers.csv", "assumed.csv", "solve.html", "barriers.png"]),
+        (("design", "spain", "--gamma-shape", 2, "--policy", "always"), ["designed.toml"]),
+        (("reproduce", "reporting"), ["report.html"]),
+    ],
+)
+def test_an_edit_to_any_output_is_found_afterwards(command, names, cli, tmp_path):
+    cli(*command, "--out", "out")
+    edited = {name: (tmp_path / "out" / name).read_bytes() + b" \n" for name in names}
+    for name, content in edited.items():
+        (tmp_path / "out" / name).write_bytes(content)
+    assert "kept in" in cli(*command, "--out", "out")[1]
+    assert "kept in" not in cli(*command, "--out", "out")[1]
+    kept = contents(tmp_path / "out/earlier")
+    assert kept == {tmp_path / "out/earlier/1" / name: each for name, each in edited.items()}
+
+
+def test_an_edited_workbook_and_an_edited_policy_are_found_afterwards(cli, tmp_path):
+    cli("solve", "spain", "--out", "a.xlsx")
+    cli("solve", "brazil", "--out", "b.xlsx")
+    book = openpyxl.load_workbook("a.xlsx")
+    book["barriers"]["H2"] = "mine"
+    book.save("a.xlsx")
+    cli("chain", "spain", "--out", "a.xlsx")
+    assert openpyxl.load_workbook("earlier/1/a.xlsx")["barriers"]["H2"].value == "mine"
+    assert Path("b.xlsx").exists()
+
+    (run,) = cli(*QUICK, "--out", "out", "--json")["runs"]
+    Path("out", run["policy"]).write_text("tuned by me")
+    Path("out/runs", run["id"] + ".json").write_text("{ a note")
+    cli(*QUICK, "--out", "out")
+    assert {b"tuned by me", b"{ a note"} <= set(contents(tmp_path / "out/earlier").values())
+
+
+def test_a_rerun_removes_only_what_that_command_wrote(cli, tmp_path):
+    cli("sample", "spain", "-n", 5, "--out", "out")
+    cli("solve", "spain", "--periods", 2, "--interest", 2, "--out", "out")
+    before = {path.name for path in tmp_path.glob("out/*")}
+    Path("out/warnings.csv").write_text("mine")
+    assert "Removed" in cli("solve", "spain", "--out", "out")[1]
+    gone = before - {path.name for path in tmp_path.glob("out/*")}
+    assert "warnings.csv" in gone and "samples.csv" in before - gone
+    assert Path("out/earlier/1/warnings.csv").read_text() == "mine"
+
+
+def test_a_ledger_cannot_point_outside_its_folder(cli, tmp_path):
+    ledger = {"files": {"../mine.txt": "0"}, "writers": {"../mine.txt": "sample"}}
+    write(tmp_path, {"mine.txt": "mine", "out/.bm-env.json": json.dumps(ledger)})
+    cli("sample", "spain", "-n", 5, "--out", "out")
+    assert Path("mine.txt").read_text() == "mine"
+
+
+def test_a_run_that_is_not_reused_says_why(cli, tmp_path, monkeypatch):
+    cli(*QUICK, "--out", "out")
+    assert "setting bins was 128, and is now 9" in cli(*QUICK, "--set", "bins=9", "--out", "out")[1]
+    assert "scenario or its data" in cli(*QUICK, "--frequency", 0.3, "--out", "out")[1]
+    defaults = Lspi.defaults
+    monkeypatch.setattr(Lspi, "defaults", lambda *given: defaults(*given) | {"copies": 7})
+    release = bm_env.__version__
+    monkeypatch.setattr(bm_env, "__version__", "9.0.0")
+    assert f"in bm-env {release}, and by default is now 7" in cli(*QUICK, "--out", "out")[1]
+
+
+def test_a_warning_stays_with_its_run(cli, tmp_path):
+    command = "compare", "belgium", "--track", "bare", "--steps", 1, "--out", "out"
+    cli(*command)
+    again = cli(*command)[1]
+    assert "Resuming" in again and "Warning: belgium, lspi bare, seed 0" in again
+    for name in ("report.html", "results.json", "results.csv"):
+        assert "more steps" in Path("out", name).read_text()

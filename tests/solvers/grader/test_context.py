@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from helpers import NEEDS_SB3, ROOT, SPAIN, assert_within_error, rollouts, scenarios
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from scipy import integrate, optimize, stats
 
 import bm_env
 import solvers
-from agents.training import load_policy, train
+from agents.training import load_policy, policy_file, train
 from bm_env import InputError, InputWarning, Kind, Observer, load_scenario
 
 RANGES = {"frequency": [0.1, 1.0], "loss_factor": [0.25, 4]}
@@ -269,3 +270,48 @@ def test_other_commands_say_which_driver_to_give(cli, command):
 def test_refusals(changes, message):
     with pytest.raises(InputError, match=message):
         DRIVERS.replace(**changes)
+
+
+@pytest.mark.parametrize("changes", [{"context": {"frequency": [1, 3]}}, {"frequency": 0.02}])
+def test_an_environment_shows_held_out_drivers_as_they_were_trained(changes):
+    other = DRIVERS.replace(**changes).replace(loss_factor=6)
+    options = {"scenario": other, "trained_on": DRIVERS}
+    envs = gymnasium.make_vec("BonusMalus-v0", 50, **options)
+    observations, info = envs.reset(seed=0)
+    seen = Observer(DRIVERS).decode(observations)
+    assert_allclose(seen.frequency, info.get("frequency", 0.02), rtol=1e-5)
+    assert_allclose(seen.loss_factor, 6, rtol=1e-5)
+    assert observations in envs.observation_space
+    single = gymnasium.make("BonusMalus-v0", **options)
+    restored = gymnasium.make(EnvSpec.from_json(single.spec.to_json()))
+    assert_array_equal(restored.reset(seed=3)[0], single.reset(seed=3)[0])
+    with pytest.warns(InputWarning, match="no effect"):
+        gymnasium.make("BonusMalus-v0", trained_on="spain")
+
+
+@NEEDS_SB3
+@pytest.mark.usefixtures("fewer_probes")
+def test_a_model_is_graded_as_it_was_last_trained(tmp_path):
+    from agents.vec_env import BonusMalusVecEnv
+
+    first, last = (BASE.replace(context={"frequency": [0.3, top]}) for top in (0.4, 3))
+    model = train("dqn", first, steps=20_000).policy
+
+    def regret(policy, **options):
+        return solvers.grade(last, policy, **options).regret
+
+    def as_function(observations):
+        return model.predict(observations, deterministic=True)[0]
+
+    model.set_env(BonusMalusVecEnv(last, model.n_envs, shaped=True))  # and no training yet
+    assert regret(model) == pytest.approx(regret(as_function, trained_on=first))
+    model.learn(512)
+    true = regret(as_function)
+    assert regret(model) == pytest.approx(true) != regret(as_function, trained_on=first)
+    (tmp_path / "ours.zip").write_bytes(policy_file(model)[1])
+    assert regret(load_policy(tmp_path / "ours.zip", last)) == pytest.approx(true)
+    model.save(tmp_path / "theirs.zip")  # which keeps no trace of the second environment
+    loaded = load_policy(tmp_path / "theirs.zip", last)
+    with pytest.warns(InputWarning, match="trained further"):
+        regret(loaded)
+    assert regret(loaded, trained_on=last) == pytest.approx(true)

@@ -1,3 +1,4 @@
+import dataclasses
 from dataclasses import replace
 
 import numpy as np
@@ -148,3 +149,13 @@ def test_the_table_is_read_back_and_memory_shares_a_level(cli, tmp_path):
 def test_refusals(changes, options, message):
     with pytest.raises(InputError, match=message):
         solvers.design(SIX.replace(**changes), **options)
+
+
+@pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.parametrize("labels", [("-1", "0", "+1", "+2", "+3"), ("=a", "@b", "-c", "+d", "e")])
+def test_the_written_scale_reads_back_with_its_labels(labels, cli, tmp_path):
+    scale = dataclasses.replace(bm_env.step_scale([60, 75, 90, 100, 130], up=2), classes=labels)
+    (tmp_path / "s.toml").write_text(bm_env.load_scenario("spain").replace(scale=scale).to_toml())
+    cli("design", "s.toml", "--gamma-shape", 1.5, "--policy", "always", "--out", "o")
+    back = bm_env.read_scale(tmp_path / "o/scale.csv")
+    assert back.classes == labels and (back.moves == scale.moves[:, : back.moves.shape[1]]).all()

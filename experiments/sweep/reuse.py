@@ -1,0 +1,100 @@
+"""Which finished runs a sweep may reuse, and why it trains the others again."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+import bm_env
+from bm_env.errors import shown
+from experiments.records.results import Run
+from experiments.sweep.folder import Folder, Stored
+from experiments.sweep.runs import Job, run_id
+
+
+class Reuse:
+    """`runs` are those of the folder that hold for these jobs now, by the job's key."""
+
+    def __init__(self, folder: Folder, jobs: Sequence[Job]) -> None:
+        self._hashes: dict[str, dict[str, str | None]] = defaultdict(dict)  # by agent, then file
+        self.runs: dict[str, Run] = {}
+        self._reasons: Counter[str] = Counter()
+        stored = folder.stored()
+        alike: dict[tuple[str, int], list[Stored]] = defaultdict(list)
+        for each in stored:
+            alike[each.run.agent, each.run.seed].append(each)
+        by_id = {each.run.id: each for each in stored}
+        for job in {job.key: job for job in jobs}.values():
+            earlier = alike[job.agent, job.seed]
+            found = by_id.get(job.key) if job.code is None else self._with_this_code(job, earlier)
+            if found and found.whole:
+                self.runs[job.key] = found.run
+            elif found:
+                self._reasons["the saved policy is missing"] += 1
+            elif reason := self._nearest_reason(job, earlier):
+                self._reasons[reason] += 1
+        self._unused = len(by_id.keys() - {run.id for run in self.runs.values()})
+        self._folder, self._jobs = folder, len(jobs)
+
+    def notes(self) -> list[str]:
+        path = self._folder.path
+        notes = [f"Resuming: {len(self.runs)} of {self._jobs} runs are already in {path}."]
+        notes = notes if self.runs else []
+        for reason, count in self._reasons.most_common(10):
+            notes.append(f"{_runs(count)} trained again, because {reason}.")
+        if self._unused:
+            notes.append(
+                f"{_runs(self._unused)} kept in {path}, and left out of these results, for having "
+                "other settings, data or seeds, or other code."
+            )
+        return notes
+
+    def _with_this_code(self, job: Job, earlier: Iterable[Stored]) -> Stored | None:
+        for each in earlier:
+            code = each.run.code
+            if code and run_id(job, code) == each.run.id and not self._code_changes(job, each.run):
+                return each
+        return None
+
+    def _nearest_reason(self, job: Job, earlier: Iterable[Stored]) -> str | None:
+        """From the run that is most like the job, if there is one of its scenario and track."""
+        reasons = [
+            [*_other_changes(job, each), *self._code_changes(job, each.run)]
+            for each in earlier
+            if (each.run.on_track, each.run.plain) == (job.track, job.plain)
+            and (each.run.scenario == job.case.label or each.case_key == job.case.key)
+        ]
+        return "; ".join(min(filter(None, reasons), key=len, default=[])[:5]) or None
+
+    def _code_changes(self, job: Job, run: Run) -> list[str]:
+        if job.code is None:
+            return []
+        if run.code is None or job.code.only_here:
+            return [f"the earlier run does not record which code {job.agent} loaded"]
+        hashes = self._hashes[job.agent]
+        changes = [
+            f"{name.removeprefix('./')} {'has changed' if hashes[name] else 'is not there'}"
+            for name in job.code.changed(run.code.files, hashes)
+        ]
+        if run.code.function != job.code.fingerprint:
+            changes.append(f"the function {job.agent}, or something that it uses, has changed")
+        return changes
+
+
+def _other_changes(job: Job, stored: Stored) -> list[str]:
+    run, settings = stored.run, job.identity().settings
+    changes = [] if stored.case_key == job.case.key else ["the scenario or its data has changed"]
+    release = run.versions.get("bm-env")
+    for key in settings | run.settings:
+        then, now = (shown(x[key]) if key in x else "not set" for x in (run.settings, settings))
+        if run.settings.get(key, ...) == settings.get(key, ...):
+            continue
+        if key not in job.chosen and release != bm_env.__version__:
+            changes.append(f"{key} was {then} in bm-env {release}, and by default is now {now}")
+        else:
+            changes.append(f"the setting {key} was {then}, and is now {now}")
+    if not changes and tuple(map(int, run.gain_at or ())) != job.budgets:
+        changes.append("suite trains at several budgets, and other commands at one")
+    return changes
+
+
+def _runs(count: int) -> str:
+    return "1 run is" if count == 1 else f"{count:,} runs are"
