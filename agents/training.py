@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from agents import bare_lspi, lspi, model_file, own_agent, q_learning
+from agents import explore_and_plan, fitted_model, model_file, own_agent, q_learning
 from agents.own_agent import Learner
 from agents.protocol import Agent, Settings, Trained, Watch, Watchers, ignore
 from bm_env import BarrierPolicy, InputError, Observer, Policy, Scenario, limits, read_barriers
@@ -18,8 +18,11 @@ from bm_env.files.text import read_bytes
 from bm_env.policy import barrier_file
 
 # To add an agent, give a class the two methods of `Agent`, and list it here.
-_BUILT_IN: dict[str, Agent] = {"lspi": lspi.Lspi(), "q-learning": q_learning.QLearning()}
-_BARE: dict[str, Agent] = {"lspi": bare_lspi.BareLspi()}  # their recipes for the bare track
+_BUILT_IN: dict[str, Agent] = {
+    "lspi": fitted_model.FittedModel(),
+    "q-learning": q_learning.QLearning(),
+}
+_BARE: dict[str, Agent] = {"lspi": explore_and_plan.ExploreAndPlan()}
 _NEURAL = ("ppo", "dqn", "a2c")  # those of `sb3`, which is slow to import and an extra
 AGENTS = (*_BUILT_IN, *_NEURAL)
 TRACKS = ("aided", "bare")

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from agents.bare_env import BareVectorEnv
-from bm_env import InputError, VectorShapedReward
+from bm_env import InputError, Scenario, VectorShapedReward
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.arguments import FIXED, fixed
 from bm_env.env.vector import BonusMalusVectorEnv
@@ -46,6 +46,14 @@ class BonusMalusVecEnv(VecEnv):
         self.discount = self.native.discount
         spaces = scenario.single_observation_space, scenario.single_action_space
         super().__init__(scenario.num_envs, *spaces)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.get_attr("scenario")[0]
+
+    @scenario.setter
+    def scenario(self, _: Scenario) -> None:
+        raise fixed("scenario")
 
     def reset(self) -> Observations:
         options = self._options[0]

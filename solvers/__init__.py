@@ -13,7 +13,7 @@ from solvers.insurer.studies import StudyRow, study
 from solvers.markov.chains import Books, Chain, chain
 from solvers.markov.sampling import Samples, sample
 from solvers.optimum.advice import Advice, AdviceCase, advise
-from solvers.optimum.drivers import Solutions, solve_drivers
+from solvers.optimum.batches import Solutions, solve_drivers
 from solvers.optimum.solution import Solution, solve
 from solvers.optimum.unknown_risk import price_of_not_knowing
 

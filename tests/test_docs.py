@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+from itertools import pairwise
 
 import pytest
 import reference_page
@@ -13,6 +14,10 @@ import solvers
 
 pytestmark = pytest.mark.usefixtures("blank_pictures", "fewer_probes")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORTER = {
+    "compare": ["--steps", 500, "--seeds", 1],
+    "suite": ["--steps", 500, "--seeds", 1, "--task", "spain"],
+}
 
 
 @pytest.fixture
@@ -26,6 +31,7 @@ def in_miniature(monkeypatch):
         "training._STEPS": 1,
         "sizes._SIZES": [100, 1000],
         "jobs._LADDERS": [70],
+        "jobs._DESIGNS": [4],
         "jobs._LARGE_SCALE": "spain",
         "fitting._YEARS": 2000,
         "fitting._SEEDS": 1,
@@ -54,7 +60,8 @@ def assert_printed(block, printed):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch, in_miniature):
+@pytest.mark.usefixtures("in_miniature")
+def test_examples_print_what_is_shown_and_links_work(page, cli, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
     text, names = page.read_text(encoding="utf-8"), {}
     for target in re.findall(r'(?:\]\(|src=")([^)"]+)', text):
@@ -68,24 +75,23 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch,
             ]
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    printed = ""
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+    blocks, printed = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL), ""
+    for (language, block), (following, _) in pairwise([*blocks, ("", "")]):
         if language == "python":
             exec(block, names)
+            printed = capsys.readouterr().out
         elif language == "toml":
             (tmp_path / block.split()[1]).write_text(block)
-        elif language == "text" and page.name == "actuary.md":  # the other's runs are cut short
+        elif language == "text":
             assert_printed(block, printed)
         for line in block.splitlines():
             # test_sweeps.py runs the line that needs a cluster.
             if line.startswith("bm-env ") and "--scheduler" not in line:
                 arguments = shlex.split(line, comments=True)[1:]
-                shorter = {
-                    "compare": ["--steps", 500, "--seeds", 1, "--workers", 1],
-                    "suite": ["--steps", 500, "--seeds", 1, "--workers", 1, "--task", "spain"],
-                    "run": ["--workers", 1],
-                }
-                printed = cli(*arguments, *shorter.get(arguments[0], []))[0]
+                # A command whose output the page shows runs as it is written.
+                shorter = [] if following == "text" else SHORTER.get(arguments[0], [])
+                here = ["--workers", 1] if arguments[0] in ("compare", "suite", "run") else []
+                printed = cli(*arguments, *shorter, *here)[0]
                 assert printed
 
 

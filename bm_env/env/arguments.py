@@ -1,6 +1,5 @@
 """An environment's arguments: from those of `gymnasium.make` to a scenario, and back to JSON."""
 
-import copy
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -107,5 +106,5 @@ class SerialisableSpec:
             try:
                 json.dumps(spec.kwargs)
             except TypeError:
-                self._spec = copy.copy(spec)
-                self._spec.__class__ = _ScenarioSpec
+                given = (field.name for field in dataclasses.fields(spec) if field.init)
+                self._spec = _ScenarioSpec(**{name: getattr(spec, name) for name in given})

@@ -9,7 +9,6 @@ from bm_env.arrays import Floats, Ints
 from bm_env.env.rewards import REWARD_FLOOR, Stakes
 from bm_env.env.step import Tables
 from bm_env.errors import InputError, shown, warn
-from bm_env.losses.empirical import Empirical
 from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 
@@ -69,6 +68,7 @@ class Dynamics:
                 f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, "
                 "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
             )
+        self._smallest = [0 if 0 in x.law.point_masses else _SMALLEST_LOSS for x in model.kinds]
         self._kind_edges = np.cumsum(model.shares)[:-1]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
@@ -84,10 +84,10 @@ class Dynamics:
 
     def _losses(self, kind: int, rng: np.random.Generator, count: int) -> Floats:
         law = self.model.kinds[kind].law
-        if isinstance(law, Empirical):
+        if law.discrete:
             return law.sample(rng, count)
-        # A continuous law has no loss of 0 or inf, though its draws may round to them.
-        return law.sample(rng, count).clip(_SMALLEST_LOSS, _LARGEST_LOSS)
+        # Only a point mass is a loss of 0, and none is inf, though other draws may round to them.
+        return law.sample(rng, count).clip(self._smallest[kind], _LARGEST_LOSS)
 
     def start(
         self,

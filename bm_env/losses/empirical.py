@@ -15,6 +15,12 @@ from bm_env.losses.quadrature import Curve
 class Empirical(LossLaw):
     """Observed amounts, equally likely unless `weights` are given."""
 
+    discrete = True
+
+    @property
+    def point_masses(self) -> Floats:
+        return self.amounts
+
     def __init__(self, amounts: ArrayLike, weights: ArrayLike | None = None) -> None:
         amounts, weights = without_masked(amounts, weights)
         values = _amounts("amounts", amounts)

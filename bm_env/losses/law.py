@@ -24,6 +24,18 @@ _LANDMARKS = np.concatenate([[0.0, 0.5, 1.0], _TAILS, 1 - _TAILS])
 class LossLaw(ABC):
     """The law of an accident's amount L. Methods take arrays of any shape, with 0 and inf."""
 
+    discrete = False  # whether its point masses are all that it has
+
+    @property
+    def point_masses(self) -> Floats:
+        """The amounts that have a probability of their own, in rising order."""
+        return np.zeros(0)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """By name, those that a study may vary and `fit` estimates."""
+        return {}
+
     @abstractmethod
     def log_survival(self, amount: Floats) -> Floats:
         """log P(L > amount)."""
@@ -137,6 +149,11 @@ class Band(LossLaw):
     law: LossLaw
     above: float
     up_to: float
+
+    @property
+    def point_masses(self) -> Floats:
+        masses = self.law.point_masses
+        return masses[(masses > self.above) & (masses <= self.up_to)]
 
     @cached_property
     def _ends(self) -> tuple[float, float]:

@@ -5,8 +5,8 @@ the far tail. The formulas are those of Klugman, Panjer and Willmot, Loss Models
 """
 
 import math
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -19,19 +19,42 @@ from bm_env.losses.law import LossLaw
 
 @dataclass(frozen=True)
 class _Named(LossLaw):
+    # A parameter lies above the first end of its range, and at most at the second.
+    _RANGES: ClassVar[dict[str, tuple[float, float]]] = {}
+
     def __post_init__(self) -> None:
-        for field in fields(self):
-            low, high = (-200, 200) if field.name == "mu" else (0, limits.MONEY)
-            value = number(field.name, getattr(self, field.name), low, high, above=True)
-            object.__setattr__(self, field.name, value)
+        for name, value in self.parameters.items():
+            object.__setattr__(self, name, number(name, value, *self.range_of(name), above=True))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def range_of(cls, parameter: str) -> tuple[float, float]:
+        return cls._RANGES.get(parameter, (0, limits.MONEY))
 
     @classmethod
     def example(cls) -> Self:
         """Any law of this family, where only the family counts."""
-        return cls(*[2.0] * len(fields(cls)))
+        ranges = (cls.range_of(field.name) for field in fields(cls))
+        return cls(
+            *(2.0 if low < 2 < high else low + min((high - low) / 2, 2) for low, high in ranges)
+        )
+
+    @classmethod
+    def near(cls, mean: float, cv: float) -> LossLaw:
+        """One to start a search from, for amounts of this mean and coefficient of variation."""
+        if hasattr(cls, "from_mean"):
+            return cls.from_mean(mean, cv)
+        example = cls.example()
+        size = example.expectation()
+        return example.scaled(
+            mean / (size if size < math.inf else example.exceeded(np.array([0.5]))[0])
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"distribution": type(self).__name__.lower(), **asdict(self)}
+        return {"distribution": type(self).__name__.lower(), **self.parameters}
 
 
 @dataclass(frozen=True)
@@ -124,10 +147,7 @@ class Lognormal(_Named):
 
     mu: float
     sigma: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        number("sigma", self.sigma, 0, 30, above=True)
+    _RANGES: ClassVar = {"mu": (-200, 200), "sigma": (0, 30)}
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
@@ -179,6 +199,10 @@ class Lomax(_ShapeAndScale):
         shape = 2 * cv**2 / (cv**2 - 1)
         return cls(shape, mean * (shape - 1))
 
+    @classmethod
+    def near(cls, mean: float, cv: float) -> Self:
+        return cls.from_mean(mean, max(cv, 1.2))
+
     def log_survival(self, amount: Floats) -> Floats:
         return -self.shape * np.log1p(amount / self.scale)
 
@@ -202,9 +226,7 @@ class Lomax(_ShapeAndScale):
 class Weibull(_ShapeAndScale):
     """P(L > x) = exp(-(x / scale) ** shape)."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        number("shape", self.shape, 0.01)
+    _RANGES: ClassVar = {"shape": (math.nextafter(0.01, 0), limits.MONEY)}
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:

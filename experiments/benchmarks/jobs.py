@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 import solvers
-from bm_env import Scenario, load_scenario
+from bm_env import Scenario, load_scenario, step_scale
 from bm_env.arrays import Floats
+from bm_env.errors import collected_warnings
 from experiments.benchmarks.solving import ladder
 from experiments.benchmarks.timing import Row, best, command_seconds
 
-_LADDERS = (200, 2000)
+_LADDERS, _DESIGNS = (200, 2000), (30, 300)
 _LARGE_SCALE = "morocco_proposed"
 
 
@@ -36,3 +37,9 @@ def rows() -> Iterator[Row]:
     for classes in _LADDERS:
         took = best(partial(solvers.sample, ladder(classes), n=1000, seed=0))[0]
         yield Row(f"CFTP, 1,000 samples, ladder of {classes:,} classes", "s", took)
+    for classes in _DESIGNS:
+        scale = step_scale(np.linspace(50, 250, classes), up=3)
+        scenario = load_scenario("switzerland").replace(scale=scale, gamma_shape=1.5)
+        with collected_warnings():  # on a long scale the search ends at its limit of steps
+            took = best(partial(solvers.design, scenario))[0]
+        yield Row(f"design, {classes} classes", "s", took)

@@ -1,12 +1,8 @@
 """The `bm-env` command."""
 
 import io
-import logging
 import os
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import typer
@@ -14,6 +10,7 @@ import typer
 import bm_env
 import solvers
 from experiments.cli import exact, grading, insurer, questions, scenarios, studies, sweeps
+from experiments.cli.notices import Notices
 from experiments.output import terminal
 
 app = typer.Typer(
@@ -65,31 +62,6 @@ def _flush() -> None:
         raise
 
 
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        terminal.note_once(f"Note: {record.getMessage()}")
-
-
-@contextmanager
-def _telling_of_input() -> Iterator[None]:
-    """Show the readers' notes and all warnings on standard error, each once."""
-    terminal.said.clear()
-    log, notes = logging.getLogger("bm_env"), _Notes()
-    level = log.level
-    log.addHandler(notes)
-    log.setLevel(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", bm_env.InputWarning)
-            warnings.showwarning = lambda message, *_, **__: terminal.note_once(
-                f"Warning: {message}"
-            )
-            yield
-    finally:
-        log.removeHandler(notes)
-        log.setLevel(level)
-
-
 def _note_repeats(arguments: list[str]) -> None:
     """The parser keeps an option's last value and says nothing."""
     written = [each[:2] if each.startswith("-n") else each.partition("=")[0] for each in arguments]
@@ -112,10 +84,10 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _telling_of_input():
+        with Notices().listening() as notices:
             try:
                 _note_repeats(sys.argv[1:] if arguments is None else arguments)
-                app(arguments, prog_name="bm-env")
+                app(arguments, prog_name="bm-env", obj=notices)
             finally:
                 _flush()
     except BrokenPipeError:

@@ -95,7 +95,7 @@ def solve(
     weight = _where_drivers_are(solution) if shortened else None
     table = Table("barriers", title, columns, weight, entry=scenario.scale.entry)
     export(
-        "solve",
+        given,
         out,
         lambda: [table, *([Table("all_barriers", "", solution.table())] if more else [])],
         assumed,
@@ -195,7 +195,7 @@ def chain(
         shown,
         lambda figures: [figures.chains("chain", scale.classes, scale.levels, {policy: record})],
     )
-    export("chain", out, tables, assumed, page)
+    export(given, out, tables, assumed, page)
     answer(content, shown, as_json, assumed, all_rows)
 
 
@@ -280,7 +280,7 @@ def sample(
         f"average and {times.max:,} at most."
     )
     assumed = Assumed.of(scenario)
-    export("sample", out, lambda: [table], assumed)
+    export(given, out, lambda: [table], assumed)
     answer(content | {"stationary": law}, [table, last], as_json, assumed, all_rows)
 
 
@@ -340,7 +340,7 @@ def portfolio(
         parts,
         lambda figures: [figures.portfolio(scale.classes, scale.levels, versions)],
     )
-    export("portfolio", out, lambda: tables, assumed, page)
+    export(given, out, lambda: tables, assumed, page)
     content = plain(versions["with hunger"]) | {"without_hunger": versions["without"]}
     content |= how_asked(hungry, deterministic)
     answer(content, parts, as_json, assumed, all_rows)

@@ -74,7 +74,7 @@ def grade(
             rolled = solvers.grade_by_rollouts(
                 scenario, loaded, hide_history=hide_history or None, progress=add, **asking
             )
-        _show_rollouts(rolled, how_asked(loaded, deterministic), Assumed.of(scenario), out, as_json)
+        _show_rollouts(given, rolled, how_asked(loaded, deterministic), out, as_json)
         return
     if episodes is not None:
         raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
@@ -97,7 +97,7 @@ def grade(
         content |= {"worst_tenth": result.worst_tenth, "drivers": vars(result.drivers)}
         content["gain_beyond_blind"] = result.gain_beyond_blind
     assumed = Assumed.of(scenario)
-    export("grade", out, lambda: tables, assumed)
+    export(given, out, lambda: tables, assumed)
     answer(content, [*tables, verdict], as_json, assumed, all_rows)
 
 
@@ -128,20 +128,20 @@ def _over_drivers(
 
 
 def _show_rollouts(
+    given: Given,
     result: solvers.RolloutGrade,
     asked: dict[str, bool | None],
-    assumed: Assumed,
     out: Path | None,
     as_json: bool,
 ) -> None:
-    low, high = result.regret_interval
+    (low, high), assumed = result.regret_interval, Assumed.of(given.scenario)
     verdict = _verdict(result, asked["deterministic"]) + (
         f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
         f"episodes{' with the history hidden' if result.hide_history else ''}."
     )
     row: dict[str, Cell] = {"regret": result.regret, "95% from": low, "95% to": high}
     export(
-        "grade",
+        given,
         out,
         lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])],
         assumed,

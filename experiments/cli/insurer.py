@@ -71,7 +71,7 @@ def fit(
     )
     verdict = Table("verdict", "", {"verdict": [found.verdict], "reasons": [found.explanation]})
     every = [*tables, _size_table(found.by_class), verdict]
-    export("fit", out, lambda: every, assumed, page, {"fitted.toml": found.scenario.to_toml()})
+    export(given, out, lambda: every, assumed, page, {"fitted.toml": found.scenario.to_toml()})
     content = _estimates(found) | {
         "verdict": found.verdict,
         "explanation": found.explanation,
@@ -206,7 +206,7 @@ def design(
     )
     written = [] if scale.kinds else [_scale_table(scale)]
     export(
-        "design",
+        given,
         out,
         lambda: [*written, *tables],
         assumed,
@@ -217,7 +217,13 @@ def design(
     content |= {
         name: _priced(getattr(found, name)) for name in ("present", "promised", "delivered")
     }
-    answer(content | {"starts": found.starts}, parts, as_json, assumed, all_rows)
+    answer(
+        content | {"starts": found.starts, "converged": found.converged},
+        parts,
+        as_json,
+        assumed,
+        all_rows,
+    )
     if out is None:
         terminal.note("--out FOLDER writes the new scale, its scenario and a page.")
     elif scale.kinds:
@@ -253,16 +259,18 @@ def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> s
     said = f"Our levels are {shape}, and have a mean of 100"
     if rated:
         said += (
-            ". Each type's base premium is in proportion to its frequency here. A scenario has one "
-            "for all, so other commands on these levels give other figures."
+            ". Each type's base premium is in proportion to its frequency here. The types who pay "
+            "more also reach higher levels, so the mean premium is not the mean base premium. "
+            "A scenario has one base premium for all, so other commands give other figures."
         )
     else:
         said += ", so the base premium is the mean premium."
     if policy == "always":
         return f"{said} Every accident is reported, so no other such levels have less error."
+    end = "They are a local optimum" if found.converged else "The final search did not converge"
     ends = ", ".join(f"{error:.4f} from {name}" for name, error in found.starts.items())
     return (
-        f"{said} They are a local optimum, and better ones may exist. The search reached {ends}. "
+        f"{said} {end}, and better ones may exist. The search reached {ends}. "
         "What is promised assumes that every accident is reported; the rest have drivers respond."
     )
 

@@ -13,8 +13,9 @@ import bm_env
 import solvers
 from agents.training import load_policy
 from bm_env import InputError, Scenario
-from bm_env.errors import located
+from bm_env.errors import located, note
 from bm_env.policy.training_record import normaliser_of
+from experiments.cli.notices import Notices
 from experiments.output import terminal
 from solvers.grader import sb3_models
 from solvers.grader.policies import NAMED
@@ -47,6 +48,8 @@ class Given:
     scale_file: Path | None
     claims_file: Path | None
     from_spain: dict[str, str]  # by key: what was taken, where no scenario was named
+    command: str
+    notices: Notices
 
     def say_defaults(self, estimated: Sequence[str] = ()) -> None:
         if taken := [text for key, text in self.from_spain.items() if key not in estimated]:
@@ -73,8 +76,8 @@ class Given:
         """What a user may not expect of the scenarios that were solved."""
         note_idle_moves(solved)
         if self.claims_file:
-            terminal.note_once(
-                f"Note: the amounts in {self.claims_file} are taken as all accidents, not as what "
+            note(
+                f"the amounts in {self.claims_file} are taken as all accidents, not as what "
                 "was left after drivers held their small losses. For that, see bm-env fit."
             )
 
@@ -82,8 +85,8 @@ class Given:
 def note_idle_moves(solved: Sequence[Scenario]) -> None:
     for scenario in solved:
         if scenario.accidents.periods == 1 and scenario.scale.counts_claims:
-            terminal.note_once(
-                "Note: the scale tells one claim from two, but with periods = 1 a year has one "
+            note(
+                "the scale tells one claim from two, but with periods = 1 a year has one "
                 "accident at most, so those moves had no effect. Give --periods 12 (key: periods). "
                 "The textbooks' Poisson claims are the limit, --periods continuous."
             )
@@ -107,6 +110,7 @@ def _option(text: str) -> Any:
 
 
 def _given(
+    call: typer.Context,
     scenario: str | None = typer.Argument(None, help="A preset (see list) or a TOML file."),
     scale: Path | None = _option("A scale table: CSV, TSV, xlsx, xls or ods."),
     levels: str | None = _option("Its levels: percent, coefficient, discount, surcharge or money."),
@@ -179,7 +183,7 @@ def _given(
     if equilibrium:
         result = solvers.equilibrium_losses(result)
         terminal.note(f"The mean loss at actuarial equilibrium is {result.mean_loss:.2f}.")
-    return Given(result, reading, scale, losses, from_spain)
+    return Given(result, reading, scale, losses, from_spain, str(call.info_name), call.obj)
 
 
 def _not_given(changes: dict[str, object]) -> dict[str, str]:
@@ -206,7 +210,7 @@ def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
 
 
 Command = Callable[..., None]
-_SHARED = list(inspect.signature(_given).parameters.values())
+_CALL, *_SHARED = inspect.signature(_given).parameters.values()
 
 
 def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
@@ -215,9 +219,9 @@ def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
     What the command has `estimated` is not among the defaults that it tells of.
     """
 
-    def wrapped(**arguments: Any) -> None:
+    def wrapped(call: typer.Context, **arguments: Any) -> None:
         with terminal.progress("reading", None):
-            given = _given(**{each.name: arguments.pop(each.name) for each in _SHARED})
+            given = _given(call, **{each.name: arguments.pop(each.name) for each in _SHARED})
         given.say_defaults(estimated)
         command(given, **arguments)
         # Lemaire's algorithm has Poisson accidents, whatever the periods.
@@ -229,11 +233,11 @@ def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
 def takes_scenarios(command: Command) -> Command:
     """The same for a list of `Given`. The options hold for each scenario."""
 
-    def wrapped(scenario: list[str] | None, **arguments: Any) -> None:
+    def wrapped(call: typer.Context, scenario: list[str] | None, **arguments: Any) -> None:
         options = {each.name: arguments.pop(each.name) for each in _SHARED[1:]}
         names: Sequence[str | None] = scenario or [None]
         with terminal.progress("reading", None):
-            given = [_given(name, **options) for name in names]
+            given = [_given(call, name, **options) for name in names]
         given[0].say_defaults()
         command(given, **arguments)
 
@@ -245,7 +249,7 @@ def takes_scenarios(command: Command) -> Command:
 
 def _with_signature(wrapped: Command, command: Command, first: inspect.Parameter) -> Command:
     own = list(inspect.signature(command).parameters.values())[1:]
-    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (first, *own, *_SHARED[1:])]
+    ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (_CALL, first, *own, *_SHARED[1:])]
     functools.update_wrapper(wrapped, command)
     wrapped.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {each.name: each.annotation for each in ordered}

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from experiments.cli.options import Given
 from experiments.output import terminal
 from experiments.output.ownership import prepare, write_files
 from experiments.output.tables import Table
@@ -53,7 +54,7 @@ class Page:
 
 
 def export(
-    command: str,
+    given: Given,
     out: Path | None,
     tables: Callable[[], Sequence[Table]],
     assumed: Assumed | None,
@@ -64,7 +65,7 @@ def export(
     if out is None:
         return
     stated = [assumed.table()] if assumed else []
-    if doubts := _doubts():
+    if doubts := given.notices.warnings:  # they must travel with the results
         stated.append(Table("warnings", "", {"warning": doubts}))
     if out.suffix.lower() == ".xlsx" and not out.is_dir():
         from experiments.output.workbook import write_workbook
@@ -84,17 +85,12 @@ def export(
     files |= others or {}
     if page:
         with terminal.progress("drawing the page", None):
-            files |= _page_files(page, assumed)
-    earlier = write_files(out, files, command, outdated=["warnings.csv"])
+            files |= _page_files(page, assumed, doubts)
+    earlier = write_files(out, files, given.command, outdated=["warnings.csv"])
     terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())
 
 
-def _doubts() -> list[str]:
-    """What was guessed in reading must travel with the results."""
-    return [line for line in terminal.said if line.startswith("Warning:")]
-
-
-def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
+def _page_files(page: Page, assumed: Assumed | None, doubts: list[str]) -> dict[str, str | bytes]:
     from experiments.report.page import Section, page_text
 
     drawings = page.draw(importlib.import_module(f"experiments.report.{page.figures}"))
@@ -105,6 +101,6 @@ def _page_files(page: Page, assumed: Assumed | None) -> dict[str, str | bytes]:
     }
     opening = [assumed.sentence()] if assumed else []
     lead = list(itertools.takewhile(lambda part: isinstance(part, str), page.parts))
-    parts = [*opening, *_doubts(), *lead, *drawings, *page.parts[len(lead) :]]
+    parts = [*opening, *doubts, *lead, *drawings, *page.parts[len(lead) :]]
     text = page_text(page.title, [Section("", parts)])
     return files | {f"{page.name}.html": text}

@@ -124,7 +124,7 @@ def study(
         parts,
         lambda figures: figures.study(rows),
     )
-    export("study", out, lambda: [_tidy(rows), _summary(rows)], None, page)
+    export(given[0], out, lambda: [_tidy(rows), _summary(rows)], None, page)
     answer({"rows": [_record(row) for row in rows]}, parts, as_json, all_rows=all_rows)
 
 

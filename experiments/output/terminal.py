@@ -17,15 +17,6 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-said: list[str] = []  # by `note_once`, in this command
-
-
-def note_once(text: str) -> None:
-    if text not in said:
-        said.append(text)
-        note(text)
-
-
 def show(table: Table, everything: bool = False, rest: str = "--json gives them all.") -> None:
     from rich import box
     from rich.console import Console

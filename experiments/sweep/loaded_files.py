@@ -16,6 +16,7 @@ from pathlib import Path
 
 from agents.own_agent import HOME, PACKAGES
 
+ABSENT = "absent"  # in place of a hash, for a file that the run looked for and did not find
 _STARTUP = Path(__file__).with_name("startup")
 
 
@@ -88,13 +89,13 @@ def named(files: Mapping[Path, str], roots: Sequence[str], current: str) -> dict
     return dict(sorted((name_of(path), digest) for path, digest in files.items()))
 
 
-def hash_now(name: str, roots: Sequence[str], current: str) -> str | None:
-    """The hash of the file that has this name now, or None if there is none."""
+def hash_now(name: str, roots: Sequence[str], current: str) -> str:
+    """The hash of the file that has this name now, or `ABSENT`."""
     try:
         with _find(name, roots, current).open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
     except OSError:
-        return None
+        return ABSENT
 
 
 def _find(name: str, roots: Sequence[str], current: str) -> Path:

@@ -9,6 +9,7 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -68,13 +69,20 @@ class OwnCode:
                 )
                 return replace(code, only_here=function)
             code = replace(code, pickled=pickled, fingerprint=fingerprint)
+        in_memory = sent_functions.module_settings(code.roots)
         try:
-            code.run(callable, 0)
+            fresh = code.run(partial(_module_settings, code.roots), 0).result
         except RunFailed as error:
             raise InputError(f"The agent {agent} cannot be loaded: {error}") from None
+        for name in sorted(in_memory.keys() & fresh.keys()):
+            if in_memory[name] != fresh[name]:
+                warn(
+                    f"{name} is {in_memory[name]} in this process, but each run imports its module "
+                    f"afresh and gets {fresh[name]}. To change it, edit the file or pass a setting."
+                )
         return code
 
-    def changed(self, files: Mapping[str, str], hashes: dict[str, str | None]) -> list[str]:
+    def changed(self, files: Mapping[str, str], hashes: dict[str, str]) -> list[str]:
         """Those of a run's `files` that differ here and now. `hashes` keeps what was looked up."""
         for name in files.keys() - hashes.keys():
             hashes[name] = loaded_files.hash_now(name, self.roots, self.current)
@@ -91,9 +99,10 @@ class OwnCode:
             return Done(work(self.only_here), None, [])
         with tempfile.TemporaryDirectory(prefix="bm-env-") as name:
             scratch = Path(name)
-            roots = self._roots_here(scratch)
-            environment = loaded_files.watching(scratch, roots, self.target.package)
-            here = replace(self, roots=roots, sent=())
+            # A cluster's worker opens data files from its own current folder.
+            roots, current = self._roots_here(scratch), os.getcwd()
+            environment = loaded_files.watching(scratch, [*roots, current], self.target.package)
+            here = replace(self, current=current, roots=roots, sent=())
             with relay.Process(environment) as process:
                 try:
                     answer = process.call(_in_fresh_process, here, work, seed, scratch)
@@ -114,6 +123,10 @@ class OwnCode:
                 Path(roots[index], name).parent.mkdir(parents=True, exist_ok=True)
                 Path(roots[index], name).write_bytes(zlib.decompress(content))
         return tuple(roots)
+
+
+def _module_settings(roots: Sequence[str], _: Learner) -> dict[str, str]:
+    return sent_functions.module_settings(roots)
 
 
 def _holds(folder: Path, files: Files) -> bool:

@@ -7,6 +7,7 @@ import bm_env
 from bm_env.errors import shown
 from experiments.records.results import Run
 from experiments.sweep.folder import Folder, Stored
+from experiments.sweep.loaded_files import ABSENT
 from experiments.sweep.runs import Job, run_id
 
 
@@ -14,7 +15,7 @@ class Reuse:
     """`runs` are those of the folder that hold for these jobs now, by the job's key."""
 
     def __init__(self, folder: Folder, jobs: Sequence[Job]) -> None:
-        self._hashes: dict[str, dict[str, str | None]] = defaultdict(dict)  # by agent, then file
+        self._hashes: dict[str, dict[str, str]] = defaultdict(dict)  # by agent, then file
         self.runs: dict[str, Run] = {}
         self._reasons: Counter[str] = Counter()
         stored = folder.stored()
@@ -71,7 +72,8 @@ class Reuse:
             return [f"the earlier run does not record which code {job.agent} loaded"]
         hashes = self._hashes[job.agent]
         changes = [
-            f"{name.removeprefix('./')} {'has changed' if hashes[name] else 'is not there'}"
+            name.removeprefix("./")
+            + (" is not there" if hashes[name] == ABSENT else " has changed")
             for name in job.code.changed(run.code.files, hashes)
         ]
         if run.code.function != job.code.fingerprint:

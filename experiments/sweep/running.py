@@ -117,7 +117,7 @@ def _graded_unchecked(job: Job, run: Run | None) -> bool:
 
 def _other_code(jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
     """Of new runs that loaded something else than what is here now."""
-    hashes: dict[str, dict[str, str | None]] = defaultdict(dict)
+    hashes: dict[str, dict[str, str]] = defaultdict(dict)
     changed: dict[str, set[str]] = defaultdict(set)
     for job in jobs:
         if job.code and job.key in runs and (code := runs[job.key].code):

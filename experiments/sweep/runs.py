@@ -40,8 +40,8 @@ from experiments.records.results import (
     map_axes,
 )
 from experiments.sweep.own_code import OwnCode, RunFailed
-from solvers.grader.grading import rule_regret
 from solvers.grader.regret import regrets_in
+from solvers.grader.yardsticks import baselines
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "numba", "torch", "stable-baselines3")
 _CHECKPOINTS = 12
@@ -206,7 +206,11 @@ def _train(
         with collected_warnings() as of_grade:  # apart, as the agent may have silenced warnings
             layout = "one-hot" if job.track == "bare" else None
             grade = solvers.grade(scenario, trained.policy, observation=layout)
-        file = training.policy_file(trained.policy) if last else None
+        policy = trained.policy
+        if isinstance(policy, list | tuple | np.ndarray) and scenario.context is None:
+            rows = scenario.model.class_index if grade.behaviour.steady else slice(None)
+            policy = bm_env.BarrierPolicy(scenario, grade.behaviour.barriers[rows])
+        file = training.policy_file(policy) if last else None
     warnings = [*of_training, *of_grade]
     return _Training(grade, trained.steps, seconds, seen.curve, seen.cost, warnings, file)
 
@@ -306,7 +310,7 @@ def solve_case(case: Case) -> SolvedCase:
             barriers=solution.barriers,
             values=solution.values,
             gain=solvers.grade(scenario, "always").gain,
-            rule_regret=rule_regret(scenario),
+            rule_regret=baselines(scenario).rule_regret,
             always=indicators.induced(driver, "always", 1_000_001),
             optimal=indicators.induced(driver, solution, 1_000_002),
             price_of_not_knowing=price,

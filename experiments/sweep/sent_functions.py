@@ -4,11 +4,13 @@ import hashlib
 import io
 import re
 import sys
-from types import CodeType
+from collections.abc import Sequence
+from types import CodeType, ModuleType
 
 import cloudpickle
 
-from agents.own_agent import Learner
+from agents.own_agent import PACKAGES, Learner
+from experiments.sweep.loaded_files import is_installed
 
 _PARTS_OF_CODE = (
     *("co_name", "co_code", "co_consts", "co_names", "co_varnames", "co_freevars", "co_cellvars"),
@@ -32,9 +34,34 @@ def pack(function: Learner, module: str) -> tuple[bytes, str]:
         cloudpickle.unregister_pickle_by_value(sys.modules[module])
 
 
+def module_settings(roots: Sequence[str]) -> dict[str, str]:
+    """The plain values in the user's imported modules, by "module.name".
+
+    A module travels by name, so what a script has assigned in it stays behind.
+    """
+    found = {}
+    for module_name, module in sys.modules.copy().items():
+        names = vars(module).copy() if type(module) is ModuleType else {}
+        file = str(names.get("__file__"))
+        if module_name.partition(".")[0] in (*PACKAGES, "__main__") or is_installed(file):
+            continue
+        if file.startswith(tuple(roots)):
+            for name, value in names.items():
+                if not name.startswith("_") and _is_plain(value):
+                    found[f"{module_name}.{name}"] = repr(value)
+    return found
+
+
+def _is_plain(value: object, depth: int = 3) -> bool:
+    if isinstance(value, dict | list | tuple):
+        parts = [*value, *value.values()] if isinstance(value, dict) else value
+        return depth > 0 and len(parts) <= 100 and all(_is_plain(x, depth - 1) for x in parts)
+    return isinstance(value, int | float | str | None)
+
+
 class _Fingerprint(cloudpickle.Pickler):
     """Leaves out what differs between two sessions that run the same code: a cell's file name and
-    line numbers, the order of a set, and the random id that cloudpickle gives a class."""
+    line numbers, the order of a set, a tensor's address, and cloudpickle's random class ids."""
 
     def persistent_id(self, value: object) -> object:
         if isinstance(value, CodeType):
@@ -43,6 +70,10 @@ class _Fingerprint(cloudpickle.Pickler):
             return int.from_bytes(b"\1" + value.encode(errors="surrogatepass"))
         if isinstance(value, set | frozenset) and all(type(each) is str for each in value):
             return [isinstance(value, set), *sorted(value)]
+        torch = sys.modules.get("torch")
+        if torch and isinstance(value, torch.Tensor) and value.layout == torch.strided:
+            content = value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
+            return [str(value.dtype), *value.shape, value.requires_grad, content.tobytes()]
         return None
 
     def reducer_override(self, value: object) -> object:

@@ -5,6 +5,7 @@ A scale too large and unordered for that is summed year by year to a relative 1e
 of MacQueen (1966).
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,11 @@ from bm_env.arrays import Flags, Floats, Ints
 if TYPE_CHECKING:  # it is slow to import, and a plain solve does without
     from scipy.sparse import csr_array
 
+# From costs (..., drivers, rows), and whether M is transposed, to x.
+Solver = Callable[[Floats, bool], Floats]
+
 _SMALL = 64  # below this a dense solve beats any set-up
+_MANY = 128  # drivers, from which on one elimination for all beats a dense solve for each
 _DENSE = 1500
 _BAND_CELLS = 100_000_000
 
@@ -59,11 +64,54 @@ class Linear:
         matrix = sparse_matrix(self.targets, weights * discount)
         return _iterate(matrix, cost, float(discount)) if stochastic else _factorise(matrix, cost)
 
+    def factorised(self, weights: Floats) -> Solver:
+        """For the discounted (drivers, rows, moves) of a few drivers, and many costs."""
+        count, size, width = weights.shape
+        if size <= _SMALL:
+            cells = np.arange(count)[:, None] * size**2 + self._cells
+            moves = np.bincount(cells.ravel(), weights.ravel(), count * size**2)
+            transposes = np.eye(size) - moves.reshape(count, size, size)
+            return lambda cost, transposed: np.linalg.solve(
+                transposes if transposed else transposes.swapaxes(1, 2), cost[..., None]
+            )[..., 0]
+
+        # All drivers' matrices are factorised as one, along whose diagonal they lie.
+        if self.band is not None:
+            below, above, height = self.band
+            cells = np.arange(count)[:, None] * height * size + self._cells
+            band = -np.bincount(cells.ravel(), weights.ravel(), count * size * height)
+            band[below + above :: height] += 1
+            factors, pivots, _ = lapack.dgbtrf(
+                band.reshape(-1, height).T, below, above, overwrite_ab=True
+            )
+
+            def solve(columns: Floats, transposed: bool) -> Floats:
+                return lapack.dgbtrs(factors, below, above, columns, pivots, trans=transposed)[0]
+        else:
+            from scipy.sparse import identity
+            from scipy.sparse.linalg import splu
+
+            targets = (np.arange(count)[:, None, None] * size + self.targets).reshape(-1, width)
+            moves = sparse_matrix(targets, weights.reshape(-1, width))
+            # The transpose's columns have a dominant diagonal, so it needs no pivoting.
+            sparse = splu(
+                (identity(count * size, format="csr") - moves).T.tocsc(), diag_pivot_thresh=0
+            )
+
+            def solve(columns: Floats, transposed: bool) -> Floats:
+                return sparse.solve(columns, "N" if transposed else "T")
+
+        return lambda cost, transposed: solve(
+            cost.reshape(-1, count * size).T, transposed
+        ).T.reshape(cost.shape)
+
     def _stacked(self, weights: Floats, cost: Floats, discount: Floats) -> Floats:
         count, size = cost.shape
-        if size > _SMALL:
+        if self.band is None and size > _DENSE:
             problems = zip(weights, cost, discount.ravel(), strict=True)
             return np.array([self.solve(*problem) for problem in problems])
+        if size > _SMALL or count < _MANY:
+            return self.factorised(weights * discount[..., None])(cost, False)
         # Gauss's elimination for all drivers at once, on the entries that can be nonzero. The
         # diagonal dominates, so it needs no pivoting.
         states, result = np.arange(size), cost.T.copy()

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from bm_env.arrays import Floats
+from bm_env.errors import InputError
 
 
 def runge_kutta(
@@ -23,10 +26,12 @@ def runge_kutta(
     return values
 
 
-def interest_force(discount: float) -> float:
-    return -math.log(discount)
+def force_of_interest(discount: Floats | float) -> Floats:
+    if not np.all(discount):
+        raise InputError('discount = 0 is not supported with periods = "continuous". Raise it.')
+    return -np.log(discount)
 
 
-def substeps(rate: float) -> int:
+def needed_substeps(rate: float) -> int:
     """Runge-Kutta steps to a step of the grid, so that rate * step stays small."""
     return max(math.ceil(rate / 4), 1)

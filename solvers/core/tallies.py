@@ -10,6 +10,7 @@ A `law` is (tallies, ..., classes), and is cut after the last tally that it can 
 """
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
@@ -49,7 +50,27 @@ class Tallies:
         """For Poisson accidents. Of many tallies, those rarer than 1e-17 are left out."""
         return cls(within, len(poisson(rate)) if len(within.tallies) > _MANY else None)
 
-    def step(self, law: Floats, flows: Floats) -> Floats:
+    def through(
+        self,
+        law: Floats,
+        flows_at: Callable[[int, int], Floats],
+        steps: int,
+        accidents: Floats | None = None,
+    ) -> Iterator[Floats]:
+        """The law at the start of a year, and after each of its steps.
+
+        `flows_at` gets the step, and how many tallies it needs. A step has one chance of a report,
+        or a random number: then `accidents[n]` is the probability of n.
+        """
+        yield law
+        for step in range(steps):
+            if accidents is None:
+                law = self._step(law, flows_at(step, len(law)))
+            else:
+                law = self._steps(law, flows_at(step, self.count), accidents)
+            yield law
+
+    def _step(self, law: Floats, flows: Floats) -> Floats:
         """The law after one chance of a report."""
         reached = len(law)
         reachable = max(int(self._after[:reached].max()) + 1, reached)
@@ -65,12 +86,11 @@ class Tallies:
                 result[-1] += (law[sources] * chances).sum(axis=0)
         return result
 
-    def steps(self, law: Floats, flows: Floats, counts: Floats) -> Floats:
-        """The law after a random number of such chances: `counts[n]` is that of n."""
+    def _steps(self, law: Floats, flows: Floats, counts: Floats) -> Floats:
         total = np.zeros((self.count, *law.shape[1:]))
         total[: len(law)] = counts[0] * law
         for chance in counts[1:]:
-            law = self.step(law, flows)
+            law = self._step(law, flows)
             total[: len(law)] += chance * law
         return total
 

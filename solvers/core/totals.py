@@ -14,7 +14,8 @@ from scipy import special
 from bm_env.arrays import Floats, weighted
 from bm_env.model.states import GRID
 from solvers.core.behaviour import Behaviour
-from solvers.core.stepping import interest_force, runge_kutta, substeps
+from solvers.core.passes import backward
+from solvers.core.stepping import force_of_interest, needed_substeps, runge_kutta
 from solvers.core.yearly import law_of
 
 
@@ -41,28 +42,16 @@ def total(
 
 
 def _discrete(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
-    """Back through the layers of states."""
     model = behaviour.model
-    premium = np.where(model.period == 0, premiums[model.class_index], 0.0)
-    values = np.zeros((*cost.shape[:-1], len(model.position)))
-    for layer in reversed(model.layers):
-        chance, report = (
-            behaviour.chance[..., layer],
-            behaviour.report[..., layer, :] * model.shares,
-        )
-        after = (behaviour.hold[..., layer, :] @ model.shares) * values[..., model.held[layer]]
-        for kind, reported in enumerate(model.reported):
-            after += report[..., kind] * values[..., reported[layer]]
-        later = behaviour.calm[..., layer] * values[..., model.quiet[layer]] + chance * after
-        now = premium[layer] + cost[..., layer]
-        values[..., layer] = now + discount ** (1 / model.periods) * later
+    premium = np.where(model.period == 0, premiums[model.class_index], 0.0)[: model.size]
+    values = backward(behaviour, premium + cost, discount ** (1 / model.periods))
     return values[..., : len(model.scenario.scale)]
 
 
 def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
     """Back through the grid: -dW/dt = cost + sum of flow * (W[after a report] - W) - force * W."""
     model, scale = behaviour.model, behaviour.model.scenario.scale
-    within, rate, force = model.within, behaviour.chance[0], interest_force(discount)
+    within, rate, force = model.within, behaviour.chance[0], force_of_interest(discount)
     cost = cost.reshape(len(model.layers), -1)  # (layers, positions)
     report = behaviour.report.T.reshape(len(model.kinds), *cost.shape)
     first, sort_of = within.distinct(cost, report)
@@ -78,7 +67,7 @@ def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: F
             jumps = (flows[:, layer] * (ahead.take(reported) - ahead)).sum(axis=0)
             return cost[layer] + jumps - force * ahead
 
-        values = runge_kutta(slope, values, 1 / GRID, substeps(rate + force))
+        values = runge_kutta(slope, values, 1 / GRID, needed_substeps(rate + force))
         if layer % model.periods == 0:
             by_class = values[sort_of[: len(scale)]] + premiums
     return by_class
@@ -89,7 +78,7 @@ def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: Float
     model, scenario = behaviour.model, behaviour.model.scenario
     steps = (discount ** (np.arange(model.periods) / model.periods)).sum()
     if scenario.continuous:
-        steps = special.exprel(-interest_force(discount))
+        steps = special.exprel(-force_of_interest(discount))
     values = year = premiums + steps * cost
     if scenario.driver.horizon:
         law = law_of(behaviour)

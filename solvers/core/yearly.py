@@ -9,7 +9,8 @@ yearly moves between classes, as in Lemaire, Bonus-Malus Systems in Automobile I
 It is exact in whole periods, and in continuous time for barriers that hold all year.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,7 +35,6 @@ def year_law(
     report: Floats,
     no_report: Floats | None = None,
     year: int = 0,
-    stride: int = 1,
 ) -> Floats:
     """(..., classes, tallies): the chance to end the year with each tally of `model.within`.
 
@@ -42,7 +42,6 @@ def year_law(
         chance: (..., rows): of an accident in a step; in continuous time, the frequency.
         report: (..., rows, kinds). The rows are the states, or the classes for the whole year.
         no_report: (..., rows), as in `Behaviour`. By default, what the reports leave.
-        stride: In continuous time, so many steps of the grid are taken at once.
     """
     steady = report.shape[-2] == len(model.scenario.scale)
     first_layer = 0 if steady else year * model.periods
@@ -53,10 +52,21 @@ def year_law(
     followed, stands_for = _classes_to_follow(model, flows, first_layer, steady)
     this_year = _Flows(model, flows, followed, first_layer, steady)
     start = np.ones((1, *report.shape[:-2], len(followed)))  # no claim so far
+    tallies, steps, accidents = Tallies(model.within), model.periods, None
     if model.scenario.continuous:
-        law = _in_continuous_time(start, this_year, float(chance.max()), stride)
-    else:
-        law = _in_periods(start, this_year)
+        rate, steps = float(chance.max()), 1 if steady else GRID
+        tallies = Tallies.in_time(model.within, rate)
+        accidents = poisson(rate) if steady else poisson(rate / GRID, 1e-13)
+    positions = this_year.positions(tallies.count)
+
+    def flows_at(step: int, reached: int) -> Floats:
+        return this_year.at(step, positions[:reached])
+
+    (law,) = deque(tallies.through(start, flows_at, steps, accidents), maxlen=1)
+    return _by_class(model, law, stands_for)
+
+
+def _by_class(model: Model, law: Floats, stands_for: Ints) -> Floats:
     every_tally = np.zeros((len(model.within.tallies), *law.shape[1:]))
     every_tally[: len(law)] = law
     return np.moveaxis(every_tally, 0, -1)[..., stands_for, :]
@@ -139,20 +149,40 @@ class _Flows:
         return np.moveaxis(self.by_row(states), -2, 1)
 
 
-def _in_periods(law: Floats, flows: _Flows) -> Floats:
-    tallies = Tallies(flows.model.within)
-    positions = flows.positions(tallies.count)
-    for period in range(flows.model.periods):
-        law = tallies.step(law, flows.at(period, positions[: len(law)]))
-    return law
+class Sorts:
+    """For optimal drivers in continuous time, who act alike at all positions with the same future.
 
+    Arrays have one entry for each such sort. `rate` is a frequency, or a column of them.
+    """
 
-def _in_continuous_time(law: Floats, flows: _Flows, rate: float, stride: int) -> Floats:
-    tallies = Tallies.in_time(flows.model.within, rate)
-    positions = flows.positions(tallies.count)
-    if flows.steady:
-        return tallies.steps(law, flows.at(0, positions), poisson(rate))
-    accidents = poisson(rate * stride / GRID, 1e-13)
-    for middle in range(stride // 2, GRID, stride):
-        law = tallies.steps(law, flows.at(middle, positions), accidents)
-    return law
+    def __init__(self, model: Model, rate: Floats | float) -> None:
+        self._model, self._rate, within = model, np.asarray(rate), model.within
+        first, self.of_position = within.distinct()
+        self.renewal, self.deductible = within.renewal[first], model.deductible[first]
+        self.reported = self.of_position[within.reported[first].T]  # (kinds, sorts)
+        self._tallies = Tallies.in_time(within, float(self._rate.max()))
+        of_class = self.of_position[: len(model.scenario.scale)]
+        _, followed, self.stands_for = np.unique(of_class, True, True)  # one class of each sort
+        positions = within.position(followed, np.arange(self._tallies.count)[:, None])
+        self.by_tally = self.of_position[positions]  # (tallies, followed)
+
+    def laws(self, reports: Floats, cut: float) -> Iterator[Floats]:
+        """(tallies, ..., followed) at the start and after each step of `reports`, which is (steps,
+        kinds, ..., sorts). Numbers of accidents that are rarer than the `cut` are left out."""
+        most = float(self._rate.max()) or 1.0
+        start = np.zeros((self._tallies.count, *reports.shape[2:-1], self.by_tally.shape[1]))
+        start[0] = 1
+        # Drivers who have fewer accidents than the most frequent let some of theirs pass.
+        shares = self._model.shares.reshape(-1, *[1] * (reports.ndim - 2)) * (self._rate / most)
+
+        def flows_at(step: int, reached: int) -> Floats:
+            flows = reports[step] * shares
+            flows = np.concatenate([flows, np.maximum(1 - flows.sum(axis=0, keepdims=True), 0)])
+            return np.ascontiguousarray(np.moveaxis(flows[..., self.by_tally], -2, 1))
+
+        accidents = poisson(most / len(reports), cut)
+        return self._tallies.through(start, flows_at, len(reports), accidents)
+
+    def by_class(self, law: Floats) -> Floats:
+        """(..., classes, tallies), as `year_law` gives it."""
+        return _by_class(self._model, law / law.sum(axis=0), self.stands_for)

@@ -1,13 +1,35 @@
-"""How far a policy is from optimal, without rollouts: for one driver, or over a context."""
+"""How far a policy is from optimal, without rollouts.
+
+For one driver its behaviour gives a year's cost c and transition matrix M, and its values solve
+V = c + discount * M V. With J their mean over the classes, and `always` the policy that reports all
+above the deductible,
+
+    regret = J(policy) - J(optimal)         gain captured = 1 - regret / (J(always) - J(optimal))
+
+Over a context's drivers, each is graded against their own optimum, and both terms are means. For
+barriers this is exact. For a black box, `integration_error` says what probing leaves open.
+"""
 
 from collections.abc import Callable
 
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.policy.barriers import BarrierPolicy
 from bm_env.scenario.scenario import Scenario
-from solvers.grader import many_drivers, one_driver
-from solvers.grader.black_box import Stated
-from solvers.grader.grades import Grade
-from solvers.grader.policies import Gradable, examine
+from solvers.core.behaviour import Behaviour
+from solvers.core.drivers import context_error
+from solvers.core.errors import ConvergenceError
+from solvers.grader.grades import DriverGrades, Grade
+from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes
+from solvers.grader.views import Stated
+from solvers.grader.yardsticks import Baselines, Yardsticks, baselines, yardsticks
+from solvers.optimum.bellman import Bellman
+from solvers.optimum.solution import operator
+
+_WORST = 0.1
 
 
 def grade(
@@ -33,14 +55,106 @@ def grade(
         progress: Gets each new share of a context's drivers.
     """
     scenario = load_scenario(scenario)
-    stated = Stated.of(scenario, trained_on)
-    if scenario.context is not None:
-        return many_drivers.grade(scenario, policy, observation, deterministic, stated, progress)
-    return one_driver.grade(scenario, examine(scenario, policy, observation, deterministic, stated))
+    stated, known = Stated.of(scenario, trained_on), baselines(scenario)
+    if scenario.context and isinstance(policy, Behaviour):
+        raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")
+    if scenario.context and isinstance(policy, str) and policy == "blind":
+        policy = BarrierPolicy(scenario, known.blind)
+    ready, grades, share = adapted(policy, deterministic), [], 1 / len(known.drivers)
+    for driver in known.drivers.scenarios:
+        grades.append(_of_driver(driver, examine(driver, ready, observation, stated, share)))
+        if progress:
+            progress(share)
+    # One driver's scores are taken from logs where a utility overflows, so they are not pooled.
+    return _pooled(grades, known) if scenario.context else grades[0]
 
 
-def rule_regret(scenario: Scenario) -> float:
-    """It is 0 where it is no more than rounding."""
-    if scenario.context is None:
-        return one_driver.rule_regret(scenario)
-    return many_drivers.yardsticks(scenario).rule_regret
+def _of_driver(scenario: Scenario, examined: Examined) -> Grade:
+    bellman = operator(scenario.model)
+    behaviour, known = examined.behaviour, yardsticks(scenario)
+    best, always = known.optimum.sweep, known.always
+    if np.array_equal(behaviour.barriers, best.barriers) and not examined.probed:
+        values, grid_error = best.values.copy(), 0.0
+    else:
+        values, grid_error = bellman.value_of(behaviour), bellman.grid_error(behaviour, best)
+    _check_not_below_optimum(bellman, values, known, grid_error)
+    captured, classes = known.share_gained(bellman, values, always), len(scenario.scale)
+    return Grade(
+        regret=bellman.excess(values, best.values),
+        gain_captured=captured,
+        gain=0.0 if captured is None else bellman.excess(always, best.values),
+        barriers=behaviour.barriers[:classes, 0].copy(),
+        values=bellman.money(values),
+        optimal_barriers=best.barriers[:classes, 0].copy(),
+        integration_error=grid_error + _probing_error(bellman, examined, values, best.barriers),
+        behaviour=behaviour,
+        deterministic=examined.deterministic,
+        gain_beyond_rule=known.share_gained(bellman, values, known.better),
+    )
+
+
+def _probing_error(bellman: Bellman, examined: Examined, values: Floats, best: Floats) -> float:
+    if not examined.probed or not np.isfinite(values.max()):
+        return 0.0
+    bounds = map(bellman.value_of, extremes(examined.behaviour, examined.probed, best))
+    return max(max(bellman.excess(each, values), bellman.excess(values, each)) for each in bounds)
+
+
+def _check_not_below_optimum(
+    bellman: Bellman, values: Floats, known: Yardsticks, grid_error: float
+) -> None:
+    """Regret is cut at 0 and the gain at 1. That is for rounding, and must hide no more."""
+    costs = values, known.always, known.optimum.sweep.values
+    own, always, optimal = (bellman.mean(each, known.always) for each in costs)
+    slack = (1e-8 + 100 * float(known.optimum.error)) * always + 10 * grid_error
+    if not own >= optimal - slack:
+        raise ConvergenceError(
+            "This policy's cost came out undefined or below the optimum, so one of the two is "
+            "wrong. Check that the loss law and any utility are smooth, or report this scenario."
+        )
+
+
+def _pooled(grades: list[Grade], known: Baselines) -> Grade:
+    grid, middle = known.drivers, grades[len(grades) // 2]
+    captured = [np.nan if each.gain_captured is None else each.gain_captured for each in grades]
+    drivers = DriverGrades(
+        frequency=grid.frequency,
+        loss_factor=grid.loss_factor,
+        weight=grid.weight,
+        regret=np.array([each.regret for each in grades]),
+        gain=np.array([each.gain for each in grades]),
+        gain_captured=np.array(captured),
+        barriers=np.array([each.barriers for each in grades]),
+        optimal_barriers=np.array([each.optimal_barriers for each in grades]),
+    )
+    regret, gain = float(grid.weight @ drivers.regret), float(grid.weight @ drivers.gain)
+    probing = float(grid.weight @ [each.integration_error for each in grades])
+    return Grade(
+        regret=regret,
+        gain_captured=_share(regret, gain),
+        gain=gain,
+        barriers=middle.barriers,
+        values=grid.weight @ [each.values for each in grades],
+        optimal_barriers=middle.optimal_barriers,
+        integration_error=probing + context_error(grid, drivers.regret),
+        behaviour=middle.behaviour,
+        deterministic=middle.deterministic,
+        gain_beyond_rule=_share(regret, min(known.rule_regret, gain)),
+        gain_beyond_blind=_share(regret, known.blind_regret),
+        worst_tenth=_worst_tenth(drivers),
+        drivers=drivers,
+    )
+
+
+def _share(regret: float, left: float) -> float | None:
+    return 1 - regret / left if left else None
+
+
+def _worst_tenth(drivers: DriverGrades) -> float | None:
+    scored = np.flatnonzero(drivers.gain > 0)
+    if not len(scored):
+        return None
+    order = scored[np.argsort(drivers.gain_captured[scored])]
+    reached = np.cumsum(drivers.weight[order]) / drivers.weight[order].sum()
+    shares = np.diff(np.minimum(reached / _WORST, 1), prepend=0)
+    return float(shares[shares > 0] @ drivers.gain_captured[order][shares > 0])

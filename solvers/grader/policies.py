@@ -12,17 +12,10 @@ from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.kinds import ResolvedKind
 from solvers.core.behaviour import Behaviour, of_barriers, of_cells
-from solvers.grader.black_box import (
-    ADAPTER,
-    BlackBox,
-    Memoryless,
-    Stated,
-    as_numbers,
-    check_view,
-    is_black_box,
-    observer_for,
-)
+from solvers.grader.black_box import ADAPTER, BlackBox, as_numbers, is_black_box
+from solvers.grader.memoryless import Memoryless
 from solvers.grader.probing import Probed, probe
+from solvers.grader.views import Stated, check_view, observer_for
 from solvers.optimum.rule import rule
 from solvers.optimum.solution import solve
 
@@ -40,14 +33,20 @@ class Examined:
 def behaviour_of(
     scenario: Scenario, policy: Gradable, observation: str | None = None, deterministic: bool = True
 ) -> Behaviour:
-    return examine(scenario, policy, observation, deterministic).behaviour
+    return examine(scenario, adapted(policy, deterministic), observation).behaviour
+
+
+def adapted(policy: Gradable, deterministic: bool) -> Gradable | BlackBox:
+    """A model or function as a `BlackBox`, and any other policy as it is."""
+    if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
+        return BlackBox(policy, deterministic)
+    return policy
 
 
 def examine(
     scenario: Scenario,
-    policy: Gradable,
+    policy: Gradable | BlackBox,
     observation: str | None,
-    deterministic: bool,
     stated: Stated | None = None,
     share: float = 1,
 ) -> Examined:
@@ -60,19 +59,18 @@ def examine(
     if isinstance(policy, BarrierPolicy):
         barriers = _carried_over(policy.scenario.model, policy.state_barriers, model)
         return Examined(of_barriers(model, barriers))
-    if not is_black_box(policy):
+    if not isinstance(policy, BlackBox):
         return Examined(of_barriers(model, _by_class(policy, model)))
-    box, observer = (
-        BlackBox(policy, deterministic),
-        observer_for(scenario, policy, observation, stated=stated),
-    )
-    ask = Memoryless(box, observer)
+    observer = observer_for(scenario, policy, observation, stated=stated)
+    ask = Memoryless(policy, observer)
     check_view(policy, observer)
     probed = [probe(ask, observer, kind, share) for kind in range(len(model.kinds))]
     ask.confirm()
     barriers = np.column_stack([each.barriers for each in probed])
     behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
-    return Examined(replace(behaviour, saw_driver=bool(observer.ranges)), probed, box.deterministic)
+    return Examined(
+        replace(behaviour, saw_driver=bool(observer.ranges)), probed, policy.deterministic
+    )
 
 
 def _named(scenario: Scenario, name: str) -> Policy:

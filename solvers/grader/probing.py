@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.losses.empirical import Empirical
 from bm_env.losses.law import LossLaw
 from bm_env.policy.observation import LOSS_TOP, Observer
 from solvers.core.behaviour import Cells
@@ -50,8 +49,8 @@ def _grid(law: LossLaw, unit: float, size: int, most_amounts: int) -> Floats:
     tails = np.concatenate([np.linspace(1, 0, size // 3)[1:-1], 10.0 ** -np.arange(3, 16, 3)])
     even = np.concatenate([np.linspace(0, 7, size // 2)[1:], np.geomspace(7, LOSS_TOP, size // 8)])
     points = [law.exceeded(tails), unit * np.expm1(even), [1e-12 * unit]]
-    if isinstance(law, Empirical) and len(law.amounts) <= most_amounts:
-        points.append(law.amounts)
+    if len(law.point_masses) <= most_amounts:
+        points.append(law.point_masses)
     grid = np.unique(np.concatenate(points))
     return grid[(grid > 0) & np.isfinite(grid)]
 
@@ -99,7 +98,7 @@ def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
     gaps = _all_of(settled)
     state, low, high, left, right = _joined(gaps.only(np.lexsort((gaps.low, gaps.state))))
     rising = (left < 0.5) & (right >= 0.5)
-    if isinstance(law, Empirical):
+    if law.discrete:
         left = np.where(_one_amount(law, low, high), right, left)
     found = Cells(state, low, high, (left + right) / 2)
     barriers = _barriers(law, found, rising, count)
@@ -127,7 +126,7 @@ def _narrowed(gaps: _Gaps, answers: Answers, law: LossLaw, flat: float, budget: 
         jump = np.abs(gaps.right - gaps.left)
         mass = law.survival(gaps.low) - law.survival(gaps.high)
         split = ((jump > 0.1) | (jump * mass > flat)) & (gaps.high - gaps.low > 1e-10 * gaps.high)
-        if isinstance(law, Empirical):
+        if law.discrete:
             split &= (jump > 0.1) | ~_one_amount(law, gaps.low, gaps.high)
         budget -= int(split.sum())
         if budget <= 0:
@@ -142,9 +141,9 @@ def _narrowed(gaps: _Gaps, answers: Answers, law: LossLaw, flat: float, budget: 
     return settled
 
 
-def _one_amount(law: Empirical, low: Floats, high: Floats) -> Flags:
+def _one_amount(law: LossLaw, low: Floats, high: Floats) -> Flags:
     """Whether the cell holds no amount but perhaps its upper end, which was probed."""
-    return law.amounts.searchsorted(low, "right") >= law.amounts.searchsorted(high)
+    return law.point_masses.searchsorted(low, "right") >= law.point_masses.searchsorted(high)
 
 
 def _joined(gaps: _Gaps) -> _Gaps:

@@ -21,10 +21,9 @@ from bm_env.env.shaping import check_one_step
 from bm_env.env.single import BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError
-from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
-from solvers.grader.one_driver import yardsticks
-from solvers.optimum.drivers import Optima
+from solvers.grader.yardsticks import yardsticks
+from solvers.optimum.batches import Optima
 from solvers.optimum.solution import operator
 
 _NOT_OURS = (
@@ -52,7 +51,7 @@ class Regrets(ABC):
 
 
 def regrets_in(scenario: Scenario) -> Regrets:
-    return _OfOneDriver(scenario) if scenario.context is None else _OfEachDriver(scenario.model)
+    return _OfOneDriver(scenario) if scenario.context is None else _OfEachDriver(scenario)
 
 
 class _OfOneDriver(Regrets):
@@ -73,8 +72,8 @@ class _OfOneDriver(Regrets):
 class _OfEachDriver(Regrets):
     """Under a context, against the optimum of the very driver who decided."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._optima = model, Optima(model)
+    def __init__(self, scenario: Scenario) -> None:
+        self._model, self._optima = scenario.model, Optima(scenario)
 
     def of(self, move: Move) -> Floats:
         model, regrets = self._model, np.zeros(len(move.loss))
@@ -96,6 +95,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
     __module__ = "solvers"  # stored specs name the wrapper by its module
 
     def __new__(cls, env: Any = None) -> Any:
+        # This one released name wraps both, and Gymnasium's two kinds of wrapper share no base.
         return _VectorMeter(env) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: Any) -> None:

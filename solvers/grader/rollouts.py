@@ -25,12 +25,14 @@ from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
-from solvers.grader import many_drivers, sb3_models
-from solvers.grader.black_box import BlackBox, Shape, Stated, check_view, is_black_box, observer_for
-from solvers.grader.grading import grade, rule_regret
+from solvers.grader import sb3_models
+from solvers.grader.black_box import BlackBox, is_black_box
+from solvers.grader.grading import grade
 from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
-from solvers.optimum.drivers import Optima
+from solvers.grader.views import Shape, Stated, check_view, observer_for
+from solvers.grader.yardsticks import baselines
+from solvers.optimum.batches import Optima
 
 # From our vector environment to a Gymnasium one, or to a Stable-Baselines3 `VecEnv`.
 Wrap = Callable[[VectorEnv[Any, Any, Any]], Any]
@@ -103,7 +105,7 @@ def grade_by_rollouts(
         observation, hide_history = "compact", False
     box = BlackBox(agent, deterministic, wrapped=wrap is not None)
     with _seeded_torch(seed):
-        observer = _view(scenario, agent, box, observation, hide_history, wrap, stated)
+        observer = _view(scenario, box, observation, hide_history, wrap, stated)
         regret, margin = _estimate(observer, box, wrap, episodes, rng, progress)
 
     low, high = (regret - margin, regret + margin) if math.isfinite(regret) else (regret, regret)
@@ -111,17 +113,17 @@ def grade_by_rollouts(
     if not gain:
         return RolloutGrade(regret, (low, high), None, None, episodes, *how)
     shares = 1 - high / gain, 1 - low / gain
-    left = min(rule_regret(scenario), gain)
+    left = min(baselines(scenario).rule_regret, gain)
     beyond = 1 - regret / left if left else None
     return RolloutGrade(regret, (low, high), 1 - regret / gain, shares, episodes, *how, beyond)
 
 
 def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
     if scenario.context is not None:
-        known = many_drivers.yardsticks(scenario)
+        known = baselines(scenario)
         if isinstance(policy, str) and policy == "blind":
             return known.blind
-        scenario = known.grid.scenarios[0]  # other barriers are the same for all its drivers
+        scenario = known.drivers.scenarios[0]  # other barriers are the same for all its drivers
     model, behaviour = scenario.model, behaviour_of(scenario, policy)
     if behaviour.cells is not None:
         raise InputError("Rollouts need the policy itself, and not its grade's behaviour.")
@@ -130,7 +132,7 @@ def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
 
 
 def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
-    model, observer, optima = scenario.model, Observer(scenario, "compact"), Optima(scenario.model)
+    model, observer, optima = scenario.model, Observer(scenario, "compact"), Optima(scenario)
 
     def decide(observations: Floats) -> Ints:
         seen, actions = observer.decode(observations), np.zeros(len(observations), dtype=int)
@@ -214,7 +216,6 @@ def _open(episodes: _Episodes, wrap: Wrap | None) -> tuple[Any, Any]:
 
 def _view(
     scenario: Scenario,
-    policy: object,
     box: BlackBox,
     observation: str | None,
     hide_history: bool | None,
@@ -237,15 +238,15 @@ def _view(
     may_hide = scenario.driver.prior_strength is not None
     for hidden in dict.fromkeys([may_hide, False] if hide_history is None else [hide_history]):
         try:
-            observer = observer_for(scenario, policy, observation, hidden, shape_seen, stated)
+            observer = observer_for(scenario, box, observation, hidden, shape_seen, stated)
             seen = first_batch(observer)
             box.ask(seen, count, None, np.ones(count, dtype=bool))
         except InputError as error:
             errors.append(error)
             continue
         if wrap is None:
-            check_view(policy, observer)
-        elif sb3_models.misses_statistics(policy, seen):
+            check_view(box, observer)
+        elif box.signs.centred and isinstance(seen, np.ndarray) and seen.min() >= 0:
             warn("The model was trained on normalised observations, and wrap gives it raw ones.")
         return observer
     raise errors[0]

@@ -1,5 +1,6 @@
 """What a Stable-Baselines3 model tells beyond its `predict`. This imports neither it nor torch."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
@@ -19,10 +20,39 @@ def is_model(policy: object) -> bool:
     return any(base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__)
 
 
-def has_empty_statistics(policy: Any) -> bool:
-    """Whether a trained model was loaded onto a new `VecNormalize`."""
-    normaliser = normaliser_of(policy)
-    return normaliser is not None and normaliser.obs_rms.count < 1 and policy.num_timesteps > 0
+@dataclass(frozen=True)
+class Signs:
+    """Of how a model saw its environment. Other policies show none."""
+
+    normalised: bool  # it has a `VecNormalize`
+    empty_statistics: bool  # it was trained, and then loaded onto a new one
+    lost_statistics: bool  # it was trained under one, and has none now
+    centred: bool  # it expects observations with negative entries
+    last_raw: Floats | None  # its last batch in training, with any normalisation undone
+    observation_wrapper: bool
+    action_wrapper: bool
+
+
+def signs_of(policy: Any) -> Signs:
+    normaliser, last = normaliser_of(policy), getattr(policy, "_last_obs", None)
+    last = last if isinstance(last, np.ndarray) else None  # a model's file keeps it too
+    return Signs(
+        normalised=normaliser is not None,
+        empty_statistics=(
+            normaliser is not None and normaliser.obs_rms.count < 1 and policy.num_timesteps > 0
+        ),
+        # Loading onto an environment wipes the last batch. PPO and A2C still keep the raw one.
+        lost_statistics=(
+            getattr(policy, "_last_original_obs", None) is not None
+            and hasattr(policy, "rollout_buffer")
+            and last is None
+            and policy.get_vec_normalize_env() is None
+        ),
+        centred=normaliser is not None or (last is not None and last.min() < 0),
+        last_raw=last if last is None or normaliser is None else _raw(last, normaliser),
+        observation_wrapper=_is_under_wrapper(policy, "observation"),
+        action_wrapper=_is_under_wrapper(policy, "action"),
+    )
 
 
 def is_still_learning(env: Any) -> bool:
@@ -35,17 +65,8 @@ def is_still_learning(env: Any) -> bool:
     return False
 
 
-def last_observations(policy: object) -> Observations | None:
-    """The last batch that the model saw in training. Its file keeps them too."""
-    seen = getattr(policy, "_last_obs", None)
-    return seen if isinstance(seen, np.ndarray) else None
-
-
-def last_raw_observations(policy: object) -> Floats | None:
-    """That batch with any normalisation undone, and with what is nearly 0 or 1 made so."""
-    seen, normaliser = last_observations(policy), normaliser_of(policy)
-    if seen is None or normaliser is None:
-        return seen
+def _raw(seen: Observations, normaliser: Any) -> Floats | None:
+    """With what is nearly 0 or 1 made so."""
     # The statistics may be a step newer than the batch, which early in training matters much.
     slack = 0.01 + 50 * len(seen) / normaliser.obs_rms.count
     if seen.shape[1:] != normaliser.obs_rms.mean.shape or slack > 0.2:
@@ -55,24 +76,7 @@ def last_raw_observations(policy: object) -> Floats | None:
     return np.where(np.abs(raw - np.rint(raw)) < slack, np.rint(raw), raw)
 
 
-def may_have_lost_statistics(policy: Any) -> bool:
-    """Loading onto an environment wipes the last batch. PPO and A2C still show a `VecNormalize`."""
-    return (
-        getattr(policy, "_last_original_obs", None) is not None
-        and hasattr(policy, "rollout_buffer")
-        and last_observations(policy) is None
-        and policy.get_vec_normalize_env() is None
-    )
-
-
-def misses_statistics(policy: Any, observations: Any) -> bool:
-    """Whether the model expects centred observations, and these have no negative entry."""
-    last = last_observations(policy)
-    centred = normaliser_of(policy) is not None or (last is not None and last.min() < 0)
-    return centred and isinstance(observations, np.ndarray) and observations.min() >= 0
-
-
-def is_under_wrapper(policy: Any, of: str) -> bool:
+def _is_under_wrapper(policy: Any, of: str) -> bool:
     """Whether the model's environment transforms each "observation", or each "action"."""
     try:
         return any(policy.get_env().env_is_wrapped(_TRANSFORMING[of]))

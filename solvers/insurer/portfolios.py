@@ -15,9 +15,9 @@ import numpy as np
 from bm_env.arrays import Floats, weighted
 from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
-from solvers.core.population import members
+from solvers.core.drivers import Drivers
 from solvers.grader.policies import Gradable
-from solvers.insurer.groups import long_runs
+from solvers.insurer.long_run import long_runs
 from solvers.markov.chains import Books
 
 
@@ -57,16 +57,15 @@ def portfolio(
     scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
         raise InputError("A portfolio needs a stationary law. Leave the horizon out.")
-    drivers, scale = members(scenario), scenario.scale
+    drivers, scale = Drivers.of_portfolio(scenario), scenario.scale
     mix, by_risk, halved = np.zeros((3, len(scale)))
     accounts = np.zeros(7)
     for group, laws, by_class in long_runs(drivers, policy, observation, deterministic):
-        for row, (member, own) in enumerate(zip(group, laws, strict=True)):
-            law = member.weight * own
-            mix += law
-            by_risk += min(member.frequency, 1e100) * law
-            halved += (member.node % 2 == 0) * law
-            accounts += weighted(law, by_class[:, row]).sum(axis=-1)
+        shares = group.weight[:, None] * laws
+        mix += shares.sum(axis=0)
+        by_risk += np.minimum(group.frequency, 1e100) @ shares
+        halved += shares[group.node % 2 == 0].sum(axis=0)
+        accounts += weighted(shares, by_class).sum(axis=(1, 2))
         if progress:
             progress(len(group) / len(drivers))
     with np.errstate(invalid="ignore"):

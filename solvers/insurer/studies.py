@@ -14,7 +14,6 @@ from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, located, number, shown, suggest, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.losses.named import NAMED
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.terms import REPLACEABLE
 from solvers.grader.grading import grade
@@ -147,9 +146,9 @@ def _varied(scenario: Scenario, point: Mapping[str, Any]) -> Scenario:
         key.removeprefix("severity."): x for key, x in point.items() if key.startswith("severity.")
     }
     if law:
-        if type(scenario.losses) not in NAMED.values():
+        fields = scenario.losses.parameters if scenario.losses else {}
+        if not fields:
             raise InputError("These losses have no parameters. Vary mean_loss instead.")
-        fields = [field.name for field in dataclasses.fields(scenario.losses)]
         for key in law:
             if key not in fields:
                 others = ", ".join(f"severity.{field}" for field in fields)

@@ -18,12 +18,14 @@ from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour
+from solvers.core.drivers import Drivers
 from solvers.core.linear import Linear, sparse_matrix
+from solvers.core.passes import forward
 from solvers.core.totals import total
 from solvers.core.yearly import law_of
 from solvers.grader.policies import Gradable, behaviour_of
 from solvers.markov.stationary import long_run_law
-from solvers.optimum.many_in_time import nearby_laws
+from solvers.optimum.continuous_years import nearby_laws
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -213,10 +215,8 @@ class Chain:
         if self._frequencies[0] > limits.FREQUENCY:
             return None
         if self.scenario.continuous:
-            discount = np.full(2, self.scenario.driver.yearly_discount)
-            return self._elasticity(
-                list(nearby_laws(self._model, self._frequencies, discount)), mean
-            )
+            drivers = Drivers.like(self.scenario, 2, frequency=self._frequencies)
+            return self._elasticity(list(nearby_laws(self._model, drivers)), mean)
         driver = self.scenario.without_portfolio()
         nearby = [driver.replace(frequency=each) for each in self._frequencies]
         return self._elasticity([law_of(behaviour_of(each, "optimal")) for each in nearby], mean)
@@ -261,20 +261,10 @@ class Chain:
 
     def _learning_by_year(self) -> Floats:
         """The class alone is no Markov chain for a driver who learns, so follow the states."""
-        model = self._model
-        mass = np.zeros(len(model.position))
-        mass[self.scenario.scale.entry] = 1
-        for layer in model.layers:
-            struck = mass[layer] * model.chance[layer]
-            reported = struck[:, None] * self._behaviour.report[layer] * model.shares
-            np.add.at(mass, model.quiet[layer], mass[layer] * model.calm[layer])
-            np.add.at(
-                mass, model.held[layer], struck * (self._behaviour.hold[layer] @ model.shares)
-            )
-            np.add.at(mass, model.reported[:, layer], reported.T)
-        return np.array(
-            [mass[layer].reshape(-1, len(self.classes)).sum(0) for layer in model.layers]
-        )
+        start = np.zeros(self._model.size)
+        start[self.scenario.scale.entry] = 1
+        mass, classes = forward(self._behaviour, start)[0], len(self.classes)
+        return np.array([mass[layer].reshape(-1, classes).sum(0) for layer in self._model.layers])
 
     @property
     def premium_by_year(self) -> Floats:

@@ -20,8 +20,8 @@ from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, choice, number, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.terms.scale import Scale
+from solvers.core.drivers import Drivers
 from solvers.core.errors import ConvergenceError
-from solvers.core.population import members
 from solvers.grader.policies import Gradable
 from solvers.markov.chains import chain
 from solvers.markov.stationary import closed_sets, period
@@ -95,14 +95,14 @@ def sample(
             "Leave the horizon out, or use chain for the law year by year."
         )
     rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
-    drivers = members(scenario)
-    shares = rng.multinomial(n, [driver.weight for driver in drivers])
+    drivers = Drivers.of_portfolio(scenario)
+    shares = rng.multinomial(n, drivers.weight)
     states, times = np.empty(n, dtype=np.int32), np.empty(n, dtype=np.int32)
-    for driver, share, end in zip(drivers, shares, np.cumsum(shares), strict=True):
+    for row, (share, end) in enumerate(zip(shares, np.cumsum(shares), strict=True)):
         if share:
             moves = chain(
-                driver.scenario(),
-                policy if driver.type.rational else "always",
+                drivers.scenario_of(row),
+                policy if drivers.type_of(row).rational else "always",
                 observation=observation,
                 deterministic=deterministic,
             )

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 from bm_env.arrays import Floats
 from bm_env.model.states import Model
 from solvers.core.behaviour import limited_mean, of_barriers
-from solvers.core.context import Grid
+from solvers.core.drivers import Drivers
 
 _ROUNDS = 12
 _POINTS, _NARROWINGS = 17, 4  # each narrowing leaves an eighth of the range
@@ -37,13 +37,13 @@ class _Standing(NamedTuple):
     gaps: Floats
 
 
-def blind_barriers(grid: Grid, starts: Sequence[Floats]) -> Floats:
+def blind_barriers(drivers: Drivers, starts: Sequence[Floats]) -> Floats:
     """(states, kinds), from finite `starts` of that shape."""
-    best = min((_standing(grid, each) for each in starts), key=lambda each: each.cost)
+    best = min((_standing(drivers, each) for each in starts), key=lambda each: each.cost)
     for _ in range(_ROUNDS):
-        step, before = _improved(grid, best) - best.barriers, best.cost
+        step, before = _improved(drivers, best) - best.barriers, best.cost
         for share in (1, 1 / 2, 1 / 8):
-            tried = _standing(grid, best.barriers + share * step)
+            tried = _standing(drivers, best.barriers + share * step)
             if tried.cost < best.cost:
                 best = tried
                 break
@@ -52,10 +52,10 @@ def blind_barriers(grid: Grid, starts: Sequence[Floats]) -> Floats:
     return best.barriers
 
 
-def _standing(grid: Grid, barriers: Floats) -> _Standing:
-    each = [_of_driver(scenario.model, barriers) for scenario in grid.scenarios]
+def _standing(drivers: Drivers, barriers: Floats) -> _Standing:
+    each = [_of_driver(scenario.model, barriers) for scenario in drivers.scenarios]
     costs, accidents, gaps = (np.array(column) for column in zip(*each, strict=True))
-    return _Standing(barriers, float(grid.weight @ costs), accidents, gaps)
+    return _Standing(barriers, float(drivers.weight @ costs), accidents, gaps)
 
 
 def _of_driver(model: Model, barriers: Floats) -> tuple[float, Floats, Floats]:
@@ -76,8 +76,8 @@ def _of_driver(model: Model, barriers: Floats) -> tuple[float, Floats, Floats]:
     return float(starts @ values), behaviour.chance * visits[:size], gaps
 
 
-def _improved(grid: Grid, now: _Standing) -> Floats:
-    model = grid.scenarios[0].model
+def _improved(drivers: Drivers, now: _Standing) -> Floats:
+    model = drivers.scenarios[0].model
     deductible, weight = model.deductible[: model.size, None], model.weight
     if not weight:  # no loss costs anything, so there is nothing to weigh
         return now.barriers
@@ -90,15 +90,15 @@ def _improved(grid: Grid, now: _Standing) -> Floats:
         for _ in range(_NARROWINGS):
             points = np.linspace(low, high, _POINTS, axis=1)  # (states, points)
             added = np.zeros_like(points)
-            for driver, scenario in enumerate(grid.scenarios):
+            for driver, scenario in enumerate(drivers.scenarios):
                 law = scenario.model.kinds[kind].law
                 beyond = weight * (deductible - points) + gaps[driver, :, None]
                 cost = weight * limited_mean(law, points) + beyond * law.survival(points)
-                added += grid.weight[driver] * now.accidents[driver, :, None] * cost
+                added += drivers.weight[driver] * now.accidents[driver, :, None] * cost
             at = added.argmin(axis=1)
             low, high = (points[states, np.clip(at + side, 0, _POINTS - 1)] for side in (-1, 1))
         # Where a claim leads somewhere better, even a loss below the deductible is worth one.
-        pooled_gap = grid.weight @ (now.accidents * gaps)
+        pooled_gap = drivers.weight @ (now.accidents * gaps)
         best = np.where((pooled_gap < 0) & (at == 0), 0, points[states, at])
         result[:, kind] = np.where(now.accidents.any(axis=0), best, result[:, kind])
     return result

@@ -1,7 +1,12 @@
-"""Poisson accidents in continuous time, each decided as it happens.
+"""Poisson accidents in continuous time, each decided as it happens (De Pril, 1979).
 
-The equations of `in_time` are integrated back from renewal by the classical Runge-Kutta rule, and
-the barriers kept on a fine grid. The error is gauged by coarser steps, and so is an estimate.
+With W the cost to go at a position in the year, and r the force of interest,
+
+    -dW/dt = -r W + frequency * E[min(L, barrier)],    barrier = D + W[after a claim] - W
+
+This is integrated back from renewal by the classical Runge-Kutta rule. Positions with the same
+future have the same W, so only one of each sort is followed. The error is gauged by coarser steps,
+and so is an estimate.
 """
 
 from dataclasses import replace
@@ -9,52 +14,109 @@ from dataclasses import replace
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
-from bm_env.errors import InputError
 from bm_env.model.states import GRID, Model
 from solvers.core.behaviour import Behaviour, of_barriers
-from solvers.core.stepping import interest_force, runge_kutta, substeps
-from solvers.core.yearly import year_law
+from solvers.core.drivers import Drivers
+from solvers.core.stepping import force_of_interest, needed_substeps, runge_kutta
+from solvers.core.yearly import Sorts
 from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman, Optimum, Sweep, iterate
-from solvers.optimum.in_time import InTime
+from solvers.optimum.neutral import best_response
 
-_COARSE = 4
+Responses = list[tuple[Floats, Floats, Floats]]  # by kind, as `best_response` gives them
+
+_PIECE = 16  # steps whose reports are averaged in a policy's evaluation
 
 
 class Continuous(Bellman):
-    """With a `stride`, each step spans that many of the grid's: quicker, and less exact."""
+    """For the model's own driver, or for many `drivers` side by side.
 
-    def __init__(self, model: Model, stride: int = 1) -> None:
+    The accuracy is `intervals`, the number of parts of the year at whose ends W is kept. Each takes
+    `substeps` of the rule. A sweep's arrays are (years, ends, ..., sorts[, kinds]).
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        intervals: int = GRID,
+        substeps: int | None = None,
+        drivers: Drivers | None = None,
+    ) -> None:
         super().__init__(model)
-        if not self.discount:
-            raise InputError('discount = 0 is not supported with periods = "continuous". Raise it.')
-        self.stride = stride
-        self._rate, self._force = (
-            model.scenario.accidents.rate,
-            interest_force(float(self.discount)),
-        )
-        self.steps = GRID * substeps(self._rate + self._force)
+        self.rate: Floats | float = model.scenario.accidents.rate
+        if drivers is not None:
+            self.rate, self.discount = drivers.frequency[:, None], drivers.discount[:, None]
+        self._force = force_of_interest(self.discount)
+        self.intervals = intervals
+        self._substeps = substeps or needed_substeps(float(np.max(self.rate + self._force)))
+        self.steps = intervals * self._substeps
         self.loss_weight = 1.0  # a loss is paid as it occurs
-        self._flow = InTime(model, self._rate, self._force)
+        self.sorts = Sorts(model, self.rate)
+
+    def gaps(self, ahead: Floats) -> list[Floats]:
+        """By kind: what a claim adds to W."""
+        return [ahead.take(reported, axis=-1) - ahead for reported in self.sorts.reported]
+
+    def respond(self, ahead: Floats) -> Responses:
+        return [
+            best_response(kind.law, kind.compulsory, self.sorts.deductible, gap, ahead)
+            for kind, gap in zip(self.model.kinds, self.gaps(ahead), strict=True)
+        ]
+
+    def slope(self, ahead: Floats, responses: Responses | None = None) -> Floats:
+        """-dW/dt. `responses` saves working them out again."""
+        slope = -self._force * ahead
+        for share, (*_, cost) in zip(
+            self.model.shares, responses or self.respond(ahead), strict=True
+        ):
+            slope += self.rate * share * cost
+        return slope
+
+    def improve(self, values: Floats) -> Sweep:
+        model, scale, sorts = self.model, self.model.scenario.scale, self.sorts
+        years, ends = model.scenario.driver.horizon or 1, self.intervals + 1
+        path = np.empty((years, ends, *values.shape[:-1], len(sorts.renewal)))
+        barriers, reports = np.empty((2, *path.shape, len(model.kinds)))
+        for year in reversed(range(years)):
+            ahead = values[..., sorts.renewal]
+            for end in reversed(range(ends)):
+                path[year, end], responses = ahead, self.respond(ahead)
+                for kind, (barrier, report, _) in enumerate(responses):
+                    barriers[year, end, ..., kind], reports[year, end, ..., kind] = barrier, report
+                if end:
+                    known = self.slope(ahead, responses)
+                    ahead = runge_kutta(
+                        self.slope, ahead, 1 / self.intervals, self._substeps, known
+                    )
+            values = scale.premiums + ahead[..., sorts.of_position[: len(scale)]]
+        return Sweep(values, barriers, path, reports)
+
+    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
+        # The fixed point depends on `improve` alone, so a rough chain only costs iterations.
+        reports = (sweep.moves[0, 1:] + sweep.moves[0, :-1]) / 2
+        pieces = reports.reshape(max(self.intervals // _PIECE, 1), -1, *reports.shape[1:])
+        *_, law = self.sorts.laws(np.moveaxis(pieces.mean(axis=1), -1, 1), 1e-6)
+        change = sweep.values - values
+        return values + self.linear.solve(self.sorts.by_class(law), change, self.discount)
 
     def optimise(
         self, newton: bool = True, tolerance: float = TOLERANCE, most: int = MOST_NEWTON_STEPS
     ) -> Optimum:
-        """A coarse solution comes first. It is the start of the fine one, and gauges its error."""
+        """For one driver, by state. A coarse solution is the start, and gauges the error."""
         horizon = self.model.scenario.driver.horizon
-        coarse = iterate(Continuous(self.model, _COARSE), newton, tolerance, most)
+        coarse = iterate(Continuous(self.model, GRID // 4), newton, tolerance, most)
         start = self.start() if horizon else coarse.sweep.values
         sweep, iterations, error = iterate(self, newton, tolerance, most, start)
         error = error + self.change(coarse.sweep.values, sweep)
         # Where a barrier crosses an atom the error is erratic, so one gauge can be small by chance.
-        halved = Continuous(self.model, 2).improve(start if horizon else sweep.values)
+        halved = Continuous(self.model, GRID // 2).improve(start if horizon else sweep.values)
         error = error + self.change(halved.values, sweep) / (1 if horizon else 1 - self.discount)
-        by_state = self._by_state(sweep.by_state[..., None])[:, 0]
-        sweep = replace(sweep, barriers=self._by_state(sweep.barriers), by_state=by_state)
+        barriers = sweep.barriers.take(self.sorts.of_position, axis=2)
+        sweep = replace(
+            sweep,
+            barriers=barriers.reshape(-1, len(self.model.kinds)),
+            by_state=sweep.by_state.take(self.sorts.of_position, axis=2).ravel(),
+        )
         return Optimum(sweep, horizon or coarse.iterations + iterations, error)
-
-    def _by_state(self, by_sort: Floats) -> Floats:
-        """From (years, grid, sorts, kinds), as `improve` gives them, to (states, kinds)."""
-        return by_sort.take(self._flow.sort_of, axis=2).reshape(-1, by_sort.shape[-1])
 
     def grid_error(self, behaviour: Behaviour, best: Sweep) -> float:
         """Barriers that move with time are summed on the grid. The optimal ones show how well."""
@@ -63,33 +125,9 @@ class Continuous(Bellman):
         gridded = self.value_of(of_barriers(self.model, best.barriers))
         return abs(float(np.mean(gridded)) - float(np.mean(best.values)))
 
-    def improve(self, values: Floats) -> Sweep:
-        model, scale, stride, flow = self.model, self.model.scenario.scale, self.stride, self._flow
-        years, steps = model.scenario.driver.horizon or 1, substeps(self._rate + self._force)
-        by_sort = np.empty((years, model.periods, len(flow.renewal)))
-        decisions = np.empty((2, *by_sort.shape, len(model.kinds)))  # barriers and reports
-        for year in reversed(range(years)):
-            ahead = values[flow.renewal]
-            for point in range(GRID, -1, -stride):
-                points, responses = slice(point, point + stride), flow.respond(ahead)
-                by_sort[year, points] = ahead
-                for kind, (barrier, report, _) in enumerate(responses):
-                    decisions[0, year, points, :, kind] = barrier
-                    decisions[1, year, points, :, kind] = report
-                if point:
-                    known = flow.slope(ahead, responses)
-                    ahead = runge_kutta(flow.slope, ahead, stride / GRID, steps, known)
-            values = scale.premiums + ahead[flow.sort_of[: len(scale)]]
-        return Sweep(values, decisions[0], by_sort, decisions[1])
-
     def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model, values = self.model, best.by_state
         position = model.position[state]
         reported = state - position + model.within.reported[position, kind]
         now = np.maximum(loss - model.deductible[state], 0)
         return np.abs(now - (values[reported] - values[state]))
-
-    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
-        # The fixed point depends on `improve` alone, so a rough chain only costs iterations.
-        law = year_law(self.model, np.array([self._rate]), self._by_state(sweep.moves), stride=16)
-        return values + self.linear.solve(law, sweep.values - values, self.discount)

@@ -14,7 +14,7 @@ from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
 from solvers.core.errors import ConvergenceError
 from solvers.core.mixing import beta_nodes
-from solvers.optimum.drivers import solve_drivers
+from solvers.optimum.batches import solve_drivers
 from solvers.optimum.solution import solve
 
 _NODES = (32, 64, 128, 256, 512)  # doubled until the price stands still

@@ -200,6 +200,11 @@ def test_set_attr_refuses_what_would_have_no_effect(name):
         BonusMalusVecEnv("spain", 2).set_attr(name, 1)
 
 
+def test_the_vec_env_refuses_a_new_scenario():
+    with pytest.raises(bm_env.InputError, match="curriculum"):
+        BonusMalusVecEnv("spain", 2).scenario = bm_env.load_scenario("brazil")
+
+
 def test_save_best_keeps_a_file_that_is_in_the_way(tmp_path):
     (tmp_path / "best.zip").write_text("a week of training")
     model = PPO("MlpPolicy", BonusMalusVecEnv("spain", 4), n_steps=4, batch_size=16)

@@ -143,3 +143,8 @@ def test_a_live_environment_refuses_a_new_scenario():
     for assign in (single.set_wrapper_attr, native.__setattr__, looped.set_attr):
         with pytest.raises(InputError, match="curriculum"):
             assign("scenario", BASE)
+
+
+def test_trained_on_tells_when_a_function_sees_losses_in_another_unit():
+    with pytest.warns(InputWarning, match="mean something else: loss"):
+        solvers.grade(BASE.replace(base_premium=700), lambda x: x[:, -1] > 1, trained_on=BASE)

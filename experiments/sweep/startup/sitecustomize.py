@@ -14,7 +14,8 @@ from importlib.machinery import PathFinder
 from typing import Any
 
 _CODE = (".py", ".pyc", ".so", ".pyd", ".zip")
-_WRITING = os.O_WRONLY | os.O_RDWR
+_WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
+_ABSENT = "absent"  # as in `loaded_files`
 
 
 class _Watcher:
@@ -30,6 +31,10 @@ class _Watcher:
             self._opens(os.fsdecode(arguments[0]), bool(arguments[2] & _WRITING))
         elif event == "import" and arguments[1]:  # a compiled extension
             self._opens(arguments[1], False)
+        elif event == "import" and "." not in arguments[0]:
+            importer = sys._getframe(1).f_code.co_filename
+            if (importer, False) in self._seen and not importlib.util.find_spec(arguments[0]):
+                self._opens(f"{arguments[0]}.py", False)  # an optional module may appear later
 
     def _opens(self, name: str, writing: bool) -> None:
         path = os.path.abspath(name)
@@ -41,13 +46,16 @@ class _Watcher:
                 # Without it, it reads the source.
                 raise FileNotFoundError(path)
             return
-        if not (writing or os.path.isfile(path)):
-            return
         self._seen.add((path, writing))
-        digest = None
-        if not writing:
+        if writing:
+            digest = None
+        elif os.path.isfile(path):
             with open(path, "rb") as stream:
                 digest = hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+        elif self._is_in_a_root(path) and not os.path.exists(path) and path not in sys.path:
+            digest = _ABSENT
+        else:
+            return
         with open(self._log, "a", encoding="utf-8") as log:
             log.write(json.dumps([path, digest]) + "\n")
 
@@ -58,7 +66,10 @@ class _Watcher:
             if part in self._libraries:
                 return False
             part = parent
-        return path.endswith(_CODE) or any(
+        return path.endswith(_CODE) or self._is_in_a_root(path)
+
+    def _is_in_a_root(self, path: str) -> bool:
+        return any(
             path.startswith(os.path.join(root, "")) and os.sep + "." not in path[len(root) :]
             for root in self._roots
         )

@@ -6,18 +6,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, number, warn, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
+from solvers.core.drivers import COARSE_GAMMA_STEP, GAMMA_STEP, Drivers
 from solvers.core.errors import ConvergenceError
-from solvers.core.population import STEP
 from solvers.insurer.design.pricing import PricedScale, Pricing
 from solvers.insurer.design.search import Limits, Search, ranks_of
 
 SHAPES = ("rising", "linear", "free")
 _MOST_CLASSES = 1000
-_COARSE_STEP = 1 / 6  # 35 frequencies for a gamma, until the best start is known
+# The most iterations of a search, and the relative gain at which it stops.
+_FROM_A_START, _FINISH = (20, 1e-5), (15, 1e-8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class Design(PricedScale):
         starts: The error that the search reached from each start, on a coarser gamma. It is inf
             where it found no levels within the limits.
         scenario: With the new levels.
+        converged: Whether the final search did. If not, there is a warning too.
     """
 
     classes: tuple[str, ...]
@@ -45,6 +46,7 @@ class Design(PricedScale):
     delivered: PricedScale
     starts: dict[str, float]
     scenario: Scenario = field(repr=False)
+    converged: bool = True
 
 
 def design(
@@ -61,7 +63,8 @@ def design(
     """Levels of the least error whose long-run mean is 100. The moves stay as they are.
 
     Args:
-        scenario: With a `gamma_shape` or a population. Its base premium is the mean premium.
+        scenario: With a `gamma_shape` or a population. Its base premium is the mean premium,
+            unless it is `rated`: then it is the mean of the tariff's base premiums.
         policy: "optimal", or "always" for the textbook answer.
         shape: "rising" from the best class to the worst, "linear" in that order, or "free".
         rated: The tariff already prices each type's frequency, so that only the gamma is left.
@@ -81,7 +84,7 @@ def design(
         if 0 < bound < 1:
             warn(f"{name} is in per cent. If you mean {100 * bound:g}%, give {100 * bound:g}.")
     _check(scenario, choice("policy", policy, ("optimal", "always")), rated)
-    pricing, ranks = Pricing(scenario, policy, rated, STEP), ranks_of(scenario.scale)
+    pricing, ranks = Pricing(scenario, policy, rated, GAMMA_STEP), ranks_of(scenario.scale)
     textbook = replace(pricing, policy="always")
     flat = textbook.price(np.full(len(ranks), 100.0))
     promised = textbook.price(textbook.norberg(ranks))
@@ -89,7 +92,7 @@ def design(
 
     # Rarely visited levels get a floor, as drivers who respond may visit them more.
     visits = np.bincount(ranks, flat.stationary + delivered.stationary) / 2
-    search = Search(ranks, limits, 2 * _importance(pricing) * (visits + 1e-4), progress)
+    search = Search(ranks, limits, 2 * pricing.importance * (visits + 1e-4), progress)
     norberg = 100 * promised.levels / promised.mean_level
     starts = {"Tan's levels" if rated else "Norberg's levels": norberg}
     if policy == "optimal":  # else the error is convex, and one start is enough
@@ -98,14 +101,21 @@ def design(
             "twice as steep": norberg**2 / (flat.stationary @ norberg**2) * 100,
             "the present levels": 100 * present.levels / (present.mean_level or 1),
         }
-    coarse = replace(pricing, step=_COARSE_STEP)
-    ends = {name: search.run(coarse, levels, 100) for name, levels in starts.items()}
-    reached = [end for end in ends.values() if end is not None]
-    best = search.run(pricing, min(reached, key=lambda end: end[0])[1], 12) if reached else None
+    coarse = replace(pricing, step=COARSE_GAMMA_STEP)  # until the best start is known
+    ends = {name: search.run(coarse, levels, *_FROM_A_START) for name, levels in starts.items()}
+    best = min(filter(None, ends.values()), key=lambda end: end.error, default=None)
+    iterations, enough = _FINISH
+    # Without a response the error is quadratic, so its last digits cost little.
+    best = best and search.run(pricing, best, iterations, enough if policy == "optimal" else 1e-11)
     if best is None:
         raise ConvergenceError(
             "The search found no levels of mean 100 within these limits. Widen them, or, on a "
             "short list of claims, give the losses a named law."
+        )
+    if not best.converged:
+        warn(
+            f"The final search did not converge in {_FINISH[0]} steps. These are the best levels "
+            "that it found, and better ones may lie nearby. A linear shape has fewer unknowns."
         )
     if (unused := np.bincount(ranks, flat.stationary)[ranks] == 0).any():
         names = ", ".join(np.array(scenario.scale.classes)[unused][:10])
@@ -114,28 +124,16 @@ def design(
             "level. Set it by hand."
         )
     return Design(
-        **vars(pricing.price(best[1])),
+        **vars(pricing.price(best.levels)),
         classes=scenario.scale.classes,
         flat_error=flat.error,
         present=present,
         promised=promised,
         delivered=delivered,
-        starts={name: math.inf if end is None else end[0] for name, end in ends.items()},
-        scenario=scenario.replace(scale=replace(scenario.scale, levels=best[1])),
+        converged=best.converged,
+        starts={name: math.inf if end is None else end.error for name, end in ends.items()},
+        scenario=scenario.replace(scale=replace(scenario.scale, levels=best.levels)),
     )
-
-
-def _frequencies(scenario: Scenario) -> tuple[Floats, Floats]:
-    """Of the types, and their shares."""
-    rate = scenario.accidents.rate
-    types = [(rate if x.frequency is None else x.frequency, x.weight) for x in scenario.population]
-    frequency, weight = np.array([each for each in types if each[1]] or [(rate, 1)]).T
-    return frequency, weight / weight.sum()
-
-
-def _importance(pricing: Pricing) -> float:
-    frequency, share = _frequencies(pricing.scenario)
-    return float(share @ frequency**2) if pricing.rated else 1.0
 
 
 def _check(scenario: Scenario, policy: str, rated: bool) -> None:
@@ -147,7 +145,7 @@ def _check(scenario: Scenario, policy: str, rated: bool) -> None:
             "A design for drivers who respond needs whole periods. Give --periods 12 (key: "
             "periods), or --policy always."
         )
-    frequency, _ = _frequencies(scenario)
+    frequency = Drivers.of_portfolio(scenario.replace(gamma_shape=None)).frequency
     if not np.isfinite(frequency).all() or (frequency.min() if rated else frequency.max()) == 0:
         raise InputError("A design needs frequencies that are finite and above 0. Mend them.")
     if scenario.accidents.gamma_shape is None and (rated or np.ptp(frequency) == 0):

@@ -10,18 +10,17 @@ alone, the square is weighted by F**2, and base premiums are in proportion to F 
 Balasooriya, 2015).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bm_env.arrays import Floats, Ints, weighted
-from bm_env.losses.empirical import Empirical
 from bm_env.scenario.scenario import Scenario
-from bm_env.terms.parts import DriverType
-from solvers.core.population import Member, members
+from solvers.core.drivers import Drivers
 from solvers.insurer.design.response import Response
-from solvers.insurer.groups import behaviours, long_runs
+from solvers.insurer.long_run import LastValues, behaviours, long_runs
 from solvers.markov.chains import Books
 
 
@@ -44,62 +43,70 @@ class Slopes(NamedTuple):
     slopes: Floats
 
 
-class _Drivers(NamedTuple):
-    weight: Floats
-    risk: Floats  # T
-    importance: Floats  # F**2, or 1
-
-
 @dataclass(frozen=True)
 class Pricing:
     scenario: Scenario
     policy: str
     rated: bool
     step: float  # of the gamma's quadrature
+    _last_values: LastValues = field(default_factory=dict, init=False)
 
-    def _members(self, levels: Floats) -> list[Member]:
+    def _drivers(self, levels: Floats) -> Drivers:
         scenario = self.scenario.replace(scale=replace(self.scenario.scale, levels=levels))
-        drivers = members(scenario, self.step)
+        drivers = Drivers.of_portfolio(scenario, self.step)
         if not self.rated:
             return drivers
-        mean = sum(member.weight * self._tariff(member.type) for member in drivers)
-        base = scenario.scale.base_premium / mean
-        tariffs = {self._tariff(member.type) for member in drivers}
-        own = {tariff: scenario.replace(base_premium=base * tariff) for tariff in tariffs}
-        return [replace(each, portfolio=own[self._tariff(each.type)]) for each in drivers]
+        tariff = self._tariff(drivers)
+        return replace(drivers, premium_factor=tariff / (drivers.weight @ tariff))
 
-    def _tariff(self, type: DriverType) -> float:
-        return self.scenario.accidents.rate if type.frequency is None else type.frequency
+    def _tariff(self, drivers: Drivers) -> Floats:
+        rate = self.scenario.accidents.rate
+        by_type = [rate if each.frequency is None else each.frequency for each in drivers.types]
+        return np.array(by_type)[drivers.type_index]
 
-    def _drivers(self, group: list[Member], everyone: list[Member]) -> _Drivers:
-        weight, frequency = np.array([(each.weight, each.frequency) for each in group]).T
+    def _risk(self, group: Drivers, everyone: Drivers) -> tuple[Floats, Floats]:
+        """T, and the importance of its square: F**2, or 1."""
         if self.rated:
-            tariff = np.array([self._tariff(each.type) for each in group])
-            return _Drivers(weight, frequency / tariff, tariff**2)
-        mean = sum(each.weight * each.frequency for each in everyone)
-        return _Drivers(weight, frequency / mean, np.ones(len(group)))
+            return group.frequency / self._tariff(group), self._tariff(group) ** 2
+        return group.frequency / (everyone.weight @ everyone.frequency), np.ones(len(group))
+
+    @cached_property
+    def importance(self) -> float:
+        """The mean weight of a driver's square in the error."""
+        everyone = self._drivers(self.scenario.scale.levels)
+        return float(everyone.weight @ self._risk(everyone, everyone)[1])
 
     def _long_run(self, levels: Floats) -> tuple[Floats, Books]:
-        """(4, classes): the law, and its sums of the importance times T to the powers 0 to 2."""
-        everyone, sums, accounts = self._members(levels), np.zeros((4, len(levels))), np.zeros(7)
+        """(5, classes): the law, and its sums of the importance times T to the powers 0 to 2, and
+        of the premium factor."""
+        everyone, sums, accounts = self._drivers(levels), np.zeros((5, len(levels))), np.zeros(7)
         for group, own, by_class in long_runs(everyone, self.policy):
-            weight, risk, importance = self._drivers(group, everyone)
-            laws = weight[:, None] * own  # (drivers, classes)
-            factors = [np.ones_like(risk), importance, importance * risk, importance * risk**2]
-            sums += np.array(factors) @ laws
+            risk, importance = self._risk(group, everyone)
+            laws = group.weight[:, None] * own  # (drivers, classes)
+            powers = [importance * risk**power for power in range(3)]
+            sums += np.array([np.ones_like(risk), *powers, group.premium_factor]) @ laws
             accounts += weighted(laws, by_class).sum(axis=(1, 2))
         return sums, Books(*accounts.tolist())
+
+    @cached_property
+    def _at_present(self) -> tuple[Floats, Books]:
+        return self._long_run(self.scenario.scale.levels)
 
     def norberg(self, ranks: Ints) -> Floats:
         """By class, the mean risk at its rank: the best levels for drivers who do not respond. One
         that nobody is at lies between its neighbours'."""
-        sums = self._long_run(self.scenario.scale.levels)[0]
+        sums = self._at_present[0]
         mass, first = np.bincount(ranks, sums[1]), np.bincount(ranks, sums[2])
         used = np.flatnonzero(mass > 0)
         return 100 * np.interp(ranks, used, first[used] / mass[used])
 
     def price(self, levels: Floats) -> PricedScale:
-        (law, mass, first, second), books = self._long_run(levels)
+        # Drivers who report everything end up in the same classes at any levels.
+        sums, books = self._at_present if self.policy == "always" else self._long_run(levels)
+        law, mass, first, second, paying = sums
+        books = replace(
+            books, premium=float(paying @ levels) * self.scenario.scale.base_premium / 100
+        )
         mean = float(law @ levels)
 
         def error(relative: Floats) -> float:
@@ -111,27 +118,27 @@ class Pricing:
 
     def slopes(self, levels: Floats) -> Slopes:
         """They include the drivers' response only where those are risk neutral."""
-        everyone, relative = self._members(levels), levels / 100
+        everyone, relative = self._drivers(levels), levels / 100
         values, slopes = np.zeros(2), np.zeros((2, len(levels)))
-        for group, behaviour in behaviours(everyone, self.policy):
-            weight, risk, importance = self._drivers(group, everyone)
+        for group, behaviour in behaviours(everyone, self.policy, self._last_values):
+            weight, (risk, importance) = group.weight, self._risk(group, everyone)
             response, miss = Response(group, behaviour), relative - risk[:, None]
             laws = weight[:, None] * response.laws
             terms = np.array([importance[:, None] * miss**2, np.broadcast_to(relative, miss.shape)])
             values += (laws * terms).sum(axis=(1, 2))
             slopes += [2 * importance @ (laws * miss), laws.sum(axis=0)]
-            if self.policy == "optimal" and group[0].type.rational and self.has_slopes:
-                base = group[0].portfolio.scale.base_premium
-                slopes += base * np.array([weight @ response.slopes(each) for each in terms])
+            if self.policy == "optimal" and group.type_of(0).rational and self.has_slopes:
+                base = behaviour.model.scenario.scale.base_premium
+                slopes += base * (weight @ response.slopes(terms))
         return Slopes(values, slopes)
 
     @property
     def has_jumps(self) -> bool:
-        """As a barrier crosses an amount of an empirical law."""
+        """As a barrier crosses a point mass of the losses."""
         scenario = self.scenario
         laws = [scenario.losses, *(kind.losses for kind in scenario.kinds)]
         laws += [each.losses for each in scenario.population]
-        return self.policy == "optimal" and any(isinstance(law, Empirical) for law in laws)
+        return self.policy == "optimal" and any(law and len(law.point_masses) for law in laws)
 
     @property
     def has_slopes(self) -> bool:

@@ -1,9 +1,11 @@
 """The search for levels: their shape, their bounds, and SciPy's SLSQP from one start."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from bm_env.arrays import Floats, Ints
 from bm_env.terms.scale import Scale
 from solvers.insurer.design.pricing import Pricing, Slopes
 
+_KNOTS = 16  # at which a long scale's levels are free, until the best start is known
 _NEAR = (1e-7, 3e-4, 3e-3)  # how near 100 a mean level is, at best; an empirical law has jumps
 
 
@@ -41,11 +44,11 @@ class Limits:
     highest: float
     step: float
 
-    def basis(self, count: int) -> Floats:
-        """(ranks, unknowns): the levels are a mix of these columns."""
-        if self.shape == "linear" and count > 1:
-            return np.column_stack([np.ones(count), np.linspace(0, 1, count)])
-        return np.eye(count)
+    def basis(self, count: int, knots: Ints) -> Floats:
+        """(ranks, unknowns): the levels run straight between the ranks that are `knots`."""
+        if self.shape == "linear":
+            knots = np.unique([0, count - 1])
+        return np.column_stack([np.interp(np.arange(count), knots, x) for x in np.eye(len(knots))])
 
     def inequalities(self, count: int) -> tuple[Floats, Floats]:
         """Rows and ends, such that rows @ levels >= ends."""
@@ -62,6 +65,15 @@ class Limits:
         return np.vstack([rows for rows, _ in kept]), np.concatenate([ends for _, ends in kept])
 
 
+class End(NamedTuple):
+    """The best point of a search that keeps all limits."""
+
+    error: float
+    levels: Floats  # by class
+    converged: bool
+    hessian: Floats  # by rank, as far as the search has learned it
+
+
 @dataclass(frozen=True)
 class Search:
     ranks: Ints
@@ -69,28 +81,38 @@ class Search:
     curvature: Floats  # by rank: roughly the error's second derivative
     progress: Callable[[float], object] | None
 
-    def run(self, pricing: Pricing, start: Floats, iterations: int) -> tuple[float, Floats] | None:
-        """The error and the levels by class of the best point seen that keeps all limits."""
+    def run(
+        self, pricing: Pricing, start: Floats | End, iterations: int, enough: float
+    ) -> End | None:
+        """It stops when a step gains less than `enough`, relative to the size of the error.
+
+        From an earlier `End` every level is free, and the curvature that was learned there is used.
+        """
         from scipy.optimize import minimize  # slow to import
 
-        count = len(self.curvature)
+        ranks, limits, count = self.ranks, self.limits, len(self.curvature)
+        hessian = start.hessian if isinstance(start, End) else np.diag(self.curvature)
         # In these unknowns the curvature is near 1, as the method first assumes.
-        basis = self.limits.basis(count)
-        root = np.linalg.cholesky(basis.T @ (self.curvature[:, None] * basis))
+        basis = limits.basis(count, np.arange(count) if isinstance(start, End) else self._knots())
+        root = np.linalg.cholesky(basis.T @ hessian @ basis)
         to_ranks = np.linalg.solve(root, basis.T).T
-        rows, ends = self.limits.inequalities(count)
-        by_rank = np.bincount(self.ranks, start / 100) / np.bincount(self.ranks)
-        origin = to_ranks.T @ (self.curvature * by_rank)
-        to_classes, size = to_ranks[self.ranks], self.curvature.sum() / 2
+        rows, ends = limits.inequalities(count)
+        by_rank = np.bincount(
+            ranks, (start.levels if isinstance(start, End) else start) / 100
+        ) / np.bincount(ranks)
+        origin = to_ranks.T @ (hessian @ by_rank)
+        to_classes, to_rows, size = to_ranks[ranks], rows @ to_ranks, self.curvature.sum() / 2
         seen: list[tuple[int, float, Floats]] = []
+        path: list[tuple[Floats, Floats]] = []  # levels and slopes by rank
 
         @lru_cache(2 * len(origin) + 2)
         def at(unknowns: tuple[float, ...]) -> Slopes:
-            levels = 100 * np.clip(to_classes @ unknowns, self.limits.lowest, self.limits.highest)
+            levels = 100 * np.clip(to_classes @ unknowns, limits.lowest, limits.highest)
             found = pricing.slopes(levels)
-            missed = sum(abs(found.values[1] - 1) > near for near in _NEAR)
-            if missed < len(_NEAR) and (rows @ to_ranks @ unknowns - ends).min() > -1e-9:
-                seen.append((missed, float(found.values[0]), levels))
+            if (to_rows @ unknowns - ends).min() > -1e-9:
+                error, mean, kept = self._shifted(pricing, levels, found)
+                if (missed := sum(abs(mean - 1) > near for near in _NEAR)) < len(_NEAR):
+                    seen.append((missed, error, kept))
             if self.progress:
                 self.progress(1)
             return found
@@ -99,24 +121,63 @@ class Search:
             """None has SciPy take differences."""
             return (lambda x: at(tuple(x)).slopes[row] @ to_classes) if pricing.has_slopes else None
 
-        tolerance = 2e-4 if pricing.has_jumps else 1e-9
-        minimize(
+        def note(unknowns: Floats) -> None:
+            of_error, of_mean = (np.bincount(ranks, x) for x in at(tuple(unknowns)).slopes)
+            # Of the Lagrangian, with the multiplier at which a shift of all levels gains nothing.
+            path.append((to_ranks @ unknowns, of_error - of_error.sum() / of_mean.sum() * of_mean))
+
+        found = minimize(
             lambda x: at(tuple(x)).values[0],
             origin,
             jac=slope_of(0),
             method="SLSQP",
             constraints=[
                 {"type": "eq", "fun": lambda x: at(tuple(x)).values[1] - 1, "jac": slope_of(1)},
-                {
-                    "type": "ineq",
-                    "fun": lambda x: rows @ to_ranks @ x - ends,
-                    "jac": lambda x: rows @ to_ranks,
-                },
+                {"type": "ineq", "fun": lambda x: to_rows @ x - ends, "jac": lambda x: to_rows},
             ],
+            callback=note if pricing.has_slopes and not pricing.has_jumps else None,
             options={
                 "maxiter": iterations,
-                "ftol": tolerance * size,
+                "ftol": (max(enough, 2e-4) if pricing.has_jumps else enough) * size,
                 "eps": 1e-6 * math.sqrt(size),
             },
         )
-        return min(seen, key=lambda each: each[:2])[1:] if seen else None
+        if not seen:
+            return None
+        _, error, levels = min(seen, key=lambda each: each[:2])
+        return End(error, levels, bool(found.success), _learned(hessian, path))
+
+    def _shifted(
+        self, pricing: Pricing, levels: Floats, found: Slopes
+    ) -> tuple[float, float, Floats]:
+        """The error, mean and levels after a shift of all to a mean of 100, if the bounds allow it.
+
+        A risk-neutral driver's barriers depend only on the differences between premiums.
+        """
+        (error, mean), shift = found.values.tolist(), 1 - found.values[1]
+        inside = self.limits.lowest <= levels.min() / 100 + shift
+        if not (
+            inside and levels.max() / 100 + shift <= self.limits.highest and pricing.has_slopes
+        ):
+            return error, mean, levels
+        error += shift * found.slopes[0].sum() + shift**2 * pricing.importance
+        return float(error), 1.0, levels + 100 * shift
+
+    def _knots(self) -> Ints:
+        """All ranks of a short scale. On a long one, half are spread evenly and half by weight."""
+        count = len(self.curvature)
+        if count <= 2 * _KNOTS:
+            return np.arange(count)
+        shares = np.cumsum(self.curvature / self.curvature.sum() + 1 / count) / 2
+        return np.unique([0, *shares.searchsorted(np.linspace(0, 1, _KNOTS)[1:-1]), count - 1])
+
+
+def _learned(hessian: Floats, path: list[tuple[Floats, Floats]]) -> Floats:
+    """BFGS updates, by the steps that show a curvature which is clearly positive."""
+    for (before, slope_before), (after, slope_after) in itertools.pairwise(path):
+        step, rise = after - before, slope_after - slope_before
+        expected = hessian @ step
+        if step @ rise > 0.05 * (step @ expected) > 0:
+            hessian = hessian + np.outer(rise, rise) / (step @ rise)
+            hessian -= np.outer(expected, expected) / (step @ expected)
+    return hessian

@@ -227,7 +227,7 @@ def _intervals(
     likelihood: "Likelihood", inner: "Optimum", chosen: "Optimum", ends: list["Optimum"]
 ) -> dict[str, tuple[float, float]]:
     """Each reaches to the estimate that is given, and to the `ends` of the share that fit."""
-    from solvers.insurer.fit.likelihood import LIMIT, from_search, to_search
+    from solvers.insurer.fit.likelihood import LIMIT
 
     def unreported(point: "Point") -> float:
         return likelihood.expected(point).unreported_accidents
@@ -239,11 +239,15 @@ def _intervals(
     for name in inner.point:
 
         def searched(point: "Point", name: str = name) -> float:
-            return to_search(name, point[name])
+            return likelihood.to_search(name, point[name])
 
         low, high = likelihood.interval(inner, searched)
         low = max(low, 0) if name == "honest_share" else low
-        found[name] = [from_search(name, low), from_search(name, high), *(x[name] for x in within)]
+        found[name] = [
+            likelihood.from_search(name, low),
+            likelihood.from_search(name, high),
+            *(x[name] for x in within),
+        ]
     shares = "honest_share", "unreported_accidents"
     return {
         name: (max(min(each), 0), min(max(each), 1)) if name in shares else (min(each), max(each))

@@ -12,7 +12,7 @@ distance from a perfect fit, is a sum of squares, which SciPy's trust-region met
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -23,7 +23,6 @@ from bm_env.arrays import Floats
 from bm_env.errors import InputError
 from bm_env.files.claims.policies import PolicyData
 from bm_env.losses.law import LossLaw
-from bm_env.losses.named import NAMED
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import DriverType
 from solvers.core.errors import ConvergenceError
@@ -68,7 +67,8 @@ class Likelihood:
         self.edges = _edges(data.amounts)
         self.observed = np.zeros((len(data.labels), len(self.edges) - 1))
         np.add.at(self.observed, (data.amount_group, self.edges.searchsorted(data.amounts) - 1), 1)
-        self.law_names = [field.name for field in fields(scenario.losses)]
+        self.law_names = list(scenario.losses.parameters)
+        self._signed = [name for name in self.law_names if scenario.losses.range_of(name)[0] < 0]
         self._reports = lru_cache(16)(self._solved)  # the honest share needs no new solution
 
     def naive_point(self) -> Point:
@@ -76,13 +76,23 @@ class Likelihood:
         amounts, periods = self.data.amounts, self.scenario.model.periods
         trimmed = np.minimum(amounts, np.quantile(amounts, 0.99))
         mean, family = float(trimmed.mean()), type(self.scenario.losses)
-        cv = max(float(trimmed.std()) / mean, 1.2 if family is NAMED["lomax"] else 0.05)
-        law = family.from_mean(mean, cv) if hasattr(family, "from_mean") else family(mean)
+        law = family.near(mean, max(float(trimmed.std()) / mean, 0.05))
         chance = self.data.claims.sum() / self.data.exposure.sum() / periods
         point = {"honest_share": 1.0, "frequency": -periods * math.log1p(-chance)}
-        point |= {name: getattr(law, name) for name in self.law_names}
+        point |= law.parameters
         shape = self.scenario.accidents.gamma_shape
         return point if shape is None else point | {"gamma_shape": min(max(shape, 0.2), 100)}
+
+    def to_search(self, name: str, value: float) -> float:
+        """Residuals are nearly straight in the root of the share, and in positive figures' logs."""
+        if name == "honest_share":
+            return math.sqrt(value)
+        return value if name in self._signed else math.log(value)
+
+    def from_search(self, name: str, value: float) -> float:
+        if name == "honest_share":
+            return value**2
+        return value if name in self._signed else math.exp(value)
 
     def law_at(self, point: Point) -> LossLaw:
         return replace(self.scenario.losses, **{name: point[name] for name in self.law_names})
@@ -139,12 +149,12 @@ class Likelihood:
     ) -> Optimum:
         """The nearest one. `pull` is a further residual, which the deviance leaves out."""
         names = [name for name in start if not (fixed_share and name == "honest_share")]
-        origin = np.array([to_search(name, start[name]) for name in names])
+        origin = np.array([self.to_search(name, start[name]) for name in names])
         low, high = np.transpose([_range(*pair) for pair in zip(names, origin, strict=True)])
 
         def point_at(values: Floats) -> Point:
             pairs = zip(names, values.tolist(), strict=True)
-            return start | {name: from_search(name, value) for name, value in pairs}
+            return start | {name: self.from_search(name, value) for name, value in pairs}
 
         def residuals(values: Floats) -> Floats:
             point = point_at(values)
@@ -170,11 +180,11 @@ class Likelihood:
         slightly lower barrier would allow it.
         """
         names = [name for name in found.point if name != "honest_share"]
-        centre = np.array([to_search(name, found.point[name]) for name in names])
+        centre = np.array([self.to_search(name, found.point[name]) for name in names])
         curvatures, axes = np.linalg.eigh(found.jacobian.T @ found.jacobian + np.eye(len(names)))
         points = [
             found.point
-            | dict(zip(names, map(from_search, names, centre + far * step), strict=True))
+            | dict(zip(names, map(self.from_search, names, centre + far * step), strict=True))
             for step in (axes / np.sqrt(curvatures)).T
             for far in (-3, -2, -1, 1, 2, 3)
         ]
@@ -189,7 +199,7 @@ class Likelihood:
         slopes = []
         for name, value in point.items():
             step = -1e-5 if name == "honest_share" and value > 0.5 else 1e-5
-            nearby = point | {name: from_search(name, to_search(name, value) + step)}
+            nearby = point | {name: self.from_search(name, self.to_search(name, value) + step)}
             slopes.append((figure(nearby) - middle) / step)
         information = best.jacobian.T @ best.jacobian + 0.25 * np.eye(len(point))
         error = math.sqrt(slopes @ np.linalg.solve(information, slopes)) or 1e-3
@@ -224,17 +234,6 @@ class Likelihood:
                 share = (wanted - inside.root) / (outside.root - inside.root)
                 target = inside.target + (outside.target - inside.target) * np.clip(share, 0.1, 0.9)
         return middle + error * (outside or inside).reached
-
-
-def to_search(name: str, value: float) -> float:
-    """Residuals are nearly straight in the root of the honest share, and in the others' logs."""
-    return (
-        math.sqrt(value) if name == "honest_share" else value if name == "mu" else math.log(value)
-    )
-
-
-def from_search(name: str, value: float) -> float:
-    return value**2 if name == "honest_share" else value if name == "mu" else math.exp(value)
 
 
 def _range(name: str, start: float) -> tuple[float, float]:

@@ -15,10 +15,9 @@ from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import DriverType
 from solvers.core.behaviour import Behaviour
-from solvers.core.population import members
-from solvers.insurer.groups import behaviours, laws_under, reports_by_state
+from solvers.core.drivers import COARSE_GAMMA_STEP, Drivers
+from solvers.insurer.long_run import behaviours, laws_under, reports_by_state
 
-_GAMMA_STEP = 1 / 6  # 35 frequencies
 _LEAST = 1e-200  # a class that the long run leaves empty still has drivers in the data
 
 
@@ -44,9 +43,12 @@ def reports_of(scenario: Scenario, rational: bool, edges: Floats, only_claims: b
     """
     portfolio = scenario.replace(population=[DriverType(weight=1, rational=rational)])
     beyond, parts = scenario.losses.survival(edges), []
-    for group, behaviour in behaviours(members(portfolio, _GAMMA_STEP), "optimal"):
-        weights = np.array([member.weight for member in group])[:, None]
-        there = weights * np.maximum(laws_under(behaviour), _LEAST)  # (drivers, classes)
+    for group, behaviour in behaviours(
+        Drivers.of_portfolio(portfolio, COARSE_GAMMA_STEP), "optimal"
+    ):
+        there = group.weight[:, None] * np.maximum(
+            laws_under(behaviour), _LEAST
+        )  # (drivers, classes)
         accidents, claims, above = _in_a_year(behaviour, there, beyond, only_claims)
         sums = there.sum(axis=0), accidents, claims, np.maximum(-np.diff(above), 0)
         parts.append(sums)

@@ -128,3 +128,14 @@ def test_the_manual_shows_the_stored_baselines():
                 printed = float(row[column].split()[0].replace(",", ""))
                 assert 0 <= 100 * score.gains[max(score.gains)] - printed < 0.0100001
     assert shown == stored.keys()
+
+
+@pytest.mark.usefixtures("blank_pictures")
+def test_a_stored_baseline_is_reproduced(cli):
+    stored = (ROOT / "experiments/suite/baselines/bare_lspi.csv").read_text().splitlines()
+    row = next(x for x in csv.DictReader(stored) if (x["scenario"], x["seed"]) == ("spain", "0"))
+    command = "suite", "--agent", "lspi", "--track", "bare", "--task", "spain", "--steps", 100_000
+    (run,) = cli(*command, "--seeds", 1, "--workers", 1, "--json")["runs"]
+    for steps in (10_000, 100_000):
+        missed = 1 - float(row[f"gain_at_{steps}"])
+        assert 1 - run["gain_at"][str(steps)] == pytest.approx(missed, rel=1e-3)

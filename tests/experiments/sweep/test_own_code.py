@@ -14,9 +14,10 @@ import pytest
 from helpers import NEEDS_SB3
 from sweep_helpers import agent, cluster, experiment, write
 
-from agents.training import train
+from agents.training import load_policy, train
 from bm_env import InputError, InputWarning
 from experiments.sweep import loaded_files, run_experiment
+from experiments.sweep.own_code import OwnCode
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 
@@ -80,19 +81,19 @@ def test_an_edit_by_any_route_retrains_and_no_edit_reuses(on_dask, tmp_path, mon
 
 
 def test_code_travels_to_a_cluster_that_has_no_copy_of_it(tmp_path, monkeypatch):
-    from experiments.sweep.own_code import OwnCode
-
     files = {"agents/__init__.py": "BASE = 40", "lab/part.py": "ONE = 1"}
     files["agents/mine.py"] = agent(
-        "from . import BASE\n    from lab.part import ONE\n    return BASE + ONE"
+        "from . import BASE\n    from lab.part import ONE\n"
+        "    return BASE + ONE + int(open('data.txt').read())"
     )
     write(tmp_path / "project", files)
     monkeypatch.chdir(tmp_path / "project")
     code = OwnCode.find("agents.mine:learn", tmp_path).with_source()
     monkeypatch.chdir(tmp_path)
     shutil.rmtree(tmp_path / "project")
+    write(tmp_path, {"data.txt": "2"})  # in the worker's own folder
     done = code.run(methodcaller("__call__", None, 0, 0), 0)
-    assert done.result == 41 and done.files.keys() == files.keys()
+    assert done.result == 43 and done.files.keys() == {*files, "./data.txt"}
 
 
 def test_a_file_is_checked_where_an_import_would_find_it_now(tmp_path):
@@ -116,6 +117,41 @@ def test_trainings_share_no_state_and_data_counts_unless_the_run_wrote_it(cli, t
     (run,) = cli(*command)["runs"]
     assert run["barriers"][0] == 41 and len(set(run["gain_at"].values())) == 1
     assert run["code"]["files"].keys() == {"my-agent.py", "base.txt"}
+
+
+def test_files_that_were_missing_or_opened_for_update_count_too(tmp_path, monkeypatch):
+    body = "from contextlib import suppress\n    with suppress(ImportError): import local\n"
+    body += "    with suppress(OSError): open('override.json')\n    open('state.txt', 'r+').read()"
+    write(tmp_path, {"mine.py": agent(body), "state.txt": "1"})
+    monkeypatch.chdir(tmp_path)
+    code = OwnCode.find("mine:learn", tmp_path)
+    files = code.run(methodcaller("__call__", None, 0, 0), 0).files
+    assert code.changed(files, {}) == []
+    write(tmp_path, changes := {"local.py": "", "override.json": "2", "state.txt": "2"})
+    assert code.changed(files, {}) == list(changes)
+
+
+def test_a_value_that_a_script_assigned_in_a_module_gets_a_warning(tmp_path, monkeypatch):
+    write(tmp_path, {"tuned.py": "RATES = {'actor': 1}\n" + agent("pass")})
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(__import__("tuned").RATES, "actor", 50)
+    with pytest.warns(InputWarning, match=r"tuned.RATES is \{'actor': 50\}.*\{'actor': 1\}"):
+        OwnCode.find("tuned:learn", tmp_path)
+
+
+@NEEDS_SB3
+def test_a_network_in_a_notebook_is_known_by_its_weights():
+    import torch
+
+    from experiments.sweep.sent_functions import pack
+
+    def closure(seed):
+        torch.manual_seed(seed)
+        network = torch.nn.Linear(7, 1)
+        return lambda: network
+
+    first, again, other = (pack(each, __name__)[1] for each in list(map(closure, (0, 0, 1))))
+    assert first == again != other
 
 
 def test_an_edit_during_the_sweep_is_told(cli, tmp_path):
@@ -163,7 +199,9 @@ def test_an_agent_in_a_package_imports_its_siblings(package, count, cli, tmp_pat
     write(tmp_path, files | {"loose.py": "TWO = 2"})
     name = "lab/mine.py:learn" if package == "lab" else f"{package}.mine:learn"
     results = cli("compare", "spain", "--agent", name, "--workers", count, "--json")
-    assert results["runs"][0]["barriers"][0] == 44
+    (run,) = results["runs"]
+    (saved,) = tmp_path.glob(f"results/**/{run['policy']}")
+    assert run["barriers"][0] == load_policy(saved, "spain")[0] == 44
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from helpers import DATA, SCRIPT, wait_for
 from sweep_helpers import agent, cluster, experiment, write
 
 import bm_env
-from agents.lspi import Lspi
+from agents.fitted_model import FittedModel
 from bm_env.model.states import Model
 from experiments.folder import load_results
 from experiments.records.as_json import from_json
@@ -219,8 +219,8 @@ def test_a_run_that_is_not_reused_says_why(cli, tmp_path, monkeypatch):
     cli(*QUICK, "--out", "out")
     assert "setting bins was 128, and is now 9" in cli(*QUICK, "--set", "bins=9", "--out", "out")[1]
     assert "scenario or its data" in cli(*QUICK, "--frequency", 0.3, "--out", "out")[1]
-    defaults = Lspi.defaults
-    monkeypatch.setattr(Lspi, "defaults", lambda *given: defaults(*given) | {"copies": 7})
+    defaults = FittedModel.defaults
+    monkeypatch.setattr(FittedModel, "defaults", lambda *given: defaults(*given) | {"copies": 7})
     release = bm_env.__version__
     monkeypatch.setattr(bm_env, "__version__", "9.0.0")
     assert f"in bm-env {release}, and by default is now 7" in cli(*QUICK, "--out", "out")[1]

@@ -159,3 +159,23 @@ def test_the_written_scale_reads_back_with_its_labels(labels, cli, tmp_path):
     cli("design", "s.toml", "--gamma-shape", 1.5, "--policy", "always", "--out", "o")
     back = bm_env.read_scale(tmp_path / "o/scale.csv")
     assert back.classes == labels and (back.moves == scale.moves[:, : back.moves.shape[1]]).all()
+
+
+def test_a_long_scale_gets_norbergs_levels_and_a_search_cut_short_says_so(monkeypatch):
+    scenario = SIX.replace(scale=bm_env.step_scale(np.linspace(50, 200, 70), up=3), periods=1)
+    found = solvers.design(scenario, "always")
+    assert found.converged and found.error == pytest.approx(found.promised.error, rel=1e-7)
+    monkeypatch.setattr("solvers.insurer.design.designing._FINISH", (1, 1e-8))
+    with pytest.warns(bm_env.InputWarning, match="did not converge"):
+        found = solvers.design(scenario)
+    assert not found.converged
+    assert_allclose(error_of(scenario, found.levels), (found.error, 100), rtol=1e-5)
+
+
+def test_rated_income_is_each_types_base_premium_times_its_mean_level():
+    found = solvers.design(SIX.replace(population=TYPES), "always", rated=True)
+    mean, income = sum(each.weight * each.frequency for each in TYPES), 0
+    for each in TYPES:
+        own = found.scenario.replace(population=[each], base_premium=500 * each.frequency / mean)
+        income += each.weight * solvers.portfolio(own, "always").mean_premium
+    assert found.books.premium == pytest.approx(income) and income > 510

@@ -1,4 +1,9 @@
-"""`lspi` on the bare track: drive towards what has seldom been seen, and plan on the logbook."""
+"""`lspi` on the bare track: model-based learning with count-based exploration.
+
+It drives towards the states that it has seen least, and records what it sees in a `Logbook`. Then
+`planning` solves that estimated model as if it were true (certainty equivalence). It fits nothing
+by least squares, and shares only the agent's name with `fitted_model`.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -20,7 +25,7 @@ _SWEEPS = 50  # of value iteration, each time
 _AT_RANDOM = 0.1  # the share of decisions, so that both actions' costs are seen at all losses
 
 
-class BareLspi:
+class ExploreAndPlan:
     """It holds the scenario, to put the learner's barriers into a policy. `_learn` does not."""
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:

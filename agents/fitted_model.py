@@ -1,9 +1,10 @@
-"""Least-squares policy iteration (Lagoudakis and Parr, 2003), from sampled transitions only.
+"""`lspi` on the aided track: policy iteration on a model that is fitted to random transitions.
 
-Q(state, kind, loss, action) is a curve in the loss, shared within a class, plus one weight for the
-state, kind and action. A step's reward and next state are certain once its loss is seen, so the
-least-squares fixed point splits in two: the curves fit the rewards, and the weights solve one
-sparse system, in which what follows a state is averaged over all sampled arrivals there.
+The transitions come from exploring starts and random actions. A step's reward and next state are
+certain once its loss is seen. So the model has two parts: for each class, curves through the mean
+rewards in bins of the loss; and for each state, the accidents that were sampled on arrival there.
+A policy's values in that model solve one sparse system. With a weight for each state and action,
+that is the fixed point of least-squares policy iteration (Lagoudakis and Parr, 2003).
 """
 
 from collections.abc import Mapping
@@ -24,7 +25,7 @@ from bm_env.arrays import Floats, Ints
 from bm_env.errors import refuse_unknown
 
 
-class Lspi:
+class FittedModel:
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         steps = int(np.clip(20_000 * table_size(scenario), 4_000_000, 40_000_000))
         recipe = {

@@ -12,6 +12,7 @@ from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
+from solvers.core.drivers import Drivers
 from solvers.optimum.neutral import Neutral
 from solvers.optimum.solution import solve
 
@@ -40,13 +41,13 @@ def batch_rows(model: Model, count: int, states: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
-def batches(
-    model: Model, frequency: Floats, discount: Floats, loss_factor: Floats | None = None
-) -> Iterator[tuple[slice, Neutral]]:
-    chance = -np.expm1(-frequency / model.periods)
-    for rows in batch_rows(model, len(frequency), model.size):
-        factor = None if loss_factor is None else loss_factor[rows, None]
-        yield rows, Neutral(model, chance[rows, None], discount[rows, None], factor)
+def batches(model: Model, drivers: Drivers) -> Iterator[tuple[slice, Neutral]]:
+    """For drivers who differ from the model's own only in frequency, discount and loss factor."""
+    chance = -np.expm1(-drivers.frequency / model.periods)
+    scaled = (drivers.loss_factor != 1).any()
+    for rows in batch_rows(model, len(drivers), model.size):
+        factor = drivers.loss_factor[rows, None] if scaled else None
+        yield rows, Neutral(model, chance[rows, None], drivers.discount[rows, None], factor)
 
 
 class Optima:
@@ -55,8 +56,8 @@ class Optima:
     A driver is solved at their first accident, and kept until the copy has another driver.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._model = scenario, scenario.model
         self._drivers: Floats = np.zeros((0, 2))
         self._values: Floats = np.zeros((0, 0))
 
@@ -72,8 +73,9 @@ class Optima:
             self._values = np.empty((len(drivers), len(model.position)))
         new = copies[(self._drivers[copies] != drivers[copies]).any(axis=1)]
         self._drivers[new] = drivers[new]
-        discount = np.full(len(new), model.scenario.driver.yearly_discount)
-        for rows, bellman in batches(model, drivers[new, 0], discount, drivers[new, 1]):
+        frequency, factor = drivers[new].T
+        unsolved = Drivers.like(self._scenario, len(new), frequency=frequency, loss_factor=factor)
+        for rows, bellman in batches(model, unsolved):
             self._values[new[rows]] = bellman.optimise().sweep.by_state
         after_claim = self._values[copies, model.reported[kind, state]]
         return model.discount * (after_claim - self._values[copies, model.held[state]])
@@ -120,10 +122,10 @@ def solve_drivers(
             result.barriers[row], result.values[row] = one.barriers, one.values
             result.error_bound[row] = one.error_bound
         return result
-    rates = columns.get("frequency", np.full(count, scenario.accidents.rate))
-    discounts = np.full(count, scenario.driver.yearly_discount)
-    discounts = 1 / (1 + columns["interest"]) if "interest" in columns else discounts
-    for rows, bellman in batches(highest.model, rates, discounts):
+    differing = {"frequency": columns["frequency"]} if "frequency" in columns else {}
+    if "interest" in columns:
+        differing["discount"] = 1 / (1 + columns["interest"])
+    for rows, bellman in batches(highest.model, Drivers.like(scenario, count, **differing)):
         sweep, _, error = bellman.optimise()
         result.barriers[rows], result.values[rows] = sweep.barriers[:, :classes, 0], sweep.values
         result.error_bound[rows] = np.ravel(error) * sweep.values.max(axis=1)

@@ -1,0 +1,64 @@
+"""The two passes over the states of a behaviour in whole periods: values back, and mass forward.
+
+Both cover one year, or the whole contract under a horizon. Leading axes count drivers or figures,
+and `step` discounts one period.
+"""
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from solvers.core.behaviour import Behaviour
+
+
+def _branches(behaviour: Behaviour, layer: slice) -> list[tuple[Ints, Floats]]:
+    """The states that follow a layer's, and their chances: no accident, held, and each report."""
+    model, chance = behaviour.model, behaviour.chance[..., layer]
+    calm, held = behaviour.calm[..., layer], chance * (behaviour.hold[..., layer, :] @ model.shares)
+    if model.quiet is model.held:
+        branches = [(model.quiet[layer], calm + held)]
+    else:
+        branches = [(model.quiet[layer], calm), (model.held[layer], held)]
+    for kind, share in enumerate(model.shares):
+        reported = chance * share * behaviour.report[..., layer, kind]
+        branches.append((model.reported[kind, layer], reported))
+    return branches
+
+
+def backward(
+    behaviour: Behaviour, costs: Floats, step: Floats | float, at_renewal: Floats | float = 0.0
+) -> Floats:
+    """By state: the expected sum of `costs` from there on, and of a figure by class at renewal."""
+    model = behaviour.model
+    values = np.zeros((*costs.shape[:-1], len(model.position)))
+    values[..., model.layers[0]] = at_renewal
+    for layer in reversed(model.layers):
+        later = sum(chances * values[..., to] for to, chances in _branches(behaviour, layer))
+        values[..., layer] = costs[..., layer] + step * later
+    return values
+
+
+def forward(
+    behaviour: Behaviour, sources: Floats, step: Floats | float = 1.0
+) -> tuple[Floats, Floats]:
+    """From the mass that enters at each state: that which passes it, and that which leaves the
+    last period for each state after it."""
+    model, mass = behaviour.model, sources.copy()
+    end = (
+        slice(model.size, len(model.position)) if model.scenario.driver.horizon else model.layers[0]
+    )
+    for layer, after in zip(model.layers, [*model.layers[1:], end], strict=True):
+        leaving, width = step * mass[..., layer], after.stop - after.start
+        branches = _branches(behaviour, layer)
+        moved = [add_up(leaving * chances, to - after.start, width) for to, chances in branches]
+        arriving = np.sum(moved, axis=0)
+        if after is not end:
+            mass[..., after] += arriving
+    return mass, arriving
+
+
+def add_up(amounts: Floats, targets: Ints, size: int) -> Floats:
+    """(..., size): the amounts of the last axis, added up at their targets."""
+    rows = amounts.reshape(-1, len(targets))
+    cells = np.arange(len(rows))[:, None] * size + targets
+    sums = np.bincount(cells.ravel(), rows.ravel(), len(rows) * size)
+    return sums.reshape(*amounts.shape[:-1], size)

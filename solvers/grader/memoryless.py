@@ -1,0 +1,63 @@
+"""An exact grade assumes that a policy has no memory, and answers alike twice. This checks it."""
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints, Observations
+from bm_env.policy.observation import Observer
+from solvers.grader.black_box import BY_ROLLOUTS, BlackBox, NeedsRollouts
+
+_TRIAL_ROWS = 2048
+
+
+class Memoryless:
+    """Gives a policy's chances of reporting, and refuses one that samples or remembers."""
+
+    def __init__(self, box: BlackBox, observer: Observer) -> None:
+        self._box = box
+        model, rng, rows = observer.scenario.model, np.random.default_rng(0), _TRIAL_ROWS
+        states, kinds = (
+            rng.integers(model.size, size=rows),
+            rng.integers(len(model.kinds), size=rows),
+        )
+        losses = observer.unit * np.geomspace(0.01, 100, rows)
+        self._trial = observer.of_states(states, np.arange(rows), kinds, losses)
+        self._answers = self(self._trial)
+        self._confirm(np.arange(rows)[::-1])
+        # What it has just seen must not matter, and neither must the rest of its batch.
+        self._once(observer.of_quiet_states(states))
+        self.confirm()
+        self._confirm(np.arange(rows // 2))
+
+    def __call__(self, observations: Observations) -> Floats:
+        chances = self._once(observations)
+        if np.abs(self._once(observations) - chances).max(initial=0) > 1e-6:
+            raise _answers_differ()
+        return chances
+
+    def confirm(self) -> None:
+        """Check that all the questions since the first have not changed the policy."""
+        self._confirm(np.arange(_TRIAL_ROWS))
+
+    def _confirm(self, rows: Ints) -> None:
+        differ = np.abs(self._once(self._trial[rows]) - self._answers[rows]) > 0.01
+        if differ.sum() > 2:  # in another batch, rounding may tip a near tie
+            raise _answers_differ()
+
+    def _once(self, observations: Observations) -> Floats:
+        chances, memory = self._box.ask(observations.copy(), len(observations))
+        if memory is not None:
+            raise NeedsRollouts(
+                "The policy has memory: its predict returns a state. It has no exact grade or "
+                f"chain. Use {BY_ROLLOUTS}."
+            )
+        return chances
+
+
+def _answers_differ() -> NeedsRollouts:
+    return NeedsRollouts(
+        "The policy gave two answers to one observation, so it samples, has memory, or looks at "
+        "the rest of its batch. If it samples, return the probability of reporting instead; pass "
+        "a Stable-Baselines3 model itself, with deterministic=False; and call eval() on a network "
+        f"with dropout or batch norm. Otherwise use {BY_ROLLOUTS}, which hands a memory back "
+        "through predict(observations, state, episode_start)."
+    )

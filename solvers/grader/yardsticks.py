@@ -1,0 +1,100 @@
+"""What a policy is measured against. Training grades one scenario many times, so these are kept."""
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.scenario.scenario import Scenario
+from solvers.core.behaviour import of_barriers
+from solvers.core.drivers import Drivers
+from solvers.grader.policies import behaviour_of
+from solvers.optimum.bellman import Bellman, Optimum
+from solvers.optimum.rule import rule
+from solvers.optimum.solution import operator
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    """Of one driver."""
+
+    optimum: Optimum
+    always: Floats  # its values
+    rule: Floats
+    better: Floats  # of those two
+
+    def share_gained(self, bellman: Bellman, values: Floats, baseline: Floats) -> float | None:
+        """Of the way from the baseline to the optimum. None where that is no more than rounding."""
+        costs = values, baseline, self.optimum.sweep.values
+        own, start, optimal = (bellman.mean(each, baseline) for each in costs)
+        if start - optimal > 1e3 * bellman.rounding * start:
+            return min((start - own) / (start - optimal), 1.0)
+        return None
+
+
+_YARDSTICKS: "weakref.WeakKeyDictionary[Scenario, Yardsticks]" = weakref.WeakKeyDictionary()
+
+
+def yardsticks(scenario: Scenario) -> Yardsticks:
+    if scenario not in _YARDSTICKS:
+        bellman = operator(scenario.model)
+        always = bellman.value_of(behaviour_of(scenario, "always"))
+        myopic = bellman.value_of(behaviour_of(scenario, "rule"))
+        better = myopic if bellman.mean(myopic, always) < bellman.mean(always, always) else always
+        _YARDSTICKS[scenario] = Yardsticks(bellman.optimise(), always, myopic, better)
+    return _YARDSTICKS[scenario]
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """Over all the drivers that a scenario is graded on. A regret of mere rounding is 0."""
+
+    drivers: Drivers
+
+    @cached_property
+    def rule_regret(self) -> float:
+        return float(self.drivers.weight @ [*map(_rule_regret, self.drivers.scenarios)])
+
+    @cached_property
+    def blind(self) -> Floats:
+        """(states, kinds): the best barriers that ignore the driver."""
+        from solvers.optimum.blind import blind_barriers  # SciPy's solvers are slow to import
+
+        scenarios = self.drivers.scenarios
+        middle = scenarios[len(scenarios) // 2]
+        own = np.array([yardsticks(each).optimum.sweep.barriers for each in scenarios])
+        always = np.zeros_like(own[0]) + middle.model.deductible[: middle.model.size, None]
+        starts = [np.tensordot(self.drivers.weight, own, 1), rule(middle).state_barriers, always]
+        return blind_barriers(self.drivers, starts)
+
+    @cached_property
+    def blind_regret(self) -> float:
+        figures = []
+        for each in self.drivers.scenarios:
+            bellman = operator(each.model)
+            values = bellman.value_of(of_barriers(each.model, self.blind))
+            figures.append(
+                (bellman.excess(values, yardsticks(each).optimum.sweep.values), values.mean())
+            )
+        regret, cost = self.drivers.weight @ figures
+        return float(regret) if regret > 1e-12 * cost else 0.0
+
+
+def _rule_regret(scenario: Scenario) -> float:
+    bellman, known = operator(scenario.model), yardsticks(scenario)
+    if known.better is known.rule and known.share_gained(bellman, known.rule, known.rule) is None:
+        return 0.0
+    return bellman.excess(known.rule, known.optimum.sweep.values)
+
+
+_BASELINES: "weakref.WeakKeyDictionary[Scenario, Baselines]" = weakref.WeakKeyDictionary()
+
+
+def baselines(scenario: Scenario) -> Baselines:
+    if scenario.context is None:  # not kept, since it would keep its own key alive
+        return Baselines(Drivers.like(scenario))
+    if scenario not in _BASELINES:
+        _BASELINES[scenario] = Baselines(Drivers.of_context(scenario))
+    return _BASELINES[scenario]

@@ -1,0 +1,115 @@
+"""A portfolio's drivers in groups that are solved side by side, and their long run."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bm_env.arrays import Floats, weighted
+from solvers.core.behaviour import Behaviour, of_barriers
+from solvers.core.drivers import Drivers
+from solvers.core.yearly import law_of
+from solvers.grader.policies import Gradable, behaviour_of
+from solvers.markov.chains import yearly_accounts
+from solvers.markov.stationary import long_run_laws
+from solvers.optimum.batches import batch_rows, batchable, batches
+from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, iterate
+from solvers.optimum.continuous_years import optimal_years
+
+LastValues = dict[tuple[bytes, bytes], Floats]  # by batch of drivers: where to start solving
+
+
+class LongRun(NamedTuple):
+    group: Drivers
+    laws: Floats  # (drivers, classes)
+    accounts: Floats  # (entries of `Books`, drivers, classes): a year from each class
+
+
+def long_runs(
+    drivers: Drivers, policy: Gradable, observation: str | None = None, deterministic: bool = True
+) -> Iterator[LongRun]:
+    for own, group in _alike(drivers, policy):
+        scenario = drivers.scenario
+        if scenario.continuous and len(group) > 1 and isinstance(own, str) and own == "optimal":
+            yield from _optimal_in_time(group)
+            continue
+        for some, behaviour in _behaviours(group, own, observation, deterministic, {}):
+            accounts = yearly_accounts(behaviour).reshape(-1, len(some), len(scenario.scale))
+            yield LongRun(some, laws_under(behaviour), accounts)
+
+
+def behaviours(
+    drivers: Drivers, policy: str, last_values: LastValues | None = None
+) -> Iterator[tuple[Drivers, Behaviour]]:
+    """A search that solves the same drivers again and again keeps their `last_values`."""
+    for own, group in _alike(drivers, policy):
+        yield from _behaviours(group, own, None, True, {} if last_values is None else last_values)
+
+
+def _alike(drivers: Drivers, policy: Gradable) -> Iterator[tuple[Gradable, Drivers]]:
+    """Drivers who differ only in frequency and discount, with the policy that they follow."""
+    groups = defaultdict(list)
+    for row, factor in enumerate(drivers.premium_factor.tolist()):
+        type = drivers.type_of(row)
+        own = policy if type.rational else "always"
+        name = own if isinstance(own, str) else None
+        taste = (type.risk_aversion, id(type.utility)) if name == "optimal" else None
+        groups[name, taste, id(type.losses), factor].append(row)
+    return ((name or policy, drivers[np.array(rows)]) for (name, *_), rows in groups.items())
+
+
+def _behaviours(
+    group: Drivers,
+    policy: Gradable,
+    observation: str | None,
+    deterministic: bool,
+    last_values: LastValues,
+) -> Iterator[tuple[Drivers, Behaviour]]:
+    first, name = group.scenario_of(0), policy if isinstance(policy, str) else None
+    if name in ("always", "never"):  # these take no notice of the driver
+        first = first.replace(risk_aversion=0) if not first.driver.neutral else first
+        barriers = behaviour_of(first, name).barriers
+        for rows in batch_rows(first.model, len(group), len(barriers)):
+            some = group[rows]
+            shared = np.broadcast_to(barriers, (len(some), *barriers.shape))
+            yield some, of_barriers(first.model, shared).at_frequency(some.frequency)
+    elif name == "optimal" and batchable(first):
+        for rows, bellman in batches(first.model, group):
+            some = group[rows]
+            key = some.type_index.tobytes(), some.node.tobytes()
+            sweep = iterate(bellman, True, TOLERANCE, MOST_NEWTON_STEPS, last_values.get(key)).sweep
+            last_values[key] = sweep.values.copy()
+            yield some, of_barriers(first.model, sweep.barriers).at_frequency(some.frequency)
+    else:
+        for row in range(len(group)):
+            own = behaviour_of(group.scenario_of(row), policy, observation, deterministic)
+            yield group[row : row + 1], own
+
+
+def _optimal_in_time(group: Drivers) -> Iterator[LongRun]:
+    scenario = group.scenario_of(0)
+    model = scenario.model
+    for some, years in optimal_years(model, group):
+        accidents = np.broadcast_to(some.frequency[:, None], years.held.shape)
+        losses = weighted(accidents, np.array(scenario.mean_loss))
+        claimed = np.where(years.reported > 0, np.maximum(losses - years.held, 0), 0)
+        premiums = np.broadcast_to(scenario.scale.premiums, losses.shape)
+        paid = np.maximum(claimed - years.retained, 0)
+        accounts = np.array(
+            [premiums, accidents, years.reported, losses, years.held, claimed, paid]
+        )
+        laws = long_run_laws(model.within.outcomes, years.law, scenario.scale.entry)
+        yield LongRun(some, laws, accounts)
+
+
+def laws_under(behaviour: Behaviour) -> Floats:
+    """(drivers, classes): the long-run law of each driver, from the entry class."""
+    outcomes, entry = behaviour.model.within.outcomes, behaviour.model.scenario.scale.entry
+    return long_run_laws(outcomes, law_of(behaviour).reshape(-1, *outcomes.shape), entry)
+
+
+def reports_by_state(behaviour: Behaviour) -> Floats:
+    """(drivers, states, kinds): the chance that an accident is reported."""
+    model, report = behaviour.model, behaviour.report.reshape(-1, *behaviour.report.shape[-2:])
+    return report[:, model.class_index[: model.size]] if behaviour.steady else report
