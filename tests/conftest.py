@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import json
 import os
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many subprocesses compiles us anew
+gc.set_threshold(50_000)  # a full collection walks all of PyTorch
 
 if not importlib.util.find_spec("stable_baselines3"):  # as in `make test-lowest`
     collect_ignore = [
@@ -55,3 +57,14 @@ def blank_pictures(monkeypatch):
 def fewer_probes(monkeypatch):
     """A tenth of the grader's probes, where a test does not need the last digits of a grade."""
     monkeypatch.setattr("solvers.grader.probing._PROBES", 100_000)
+
+
+@pytest.fixture
+def no_pdfs(monkeypatch):
+    """Each figure is drawn for its page, and not a second time for its file."""
+    from experiments.report.drawing import Drawing
+
+    render = Drawing.render
+    monkeypatch.setattr(
+        Drawing, "render", lambda x, form: b"" if form == "pdf" else render(x, form)
+    )

@@ -20,14 +20,16 @@ ABSENT = "absent"  # in place of a hash, for a file that the run looked for and 
 _STARTUP = Path(__file__).with_name("startup")
 
 
-def library_folders() -> list[str]:
+@cache
+def library_folders() -> tuple[str, ...]:
     """Where Python and pip keep what is installed."""
     own = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "scripts")]
-    return [*own, *site.getsitepackages(), site.getusersitepackages()]
+    return (*own, *site.getsitepackages(), site.getusersitepackages())
 
 
 def is_installed(path: str) -> bool:
-    return any(Path(path).is_relative_to(folder) for folder in library_folders())
+    folders = (os.path.normcase(os.path.join(each, "")) for each in library_folders())
+    return os.path.normcase(os.path.join(path, "")).startswith(tuple(folders))
 
 
 @cache
@@ -37,7 +39,7 @@ def libraries() -> dict[str, str]:
     What was installed from a folder or a repository is the user's own, and is left out.
     """
     found = {}
-    for each in metadata.distributions(path=library_folders()):
+    for each in metadata.distributions(path=list(library_folders())):
         if each.read_text("direct_url.json") and "conda" not in (each.read_text("INSTALLER") or ""):
             continue
         listed = (each.read_text("RECORD") or each.read_text("top_level.txt") or "").splitlines()

@@ -43,9 +43,9 @@ def module_settings(roots: Sequence[str]) -> dict[str, str]:
     for module_name, module in sys.modules.copy().items():
         names = vars(module).copy() if type(module) is ModuleType else {}
         file = str(names.get("__file__"))
-        if module_name.partition(".")[0] in (*PACKAGES, "__main__") or is_installed(file):
+        if module_name.partition(".")[0] in (*PACKAGES, "__main__"):
             continue
-        if file.startswith(tuple(roots)):
+        if file.startswith(tuple(roots)) and not is_installed(file):
             for name, value in names.items():
                 if not name.startswith("_") and _is_plain(value):
                     found[f"{module_name}.{name}"] = repr(value)

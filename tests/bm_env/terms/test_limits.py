@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import COMMAND, DATA
+from helpers import DATA
 
 TEXT = (DATA / "reference" / "spain.toml").read_text()
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="caps memory with setrlimit")
@@ -20,33 +20,40 @@ def capped(command, folder):
     return subprocess.run(command, cwd=folder, preexec_fn=cap, capture_output=True, text=True)
 
 
+COMMANDS = [
+    "solve spain --periods 1000000000",
+    "solve spain --horizon 1000000000",
+    "solve france --periods 5000",
+    "solve morocco_proposed --periods continuous --horizon 5000",
+    "solve belgium --horizon 9000 --prior-strength 2",
+    "solve spain --losses huge.csv --column amount",
+    "solve spain --losses rows.csv --column amount",
+    "solve spain --losses /dev/zero --column amount",
+    "solve huge.toml",
+    "solve cap.toml",
+    "sample spain -n 1000000000000",
+    "chain spain --years 1000000000",
+    "compare spain --seeds 1000000000",
+    "compare spain --steps 1000000000000",
+    "run grid.toml",
+]
+EACH_IS_REFUSED = f"""
+import contextlib, io, pytest
+from experiments.cli import main
+
+for arguments in {COMMANDS}:
+    with contextlib.redirect_stderr(io.StringIO()) as said, pytest.raises(SystemExit) as stop:
+        main(arguments.split())
+    assert stop.value.code == 2 and "limit" in said.getvalue(), (arguments, said.getvalue())
+"""
+
+
 @linux_only
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        "solve spain --periods 1000000000",
-        "solve spain --horizon 1000000000",
-        "solve france --periods 5000",
-        "solve morocco_proposed --periods continuous --horizon 5000",
-        "solve belgium --horizon 9000 --prior-strength 2",
-        "solve spain --losses huge.csv --column amount",
-        "solve spain --losses rows.csv --column amount",
-        "solve spain --losses /dev/zero --column amount",
-        "solve huge.toml",
-        "solve cap.toml",
-        "sample spain -n 1000000000000",
-        "chain spain --years 1000000000",
-        "compare spain --seeds 1000000000",
-        "compare spain --steps 1000000000000",
-        "run grid.toml",
-    ],
-)
-def test_limits_refuse_at_once_under_a_cap_on_memory_and_time(arguments, tmp_path):
+def test_limits_refuse_at_once_under_a_cap_on_memory_and_time(tmp_path):
     for name in ("huge.csv", "huge.toml"):
         with (tmp_path / name).open("wb") as sparse:
             sparse.truncate(4 * 10**9)
-    if "rows" in arguments:
-        (tmp_path / "rows.csv").write_text("amount\n" + "1\n" * 11_000_000)
+    (tmp_path / "rows.csv").write_text("amount\n" + "1\n" * 11_000_000)
     scale = "[scale]\nsurcharges = {a = 1, b = 1, c = 1}\ncap = 100000\n"
     (tmp_path / "cap.toml").write_text(scale + TEXT[TEXT.index("[accidents]") :])
     axes = "".join(
@@ -54,8 +61,8 @@ def test_limits_refuse_at_once_under_a_cap_on_memory_and_time(arguments, tmp_pat
     )
     (tmp_path / "grid.toml").write_text(f'scenarios = ["spain"]\n[grid]\n{axes}')
 
-    done = capped([*COMMAND, *arguments.split()], tmp_path)
-    assert done.returncode == 2 and "limit" in done.stderr, done.stderr
+    done = capped([sys.executable, "-c", EACH_IS_REFUSED], tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 PAST_THE_LIMITS = """

@@ -124,6 +124,7 @@ def test_bad_input_exits_with_2_and_one_message(cli, arguments):
     assert not out and err.startswith("Error: ") and err.count("\n") == 1
 
 
+@pytest.mark.usefixtures("no_pdfs")
 def test_labels_stay_text_and_choose_no_path(cli, tmp_path):
     labels = ["<script>x</script>", "$\\oops$", "[bold]\x1b[31m", "=1+1", "../up"]
     content = load_scenario("spain").to_dict() | {"name": "../../=<b>$_$"}
@@ -176,6 +177,7 @@ def test_a_closed_pipe_is_quiet(arguments):
     assert done.stderr == b""
 
 
+@pytest.mark.usefixtures("no_pdfs")
 def test_reproduce(cli, tmp_path):
     tables = cli("reproduce", "--out", ".", "--json")
     three = tables["charpentier-three-classes"]

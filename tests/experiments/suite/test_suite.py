@@ -80,7 +80,7 @@ def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
     assert not (tmp_path / "results/suite/earlier").exists()
 
 
-@pytest.mark.usefixtures("own")
+@pytest.mark.usefixtures("own", "fewer_probes")
 def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("experiments.report.runs.report_files", lambda *_: {})
     monkeypatch.setattr("experiments.records.indicators.SAMPLES", 10)

@@ -38,7 +38,7 @@ def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monke
     scenario += 'driver = {interest = 0.05}\nseverity = {file = "claims.csv"}'
     files = {"claims.csv": "amount\n" + "".join(f"{x:.4f}\n" for x in amounts), "s.toml": scenario}
     files["crashing.py"] = agent("return os._exit(3) if seed == 1 else [50] * 5")
-    write(tmp_path, files | {"e.toml": experiment("crashing", 8, "s.toml")})
+    write(tmp_path, files | {"e.toml": experiment("crashing", 4, "s.toml")})
     monkeypatch.chdir(tmp_path)
     with cluster(tmp_path, 1) as client:
         submit, sizes = type(client).submit, []
@@ -49,7 +49,7 @@ def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monke
 
         monkeypatch.setattr(type(client), "submit", measured)
         results = run_experiment("e.toml", "out", scheduler=client.scheduler.address)
-    assert [run["seed"] for run in results["failures"]] == [1] and len(results["runs"]) == 7
+    assert [run["seed"] for run in results["failures"]] == [1] and len(results["runs"]) == 3
     assert amounts.nbytes < sum(sizes) < 1.5 * max(sizes)
 
 

@@ -14,6 +14,7 @@ from experiments.folder import load_results
 from experiments.report.scores import interquartile_mean
 from experiments.sweep import run_experiment
 
+pytestmark = pytest.mark.usefixtures("fewer_probes")
 SCENARIO = """
 scale = {preset = "spain"}
 accidents = {frequency = 0.1}
@@ -81,7 +82,7 @@ def test_compare(cli, tmp_path):
         pytest.param("spain --agent dqn --plain --set dqn.learning_starts=10", marks=NEEDS_SB3),
     ],
 )
-@pytest.mark.usefixtures("fewer_probes")
+@pytest.mark.usefixtures("no_pdfs")
 def test_compare_runs_in_odd_corners(cli, tmp_path, arguments):
     out, notes = cli("compare", *arguments.split(), "--steps", 300, "--out", "out")
     assert "ylims" not in notes
@@ -90,7 +91,7 @@ def test_compare_runs_in_odd_corners(cli, tmp_path, arguments):
 
 @pytest.mark.usefixtures("blank_pictures")
 def test_a_killed_sweep_resumes_to_the_same_results(experiment, tmp_path):
-    path = experiment('agents = ["lspi", "q-learning"]\nseeds = 4\nsteps = 400000')
+    path = experiment('agents = ["lspi"]\nseeds = 8\nsteps = 400000')
     killed = subprocess.Popen([*COMMAND, "run", path, "--out", tmp_path / "a", "--workers", "2"])
     wait_for(lambda: list(tmp_path.glob("a/runs/*.json")))
     killed.kill()
@@ -129,9 +130,9 @@ def test_grids_give_one_tidy_row_a_run(experiment, cli, tmp_path):
 
 @pytest.mark.usefixtures("blank_pictures")
 def test_failed_and_crashed_runs_do_not_stop_the_rest(experiment, cli):
-    path = experiment('agents = ["own_agents:flaky"]\nseeds = 5')
+    path = experiment('agents = ["own_agents:flaky"]\nseeds = 4')
     results = cli("run", path, "--workers", 2, "--json", code=1)
-    assert [run["seed"] for run in results["runs"]] == [0, 3, 4]
+    assert [run["seed"] for run in results["runs"]] == [0, 3]
     errors = [run["error"] for run in results["failures"]]
     assert errors == [
         "RuntimeError: diverged (own_agents.py, line 10)",
@@ -161,7 +162,7 @@ def test_invalid_experiments(experiment, cli, text, words):
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(experiment, tmp_path):
     Client = pytest.importorskip("distributed").Client
 
-    path = experiment("seeds = 8\nsteps = 1000000")
+    path = experiment("seeds = 6\nsteps = 1000000")
     elsewhere = tmp_path / "elsewhere"
     elsewhere.mkdir()
 

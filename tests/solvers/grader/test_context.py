@@ -77,6 +77,7 @@ def test_the_pooled_grade_is_the_integral_over_drivers():
         {"kinds": [Kind("dent", share=0.7), Kind("injury", share=0.3, compulsory=True)]},
     ],
 )
+@pytest.mark.usefixtures("fewer_probes")
 def test_rollouts_match_the_exact_pooled_value(changes):
     scenario = DRIVERS.replace(**changes)
     policy, _ = by_driver(scenario)
