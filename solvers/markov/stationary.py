@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _DENSE = 3000
 _SIDE_BY_SIDE = 150
+_CELLS = 5_000_000  # of the matrices that are eliminated together
 
 
 def closed_sets(matrix: "csr_array") -> list[Ints]:
@@ -62,21 +63,26 @@ def long_run_law(matrix: "csr_array", start: int) -> tuple[Floats, bool]:
 def long_run_laws(targets: Ints, chances: Floats, start: int) -> Floats:
     """(chains, states), of chains whose rows put `chances` (chains, states, moves) on `targets`.
 
-    Small chains that can make the same moves are eliminated side by side.
+    Chains with the same possible transitions are eliminated side by side, if they are small or
+    their transitions are short.
     """
     count, size = chances.shape[:2]
     laws, left = np.zeros((count, size)), np.ones(count, dtype=bool)
+    band = int(np.abs(targets - np.arange(size)[:, None]).max())
+    together = _CELLS // size**2 if size * band <= _SIDE_BY_SIDE**2 else 1
     while left.any():
         first = int(left.argmax())
         matrix = sparse_matrix(targets, chances[first])
-        if size > _SIDE_BY_SIDE or left.sum() == 1 or len(sets := closed_sets(matrix)) > 1:
+        if min(together, left.sum()) < 2 or len(sets := closed_sets(matrix)) > 1:
             laws[first], left[first] = long_run_law(matrix, start)[0], False
             continue
         alike = np.flatnonzero(left & ((chances > 0) == (chances[first] > 0)).all(axis=(1, 2)))
+        alike = alike[:together]
         dense = np.zeros((size, size, len(alike)))
         for move, reached in enumerate(targets.T):
             dense[np.arange(size), reached] += chances[alike, :, move].T
-        laws[np.ix_(alike, sets[0])] = _dense(dense[np.ix_(sets[0], sets[0])]).T
+        closed = dense if len(sets[0]) == size else dense[np.ix_(sets[0], sets[0])]
+        laws[np.ix_(alike, sets[0])] = _dense(closed).T
         left[alike] = False
     return laws
 
@@ -121,7 +127,8 @@ def _dense(matrix: Floats) -> Floats:
             matrix[:last, :last] += matrix[:last, last, None] * (row / exits[last])
         else:
             sources = np.flatnonzero(matrix[:last, last].reshape(last, -1).any(axis=1))
-            matrix[sources, :last] += matrix[sources, last, None] * (row / exits[last])
+            first = row.reshape(last, -1).any(axis=1).argmax()
+            matrix[sources, first:last] += matrix[sources, last, None] * (row[first:] / exits[last])
     law = np.ones(matrix.shape[1:])
     for state in range(1, size):
         law[state] = (law[:state] * matrix[:state, state]).sum(axis=0) / exits[state]
