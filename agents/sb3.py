@@ -1,6 +1,6 @@
 """One recipe for each track and each of Stable-Baselines3's PPO, A2C and DQN.
 
-docs/agents.md gives the reasons.
+docs/learning.md gives the reasons.
 """
 
 import inspect

@@ -8,9 +8,11 @@ from itertools import pairwise
 
 import pytest
 import reference_page
+import typer
 from helpers import ROOT
 
 import solvers
+from experiments.cli import app
 
 pytestmark = pytest.mark.usefixtures("blank_pictures", "fewer_probes")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -109,3 +111,17 @@ def test_every_public_name_has_a_docstring_that_names_its_arguments():
     for _, name, signature, doc in reference_page.entries():
         arguments = set(signature.parameters if signature else ()) - {"scenario"}
         assert doc and arguments <= set(re.findall(r"\w+", doc)), name
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+@pytest.mark.usefixtures("in_miniature")
+def test_help_has_a_whole_summary_and_an_example_that_runs(name, cli, tmp_path):
+    overview, text = (cli(*each, "--help")[0] for each in ([], [name]))
+    summary = " ".join(text.split("\n\n")[1].split())
+    assert f"{name} {summary}" in " ".join(overview.split())
+    own, _, shared = text.partition("Scenario options")
+    assert "--json" in own and "--frequency " not in own and "--json" not in shared
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (example,) = re.findall(r"Example:\n  bm-env (.*)", text)
+    here = ["--workers", 1] if name in ("suite", "run") else []
+    assert cli(*shlex.split(example), *SHORTER.get(name, []), *here)[0]

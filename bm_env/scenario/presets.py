@@ -1,4 +1,4 @@
-"""Named scenarios. docs/scenarios.md gives their sources and how open points were read."""
+"""Named scenarios. docs/presets.md gives their sources and how open points were read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

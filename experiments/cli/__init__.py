@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import typer
@@ -10,35 +11,59 @@ import typer
 import bm_env
 import solvers
 from experiments.cli import exact, grading, insurer, questions, scenarios, studies, sweeps
+from experiments.cli.help import Command, Commands
 from experiments.cli.notices import Notices
 from experiments.output import terminal
 
 app = typer.Typer(
-    help="Bonus hunger: exact solutions, trained agents, and how far apart they are.",
+    cls=Commands,
+    help="When should a driver report a loss on a bonus-malus scale? Solve this exactly, grade "
+    "agents against the answer, and see what it means for the insurer.",
+    epilog="bm-env COMMAND --help gives an example and the options. Every command takes --json.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (
-    scenarios.list_presets,
-    scenarios.show,
-    exact.solve,
-    questions.advise,
-    exact.chain,
-    exact.sample,
-    exact.portfolio,
-    questions.study,
-    insurer.fit,
-    insurer.design,
-    sweeps.compare,
-    grading.grade,
-    sweeps.run,
-    sweeps.suite,
-    studies.reproduce,
-    studies.benchmark,
-):
-    app.command(_command.__name__.split("_")[0])(_command)
+# By purpose: each command, with the example that its help shows.
+_COMMANDS: dict[str, list[tuple[Callable[..., None], str]]] = {
+    "Scenarios": [
+        (scenarios.list_presets, "list"),
+        (scenarios.show, "show spain --frequency 0.2"),
+    ],
+    "The driver's decision": [
+        (exact.solve, "solve switzerland --periods 12"),
+        (questions.advise, "advise belgium --class 11 --loss 900"),
+    ],
+    "The insurer's view": [
+        (exact.chain, "chain belgium --policy always"),
+        (exact.sample, "sample belgium -n 10000"),
+        (exact.portfolio, "portfolio taiwan --gamma-shape 1.5"),
+        (questions.study, "study italy japan --vary frequency=0.05,0.1"),
+        (
+            insurer.fit,
+            "fit taiwan --scale examples/scale.csv --policies examples/exposure.csv "
+            "--claims examples/reported.csv",
+        ),
+        (insurer.design, "design taiwan --gamma-shape 1.5"),
+    ],
+    "Reinforcement learning": [
+        (sweeps.compare, "compare brazil --agent lspi --agent q-learning --seeds 3"),
+        (grading.grade, "grade spain rule"),
+        (sweeps.run, "run examples/sweep.toml --out results/sweep"),
+        (sweeps.suite, "suite --agent lspi --track bare"),
+    ],
+    "Checking our figures": [
+        (studies.reproduce, "reproduce charpentier"),
+        (studies.benchmark, "benchmark solvers"),
+    ],
+}
+for _purpose, _examples in _COMMANDS.items():
+    for _command, _example in _examples:
+        _name = _example.split()[0]
+        app.command(_name, cls=Command, rich_help_panel=_purpose, epilog=f"bm-env {_example}")(
+            _command
+        )
 
 
 def _version(asked: bool) -> None:
@@ -104,5 +129,7 @@ def main(arguments: list[str] | None = None) -> None:
         terminal.note("Error: out of memory. Use fewer classes, periods or samples.")
         sys.exit(1)
     except OSError as error:
-        terminal.note(f"Error: {error}. Earlier results are whole; mend this and run again.")
+        terminal.note(
+            f"Error: {error}. Earlier results are intact. Fix this and run the command again."
+        )
         sys.exit(1)

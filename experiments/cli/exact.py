@@ -47,13 +47,13 @@ def _classes(scenario: Scenario) -> dict[str, Column]:
 def solve(
     given: Given,
     method: Annotated[
-        str, typer.Option(help="policy-iteration, value-iteration or lemaire.")
+        str, typer.Option(help="The solver: policy-iteration, value-iteration or lemaire.")
     ] = "policy-iteration",
     out: Out = None,
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """The optimal barriers: report a loss above yours."""
+    """Compute the optimal barrier (retention) of each class: the loss above which to report."""
     scenario = given.one_driver()
     with terminal.progress("solving", None):
         solution = solvers.solve(scenario, method)
@@ -68,24 +68,24 @@ def solve(
             for index, kind in enumerate(kinds)
         }
     columns["value"] = solution.values
-    notes = [f"{solution.iterations:,} iterations; values within {solution.error_bound:.1e}."]
+    notes = [f"{solution.iterations:,} iterations. Values are within {solution.error_bound:.1e}."]
     if method == "lemaire":
         grade = solvers.grade(scenario.replace(periods="continuous"), solution)
         content |= {"regret": grade.regret, "gain_captured": grade.gain_captured}
         notes = [
             f"{solution.iterations:,} iterations. The values are those of Lemaire's approximation. "
             f"In the continuous model these barriers have a regret of {text(grade.regret)}, "
-            f"of a whole gain of {text(grade.gain)}."
+            f"where the optimal ones gain {text(grade.gain)} over always reporting."
         ]
     if scenario.driver.prior_strength:
         price = solvers.price_of_not_knowing(scenario)
         columns["price of not knowing"] = content["price_of_not_knowing"] = price
     if np.isinf(solution.values).any():
-        notes = ["At this risk aversion values exceed a float. That does not affect the barriers."]
+        notes = ["At this risk aversion the values overflow. That does not affect the barriers."]
     more = solution.state_barriers.size > size
     if len(solution.state_barriers) > size:
         notes.append(
-            f"These barriers hold at the start, before any claim. --json and --out give all "
+            f"These barriers apply at the start, before any claim. --json and --out give all "
             f"{solution.state_barriers.size:,}."
         )
     title, assumed = f"{scenario.name}, by {method}", Assumed.of(scenario)
@@ -110,7 +110,7 @@ def solve(
 
 
 def _where_drivers_are(solution: solvers.Solution) -> Floats:
-    """It only ranks the classes, so the year's first barriers serve for all of it."""
+    """This only ranks the classes, so the first period's barriers serve for the whole year."""
     size = len(solution.scenario.scale)
     years = min(50, limits.SAMPLES // size - 1)
     induced = solvers.chain(solution.scenario, solution.state_barriers[:size], years=years)
@@ -131,7 +131,7 @@ def chain(
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """The Markov chain that a policy induces, and its indicators."""
+    """Show a policy's transition matrix, stationary distribution and indicators."""
     scenario, scale = given.one_driver(), given.scenario.scale
     chosen = given.policy(policy, vec_normalize)
     with terminal.progress("following the chain", None):
@@ -154,9 +154,9 @@ def chain(
 
     parts: list[str | Table] = []
     if induced.stationary is None:
-        parts.append("A contract with a horizon has no stationary law. Here it is year by year.")
+        parts.append("A contract with a horizon has no stationary distribution.")
     else:
-        title = f"{scenario.name}, policy {policy}: stationary law"
+        title = f"{scenario.name}, policy {policy}: stationary distribution"
         law = {"stationary": induced.stationary}
         parts.append(
             Table(
@@ -170,11 +170,11 @@ def chain(
             parts.append(Table("by_level", "Summed by level", by_level, shares, {"level": "g"}))
         if not induced.unique:
             parts.append(
-                "Where a driver ends up depends on the start. This is from the entry class."
+                "The long run depends on the starting class. This is from the entry class."
             )
     if len(scale) <= 10:
         columns = {f"to {label}": induced.matrix[:, at] for at, label in enumerate(scale.classes)}
-        title = "Yearly moves in the first year" if induced.stationary is None else "Yearly moves"
+        title = "Transition matrix" + (" of the first year" if induced.stationary is None else "")
         parts.append(Table("matrix", title, {"from": scale.classes} | columns))
     parts.append(summary.indicator_table({"value": record}))
     title = f"From class {scale.classes[scale.entry]}"
@@ -241,9 +241,9 @@ def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list
 def sample(
     given: Given,
     policy: Policy = "optimal",
-    method: Annotated[str, typer.Option(help="cftp or dual.")] = "cftp",
+    method: Annotated[str, typer.Option(help="The sampling algorithm: cftp or dual.")] = "cftp",
     n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 10_000,
-    seed: int = 0,
+    seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
     observation: Observation = None,
     deterministic: Deterministic = True,
     vec_normalize: Statistics = None,
@@ -251,14 +251,14 @@ def sample(
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """Exact samples of the stationary law, by coupling from the past."""
+    """Draw perfect samples of the stationary distribution, by coupling from the past."""
     scenario, chosen = given.scenario, given.policy(policy, vec_normalize)
     asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
     with terminal.counting("sampling", n) as add:
         samples = solvers.sample(
             scenario, chosen, n, method=method, seed=seed, progress=add, **asking
         )
-    with terminal.counting("the exact law", 1) as add:
+    with terminal.counting("the exact distribution", 1) as add:
         law = solvers.portfolio(scenario, chosen, progress=add, **asking).stationary
     record = SamplesRecord.of(samples, scenario)
     content = {"classes": scenario.scale.classes, **plain(record)}
@@ -289,7 +289,8 @@ def portfolio(
     given: Given,
     policy: Policy = "optimal",
     balance: Annotated[
-        bool, typer.Option("--balance", help="Find the base premium that balances the books.")
+        bool,
+        typer.Option("--balance", help="Find the base premium at which premiums equal claims."),
     ] = False,
     observation: Observation = None,
     deterministic: Deterministic = True,
@@ -298,7 +299,7 @@ def portfolio(
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """A portfolio of drivers and the insurer's books, with and without bonus hunger."""
+    """Show a portfolio's premiums, claims and relativities, with and without bonus hunger."""
     scenario, scale = given.scenario, given.scenario.scale
     versions, notes = {}, []
     hungry = given.policy(policy, vec_normalize)
@@ -314,7 +315,7 @@ def portfolio(
             balanced = BalanceRecord(found.base_premium, found.reason)
             versions[name] = replace(versions[name], balance=balanced)
             verdict = f"none, as {found.reason}" if found.reason else text(found.base_premium)
-            notes.append(f"The base premium that balances the books, {name}: {verdict}.")
+            notes.append(f"The base premium at which premiums equal claims, {name}: {verdict}.")
     columns = _classes(scenario)
     for key, label in (("stationary", "share"), ("relativities", "relativity")):
         columns |= {f"{label} {name}": getattr(each, key) for name, each in versions.items()}
@@ -322,7 +323,7 @@ def portfolio(
     tables = [
         Table(
             "portfolio",
-            f"{scenario.name}: stationary law and relativities, hunger being the policy {policy}",
+            f"{scenario.name}, policy {policy}: stationary distribution and relativities",
             columns,
             law,
             entry=scale.entry,

@@ -43,8 +43,8 @@ def grade(
     policy: Annotated[
         str,
         typer.Argument(
-            help="Barriers (CSV, xlsx, JSON), a saved model, or rule, blind, always or never. "
-            "SB3 files run code when loaded.",
+            help="A file with barriers or a saved model; or always, never, rule (the myopic "
+            "baseline) or blind (the context-free baseline). SB3 files run code when loaded.",
             metavar="FILE",
             show_default=False,
         ),
@@ -53,17 +53,23 @@ def grade(
     deterministic: Deterministic = True,
     vec_normalize: Statistics = None,
     rollouts: Annotated[
-        bool, typer.Option("--rollouts", help="Estimate the grade, for a model with memory.")
+        bool,
+        typer.Option("--rollouts", help="Estimate the grade by playing, for a model with memory."),
     ] = False,
-    episodes: Annotated[int | None, typer.Option(help="Of the rollouts; default 100,000.")] = None,
+    episodes: Annotated[
+        int | None, typer.Option(help="The number of rollouts; default 100,000.")
+    ] = None,
     hide_history: Annotated[
-        bool, typer.Option("--hide-history", help="It was trained so: grade it by rollouts.")
+        bool,
+        typer.Option(
+            "--hide-history", help="The model was trained with hide_history. Implies --rollouts."
+        ),
     ] = False,
     out: Out = None,
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """Grade a saved policy against the exact optimum."""
+    """Grade a policy against the exact optimum."""
     if not policy:
         raise InputError("Give a scenario and a policy: bm-env grade SCENARIO FILE.")
     scenario, loaded = given.one_driver(), given.policy(policy, vec_normalize)
@@ -89,7 +95,9 @@ def grade(
     content |= asked
     verdict = _verdict(result, asked["deterministic"])
     if result.gain_beyond_blind is not None:
-        verdict += f" Gain beyond the blind barriers {text(result.gain_beyond_blind, ',.1%')}."
+        verdict += (
+            f" Gain beyond the context-free baseline {text(result.gain_beyond_blind, ',.1%')}."
+        )
     verdict += f" Integration error {result.integration_error:.1e}."
     if result.drivers is not None:
         title = f"{tables[0].title}: the middle driver's barriers, and the mean of all values"
@@ -157,7 +165,7 @@ def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool |
     verdict = f"{regret}; gain captured {text(result.gain_captured, '.3%')}."
     if result.gain_beyond_rule is None:
         return verdict
-    beyond = "the rule"
+    beyond = "the myopic baseline"
     if result.gain_beyond_rule == result.gain_captured != 1:
-        beyond = "always reporting, which the rule does not beat here,"
+        beyond = "always reporting, which the myopic baseline does not beat here,"
     return f"{verdict} Gain beyond {beyond} {text(result.gain_beyond_rule, ',.1%')}."

@@ -47,7 +47,7 @@ def fit(
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate true accidents and losses, and who reports everything, from reported claims."""
+    """Estimate under-reporting and the true losses from reported claims."""
     scenario = given.scenario
     if distribution is not None:
         family = NAMED[choice("distribution", distribution.lower(), NAMED)]
@@ -104,7 +104,10 @@ def _estimate_table(found: solvers.Fit) -> Table:
     rows, naive, likeliest = [], _figures(found.naive), _figures(found.likeliest)
     for name, value in _figures(found).items():
         low, high = found.intervals.get(name, (None, None))
-        row: dict[str, Cell] = {"": name.replace("_", " "), "estimate": value}
+        row: dict[str, Cell] = {
+            "": name.replace("honest_share", "share who report every loss").replace("_", " "),
+            "estimate": value,
+        }
         row |= {"95% from": low, "95% to": high, "naive: no hunger": naive[name]}
         rows.append(row if found.verdict == "hunger" else row | {"likeliest": likeliest[name]})
     family = found.severity.to_dict()["distribution"]
@@ -140,8 +143,8 @@ def _size_table(seen: ClaimsByClass) -> Table:
 def _evidence_table(found: solvers.Fit) -> Table:
     evidence = found.evidence
     tests = {
-        "nobody holds a loss, under this law": evidence.hunger_p,
-        "nobody holds a loss, under any one law for all classes": evidence.between_classes_p,
+        "nobody holds a loss, under this family": evidence.hunger_p,
+        "nobody holds a loss, under any one severity distribution": evidence.between_classes_p,
         "the amounts follow the likeliest fit": evidence.law_p,
     }
     columns: dict[str, Column] = {"hypothesis": list(tests), "p-value": list(tests.values())}
@@ -154,22 +157,26 @@ def _evidence_table(found: solvers.Fit) -> Table:
 def design(
     given: Given,
     policy: Annotated[
-        str, typer.Option(help="optimal, or always for the textbook answer.")
+        str, typer.Option(help="How drivers report: optimal, or always as in the textbooks.")
     ] = "optimal",
-    shape: Annotated[str, typer.Option(help="rising, linear or free.")] = "rising",
+    shape: Annotated[
+        str, typer.Option(help="The shape of the levels: rising, linear or free.")
+    ] = "rising",
     rated: Annotated[
         bool, typer.Option("--rated", help="The tariff already prices each type's frequency.")
     ] = False,
-    lowest: Annotated[float, typer.Option(help="No level below this, in per cent.")] = 1,
-    highest: Annotated[float | None, typer.Option(help="No level above this.")] = None,
+    lowest: Annotated[float, typer.Option(help="The lowest level allowed, in per cent.")] = 1,
+    highest: Annotated[
+        float | None, typer.Option(help="The highest level allowed, in per cent.")
+    ] = None,
     step: Annotated[
-        float | None, typer.Option(help="The most between neighbouring levels.")
+        float | None, typer.Option(help="The largest step between neighbouring levels.")
     ] = None,
     out: Out = None,
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """The levels that price a portfolio's risk best, once drivers respond to them."""
+    """Find the premium levels that price risk best, allowing for bonus hunger."""
     with terminal.counting("designing", None) as add:
         found = solvers.design(
             given.scenario,
@@ -232,8 +239,8 @@ def design(
         )
     else:
         terminal.note(
-            f"The table holds levels and moves alone. With --scale, give --base-premium "
-            f"{scale.base_premium:g} --entry {scale.classes[scale.entry]}."
+            f"The table holds only levels and transition rules. With --scale, also give "
+            f"--base-premium {scale.base_premium:g} --entry {scale.classes[scale.entry]}."
         )
 
 
@@ -251,7 +258,7 @@ def _comparison(scales: dict[str, PricedScale], flat_error: float) -> Table:
         columns[name] = [scale.error, scale.mean_level, *priced]
         columns[name] = [*columns[name], *(getattr(scale.books, key) for key in books)]
     return Table(
-        "design", f"In the long run. One level for all has the error {flat_error:.4f}", columns
+        "design", f"Long-run results (a flat premium has the error {flat_error:.4f})", columns
     )
 
 
@@ -271,7 +278,8 @@ def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> s
     ends = ", ".join(f"{error:.4f} from {name}" for name, error in found.starts.items())
     return (
         f"{said} {end}, and better ones may exist. The search reached {ends}. "
-        "What is promised assumes that every accident is reported; the rest have drivers respond."
+        "The promised figures assume that every accident is reported. In the others, drivers "
+        "respond to the levels."
     )
 
 

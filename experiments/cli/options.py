@@ -22,14 +22,18 @@ from solvers.grader.policies import NAMED
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[
-    Path | None, typer.Option(help="A folder for the tables as CSV, plots and page; or FILE.xlsx.")
+    Path | None, typer.Option(help="Write the results into this folder, or to FILE.xlsx.")
 ]
 AllRows = Annotated[bool, typer.Option("--all", help="Show every row of a long table.")]
 Policy = Annotated[
-    str, typer.Option(help="optimal, rule, always, never, or a file: barriers or a model.")
+    str,
+    typer.Option(
+        help="How drivers report: optimal, rule (the myopic baseline), always, never, or a file "
+        "with barriers or a model."
+    ),
 ]
 Observation = Annotated[
-    str | None, typer.Option(help="A saved model's layout: one-hot or compact.")
+    str | None, typer.Option(help="A saved model's observation layout: one-hot or compact.")
 ]
 Deterministic = Annotated[
     bool, typer.Option(help="Take a saved model's likeliest action, or let it sample.")
@@ -69,16 +73,16 @@ class Given:
 
     def one_driver(self) -> Scenario:
         if self.scenario.mixed:
-            terminal.note("This is for the one driver in [driver]. See portfolio for all types.")
+            terminal.note("This is for the one driver in [driver]. For all types, use portfolio.")
         return self.scenario
 
     def say_notes(self, solved: Sequence[Scenario]) -> None:
-        """What a user may not expect of the scenarios that were solved."""
+        """Point out what a user may not expect in the scenarios that were solved."""
         note_idle_moves(solved)
         if self.claims_file:
             note(
-                f"the amounts in {self.claims_file} are taken as all accidents, not as what "
-                "was left after drivers held their small losses. For that, see bm-env fit."
+                f"the amounts in {self.claims_file} are taken to be the losses of all accidents. "
+                "If they are reported claims, small losses are missing: see bm-env fit."
             )
 
 
@@ -86,9 +90,9 @@ def note_idle_moves(solved: Sequence[Scenario]) -> None:
     for scenario in solved:
         if scenario.accidents.periods == 1 and scenario.scale.counts_claims:
             note(
-                "the scale tells one claim from two, but with periods = 1 a year has one "
-                "accident at most, so those moves had no effect. Give --periods 12 (key: periods). "
-                "The textbooks' Poisson claims are the limit, --periods continuous."
+                "with periods = 1 a year has at most one accident, so the scale's transition rules "
+                "for two or more claims had no effect. To use them, give --periods 12 (key: "
+                "periods), or --periods continuous for the textbooks' Poisson claims."
             )
 
 
@@ -105,38 +109,54 @@ def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
     return {"deterministic": deterministic}
 
 
-def _option(text: str) -> Any:
-    return typer.Option(None, help=text, show_default=False)
+_FILES, _CHANGES = "Scenario options (spreadsheets)", "Scenario options (values to override)"
+
+
+def _option(text: str, *names: str, panel: str = _CHANGES) -> Any:
+    return typer.Option(None, *names, help=text, show_default=False, rich_help_panel=panel)
 
 
 def _given(
     call: typer.Context,
-    scenario: str | None = typer.Argument(None, help="A preset (see list) or a TOML file."),
-    scale: Path | None = _option("A scale table: CSV, TSV, xlsx, xls or ods."),
-    levels: str | None = _option("Its levels: percent, coefficient, discount, surcharge or money."),
-    losses: Path | None = _option("A list of claims: the same, or Parquet."),
-    column: str | None = _option("The column of amounts in --losses: its name or number."),
-    decimal: str | None = _option("The decimal mark in these files: . or ,"),
-    sheet: str | None = _option("The workbook's sheet."),
-    encoding: str | None = _option("The files' encoding, such as cp1250."),
-    base_premium: float | None = _option("Money at level 100."),
-    deductibles: float | None = typer.Option(
-        None, "--deductibles", "--deductible", help="Money, the same in every class."
+    scenario: str | None = typer.Argument(None, help="A preset (see bm-env list) or a TOML file."),
+    scale: Path | None = _option("A table of the scale: CSV, TSV, xlsx, xls or ods.", panel=_FILES),
+    levels: str | None = _option(
+        "The unit of its levels: percent, coefficient, discount, surcharge or money.", panel=_FILES
     ),
-    entry: str | None = _option("A new driver's class."),
-    frequency: float | None = _option("Accidents a year (Poisson rate)."),
-    probability: float | None = _option("Of at least one accident a year."),
-    loss_factor: float | None = _option("Multiply all losses by this."),
-    periods: str | None = _option("Parts of the year, or continuous."),
-    gamma_shape: float | None = _option("Mix frequencies by a gamma (portfolio, sample)."),
-    interest: float | None = _option("A year, as a fraction."),
-    discount: float | None = _option("The yearly discount factor."),
-    risk_aversion: float | None = _option("Of exponential utility."),
-    loss_timing: str | None = _option("start, middle or end."),
-    horizon: int | None = _option("Years of premiums left."),
-    prior_strength: float | None = _option("Hide the risk, with a prior worth so many years."),
+    losses: Path | None = _option(
+        "A list of loss amounts, to use as the severity distribution.", panel=_FILES
+    ),
+    column: str | None = _option("The name or number of the amounts' column.", panel=_FILES),
+    decimal: str | None = _option("The files' decimal mark: . or ,", panel=_FILES),
+    sheet: str | None = _option("The workbook's sheet.", panel=_FILES),
+    encoding: str | None = _option("The files' encoding, such as cp1250.", panel=_FILES),
+    base_premium: float | None = _option("The yearly premium at level 100."),
+    deductibles: float | None = _option(
+        "The deductible (excess) in every class.", "--deductibles", "--deductible"
+    ),
+    entry: str | None = _option("The class of a new policyholder."),
+    frequency: float | None = _option("The mean number of accidents a year (Poisson rate)."),
+    probability: float | None = _option("The probability of at least one accident in a year."),
+    loss_factor: float | None = _option("Multiply all losses by this factor."),
+    periods: str | None = _option(
+        "The number of periods a year, each with at most one accident; or continuous."
+    ),
+    gamma_shape: float | None = _option(
+        "In a portfolio, frequencies follow a gamma distribution of this shape."
+    ),
+    interest: float | None = _option("The yearly interest rate. Write 5% as 0.05."),
+    discount: float | None = _option("The yearly discount factor, in place of --interest."),
+    risk_aversion: float | None = _option("The coefficient of exponential utility."),
+    loss_timing: str | None = _option("When in its period a loss is paid: start, middle or end."),
+    horizon: int | None = _option("The number of yearly premiums left to pay."),
+    prior_strength: float | None = _option(
+        "Hide the driver's risk. Their prior is worth this many years of experience."
+    ),
     equilibrium: bool = typer.Option(
-        False, "--equilibrium", help="Scale the losses to actuarial equilibrium."
+        False,
+        "--equilibrium",
+        help="Rescale the losses so that they equal the stationary mean premium.",
+        rich_help_panel=_CHANGES,
     ),
 ) -> Given:
     overrides = {
@@ -216,7 +236,7 @@ _CALL, *_SHARED = inspect.signature(_given).parameters.values()
 def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
     """Replace a command's first parameter, a `Given`, by the scenario and its options.
 
-    What the command has `estimated` is not among the defaults that it tells of.
+    The note that lists the defaults leaves out what the command has `estimated`.
     """
 
     def wrapped(call: typer.Context, **arguments: Any) -> None:
@@ -241,7 +261,7 @@ def takes_scenarios(command: Command) -> Command:
         given[0].say_defaults()
         command(given, **arguments)
 
-    several = typer.Argument(None, help="Presets (see list) or TOML files.")
+    several = typer.Argument(None, help="Presets (see bm-env list) or TOML files.")
     return _with_signature(
         wrapped, command, _SHARED[0].replace(annotation=list[str] | None, default=several)
     )

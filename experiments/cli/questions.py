@@ -21,19 +21,23 @@ from experiments.records.indicators import BooksRecord, ChainRecord, labels
 def advise(
     given: Given,
     class_label: Annotated[
-        str, typer.Option("--class", help="Your class; or your level, where classes have memory.")
+        str,
+        typer.Option("--class", help="Your class. On a scale with memory, the level is enough."),
     ],
     loss: Annotated[float, typer.Option(help="The amount of this loss.")],
-    month: Annotated[int, typer.Option(help="Of the contract's year, 1 to 12.")] = 1,
+    month: Annotated[int, typer.Option(help="The month of the contract's year, 1 to 12.")] = 1,
     claims: Annotated[
-        str, typer.Option(help="Reported so far this year: N, or KIND=N,KIND=N.", metavar="N")
+        str,
+        typer.Option(
+            help="The claims reported so far this year: N, or KIND=N,KIND=N.", metavar="N"
+        ),
     ] = "0",
     kind: Annotated[
-        str | None, typer.Option(help="Of this loss; by default each that fits.")
+        str | None, typer.Option(help="The kind of this loss. By default, every kind that fits.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Whether to report one loss, and what that saves."""
+    """Say whether to report one loss, and how much that choice saves."""
     scenario, earlier = given.one_driver(), _claims(claims)
     with terminal.progress("solving", None):
         advice = solvers.advise(scenario, class_label, loss, month=month, claims=earlier, kind=kind)
@@ -96,20 +100,18 @@ def study(
     given: list[Given],
     vary: Annotated[
         list[str] | None,
-        typer.Option(
-            help="KEY=V1,V2,... such as frequency, mean_loss or severity.sigma. Repeat it."
-        ),
+        typer.Option(help="KEY=V1,V2,... for a key such as frequency. Repeatable."),
     ] = None,
     out: Out = None,
     all_rows: AllRows = False,
     as_json: Json = False,
 ) -> None:
-    """Scenarios side by side, with any key varied. It is exact, and trains nothing."""
+    """Compare scenarios exactly, and vary any of their assumptions."""
     axes = _axes(vary or [])
     if "base_premium" in axes and given[0].scale_file:
         terminal.note(
             f"Note: {given[0].scale_file} was read at a base premium of "
-            f"{given[0].scenario.scale.base_premium:g}. Each other one scales all its premiums."
+            f"{given[0].scenario.scale.base_premium:g}. Another base premium rescales all its premiums."
         )
     with terminal.counting("studying", 1) as add:
         rows = solvers.study([each.scenario for each in given], axes, progress=add)
@@ -212,7 +214,7 @@ def _tidy(rows: Sequence[solvers.StudyRow]) -> Table:
 
 
 def _side_by_side(rows: Sequence[solvers.StudyRow]) -> list[Table]:
-    """A column for each row of the study, a few to a table."""
+    """Each case of the study is a column, and a table holds six cases."""
     tables = []
     for first in range(0, len(rows), 6):
         some = rows[first : first + 6]

@@ -33,7 +33,7 @@ def list_presets(as_json: Json = False) -> None:
 
 @takes_scenario
 def show(given: Given, as_json: Json = False) -> None:
-    """Print a scenario as TOML, to start your own from."""
+    """Print a scenario as a TOML file that you can edit."""
     scenario = given.scenario
     if as_json:
         print(to_json(scenario.to_dict()), end="")

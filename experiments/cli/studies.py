@@ -20,7 +20,7 @@ def reproduce(
     out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("results/papers"),
     as_json: Json = False,
 ) -> None:
-    """Recompute and draw the tables and figures of the papers."""
+    """Recompute the tables and figures of the papers that bm-env builds on."""
     from experiments.papers import PAPERS
     from experiments.report.page import page_files
 
@@ -49,7 +49,7 @@ def benchmark(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Time each job beside its peer. It needs the bench extra and an idle machine."""
+    """Time bm-env beside other libraries. This needs the bench extra and an idle machine."""
     from experiments.benchmarks import GROUPS, measure, report
 
     rows = measure([choice("group", name, GROUPS) for name in group or GROUPS])

@@ -23,22 +23,32 @@ if TYPE_CHECKING:
 Agents = Annotated[
     list[str] | None,
     typer.Option(
-        help=f"{', '.join(AGENTS)}, module:function or file.py:function; default lspi. Repeat it."
+        help=f"{', '.join(AGENTS)}, module:function or file.py:function; default lspi. Repeatable."
     ),
 ]
 Seeds = Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")]
-Plain = Annotated[bool, typer.Option("--plain", help="SB3's defaults, on the bare track.")]
+Plain = Annotated[
+    bool,
+    typer.Option(
+        "--plain", help="Use Stable-Baselines3's default hyperparameters, on the bare track."
+    ),
+]
 Track = Annotated[
-    str | None, typer.Option(help="aided (default), or bare: ordinary driving alone.")
+    str | None,
+    typer.Option(
+        help="aided (default): the learner is told the contract. bare: it only plays episodes."
+    ),
 ]
 Changes = Annotated[
     list[str] | None,
-    typer.Option("--set", help="KEY=VALUE or AGENT.KEY=VALUE changes a setting. Repeat it."),
+    typer.Option("--set", help="KEY=VALUE or AGENT.KEY=VALUE sets a hyperparameter. Repeatable."),
 ]
 ResultFolder = Annotated[
     Path | None, typer.Option(help="The result folder. Finished runs are reused.")
 ]
-Workers = Annotated[int | None, typer.Option(help="Local processes; default one a core.")]
+Workers = Annotated[
+    int | None, typer.Option(help="The number of local processes; default one for each core.")
+]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
 
 
@@ -47,15 +57,17 @@ def compare(
     given: Given,
     agent: Agents = None,
     seeds: Seeds = 1,
-    steps: Annotated[int | None, typer.Option(help="Instead of the recipe's steps.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="The training steps; default the agent's own.")
+    ] = None,
     plain: Plain = False,
     track: Track = None,
     changes: Changes = None,
-    workers: Annotated[int, typer.Option(help="How many runs at a time.")] = 1,
+    workers: Annotated[int, typer.Option(help="The number of runs at a time.")] = 1,
     out: ResultFolder = None,
     as_json: Json = False,
 ) -> None:
-    """Train agents, grade them against the exact optimum, and show the chains they induce."""
+    """Train agents on one scenario, and grade them against the exact optimum."""
     from experiments.sweep import plan, running
 
     scenario = given.one_driver()
@@ -78,7 +90,7 @@ def run(
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Run scenarios x grid x agents x seeds. Run it again to resume."""
+    """Run an experiment file: a sweep over scenarios, settings, agents and seeds."""
     from experiments.sweep import plan, running
 
     out = out or Path("results", experiment.stem)
@@ -98,10 +110,12 @@ def suite(
     task: Annotated[
         list[str] | None,
         typer.Option(
-            help="A task such as spain, all (default), or the extra one, drivers. Repeat it."
+            help="A task such as spain, the extra task drivers, or all (default). Repeatable."
         ),
     ] = None,
-    steps: Annotated[int, typer.Option(help="A smaller budget, for a first try.")] = 1_000_000,
+    steps: Annotated[
+        int, typer.Option(help="The budget in steps. Lower it for a first try.")
+    ] = 1_000_000,
     plain: Plain = False,
     changes: Changes = None,
     out: ResultFolder = None,
@@ -109,7 +123,7 @@ def suite(
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Score agents on eight fixed tasks, beside our baselines. Run it again to resume."""
+    """Score agents on the benchmark's eight tasks, beside our baselines."""
     from experiments.suite import report, tasks
     from experiments.suite.standings import standings
     from experiments.sweep import plan, running

@@ -1,4 +1,4 @@
-"""What results.json holds: cases, runs and failures. docs/experiments.md describes it for users.
+"""What results.json holds: cases, runs and failures. docs/outputs.md describes it for users.
 
 A field that is added needs a default, since stored runs lack it.
 """

@@ -1,6 +1,6 @@
 """Scores on the suite, from new runs and from our stored ones alike.
 
-The files in baselines/ are the results.csv of the commands in docs/suite.md, as they were written.
+The files in baselines/ are the results.csv of the commands in docs/scores.md, as they were written.
 """
 
 import csv

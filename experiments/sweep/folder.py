@@ -33,7 +33,7 @@ _FIGURE = re.compile(
 
 
 def load_results(folder: str | os.PathLike[str]) -> Json:
-    """The content of a folder's results.json. See docs/experiments.md."""
+    """The content of a folder's results.json. See docs/outputs.md."""
     path = Path(folder, "results.json")
     with located(path):
         results = _results_in(path.parent)

@@ -113,11 +113,11 @@ def test_refusals(cli, arguments, message):
 
 
 def test_the_manual_shows_the_stored_baselines():
-    page = (ROOT / "docs/suite.md").read_text()
+    page = (ROOT / "docs/scores.md").read_text()
     stored = {each.agent: each for each in standings.baselines()}
     assert len(stored) == 9 and all(each.aggregates for each in stored.values())
     shown = set()
-    for track, table in re.findall(r"### The (\w+) track\n.*?\n(\| Task.*?)\n\n", page, re.DOTALL):
+    for track, table in re.findall(r"## The (\w+) track\n.*?\n(\| Task.*?)\n\n", page, re.DOTALL):
         head, _, *rows = (line.strip("|").split("|") for line in table.splitlines())
         for column, name in enumerate(head[1:-1], 1):
             agent = name.strip(" `").replace("--", "")
