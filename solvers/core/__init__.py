@@ -1,1 +1,1 @@
-"""What all solvers share: a policy's behaviour, a year's moves and totals, linear systems."""
+"""What all solvers share: a policy's behaviour, yearly transitions and totals, linear systems."""

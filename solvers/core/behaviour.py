@@ -1,7 +1,7 @@
-"""What a policy does with an accident, integrated over the loss law.
+"""What a policy does with an accident, integrated over the severity distribution.
 
-With p(L) its chance of reporting a loss L in some state, and D the deductible, all that any solver
-needs of it is
+Let p(L) be the probability that the policy reports a loss L in some state, and D the deductible. A
+solver needs only these expectations:
 
     report = E[p]      held = E[(1 - p) L]      claimed = E[p L]      retained = E[p min(L, D)]
 
@@ -32,7 +32,7 @@ class Cells:
 class Behaviour:
     """Arrays of shape (..., states, kinds), per accident. Leading axes count drivers.
 
-    A `steady` behaviour has one row for each class instead, which holds all year and every year.
+    A `steady` behaviour has one row for each class instead, which applies in every period and year.
     In continuous time a state's row is the mean over the step of the grid that starts there.
     """
 
@@ -51,7 +51,7 @@ class Behaviour:
 
     @property
     def no_report(self) -> Floats:
-        """(..., rows): the chance that a step brings none; in continuous time, an accident."""
+        """(..., rows): P(no report) in a step or, in continuous time, for an accident."""
         held = self.hold @ self.model.shares
         return held if self.model.scenario.continuous else self.calm + self.chance * held
 
@@ -80,7 +80,7 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
     barriers = np.where(model.compulsory, 0.0, barriers)
     in_time = model.scenario.continuous and not steady
     kept: Ints | slice = slice(rows)
-    if in_time:  # of positions that are alike only one is worked out
+    if in_time:  # equivalent positions are computed only once
         by_layer = barriers.T.reshape(len(model.kinds), len(model.layers), -1)
         first, sort_of = model.within.distinct(by_layer)
         kept = (model.starts[:-1, None] + first).ravel()
@@ -149,7 +149,7 @@ def _mean_survival(law: LossLaw, low: Floats, high: Floats) -> Floats:
     """The mean of P(L > x) over low < x < high, integrated by parts."""
     most, least = law.survival(low), law.survival(high)
     area = law.mean_between(low, high) + high * least - low * most
-    return np.clip(area / (high - low), least, most)  # rounding may not take it past its ends
+    return np.clip(area / (high - low), least, most)  # clip any rounding error
 
 
 def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behaviour:

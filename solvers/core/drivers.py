@@ -44,7 +44,7 @@ class Drivers:
 
     @classmethod
     def like(cls, scenario: Scenario, count: int = 1, **columns: Floats) -> "Drivers":
-        """So many equally weighted copies of the scenario's own driver, but for these columns."""
+        """`count` equally weighted drivers like the scenario's own, except in the `columns`."""
         ones, zeros = np.ones(count), np.zeros(count, dtype=int)
         usual = {
             "weight": ones / max(count, 1),

@@ -1,5 +1,5 @@
-"""The error of a solver that cannot vouch for its answer."""
+"""The error of a solver that cannot guarantee its answer."""
 
 
 class ConvergenceError(RuntimeError):
-    """A solver or sampler reached its cap. The message says what to change."""
+    """A solver or sampler reached its iteration limit. The message says what to change."""

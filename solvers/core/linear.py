@@ -1,8 +1,8 @@
 """Solves x = cost + discount * M x, where row i of M puts weights[i] on the columns targets[i].
 
 M is stochastic and the discount is below 1, so the diagonal dominates and elimination is stable.
-A scale too large and unordered for that is summed year by year to a relative 1e-14, by the bounds
-of MacQueen (1966).
+If a scale is too large and unordered for elimination, its costs are summed year by year to a
+relative error of 1e-14, using the bounds of MacQueen (1966).
 """
 
 from collections.abc import Callable
@@ -13,14 +13,14 @@ from scipy.linalg import lapack
 
 from bm_env.arrays import Flags, Floats, Ints
 
-if TYPE_CHECKING:  # it is slow to import, and a plain solve does without
+if TYPE_CHECKING:  # it is slow to import, and a plain solve does not need it
     from scipy.sparse import csr_array
 
 # From costs (..., drivers, rows), and whether M is transposed, to x.
 Solver = Callable[[Floats, bool], Floats]
 
 _SMALL = 64  # below this a dense solve beats any set-up
-_MANY = 128  # drivers, from which on one elimination for all beats a dense solve for each
+_MANY = 128  # with this many drivers, one joint elimination beats a dense solve for each
 _DENSE = 1500
 _BAND_CELLS = 100_000_000
 
@@ -65,7 +65,7 @@ class Linear:
         return _iterate(matrix, cost, float(discount)) if stochastic else _factorise(matrix, cost)
 
     def factorised(self, weights: Floats) -> Solver:
-        """For the discounted (drivers, rows, moves) of a few drivers, and many costs."""
+        """A solver for many costs, given a few drivers' discounted (drivers, rows, targets)."""
         count, size, width = weights.shape
         if size <= _SMALL:
             cells = np.arange(count)[:, None] * size**2 + self._cells
@@ -75,7 +75,7 @@ class Linear:
                 transposes if transposed else transposes.swapaxes(1, 2), cost[..., None]
             )[..., 0]
 
-        # All drivers' matrices are factorised as one, along whose diagonal they lie.
+        # All drivers' matrices are factorised together, as one block-diagonal matrix.
         if self.band is not None:
             below, above, height = self.band
             cells = np.arange(count)[:, None] * height * size + self._cells
@@ -112,7 +112,7 @@ class Linear:
             return np.array([self.solve(*problem) for problem in problems])
         if size > _SMALL or count < _MANY:
             return self.factorised(weights * discount[..., None])(cost, False)
-        # Gauss's elimination for all drivers at once, on the entries that can be nonzero. The
+        # Gaussian elimination for all drivers at once, on the entries that can be nonzero. The
         # diagonal dominates, so it needs no pivoting.
         states, result = np.arange(size), cost.T.copy()
         matrix, filled = np.zeros((size, size, count)), np.eye(size, dtype=bool)
@@ -146,8 +146,10 @@ def sparse_matrix(targets: Ints, weights: Floats) -> "csr_array":
 
 
 def _iterate(matrix: "csr_array", cost: Floats, discount: float) -> Floats:
-    """Factors of a large, unordered scale would fill memory. Sum the years instead, and close
-    the sum as soon as a year costs the same from every class (MacQueen's bounds)."""
+    """Sum the costs year by year, as the factors of a large, unordered scale would fill memory.
+
+    The sum is closed as soon as a year costs the same from every class (MacQueen's bounds).
+    """
     total, year, rest = cost.copy(), cost, discount / (1 - discount)
     enough = 1e-14 * np.abs(cost).max()
     for _ in range(100_000):
@@ -168,7 +170,7 @@ def _factorise(matrix: "csr_array", cost: Floats) -> Floats:
 
 
 def can_reach(marked: Flags, targets: Ints, possible: Flags) -> Flags:
-    """The rows from which possible moves lead to a marked one."""
+    """The rows from which possible transitions lead to a marked one."""
     while True:
         more = marked | (marked[targets] & possible).any(axis=1)
         if np.array_equal(more, marked):

@@ -1,8 +1,9 @@
-"""Quadrature over a law of risks.
+"""Quadrature over a distribution of risks.
 
-A gamma takes the tanh-sinh rule on its quantiles. Unlike Gauss's rules that is indifferent to a
-density that is infinite at an end, and it puts many nodes in the bulk, where a long scale's law can
-change abruptly with the frequency (Takahasi and Mori, 1974).
+A gamma distribution is integrated by the tanh-sinh rule on its quantiles (Takahasi and Mori, 1974).
+Unlike Gaussian quadrature, this rule copes with a density that is infinite at an end. It also puts
+many nodes in the bulk, where a long scale's stationary distribution can change abruptly with the
+frequency.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ def gamma_nodes(shape: float, step: float) -> tuple[Floats, Floats]:
 
 
 def beta_nodes(first: float, second: float, count: int) -> tuple[Floats, Floats]:
-    """Gauss's rule for a beta law, by Golub and Welsch's method. It gets the moments exactly.
+    """Gaussian quadrature for a beta distribution (Golub and Welsch), with exact moments.
 
     A vague beta is nearly two spikes, whose quantiles no rule can follow. SciPy's own Jacobi rule
     overflows for a sharp one.

@@ -11,7 +11,7 @@ from solvers.core.behaviour import Behaviour
 
 
 def _branches(behaviour: Behaviour, layer: slice) -> list[tuple[Ints, Floats]]:
-    """The states that follow a layer's, and their chances: no accident, held, and each report."""
+    """A layer's next states and their probabilities: no accident, held, and each report."""
     model, chance = behaviour.model, behaviour.chance[..., layer]
     calm, held = behaviour.calm[..., layer], chance * (behaviour.hold[..., layer, :] @ model.shares)
     if model.quiet is model.held:
@@ -40,8 +40,11 @@ def backward(
 def forward(
     behaviour: Behaviour, sources: Floats, step: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
-    """From the mass that enters at each state: that which passes it, and that which leaves the
-    last period for each state after it."""
+    """Propagate the mass that enters at each state.
+
+    Returns the mass that passes through each state, and the mass that arrives in each state after
+    the last period.
+    """
     model, mass = behaviour.model, sources.copy()
     end = (
         slice(model.size, len(model.position)) if model.scenario.driver.horizon else model.layers[0]

@@ -16,7 +16,7 @@ def runge_kutta(
     steps: int,
     known: Floats | None = None,
 ) -> Floats:
-    """`known` is the slope at the start, if the caller has it."""
+    """`known` is the derivative at the start, if the caller has it."""
     step = time / steps
     for number in range(steps):
         first = slope(values) if number or known is None else known

@@ -1,12 +1,13 @@
-"""Moves the law of a year's tally of claims forward, one chance of a report at a time.
+"""Propagates the distribution of a year's tally of claims, one possible report at a time.
 
     law'[t] = law[t] * P(no report) + sum of law[s] * P(report of a kind that leads from s to t)
 
 In continuous time a Poisson number of such steps is taken: uniformisation (Jensen, 1953). No term
-is negative, so tiny chances keep their digits.
+is negative, so tiny probabilities keep their precision.
 
-A `law` is (tallies, ..., classes), and is cut after the last tally that it can have reached.
-`flows` is (kinds + 1, tallies or 1, ..., classes): the chance of each kind's report, and of none.
+`law` is that distribution, (tallies, ..., classes), cut after the last tally that it can have
+reached. `flows` is (kinds + 1, tallies or 1, ..., classes): the probability of a report of each
+kind, and of no report.
 """
 
 import math
@@ -22,7 +23,7 @@ _MANY = 200
 
 
 def poisson(mean: float, cut: float = 1e-17) -> Floats:
-    """The chances of 0, 1, ... accidents, as far as they are above the `cut`."""
+    """The probabilities of 0, 1, ... accidents, as far as they are above the `cut`."""
     counts = np.arange(int(mean + 10 * math.sqrt(mean)) + 30)
     chances = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
     last = np.flatnonzero(chances > cut * min(mean, 1)).max(initial=0)
@@ -30,7 +31,7 @@ def poisson(mean: float, cut: float = 1e-17) -> Floats:
 
 
 class Tallies:
-    """With `most_reports`, tallies that take more are left out, and counted with the last."""
+    """With `most_reports`, tallies that need more reports are merged into the last one."""
 
     def __init__(self, within: Year, most_reports: int | None = None) -> None:
         self.count = len(within.tallies)
@@ -57,10 +58,11 @@ class Tallies:
         steps: int,
         accidents: Floats | None = None,
     ) -> Iterator[Floats]:
-        """The law at the start of a year, and after each of its steps.
+        """The distribution at the start of a year, and after each of its steps.
 
-        `flows_at` gets the step, and how many tallies it needs. A step has one chance of a report,
-        or a random number: then `accidents[n]` is the probability of n.
+        `flows_at` is called with the step and the number of tallies needed. A step has one
+        opportunity to report, or a random number of them: then `accidents[n]` is the probability of
+        n.
         """
         yield law
         for step in range(steps):
@@ -71,7 +73,7 @@ class Tallies:
             yield law
 
     def _step(self, law: Floats, flows: Floats) -> Floats:
-        """The law after one chance of a report."""
+        """The distribution after one opportunity to report."""
         reached = len(law)
         reachable = max(int(self._after[:reached].max()) + 1, reached)
         result = np.zeros((reachable, *law.shape[1:]))

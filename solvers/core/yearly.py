@@ -1,12 +1,12 @@
-"""From what happens at each accident to the law of a year's claims.
+"""From what happens at each accident to the distribution of a year's claims.
 
-A step brings a report of a kind with the chance
+A step brings a report of a kind with the probability
 
     P(accident) * share[kind] * P(report | state, kind)
 
-and the year's law is that of the tally after all its steps. With `Year.outcomes` it gives the
-yearly moves between classes, as in Lemaire, Bonus-Malus Systems in Automobile Insurance (1995).
-It is exact in whole periods, and in continuous time for barriers that hold all year.
+and the year's distribution is that of the tally after all its steps. With `Year.outcomes` it gives
+the transition matrix, as in Lemaire, Bonus-Malus Systems in Automobile Insurance (1995). It is
+exact in whole periods, and in continuous time for barriers that are constant over the year.
 """
 
 from collections import deque
@@ -25,7 +25,7 @@ FlowsAt = Callable[[Ints], Floats]
 
 
 def law_of(behaviour: Behaviour, year: int = 0) -> Floats:
-    """`year_law` of a behaviour. It never subtracts, so tiny chances keep their digits."""
+    """`year_law` of a behaviour. It never subtracts, so tiny probabilities stay precise."""
     return year_law(behaviour.model, behaviour.chance, behaviour.report, behaviour.no_report, year)
 
 
@@ -36,10 +36,10 @@ def year_law(
     no_report: Floats | None = None,
     year: int = 0,
 ) -> Floats:
-    """(..., classes, tallies): the chance to end the year with each tally of `model.within`.
+    """(..., classes, tallies): the probability of each year-end tally of `model.within`.
 
     Args:
-        chance: (..., rows): of an accident in a step; in continuous time, the frequency.
+        chance: (..., rows): P(accident in a step); in continuous time, the frequency.
         report: (..., rows, kinds). The rows are the states, or the classes for the whole year.
         no_report: (..., rows), as in `Behaviour`. By default, what the reports leave.
     """
@@ -89,7 +89,7 @@ def _in_one_step(
 
 
 def _flows_of(model: Model, chance: Floats, report: Floats, no_report: Floats | None) -> FlowsAt:
-    """From rows to (kinds + 1, ..., *rows): the chance of a report of each kind, and of none.
+    """From rows to (kinds + 1, ..., *rows): the probability of a report of each kind, and of none.
 
     They are per step, or in continuous time per accident of the most frequent driver. Only the
     rows that are asked for are worked out, as most of a million states are too rare to follow.
@@ -110,7 +110,7 @@ def _flows_of(model: Model, chance: Floats, report: Floats, no_report: Floats | 
 def _classes_to_follow(
     model: Model, flows: FlowsAt, first_layer: int, steady: bool
 ) -> tuple[Ints, Ints]:
-    """One class of each sort, as hundreds may behave alike; and by class, the place of its own."""
+    """One class from each set that behaves alike (hundreds may), and each class's set index."""
     classes = np.arange(len(model.scenario.scale))
     if not model.within.merged:
         return classes, classes
@@ -125,7 +125,7 @@ def _classes_to_follow(
 
 @dataclass(frozen=True)
 class _Flows:
-    """Those of one year, for the classes that are followed."""
+    """The flows of one year, for the classes that are followed."""
 
     model: Model
     by_row: FlowsAt
@@ -172,7 +172,7 @@ class Sorts:
         most = float(self._rate.max()) or 1.0
         start = np.zeros((self._tallies.count, *reports.shape[2:-1], self.by_tally.shape[1]))
         start[0] = 1
-        # Drivers who have fewer accidents than the most frequent let some of theirs pass.
+        # Drivers with less than the highest frequency skip a share of these accidents.
         shares = self._model.shares.reshape(-1, *[1] * (reports.ndim - 2)) * (self._rate / most)
 
         def flows_at(step: int, reached: int) -> Floats:

@@ -1,1 +1,1 @@
-"""Any policy against the optimum: exactly, or by the regret of its decisions."""
+"""Grades any policy against the optimum: exactly, or by the regret of its decisions."""

@@ -1,4 +1,4 @@
-"""The edge at which a user's model or function becomes a `BlackBox`. Nothing else touches it."""
+"""Wraps a user's model or function as a `BlackBox`. No other module calls it directly."""
 
 import inspect
 from collections.abc import Callable
@@ -21,7 +21,7 @@ BY_ROLLOUTS = "solvers.grade_by_rollouts (bm-env grade --rollouts)"
 
 
 class NeedsRollouts(InputError):
-    """The exact grade cannot serve this policy, and rollouts may."""
+    """This policy cannot be graded exactly, but rollouts may be able to grade it."""
 
 
 def is_black_box(policy: object) -> TypeGuard[Predictor | PolicyFunction]:
@@ -29,7 +29,7 @@ def is_black_box(policy: object) -> TypeGuard[Predictor | PolicyFunction]:
 
 
 class BlackBox:
-    """`ask` gives chances of reporting, or a clear error. The attributes are read once.
+    """`ask` returns probabilities of reporting, or raises a clear error. Attributes are read once.
 
     A model under `VecNormalize` is asked through its statistics, unless the caller's observations
     are `wrapped` already.
@@ -64,7 +64,7 @@ class BlackBox:
     def ask(
         self, observations: Any, count: int, memory: Any = None, starts: Flags | None = None
     ) -> tuple[Floats, Any]:
-        """The chances for `count` observations, and the memory that the policy hands back."""
+        """The probabilities for `count` observations, and the memory that the policy hands back."""
         try:
             answer, memory = self._call(observations, memory, starts)
         except (InputError, MemoryError, Warning):
@@ -100,8 +100,8 @@ class BlackBox:
             return answer[0], None
         if answer[1] is not None and "state" not in self._keywords:
             raise InputError(
-                "predict returns a second value, and takes no state. If that is a memory, take it "
-                "back as predict(observations, state=None). If not, give "
+                "predict returns a second value but takes no state. If that value is a recurrent "
+                "state, accept it as predict(observations, state=None). If not, give "
                 "lambda x: model.predict(x)[0]."
             )
         return answer[0], answer[1]

@@ -11,10 +11,10 @@ class DriverGrades:
     """A row for each driver at which a context is graded.
 
     Attributes:
-        frequency, loss_factor: The driver.
-        weight: Theirs in the means.
+        frequency, loss_factor: The driver's accident frequency, and the factor on their losses.
+        weight: The driver's weight in the means.
         regret, gain, barriers, optimal_barriers: As in `Grade`.
-        gain_captured: Likewise, but NaN where there is no gain.
+        gain_captured: As in `Grade`, but NaN where there is no gain.
     """
 
     frequency: Floats
@@ -29,25 +29,31 @@ class DriverGrades:
 
 @dataclass(frozen=True, eq=False)
 class Grade:
-    """J is a policy's mean value over the classes, and `always` reports all above the deductible.
+    """The exact grade of a policy.
 
-    Under a context, costs are means over its drivers, each against their own optimum, and
-    `barriers`, `optimal_barriers` and `behaviour` are those of the driver in its middle.
+    J is a policy's mean value over the classes. `always` is the policy that reports every loss
+    above the deductible.
+
+    Under a context (a contextual MDP), each driver is graded against their own optimum, and costs
+    are means over the drivers. `barriers`, `optimal_barriers` and `behaviour` are then those of the
+    driver in the middle of the context's ranges.
 
     Attributes:
         regret: J(policy) - J(optimal). It is inf if the policy's cost is.
-        gain_captured: 1 is optimal, 0 no better than `always`. None if there is no gain.
+        gain_captured: The normalised score: 1 is optimal, and 0 is no better than `always`. It is
+            None if there is no gain.
         gain: J(always) - J(optimal).
         barriers: By class, the threshold that reports as often as the policy does.
         values: The policy's cost by class.
-        integration_error: How far the regret moves if, between neighbouring probes, the policy
-            is as good or as bad as at either. Barriers need no probes.
+        integration_error: How much the regret could change if, between two neighbouring probes, the
+            policy acted as at the better or the worse of them. Barriers need no probes.
         deterministic: Whether a model was graded on its likeliest action, or as it samples. None
             for a policy that offers no such choice.
-        gain_beyond_rule: 1 is optimal, 0 no better than the better of "rule" and `always`. None
-            if that is optimal already.
-        gain_beyond_blind: Under a context, the same beyond "blind": the best barriers that ignore
-            the driver.
+        gain_beyond_rule: The score relative to the myopic baseline ("rule") or `always`, whichever
+            is better: 1 is optimal, and 0 is no better than that baseline. It is None if the
+            baseline is already optimal.
+        gain_beyond_blind: Under a context, the same score relative to the context-free baseline
+            ("blind"), which uses the best barriers that ignore the driver.
         worst_tenth: Under a context, the mean gain captured by the tenth of drivers who capture
             least.
         drivers: Under a context, each driver's grade.

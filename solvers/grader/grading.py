@@ -1,13 +1,13 @@
 """How far a policy is from optimal, without rollouts.
 
-For one driver its behaviour gives a year's cost c and transition matrix M, and its values solve
-V = c + discount * M V. With J their mean over the classes, and `always` the policy that reports all
-above the deductible,
+For one driver, the policy's behaviour gives a year's cost c and transition matrix M, and its values
+solve V = c + discount * M V. With J their mean over the classes, and `always` the policy that
+reports every loss above the deductible,
 
     regret = J(policy) - J(optimal)         gain captured = 1 - regret / (J(always) - J(optimal))
 
 Over a context's drivers, each is graded against their own optimum, and both terms are means. For
-barriers this is exact. For a black box, `integration_error` says what probing leaves open.
+barriers this is exact. For a black box, `integration_error` gives the uncertainty from probing.
 """
 
 from collections.abc import Callable
@@ -41,18 +41,20 @@ def grade(
     trained_on: ScenarioLike | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Grade:
-    """Grade a policy exactly. One that samples or has memory is refused: see `grade_by_rollouts`.
+    """Grade a policy exactly. For a policy that samples or has memory, use `grade_by_rollouts`.
 
     Args:
         policy: A `Solution`; barriers by class, or by class and kind, used all year; anything with
-            Stable-Baselines3's `predict`; a function from a batch of observations to
-            probabilities of reporting; or "optimal", "rule", "always", "never" or "blind".
+            Stable-Baselines3's `predict`; a function from a batch of observations to probabilities
+            of reporting; or "optimal", "rule" (the myopic baseline), "always", "never" or "blind"
+            (the context-free baseline).
         observation: The layout that the policy expects. By default the one that it recorded, or
             that fits its `observation_space`, or else "one-hot".
         deterministic: False grades a Stable-Baselines3 model as it samples.
-        trained_on: The scenario whose context spread the driver's entries in the policy's
-            observations. By default a model's own record says, and for a function it is this one.
-        progress: Gets each new share of a context's drivers.
+        trained_on: The scenario that the policy was trained on. Its context's ranges scale the
+            driver's entries in the observations. By default a model uses its own training record,
+            and a function uses `scenario`.
+        progress: Called with each newly graded share of a context's drivers.
     """
     scenario = load_scenario(scenario)
     stated, known = Stated.of(scenario, trained_on), baselines(scenario)
@@ -103,14 +105,15 @@ def _probing_error(bellman: Bellman, examined: Examined, values: Floats, best: F
 def _check_not_below_optimum(
     bellman: Bellman, values: Floats, known: Yardsticks, grid_error: float
 ) -> None:
-    """Regret is cut at 0 and the gain at 1. That is for rounding, and must hide no more."""
+    """Regret is clipped at 0 and the gain at 1. Check that this hides only rounding errors."""
     costs = values, known.always, known.optimum.sweep.values
     own, always, optimal = (bellman.mean(each, known.always) for each in costs)
     slack = (1e-8 + 100 * float(known.optimum.error)) * always + 10 * grid_error
     if not own >= optimal - slack:
         raise ConvergenceError(
             "This policy's cost came out undefined or below the optimum, so one of the two is "
-            "wrong. Check that the loss law and any utility are smooth, or report this scenario."
+            "wrong. Check that the severity distribution and any utility are smooth, or report "
+            "this scenario."
         )
 
 

@@ -1,4 +1,4 @@
-"""An exact grade assumes that a policy has no memory, and answers alike twice. This checks it."""
+"""Checks what an exact grade assumes: that a policy has no memory and repeats its answers."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _TRIAL_ROWS = 2048
 
 
 class Memoryless:
-    """Gives a policy's chances of reporting, and refuses one that samples or remembers."""
+    """Gives a policy's probabilities of reporting, and refuses one that samples or remembers."""
 
     def __init__(self, box: BlackBox, observer: Observer) -> None:
         self._box = box

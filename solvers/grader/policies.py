@@ -50,7 +50,7 @@ def examine(
     stated: Stated | None = None,
     share: float = 1,
 ) -> Examined:
-    """`stated` is as in `observer_for`. `share` is this driver's part of the probes."""
+    """`stated` is as in `observer_for`. `share` is this driver's share of the probes."""
     model = scenario.model
     if isinstance(policy, Behaviour):
         return Examined(policy if policy.model is model else _integrated_anew(policy, model))
@@ -74,7 +74,7 @@ def examine(
 
 
 def _named(scenario: Scenario, name: str) -> Policy:
-    if name in ("optimal", "blind"):  # one driver loses nothing by being blind
+    if name in ("optimal", "blind"):  # for one driver, context-free is optimal
         return solve(scenario)
     if name == "rule":
         return rule(scenario)

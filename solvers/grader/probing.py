@@ -1,8 +1,8 @@
 """Finds out what a black-box policy does, by asking it about many losses in every state.
 
-Each state is probed on a grid. Where neighbouring answers differ the gap is halved: a switch down
-to ten digits, a smooth slope until it is flat. An empirical law is probed at every amount. Only a
-change and its reversal between two neighbouring probes can go unseen.
+Each state is probed on a grid. Where neighbouring answers differ, the gap is bisected: a switch is
+located to ten digits, and a smooth change is refined until it is flat. An empirical distribution is
+probed at every amount. Only a change that reverses between two neighbouring probes can be missed.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ class Probed:
 
 
 def probabilities(ask: Ask, observer: Observer, states: Ints, kind: int, losses: Floats) -> Floats:
-    """The policy's chance to report each of these accidents."""
+    """The policy's probability of reporting each of these accidents."""
     answers = np.empty(len(states))
     size = min(max(_ENTRIES // observer.size, 1), 1 << 15)
     for start in range(0, len(states), size):

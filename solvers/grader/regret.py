@@ -38,7 +38,7 @@ class Regrets(ABC):
 
     @abstractmethod
     def of(self, move: Move) -> Floats:
-        """For a move of arrays, each copy's regret."""
+        """For a `Move` of arrays, the regret in each parallel environment."""
 
     def of_one(self, move: Move) -> float:
         if move.kind < 0:
@@ -46,7 +46,7 @@ class Regrets(ABC):
         return float(self.of(Move(*(np.array([part]) for part in move)))[0])
 
     def total(self, move: Move) -> float:
-        """Of a single or a vector environment's move."""
+        """The total regret of a step in a single or a vector environment."""
         return float(self.of(move).sum()) if np.ndim(move.loss) else self.of_one(move)
 
 
@@ -70,7 +70,7 @@ class _OfOneDriver(Regrets):
 
 
 class _OfEachDriver(Regrets):
-    """Under a context, against the optimum of the very driver who decided."""
+    """Under a context, regrets against the optimum of the driver who made the decision."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._model, self._optima = scenario.model, Optima(scenario)
@@ -86,10 +86,11 @@ class _OfEachDriver(Regrets):
 
 
 class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    """Adds `info["regret"]`: what the decision just taken costs more than the best one.
+    """Adds `info["regret"]`: how much more the last decision costs than the best one.
 
-    It takes a single or a vector `env`, in any order with other wrappers. The regret is in the
-    units of the environment's own rewards. It comes from the solver, so keep it from a learner.
+    It wraps a single or a vector `env`, in any order with other wrappers. The regret is in the
+    units of the environment's own rewards. It comes from the solver, so do not show it to a
+    learner.
     """
 
     __module__ = "solvers"  # stored specs name the wrapper by its module

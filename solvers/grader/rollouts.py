@@ -49,9 +49,9 @@ class RolloutGrade:
 
     Attributes:
         regret, gain_captured, gain_beyond_rule, deterministic: As in `Grade`.
-        regret_interval, gain_captured_interval: Normal, at 95%.
-        episodes: How many were played.
-        hide_history: Which observations the agent was shown.
+        regret_interval, gain_captured_interval: 95% confidence intervals (normal approximation).
+        episodes: The number of episodes played.
+        hide_history: Whether the agent was shown the observations of `hide_history=True`.
     """
 
     regret: float
@@ -79,18 +79,19 @@ def grade_by_rollouts(
 ) -> RolloutGrade:
     """Grade an agent that has memory, samples, or sees the environment through wrappers.
 
-    Episodes start from classes drawn evenly. `predict` is passed `state` and `episode_start`, as
-    recurrent policies expect.
+    Each episode starts in a uniformly drawn class. `predict` is passed `state` and `episode_start`,
+    as recurrent policies expect.
 
     Args:
         policy, observation, deterministic, trained_on: As in `grade`.
-        hide_history: With a `prior_strength`, whether the agent sees the observations of that
-            option. By default it does, unless it can take only the full ones.
+        hide_history: With a `prior_strength`, whether the agent's observations hide the history, as
+            the environment's option of that name does. By default they do, unless the agent accepts
+            only the full observations.
         wrap: A function from our vector environment to the one that the agent saw: a Gymnasium
             vector environment or a Stable-Baselines3 `VecEnv`. It is called for each batch of
             episodes, and the agent gets its observations as they are.
-        progress: Gets each new share of the work.
-        episodes, seed: How many are played, and from which random numbers.
+        progress: Called with each newly completed share of the work.
+        episodes, seed: The number of episodes to play, and the random seed.
     """
     scenario = load_scenario(scenario)
     episodes = whole("episodes", episodes, 2, limits.SAMPLES)
@@ -155,7 +156,7 @@ def _on_compact(policy: BarrierPolicy) -> Callable[[Floats], Ints]:
 
 @contextlib.contextmanager
 def _seeded_torch(seed: int) -> Iterator[None]:
-    """A network that samples then follows our seed, and a training run keeps its own numbers."""
+    """Make a sampling network follow our seed, without disturbing a training run's generator."""
     torch = sys.modules.get("torch")
     if torch is None:
         yield
@@ -288,7 +289,7 @@ def _estimate(
     weights = scenario.model.discount**steps / reaching
     work = sum(count * length for count, length in groups)
     most = min(_COPIES, max(limits.OBSERVED // 10 // observer.size, 1))
-    if scenario.context is not None:  # each copy keeps its driver's optimal values
+    if scenario.context is not None:  # each environment keeps its driver's optimal values
         most = min(most, max(limits.OBSERVED // 10 // scenario.model.size, 1))
 
     regret, variance = 0.0, 0.0

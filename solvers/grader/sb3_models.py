@@ -22,7 +22,7 @@ def is_model(policy: object) -> bool:
 
 @dataclass(frozen=True)
 class Signs:
-    """Of how a model saw its environment. Other policies show none."""
+    """Evidence of how a model saw its environment in training. Other policies give none."""
 
     normalised: bool  # it has a `VecNormalize`
     empty_statistics: bool  # it was trained, and then loaded onto a new one
@@ -66,7 +66,7 @@ def is_still_learning(env: Any) -> bool:
 
 
 def _raw(seen: Observations, normaliser: Any) -> Floats | None:
-    """With what is nearly 0 or 1 made so."""
+    """Undo the normalisation, and round entries that are nearly 0 or 1."""
     # The statistics may be a step newer than the batch, which early in training matters much.
     slack = 0.01 + 50 * len(seen) / normaliser.obs_rms.count
     if seen.shape[1:] != normaliser.obs_rms.mean.shape or slack > 0.2:
@@ -85,7 +85,7 @@ def _is_under_wrapper(policy: Any, of: str) -> bool:
 
 
 def sampling_chances(model: Any, observations: Observations) -> Floats | None:
-    """The chance that `predict(deterministic=False)` reports, or None if we cannot know it."""
+    """The probability that `predict(deterministic=False)` reports, or None if it is unknown."""
     if hasattr(model, "exploration_rate"):
         greedy = model.predict(observations, deterministic=True)[0]
         return (1 - model.exploration_rate) * greedy + model.exploration_rate / 2

@@ -1,5 +1,8 @@
-"""Which observations a black box is shown. Every grade assumes that it takes this scenario's raw
-ones in a known layout, and this checks it."""
+"""Chooses the observations that a black box is shown.
+
+Every grade assumes that the policy takes this scenario's raw observations in a known layout. This
+module checks that assumption.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -92,15 +95,15 @@ def _ranges(scenario: Scenario, box: BlackBox, stated: Stated) -> dict[str, Rang
     if ranges and record is box.record and box.may_be_outdated and not is_context:
         spans = ", ".join(f"{name} {x.low:g} to {x.high:g}" for name, x in record.ranges.items())
         warn(
-            f"The model is shown the driver by the ranges that it was first trained on ({spans}). "
-            "If it was trained further on other ranges, this grade is wrong. Give trained_on, the "
-            "scenario that it was last trained on."
+            "The model sees the driver relative to the ranges that it was first trained on "
+            f"({spans}). If it was trained further on other ranges, this grade is wrong. Give "
+            "trained_on, the scenario that it was last trained on."
         )
     return ranges
 
 
 def _likelier(observers: list[Observer], box: BlackBox) -> Observer:
-    """On four classes both layouts are equally long. Take one-hot, unless there is a sign."""
+    """On four classes both layouts are equally long. Assume one-hot without contrary evidence."""
     one_hot, compact = observers
     known, last = box.record, box.signs.last_raw
     if known:

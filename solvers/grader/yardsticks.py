@@ -1,4 +1,4 @@
-"""What a policy is measured against. Training grades one scenario many times, so these are kept."""
+"""The baselines that a policy is measured against, cached since training grades many times."""
 
 import weakref
 from dataclasses import dataclass
@@ -18,15 +18,15 @@ from solvers.optimum.solution import operator
 
 @dataclass(frozen=True)
 class Yardsticks:
-    """Of one driver."""
+    """The optimum and the baselines of one driver."""
 
     optimum: Optimum
-    always: Floats  # its values
-    rule: Floats
-    better: Floats  # of those two
+    always: Floats  # the values of reporting every loss
+    rule: Floats  # the values of the myopic baseline
+    better: Floats  # the better of those two
 
     def share_gained(self, bellman: Bellman, values: Floats, baseline: Floats) -> float | None:
-        """Of the way from the baseline to the optimum. None where that is no more than rounding."""
+        """The share of the gap from baseline to optimum that is closed. None if it is rounding."""
         costs = values, baseline, self.optimum.sweep.values
         own, start, optimal = (bellman.mean(each, baseline) for each in costs)
         if start - optimal > 1e3 * bellman.rounding * start:
@@ -59,7 +59,7 @@ class Baselines:
 
     @cached_property
     def blind(self) -> Floats:
-        """(states, kinds): the best barriers that ignore the driver."""
+        """(states, kinds): the context-free baseline, the best barriers that ignore the driver."""
         from solvers.optimum.blind import blind_barriers  # SciPy's solvers are slow to import
 
         scenarios = self.drivers.scenarios

@@ -1,1 +1,1 @@
-"""The insurer's view: portfolios of drivers, books that balance, scenarios side by side."""
+"""The insurer's view: portfolios of drivers, break-even premiums, and scenario comparisons."""

@@ -1,10 +1,10 @@
-"""Amounts at which the insurer's books balance.
+"""Amounts at which the insurer's premiums and claims balance.
 
 Both are roots in one unknown, a factor on the losses or the base premium, of
 
     premium income - claims = 0
 
-in the long run, to about eleven digits. Where the books jump across 0, it says so.
+in the long run, to about eleven digits. If the difference jumps across 0, the result says so.
 """
 
 import math
@@ -26,17 +26,22 @@ from solvers.markov.chains import Books, chain
 
 
 def equilibrium_losses(scenario: ScenarioLike) -> Scenario:
-    """The scenario with its losses scaled to actuarial equilibrium, as in Charpentier, David and
-    Elie: with every accident reported, the stationary mean premium equals a year's mean loss."""
+    """The `scenario` with its losses scaled to actuarial equilibrium.
+
+    As in Charpentier, David and Elie, this means that with every accident reported, the stationary
+    mean premium equals a year's mean loss.
+    """
     scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
-        raise InputError("Actuarial equilibrium needs a stationary law. Leave the horizon out.")
+        raise InputError(
+            "Actuarial equilibrium needs a stationary distribution. Leave the horizon out."
+        )
     for _ in range(200):  # once is enough, unless scaling moves losses between bands
         books = chain(scenario, np.zeros(len(scenario.scale))).books
         if not (0 < books.losses < math.inf and books.premium > 0):
             raise InputError(
                 "Actuarial equilibrium needs premiums, accidents and a finite mean loss. "
-                "Change the loss law or the frequency."
+                "Change the severity distribution or the frequency."
             )
         factor = books.premium / books.losses
         if abs(factor - 1) < 1e-12:
@@ -47,8 +52,10 @@ def equilibrium_losses(scenario: ScenarioLike) -> Scenario:
 
 @dataclass(frozen=True)
 class Balance:
-    """A `base_premium` at which income equals claims paid, and its `books`; or None, and the
-    `reason`.
+    """The break-even `base_premium`, at which premium income equals claims paid.
+
+    `books` holds the insurer's premiums and claims at that premium. If there is no such premium,
+    both are None and `reason` says why.
     """
 
     base_premium: float | None
@@ -62,10 +69,10 @@ def balance(
     *,
     progress: Callable[[float], object] | None = None,
 ) -> Balance:
-    """The base premium that balances the books once drivers have responded to it by a `policy`.
+    """The base premium at which premiums equal claims, once drivers respond to it by a `policy`.
 
-    Barriers move with the premium, so this is a fixed point. The search starts from the premium
-    that would balance today's claims. `progress` gets each base premium that is tried.
+    Barriers change with the premium, so this is a fixed point. The search starts from the premium
+    that would cover today's claims. `progress` is called with each base premium that is tried.
     """
     from scipy.optimize import brentq
 
@@ -103,7 +110,7 @@ def balance(
         return Balance(
             None,
             None,
-            f"the books jump from loss to profit at a base premium of {root:.7g}, "
+            f"premiums less claims jump from loss to profit at a base premium of {root:.7g}, "
             "where a barrier crosses an observed amount",
         )
     return Balance(root, books(root))

@@ -1,4 +1,4 @@
-"""A portfolio's drivers in groups that are solved side by side, and their long run."""
+"""Groups a portfolio's drivers to solve them together, and finds their long-run figures."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -67,7 +67,7 @@ def _behaviours(
     last_values: LastValues,
 ) -> Iterator[tuple[Drivers, Behaviour]]:
     first, name = group.scenario_of(0), policy if isinstance(policy, str) else None
-    if name in ("always", "never"):  # these take no notice of the driver
+    if name in ("always", "never"):  # these do not depend on the driver
         first = first.replace(risk_aversion=0) if not first.driver.neutral else first
         barriers = behaviour_of(first, name).barriers
         for rows in batch_rows(first.model, len(group), len(barriers)):
@@ -104,12 +104,12 @@ def _optimal_in_time(group: Drivers) -> Iterator[LongRun]:
 
 
 def laws_under(behaviour: Behaviour) -> Floats:
-    """(drivers, classes): the long-run law of each driver, from the entry class."""
+    """(drivers, classes): each driver's stationary distribution, from the entry class."""
     outcomes, entry = behaviour.model.within.outcomes, behaviour.model.scenario.scale.entry
     return long_run_laws(outcomes, law_of(behaviour).reshape(-1, *outcomes.shape), entry)
 
 
 def reports_by_state(behaviour: Behaviour) -> Floats:
-    """(drivers, states, kinds): the chance that an accident is reported."""
+    """(drivers, states, kinds): the probability that an accident is reported."""
     model, report = behaviour.model, behaviour.report.reshape(-1, *behaviour.report.shape[-2:])
     return report[:, model.class_index[: model.size]] if behaviour.steady else report

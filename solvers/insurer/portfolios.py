@@ -1,9 +1,9 @@
 """A portfolio of drivers who differ. With w a type's weight, f its frequency and p its own
-stationary law,
+stationary distribution, the portfolio's distribution and relativities are
 
-    law = sum of w p            relativity[class] = sum of w f p[class] / law[class] / sum of w f
+    share = sum of w p        relativity[class] = sum of w f p[class] / share[class] / sum of w f
 
-which are those of Norberg (1976). Over types this is exact; over a gamma it is a quadrature, whose
+as in Norberg (1976). Over types this is exact. Over a gamma distribution it is a quadrature, whose
 error is reported.
 """
 
@@ -23,14 +23,16 @@ from solvers.markov.chains import Books
 
 @dataclass(frozen=True, eq=False)
 class Portfolio:
-    """The long run of a portfolio.
+    """The long-run figures of a portfolio.
 
     Attributes:
-        relativities: Norberg's: by class, the mean frequency of its drivers over the portfolio's.
-            NaN in a class that stays empty.
-        quadrature_error: With a gamma, the most that a class's share moves on half the nodes.
-        classes, stationary: The labels, and the share of drivers in each.
-        mean_premium, books: For each driver and year.
+        relativities: Norberg's relativities: the mean frequency of the drivers in each class,
+            divided by that of the portfolio. A class that stays empty has NaN.
+        quadrature_error: With a gamma distribution, the largest change in a class's share when only
+            half the quadrature nodes are used.
+        classes, stationary: The class labels, and the share of drivers in each.
+        mean_premium, books: The mean premium, and the insurer's premiums and claims, for one driver
+            and one year.
     """
 
     classes: tuple[str, ...]
@@ -49,14 +51,15 @@ def portfolio(
     deterministic: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> Portfolio:
-    """The portfolio when its rational types follow `policy`: by default, each its own optimum.
+    """The long-run figures of a portfolio whose rational types follow `policy`.
 
-    "always" gives the portfolio without bonus hunger. `observation` and `deterministic` are as in
-    `grade`. `progress` gets each new share of the work.
+    By default each type follows its own optimal policy. "always" gives the portfolio without bonus
+    hunger. `observation` and `deterministic` are as in `grade`. `progress` is called with each
+    newly completed share of the work.
     """
     scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
-        raise InputError("A portfolio needs a stationary law. Leave the horizon out.")
+        raise InputError("A portfolio needs a stationary distribution. Leave the horizon out.")
     drivers, scale = Drivers.of_portfolio(scenario), scenario.scale
     mix, by_risk, halved = np.zeros((3, len(scale)))
     accounts = np.zeros(7)

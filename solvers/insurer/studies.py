@@ -28,10 +28,12 @@ class StudyRow:
 
     Attributes:
         scenario, parameters, definition: Its name, the values that were varied, and the `Scenario`.
-        classes, barriers, gain, efficiency: For a portfolio, those of its one `driver`.
-        stationary, mean_premium, rsal, premium_cv, books: As in `Chain`, and over all a portfolio's
-            types. Indicators are None under a horizon.
-        mean_premium_without_hunger: If everything were reported.
+        classes, barriers, gain, efficiency: For a portfolio, these describe the scenario's own
+            `driver` only.
+        stationary, mean_premium, rsal, premium_cv, books: As in `Chain`, but over all types of a
+            portfolio. `books` holds the insurer's premiums and claims. The indicators are None
+            under a horizon.
+        mean_premium_without_hunger: The mean premium if every loss were reported.
     """
 
     scenario: str  # its name
@@ -74,8 +76,9 @@ def study(
 ) -> list[StudyRow]:
     """A row for each of the `scenarios` and each combination of the values in `vary`.
 
-    Its keys are those of `Scenario.replace`; `mean_loss`, which scales all losses; and a named
-    law's parameters, as in `severity.sigma`. `progress` gets each new share of the work.
+    The keys of `vary` can be those of `Scenario.replace`; `mean_loss`, which scales all losses; or
+    the parameters of a named severity distribution, such as `severity.sigma`. `progress` is called
+    with each newly completed share of the work.
     """
     if isinstance(scenarios, Scenario | str | os.PathLike | Mapping):
         scenarios = [scenarios]

@@ -1,1 +1,1 @@
-"""The chain that a policy induces on the classes: its indicators, and perfect samples."""
+"""The Markov chain that a policy induces on the classes: its indicators and perfect samples."""

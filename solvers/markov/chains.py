@@ -1,9 +1,10 @@
 """The yearly chain that a policy induces on the classes, and its indicators.
 
-With M the yearly moves, the stationary law solves p = p M, and a new driver's law after t years is
-that of the entry class times M ** t. Indicators are exact sums over those laws, but for the
-efficiencies, which are central differences good to about eight digits. The definitions are those
-of Denuit, Maréchal, Pitrebois and Walhin, Actuarial Modelling of Claim Counts (2007).
+With M the transition matrix, the stationary distribution solves p = p M. A new driver's
+distribution after t years is that of the entry class times M ** t. Indicators are exact sums over
+those distributions, except the efficiencies, which are central differences accurate to about eight
+digits. The definitions are those of Denuit, Maréchal, Pitrebois and Walhin, Actuarial Modelling of
+Claim Counts (2007).
 """
 
 from dataclasses import dataclass
@@ -36,13 +37,14 @@ _STEP = 1e-4  # in the log of the frequency
 
 @dataclass(frozen=True)
 class Books:
-    """A driver's expected year.
+    """The insurer's premiums and claims, as expected values for one driver and one year.
 
     Attributes:
-        premium: Money paid to the insurer.
-        frequency, reported_frequency: Numbers of accidents.
-        losses, held_losses, reported_losses: Their whole amounts.
-        claims_paid: By the insurer: reported losses less deductibles.
+        premium: The premium paid to the insurer.
+        frequency, reported_frequency: The numbers of all accidents and of reported accidents.
+        losses, held_losses, reported_losses: The amounts of all, held and reported losses, before
+            deductibles.
+        claims_paid: What the insurer pays: reported losses less deductibles.
     """
 
     premium: float
@@ -65,12 +67,12 @@ class Books:
 
     @property
     def unreported_accidents(self) -> float | None:
-        """The share of accidents that the insurer never hears of."""
+        """The share of accidents that are never reported to the insurer."""
         return _ratio(max(self.frequency - self.reported_frequency, 0), self.frequency)
 
     @property
     def unreported_amount(self) -> float | None:
-        """The same share of the amount lost."""
+        """The share of the total loss amount that is never reported."""
         return (
             _ratio(self.held_losses, self.losses)
             if self.reported_losses or not self.losses
@@ -111,10 +113,11 @@ def yearly_accounts(behaviour: Behaviour) -> Floats:
 
 
 class Chain:
-    """Each figure is computed when it is first asked for.
+    """The Markov chain that a policy induces on the classes. Figures are computed on first use.
 
-    Under a horizon there is no stationary law: it and the figures that need it are None, `matrix`
-    is that of the first year, and `books` are the mean year of a contract from the entry class.
+    Under a horizon there is no stationary distribution, so `stationary` and the figures that need
+    it are None. `matrix` is then the first year's transition matrix, and `books` (the insurer's
+    premiums and claims) describes the mean year of a contract that starts in the entry class.
     """
 
     def __init__(self, behaviour: Behaviour, years: int, name: str | None = None) -> None:
@@ -135,7 +138,7 @@ class Chain:
 
     @cached_property
     def matrix(self) -> Floats:
-        """The chance to move from the row's class to the column's in a year."""
+        """The yearly transition matrix, from the row's class to the column's."""
         if len(self.classes) > _LARGEST_DENSE:
             raise InputError(
                 f"matrix has a limit of {_LARGEST_DENSE:,} classes. Use sparse_matrix."
@@ -150,12 +153,12 @@ class Chain:
 
     @property
     def stationary(self) -> Floats | None:
-        """The long-run law. If it is not `unique`, that of a driver from the entry class."""
+        """The stationary distribution. If it is not `unique`, the one from the entry class."""
         return self._long_run[0]
 
     @property
     def unique(self) -> bool | None:
-        """Whether every start leads to the same long-run law."""
+        """Whether every starting class leads to the same stationary distribution."""
         return self._long_run[1]
 
     def _mean(self, amounts: Floats) -> float | None:
@@ -163,12 +166,15 @@ class Chain:
 
     @property
     def mean_premium(self) -> float | None:
-        """In the long run."""
+        """The mean premium under the stationary distribution."""
         return self._mean(self._premiums)
 
     @property
     def rsal(self) -> float | None:
-        """The mean premium's place from the lowest (0) to the highest (1), if they differ."""
+        """The relative stationary average level (RSAL), or None if all premiums are equal.
+
+        It places the mean premium between the lowest premium (0) and the highest (1).
+        """
         return rsal_of(self.stationary, self._premiums)
 
     @property
@@ -183,7 +189,7 @@ class Chain:
 
     @cached_property
     def _frequencies(self) -> Floats:
-        """Just above and just below the scenario's, for slopes by central differences."""
+        """Frequencies just above and just below the scenario's, for central differences."""
         return self.scenario.accidents.rate * np.exp([_STEP, -_STEP])
 
     @cached_property
@@ -200,13 +206,13 @@ class Chain:
 
     @cached_property
     def efficiency(self) -> float | None:
-        """Loimaranta's: d log(mean premium) / d log(frequency), with the barriers held fixed."""
+        """Loimaranta's efficiency: d log(mean premium) / d log(frequency), at fixed barriers."""
         mean = self.mean_premium
         return self._elasticity(self._nearby_laws, mean) if mean else None
 
     @cached_property
     def responding_efficiency(self) -> float | None:
-        """The same if the barriers respond to the frequency. Only a named policy says how."""
+        """The efficiency when barriers respond to the frequency. It needs a named policy."""
         mean = self.mean_premium
         if not mean or self._name is None:
             return None
@@ -223,8 +229,11 @@ class Chain:
 
     @cached_property
     def de_pril_efficiency(self) -> Floats | None:
-        """By starting class: d log(discounted premiums) / d log(frequency), with the barriers held
-        fixed. None for a driver who does not know their risk; NaN where no premium is ever due."""
+        """De Pril's efficiency by starting class, with the barriers held fixed.
+
+        It is d log(discounted premiums) / d log(frequency). It is None for a driver who does not
+        know their risk, and NaN where no premium is ever due.
+        """
         driver = self.scenario.driver
         if driver.prior_strength is not None:
             return None
@@ -236,7 +245,7 @@ class Chain:
             )
             rise, mean = above - below, (above + below) / 2
         else:
-            # V = P + d M V, so a change dM in the moves changes V by (1 - d M)^-1 d dM V.
+            # V = P + d M V, so a change dM in the matrix changes V by (1 - d M)^-1 d dM V.
             outcomes, (above, below) = self._model.within.outcomes, self._nearby_laws
             linear, law = Linear(outcomes), (above + below) / 2
             mean = linear.solve(law, self._premiums, discount)
@@ -247,7 +256,7 @@ class Chain:
 
     @cached_property
     def law_by_year(self) -> Floats:
-        """(years, classes): the law of a driver who is in the entry class in year 0."""
+        """(years, classes): the class distribution of a driver who enters in year 0."""
         whole("years times classes", self._years * len(self.classes), 1, limits.SAMPLES)
         if self.scenario.driver.prior_strength:
             return self._learning_by_year()
@@ -268,19 +277,19 @@ class Chain:
 
     @property
     def premium_by_year(self) -> Floats:
-        """The mean premium under `law_by_year`."""
+        """The mean premium in each year, under the distributions in `law_by_year`."""
         return self.law_by_year @ self._premiums
 
     @property
     def distance_by_year(self) -> Floats | None:
-        """The total variation distance to the stationary law."""
+        """The total variation distance to the stationary distribution in each year."""
         if self.stationary is None:
             return None
         return np.abs(self.law_by_year - self.stationary).sum(axis=1) / 2
 
     @cached_property
     def books(self) -> Books:
-        """True and reported accidents and losses, premium income and claims paid, a year."""
+        """The insurer's yearly premiums and claims, with true and reported accidents and losses."""
         law = self.law_by_year[0] if self.stationary is None else self.stationary
         return Books(*weighted(law, yearly_accounts(self._behaviour)).sum(axis=-1).tolist())
 
@@ -293,9 +302,10 @@ def chain(
     observation: str | None = None,
     deterministic: bool = True,
 ) -> Chain:
-    """The chain that a `policy` induces. It, `observation` and `deterministic` are as in `grade`.
+    """The Markov chain that a policy induces on the classes of a `scenario`.
 
-    The figures by year run from year 0 to `years`, or over the horizon if there is one.
+    `policy`, `observation` and `deterministic` are as in `grade`. The figures by year run from year
+    0 to `years`, or over the horizon if there is one.
     """
     years = whole("years", years, 0, limits.HORIZON)
     behaviour = behaviour_of(load_one_driver(scenario), policy, observation, deterministic)

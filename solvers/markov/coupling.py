@@ -16,7 +16,7 @@ from bm_env.compiling import compiled
 Chain = tuple[Ints, Ints, Floats]
 
 RUN = 32
-_FEW = 16  # states between two bounding chains, from which on all of them are followed
+_FEW = 16  # once the bounding chains are this close, every state between them is followed
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -82,10 +82,10 @@ def forward(
 ) -> bool:
     """Propp and Wilson: run `origins` to the present from 1, 2, 4, ... years back until they agree.
 
-    Of many origins, two short cuts give the same answer. If the first and the last have not met,
-    not all have. And the chains `below` and `above`, which hold all paths between them, can stand
-    in for those until few states lie between (Huber, 2004). They are empty where there are none.
-    Returns False if a sample needs over `most_years`.
+    With many origins, two shortcuts give the same answer. First, if the first and last paths have
+    not met, then not all paths have. Second, the bounding chains `below` and `above` enclose all
+    paths, and replace them until few states lie between the two (Huber, 2004). They are empty if
+    there are no bounding chains. Returns False if a sample needs more than `most_years`.
     """
     paths, size = np.empty(len(origins), np.uint32), len(origins)
     seen = np.zeros(len(chain[0]), np.int64)

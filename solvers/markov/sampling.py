@@ -1,8 +1,8 @@
-"""Exact samples of a stationary law, by coupling from the past (CFTP).
+"""Exact samples of a stationary distribution, by coupling from the past (CFTP).
 
-If all classes, run from some year in the past with the same random numbers, have met by today, then
-their common class has exactly that law (Propp and Wilson, 1996). No run is ever dropped, since
-that would bias it: a chain that is too slow raises instead.
+Start a path from every class at some year in the past, with the same random numbers. If all paths
+have coalesced by today, their common class has exactly the stationary distribution (Propp and
+Wilson, 1996). Dropping a run would bias the samples, so a chain that is too slow raises an error.
 """
 
 import itertools
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 METHODS = ("cftp", "dual")
 Progress = Callable[[int], object]
-Row = list[tuple[float, int]]  # of a chain: each move's bound and target
+Row = list[tuple[float, int]]  # of a chain: each transition's bound and target
 
 _MOST_WORK = 1 << 31  # classes times years, for one sample
 _LONGEST_ROW = 200
@@ -39,13 +39,14 @@ _LONGEST_ROW = 200
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Independent draws from the stationary law.
+    """Independent draws from the stationary distribution.
 
     Attributes:
         states: The class index of each draw.
-        counts: Draws by class.
-        coalescence_times: Years back from which all classes agree. "dual" finds the least;
-            "cftp" doubles, so it gives the next power of two.
+        counts: The number of draws in each class.
+        coalescence_times: For each draw, how many years back the paths from all classes had to
+            start in order to meet. "dual" finds the smallest such number. "cftp" doubles it at each
+            attempt, so it gives the next power of two.
     """
 
     states: Ints
@@ -53,7 +54,7 @@ class Samples:
     coalescence_times: Ints
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """By class, Clopper and Pearson's exact interval for its probability, at this `level`."""
+        """The exact Clopper-Pearson interval for each class's probability, at this `level`."""
         return share_intervals(self.counts, number("level", level, 0, 1))
 
 
@@ -76,14 +77,16 @@ def sample(
     deterministic: bool = True,
     progress: Progress | None = None,
 ) -> Samples:
-    """`n` exact draws from the stationary law. In a portfolio, each picks its driver first.
+    """Draw `n` exact samples from the stationary distribution of a `scenario`.
+
+    In a portfolio, each draw first picks a driver at random.
 
     Args:
         policy, observation, deterministic: As in `grade`.
-        method: "cftp" or "dual".
-        seed: The same one gives the same draws.
+        method: "cftp" (coupling from the past) or "dual".
+        seed: The same seed gives the same draws.
         max_years: A draw that needs to look further back raises `ConvergenceError`.
-        progress: Gets the number of new draws.
+        progress: Called with the number of new draws.
     """
     scenario = load_one_driver(scenario)
     n = whole("the number of samples", n, 1, limits.SAMPLES)
@@ -91,8 +94,8 @@ def sample(
     max_years = whole("max_years", max_years, 1, 1 << 40)
     if scenario.driver.horizon:
         raise InputError(
-            "A contract with a horizon has no stationary law to sample. "
-            "Leave the horizon out, or use chain for the law year by year."
+            "A contract with a horizon has no stationary distribution to sample. "
+            "Leave the horizon out, or use chain for the distribution year by year."
         )
     rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
     drivers = Drivers.of_portfolio(scenario)
@@ -130,7 +133,7 @@ class Coupled:
         for offset in range(1, lengths.max()):
             at = moves.indptr[:-1][lengths > offset] + offset
             bounds[at] += bounds[at - 1]
-        bounds[moves.indptr[1:] - 1] = 2  # rounding must not let a number pass the last move
+        bounds[moves.indptr[1:] - 1] = 2  # rounding must not let a number pass the last target
         self.chain = moves.indptr.astype(np.uint32), moves.indices.astype(np.uint32), bounds
         self.most_years = min(max_years, max(_MOST_WORK // size, 4 * size))
         self.everyone = np.arange(size, dtype=np.uint32)
@@ -143,9 +146,10 @@ class Coupled:
         self.shared = self.monotone or self._shared_is_quicker(pilot)
 
     def _shared_is_quicker(self, key: np.uint64) -> bool:
-        """One number for all classes may never bring them together, and one for each always does.
+        """Whether to share one random number among all classes, or give each class its own.
 
-        A pilot run decides. Its numbers are not used again, so the samples stay exact.
+        With a shared number the paths may never coalesce; with separate numbers they always do. A
+        pilot run decides. Its numbers are not used again, so the samples stay exact.
         """
         from solvers.markov import coupling
 
@@ -159,8 +163,8 @@ class Coupled:
 
     def _too_slow(self) -> ConvergenceError:
         return ConvergenceError(
-            f"The classes did not come together within {self.most_years:,} years, so the chain "
-            "mixes too slowly to sample. Use chain for the exact law."
+            f"The classes did not coalesce within {self.most_years:,} years, so the chain "
+            "mixes too slowly to sample. Use chain for the exact stationary distribution."
         )
 
     def draw(self, method: str, states: Ints, times: Ints, progress: Progress | None) -> None:
@@ -245,12 +249,13 @@ def _check_ergodic(matrix: "csr_array", scale: Scale) -> None:
         first, second = (scale.classes[states[0]] for states in sets[:2])
         raise InputError(
             f"Drivers in classes {first!r} and {second!r} never meet, so there are several "
-            "stationary laws and none to sample. Use chain for the law from the entry class."
+            "stationary distributions and no single one to sample. Use chain for the "
+            "distribution from the entry class."
         )
     if (length := period(matrix, sets[0])) > 1:
         raise InputError(
             f"The chain is periodic, with a cycle of {length} years, so its paths never come "
-            "together. Use chain for the exact law."
+            "together. Use chain for the exact stationary distribution."
         )
 
 
@@ -259,7 +264,7 @@ def _is_monotone(starts: Ints, targets: Ints, bounds: Floats) -> bool:
     size = len(starts) - 1
     row = np.repeat(np.arange(size, dtype=np.int64), np.diff(starts))  # `keys` outgrow 32 bits
     later = row > 0
-    # Each move's chance of "this target or lower" must be no more than in the class before.
+    # The probability of "this target or lower" must be no higher than in the class before.
     keys = row * size + targets
     before = np.searchsorted(keys, keys[later] - size, "right") - 1
     allowed = np.where((before >= 0) & (row[before] == row[later] - 1), bounds[before], 0)

@@ -1,8 +1,11 @@
-"""The long-run law of a Markov chain, by Grassmann, Taksar and Heyman's elimination (GTH).
+"""The stationary distribution of a Markov chain, by GTH elimination.
 
-It never subtracts, so even a probability of 1e-100 is right in relative terms (1985).
-It removes one state k at a time, by M[i, j] += M[i, k] M[k, j] / (the chance of leaving k), and
-then reads the law back in the other order.
+The method (Grassmann, Taksar and Heyman, 1985) never subtracts, so even a probability of 1e-100 has
+a small relative error. It removes one state k at a time, by
+
+    M[i, j] += M[i, k] M[k, j] / P(leaving k)
+
+and then recovers the distribution by back substitution.
 """
 
 import math
@@ -88,7 +91,7 @@ def long_run_laws(targets: Ints, chances: Floats, start: int) -> Floats:
 
 
 def _absorption(matrix: "csr_array", sets: list[Ints], start: int) -> Floats:
-    """The chance to end in each closed set: how often each is met if all lead back to the start."""
+    """The probability of ending in each closed set, from its visits if all lead back to `start`."""
     from scipy.sparse import csr_array
 
     label = np.full(matrix.shape[0], -1)
@@ -148,7 +151,7 @@ def _sparse(matrix: "csr_array") -> Floats | None:
         if source != target:
             out[source][target] = into[target][source] = chance
 
-    gone: list[tuple[int, float]] = []  # each with its chance of leaving
+    gone: list[tuple[int, float]] = []  # each with its probability of leaving
     left, cheap, work = list(range(size)), 4, 30 * matrix.nnz
     while len(left) > 1:
         before, left = left, []
@@ -174,8 +177,8 @@ def _sparse(matrix: "csr_array") -> Floats | None:
 
 
 def _read_back(gone: list[tuple[int, float]], into: list[dict[int, float]]) -> Floats:
-    """The law, from the states in the order of their removal and the moves into each by then."""
-    logs = [0.0] * len(into)  # over a long scale the law spans more than a float can
+    """The distribution, from the states in order of removal and the transitions into each."""
+    logs = [0.0] * len(into)  # on a long scale the probabilities exceed a float's range
     for state, leaves in reversed(gone):
         terms = [logs[source] + math.log(x) for source, x in into[state].items() if x > 0]
         top = max(terms, default=-1e300)
@@ -195,5 +198,6 @@ def _by_iteration(matrix: "csr_array") -> Floats:
         if np.abs(law - before).sum() < 1e-13:
             return law
     raise ConvergenceError(
-        "The stationary law did not settle in 100,000 years. Use a scale with fewer classes."
+        "The stationary distribution did not converge in 100,000 years. "
+        "Use a scale with fewer classes."
     )

@@ -1,1 +1,1 @@
-"""The best barriers: a Bellman operator for each sort of driver, and what follows from them."""
+"""Optimal barriers: a Bellman operator for each sort of driver, and the results built on it."""

@@ -23,12 +23,12 @@ class AdviceCase:
     """The answer for one class and kind of claim.
 
     Attributes:
-        report: Whether to report. A loss equal to the `barrier` is held.
-        saving: What the other choice would cost more, in money at the start of this period. A
-            driver with a utility counts a report as a held loss of the barrier's size; where a
-            claim leads somewhere better there is no such size, and this is None.
-        class_label, premium: Of the class.
-        compulsory: Whether this kind is reported in any case.
+        report: Whether to report. A loss equal to the `barrier` (the optimal retention) is held.
+        saving: How much more the other choice would cost, in money at the start of this period. For
+            a driver with a utility, a report counts as a held loss of the barrier's size. If a
+            claim leads to a better state, there is no such size and `saving` is None.
+        class_label, premium: The label and the premium of the class.
+        compulsory: Whether this kind of accident must always be reported.
     """
 
     class_label: str
@@ -42,8 +42,9 @@ class AdviceCase:
 
 @dataclass(frozen=True)
 class Advice:
-    """The `cases` that fit the question. `report`, `barrier` and `saving` are theirs, or None where
-    they differ.
+    """The advice for all `cases` that fit the question.
+
+    `report`, `barrier` and `saving` hold the value that the cases share, or None if they differ.
     """
 
     report: bool | None
@@ -64,11 +65,13 @@ def advise(
     """Whether to report a loss in the contract's first year, and what that saves.
 
     Args:
-        class_label: A class; or a level that memory splits into several, such as Belgium's 18.
-        month: Of the contract's year, from 1 to 12. The loss falls on its first day.
-        claims: Those reported so far this year. On a scale that counts kinds apart, by kind; a
-            plain number is then of this loss's kind.
-        kind: Of this loss. By default each kind that it can be gets a case.
+        class_label: A class, or a level that the scale's memory splits into several classes, such
+            as Belgium's 18.
+        month: The month of the contract year, from 1 to 12. The loss falls on its first day.
+        claims: The number of claims reported so far this year. If the scale counts kinds
+            separately, give a mapping by kind; a plain number then counts claims of this loss's
+            kind.
+        kind: The kind of this loss. By default, the advice has a case for each possible kind.
     """
     scenario = load_one_driver(scenario)
     classes = Labels(scenario.scale.classes).at_level(class_label)

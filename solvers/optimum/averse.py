@@ -3,8 +3,8 @@
     u(P + w * barrier) - u(P + w * D) = discount * (V[after a claim] - V[after holding])
 
 and V = E[u(P + w * paid)] + discount * E[V[next]]. See "Optimal Reporting Strategy in Insurance"
-(2025). Values are kept as logs of their excess over the cheapest year (see `utilities`), so the
-barriers stay finite and keep their digits at any amounts; where they cannot, it warns.
+(2025). Values are kept as logs of their excess over a year at the lowest premium (see `utilities`),
+so the barriers stay finite and precise at any amounts. If they cannot, it warns.
 """
 
 import math
@@ -27,7 +27,7 @@ from solvers.optimum.utilities import AnyUtility, ExponentialUtility
 
 @dataclass(frozen=True)
 class _Year:
-    """Logs of a year's cost by state, and of its discounted moves (states, 2 + kinds)."""
+    """Logs of a year's cost by state, and of its discounted transitions (states, 2 + kinds)."""
 
     cost: Floats
     moves: Floats
@@ -124,7 +124,7 @@ class Averse(Bellman):
         return float(model.weight * abs(max(loss, deductible) - barrier))
 
     def warn_of_rounding(self, values: Floats) -> None:
-        """Two classes can share a cost so vast that their own difference is lost in it."""
+        """Warn if two classes share a cost so large that their difference is lost to rounding."""
         model, layer = self.model, self.model.layers[0]
         if model.scenario.driver.horizon:
             return
@@ -137,8 +137,9 @@ class Averse(Bellman):
             if unsure.any():
                 label = model.scenario.scale.classes[unsure.argmax()]
                 warn(
-                    f"At this risk aversion rounding blurs the barrier of class {label!r}: it may "
-                    f"be {found[unsure][0]:.7g} or up to {shifted[unsure][0]:.7g}."
+                    f"At this risk aversion, rounding makes the barrier of class {label!r} "
+                    f"uncertain: it may be {found[unsure][0]:.7g} or up to "
+                    f"{shifted[unsure][0]:.7g}."
                 )
 
     def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
@@ -205,11 +206,11 @@ class Averse(Bellman):
         return _Year(cost, moves + self._log_step)
 
     def _for_ever(self, year: _Year) -> Floats:
-        """Logs of the V that solves V = cost + moves V, whose entries may differ by any factor."""
+        """Logs of the V that solves V = cost + M V, whose entries may differ by any factor."""
         targets = self._targets
         infinite = can_reach(year.cost == np.inf, targets, year.moves > -np.inf)
         cost = np.where(infinite, -np.inf, year.cost)
-        # Solve for each value over a first guess of it, so that all are of moderate size.
+        # Solve for each value divided by a first guess, so that all unknowns are of moderate size.
         guess = self._dearest_paths(cost, year.moves)
         for _ in range(3):
             shift = np.where(guess > -np.inf, guess, 0)
@@ -231,7 +232,7 @@ class Averse(Bellman):
 
 
 def _times(log_weight: Floats, log_amount: Floats) -> Floats:
-    """A product in logs, where no weight gives nothing even on an infinite amount."""
+    """A product in logs, where a zero weight gives zero even on an infinite amount."""
     return log_weight + np.where(log_weight > -np.inf, log_amount, 0)
 
 

@@ -51,9 +51,10 @@ def batches(model: Model, drivers: Drivers) -> Iterator[tuple[slice, Neutral]]:
 
 
 class Optima:
-    """The optimal values of the driver in each copy of an environment with a context.
+    """The optimal values of the driver in each parallel environment, under a context.
 
-    A driver is solved at their first accident, and kept until the copy has another driver.
+    A driver is solved at their first accident. The values are kept until that environment draws
+    another driver.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -62,13 +63,14 @@ class Optima:
         self._values: Floats = np.zeros((0, 0))
 
     def gaps(self, drivers: Floats, copies: Ints, state: Ints, kind: Ints) -> Floats:
-        """What a claim in these copies costs later, in money paid at the start of its step.
+        """The future cost of a claim in the environments `copies`, in money at the step's start.
 
-        `drivers` is (all copies, 2): their frequencies and loss factors.
+        `drivers` is (all environments, 2): their frequencies and loss factors.
         """
         model = self._model
         if len(drivers) != len(self._drivers):
-            whole("copies times states", len(drivers) * len(model.position), 1, limits.OBSERVED)
+            key = "parallel environments times states"
+            whole(key, len(drivers) * len(model.position), 1, limits.OBSERVED)
             self._drivers = np.full(drivers.shape, np.nan)
             self._values = np.empty((len(drivers), len(model.position)))
         new = copies[(self._drivers[copies] != drivers[copies]).any(axis=1)]
@@ -88,10 +90,10 @@ def solve_drivers(
     interest: ArrayLike | None = None,
     risk_aversion: ArrayLike | None = None,
 ) -> Solutions:
-    """Solve the scenario for each driver.
+    """Solve the `scenario` for many drivers.
 
     `frequency`, `interest` and `risk_aversion` are numbers or equally long lists. Risk-neutral
-    drivers in whole periods are solved together; others one by one.
+    drivers in whole periods are solved together; others are solved one by one.
     """
     scenario = load_one_driver(scenario).without_portfolio()
     given = {"frequency": frequency, "interest": interest, "risk_aversion": risk_aversion}

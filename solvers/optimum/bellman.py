@@ -46,8 +46,8 @@ class Optimum(NamedTuple):
 class Bellman(ABC):
     """An operator, and all that `solve` and `grade` ask of it.
 
-    What is not abstract is for a risk-neutral driver, whose values are money. An operator that
-    keeps values in another form answers for those itself.
+    The concrete methods assume a risk-neutral driver, whose values are amounts of money. An
+    operator that keeps values in another form overrides them.
     """
 
     def __init__(self, model: Model) -> None:
@@ -63,7 +63,7 @@ class Bellman(ABC):
 
     @property
     def worst_rounding(self) -> float:
-        """Of a sweep, relative. A step's discount is rounded once, so its error only adds up."""
+        """A sweep's worst relative error. The discount is rounded once, so its error adds up."""
         return self.rounding + 4 * EPSILON * self.steps
 
     def start(self) -> Floats:
@@ -83,11 +83,11 @@ class Bellman(ABC):
         return iterate(self, newton, tolerance, most)
 
     def error_bound(self, optimum: Optimum) -> float:
-        """In the units that users see."""
+        """The error bound, in the units that users see."""
         return float(optimum.error * largest(abs(self.money(optimum.sweep.values))))
 
     def warn_of_rounding(self, values: Floats) -> None:
-        """Money keeps the digits of every barrier, so there is nothing to say."""
+        """Values in money keep every barrier precise, so there is nothing to warn of."""
         return
 
     def mean(self, values: Floats, reference: Floats) -> float:
@@ -99,7 +99,7 @@ class Bellman(ABC):
         return max(float(np.mean(values)) - float(np.mean(lower)), 0.0)
 
     def grid_error(self, behaviour: Behaviour, best: Sweep) -> float:
-        """Of the mean of `value_of`. Whole periods need no grid."""
+        """The grid's error in the mean of `value_of`. Whole periods need no grid."""
         return 0.0
 
     def change(self, values: Floats, sweep: Sweep) -> float:
@@ -117,7 +117,7 @@ class Bellman(ABC):
         return np.abs(now - later)
 
     def saving(self, best: Sweep, state: int, kind: int, loss: float) -> float | None:
-        """That stake of one decision in money, if it can be put so."""
+        """The `stake` of one decision in money, or None if it cannot be expressed in money."""
         return float(self.stake(best, np.array([state]), np.array([kind]), np.array([loss]))[0])
 
     def money(self, values: Floats) -> Floats:

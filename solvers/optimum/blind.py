@@ -1,4 +1,4 @@
-"""The best barriers that are the same for every driver of a context.
+"""The context-free baseline ("blind"): the best barriers shared by all drivers of a context.
 
 For a driver under the present barriers, let n(s) be the discounted number of accidents in state s,
 starting evenly from the classes, and gap(s) the discounted rise in value that a claim causes there.
@@ -8,8 +8,8 @@ To first order, the barrier b of that state adds to the pooled cost
 
 for b at or above the deductible D, with w the weight of a unit paid. Each round minimises that in
 every state, over a grid that narrows, and moves as far towards the result as lowers the exact
-pooled cost. This is policy iteration for a policy that cannot see all of its state (Jaakkola, Singh
-and Jordan, 1994). It ends in a local optimum, no worse than the best of its starts.
+pooled cost. This is policy iteration under partial observability (Jaakkola, Singh and Jordan,
+1994). It ends in a local optimum that is no worse than the best starting point.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _POINTS, _NARROWINGS = 17, 4  # each narrowing leaves an eighth of the range
 
 
 class _Standing(NamedTuple):
-    """Of barriers: the pooled cost, and each driver's n and gap, (drivers, states[, kinds])."""
+    """Barriers with their pooled cost, and each driver's n and gap (drivers, states[, kinds])."""
 
     barriers: Floats
     cost: float

@@ -5,8 +5,8 @@ With W the cost to go at a position in the year, and r the force of interest,
     -dW/dt = -r W + frequency * E[min(L, barrier)],    barrier = D + W[after a claim] - W
 
 This is integrated back from renewal by the classical Runge-Kutta rule. Positions with the same
-future have the same W, so only one of each sort is followed. The error is gauged by coarser steps,
-and so is an estimate.
+future have the same W, so only one of each sort is followed. The error is estimated by comparison
+with coarser steps, so it is not a strict bound.
 """
 
 from dataclasses import replace
@@ -30,8 +30,8 @@ _PIECE = 16  # steps whose reports are averaged in a policy's evaluation
 class Continuous(Bellman):
     """For the model's own driver, or for many `drivers` side by side.
 
-    The accuracy is `intervals`, the number of parts of the year at whose ends W is kept. Each takes
-    `substeps` of the rule. A sweep's arrays are (years, ends, ..., sorts[, kinds]).
+    `intervals` sets the accuracy: W is stored at the ends of that many parts of the year. Each part
+    takes `substeps` Runge-Kutta steps. A sweep's arrays are (years, ends, ..., sorts[, kinds]).
     """
 
     def __init__(
@@ -101,13 +101,13 @@ class Continuous(Bellman):
     def optimise(
         self, newton: bool = True, tolerance: float = TOLERANCE, most: int = MOST_NEWTON_STEPS
     ) -> Optimum:
-        """For one driver, by state. A coarse solution is the start, and gauges the error."""
+        """Solve one driver by state. A coarse solution gives the start and an error estimate."""
         horizon = self.model.scenario.driver.horizon
         coarse = iterate(Continuous(self.model, GRID // 4), newton, tolerance, most)
         start = self.start() if horizon else coarse.sweep.values
         sweep, iterations, error = iterate(self, newton, tolerance, most, start)
         error = error + self.change(coarse.sweep.values, sweep)
-        # Where a barrier crosses an atom the error is erratic, so one gauge can be small by chance.
+        # Where a barrier crosses an atom the error is erratic, so one estimate can be too small.
         halved = Continuous(self.model, GRID // 2).improve(start if horizon else sweep.values)
         error = error + self.change(halved.values, sweep) / (1 if horizon else 1 - self.discount)
         barriers = sweep.barriers.take(self.sorts.of_position, axis=2)
@@ -119,7 +119,7 @@ class Continuous(Bellman):
         return Optimum(sweep, horizon or coarse.iterations + iterations, error)
 
     def grid_error(self, behaviour: Behaviour, best: Sweep) -> float:
-        """Barriers that move with time are summed on the grid. The optimal ones show how well."""
+        """The error of summing time-varying barriers on the grid, measured on the optimal ones."""
         if behaviour.steady:
             return 0.0
         gridded = self.value_of(of_barriers(self.model, best.barriers))

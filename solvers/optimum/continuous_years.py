@@ -1,9 +1,9 @@
 """A year of many optimal drivers in continuous time: its transitions and its amounts.
 
-A portfolio needs no barrier on a fine grid. So its drivers are solved on as few steps as their
-frequency and interest call for. The distribution of the year's claims then moves forward under each
-step's mean chance of a report, which is exact for a barrier that moves evenly, even across a point
-mass. That is done with two lengths of step, and Richardson's extrapolation removes the error of
+A portfolio needs no barrier on a fine grid, so its drivers are solved on as few steps as their
+frequency and interest call for. The distribution of the year's claims is then propagated with each
+step's mean probability of a report, which is exact for a barrier that moves evenly, even across a
+point mass. That is done with two step lengths, and Richardson extrapolation removes the error of
 order 2. The result agrees with the fine grid's to about seven digits, or five with point masses.
 """
 
@@ -25,7 +25,7 @@ _CELLS = 2_000_000  # in a batch's largest array
 
 
 class Years(NamedTuple):
-    """From each class. The rest are sums over the year's accidents, (drivers, classes)."""
+    """A year from each class: the distribution of tallies, and three (drivers, classes) sums."""
 
     law: Floats  # (drivers, classes, tallies)
     reported: Floats
@@ -34,7 +34,7 @@ class Years(NamedTuple):
 
 
 def optimal_years(model: Model, drivers: Drivers) -> Iterator[tuple[Drivers, Years]]:
-    """In batches."""
+    """The years of optimal drivers, in batches."""
     steps = _steps(model, drivers)
     for count in np.unique(steps).tolist():
         alike = np.flatnonzero(steps == count)
@@ -55,7 +55,7 @@ def nearby_laws(model: Model, drivers: Drivers) -> Floats:
 def _steps(model: Model, drivers: Drivers) -> Ints:
     wanted = np.maximum(16 * (drivers.frequency + force_of_interest(drivers.discount)), 4)
     if any(len(kind.law.point_masses) for kind in model.kinds):
-        wanted *= 4  # their kinks cost the rule two orders
+        wanted *= 4  # their kinks cost Runge-Kutta two orders of accuracy
     return 2 ** np.ceil(np.log2(wanted)).astype(int)
 
 
@@ -68,7 +68,7 @@ def _years(model: Model, drivers: Drivers, steps: int) -> Years:
         values = sweep.values
     by_kind = _at_points(bellman, _with_midpoints(bellman, sweep.by_state[0]))
     fine, coarse = (_forward(bellman, by_kind, stride) for stride in (1, 2))
-    # Where the two differ widely, as for chances of 1e-20, extrapolating would only add noise.
+    # Where the two differ widely, as for probabilities of 1e-20, extrapolation only adds noise.
     pairs = zip(fine, coarse, strict=True)
     law, *sums = (np.clip(a + (a - b) / 3, a / 2, 2 * a) for a, b in pairs)
     sorts = bellman.sorts
@@ -94,7 +94,7 @@ def _at_points(bellman: Continuous, path: Floats) -> list[Floats]:
 
 
 def _forward(bellman: Continuous, by_kind: list[Floats], stride: int) -> tuple[Floats, ...]:
-    """The law (tallies, drivers, followed), and the three sums (drivers, followed)."""
+    """The distribution (tallies, drivers, followed), and the three sums (drivers, followed)."""
     model, sorts = bellman.model, bellman.sorts
     pairs = zip(model.kinds, by_kind, strict=True)
     means = np.array([_over_steps(kind.law, sorts.deductible, x[:, ::stride]) for kind, x in pairs])
@@ -108,11 +108,11 @@ def _forward(bellman: Continuous, by_kind: list[Floats], stride: int) -> tuple[F
 
 
 def _over_steps(law: LossLaw, deductible: Floats, at_points: Floats) -> Floats:
-    """(3, steps, ...): each step's mean chance of a report, and amounts held and retained."""
+    """(3, steps, ...): each step's mean P(report), and the amounts held and retained."""
     barriers, report, limited = (at_points[:, 1:] + at_points[:, :-1]) / 2
     moved, _, risen = np.diff(at_points, axis=1)
     moving = np.abs(moved) > 1e-6 * barriers
-    # The slope of E[min(L, b)] is P(L > b). Rounding may not take its mean past its ends.
+    # The derivative of E[min(L, b)] is P(L > b). The clip keeps its mean between its end values.
     ends = np.sort([at_points[1, 1:], at_points[1, :-1]], axis=0)
     report = np.clip(np.divide(risen, moved, out=report, where=moving), *ends)
     held = np.maximum(limited - barriers * report, 0)

@@ -1,11 +1,12 @@
-"""Lemaire's algorithm (1977): one barrier a class for the whole year, set for an accident on its
-first day, with Poisson accidents whose losses are paid at mid-year. With p[k] the chance of k
-reports and T[k] the class after them, it repeats until still
+"""Lemaire's algorithm (1977), which finds one barrier for each class for the whole year.
+
+The barrier is set for an accident on the first day. Accidents are Poisson, and losses are paid at
+mid-year. With p[k] the probability of k reports and T[k] the class after them, it iterates
 
     V = P + sqrt(discount) * frequency * E[paid] + discount * sum of p[k] V[T[k]]
     barrier = D + discount * sum of p[k] (V[T[k + 1]] - V[T[k]])
 
-It is an approximation, and has no bound on its distance from the optimum.
+until convergence. It is an approximation, and has no bound on its distance from the optimum.
 """
 
 import math
@@ -53,7 +54,8 @@ def lemaire(scenario: Scenario, tolerance: float, most: int) -> tuple[Floats, Fl
         stalled = previous <= change < 1e-14 / (1 - discount) * size  # by rounding
         if change <= max(tolerance, 1e-14) * size or stalled:
             return best, values, count, change
-        # Atoms in the loss law can make the steps cycle. Shrinking them ends inside the cycle.
+        # Atoms in the severity distribution can make the steps cycle. Damping ends inside the
+        # cycle.
         damping = 0.8 ** max(count - _FREE_STEPS, 0)
         if damping < 1e-9:
             warn(f"Lemaire's algorithm does not settle here: barriers still move by {change:.3g}.")

@@ -2,7 +2,7 @@
 
     barrier = deductible + discount / weight * (V[after a claim] - V[after holding])
 
-and 0 where a claim leads somewhere better. With q the chance of an accident, a state's value is
+and 0 where a claim leads to a better state. With q = P(accident), a state's value is
 
     V = premium + discount * V[after no claim] + q * weight * E[min(L, barrier)]
 

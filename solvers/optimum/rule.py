@@ -1,11 +1,11 @@
-"""The rule: the best barriers of a driver who expects no further accident.
+"""The myopic baseline ("rule"): the best barriers of a driver who expects no further accident.
 
 For a risk-neutral driver, with d the discount of a step and w the weight of a unit paid for a loss,
 
     barrier = deductible + sum over steps t >= 1 of d^t (premium if reported - premium if held) / w
 
-along the two claim-free paths. It needs the contract alone, so it is what a learner must beat. It
-is exact as the optimum at frequency 0, which also gives it for every other sort of driver.
+along the two claim-free paths. It needs only the contract, so a learner should beat it. It is
+computed exactly as the optimum at frequency 0, which also defines it for every other driver.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ def rule(scenario: Scenario) -> BarrierPolicy:
     barriers = operator(calm.model).optimise().sweep.barriers
     if scenario.driver.prior_strength is None:
         return BarrierPolicy(scenario, barriers)
-    # The rule has no belief: states that differ only in past accidents share a barrier.
+    # This baseline has no belief: states that differ only in past accidents share a barrier.
     model = scenario.model
     no_accidents = np.zeros_like(model.accidents)
     same = calm.model.find(model.class_index, model.claims, model.period, model.year, no_accidents)

@@ -20,15 +20,17 @@ METHODS = ("policy-iteration", "value-iteration", "lemaire")
 class Solution(BarrierPolicy):
     """The optimal policy. `barriers` and `values` hold one number for each class.
 
+    A barrier is the optimal retention, or reporting threshold: the driver reports losses above it.
+
     Attributes:
-        values: Costs: minus the expected discounted reward from the start of a year, before its
-            loss is seen. A very averse driver's can exceed a float and show as inf; the barriers
-            are exact all the same.
+        values: The expected discounted cost (minus the reward) from the start of a year, before its
+            loss is seen. A very risk-averse driver's values can overflow to inf, but the barriers
+            are still exact.
         error_bound: No value is further than this from the true one. In continuous time it
             includes an estimate of the integration error. For Lemaire's algorithm, whose values
             are those of its own approximate model, it is the last change of a barrier.
-        state_barriers: One for each state and kind, which `table` lists.
-        method, iterations: How it was found.
+        state_barriers: One barrier for each state and kind, as listed by `table`.
+        method, iterations: The algorithm, and the number of iterations that it took.
     """
 
     values: Floats
@@ -50,7 +52,7 @@ def solve(
     """The barriers that minimise the driver's cost. A horizon is solved by backward induction.
 
     `method` is "policy-iteration", "value-iteration" or "lemaire". `tolerance` is relative to the
-    largest value, and rounding limits it. At `max_iterations` a `ConvergenceError` is raised.
+    largest value, and rounding limits it. Reaching `max_iterations` raises `ConvergenceError`.
     """
     scenario = load_one_driver(scenario)
     newton = choice("method", method, METHODS) != "value-iteration"

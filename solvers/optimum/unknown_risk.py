@@ -2,8 +2,8 @@
 
     price = V[learning from a beta prior] - E[V[told p]]
 
-It is never negative. The expectation is by Gauss's rule, on ever more nodes until the price has
-five digits; with fewer than three it warns. It is Howard's value of information (1966).
+This is Howard's value of information (1966), and is never negative. The expectation uses Gaussian
+quadrature, with more nodes until the price has five digits. With fewer than three it warns.
 """
 
 import numpy as np
@@ -17,11 +17,11 @@ from solvers.core.mixing import beta_nodes
 from solvers.optimum.batches import solve_drivers
 from solvers.optimum.solution import solve
 
-_NODES = (32, 64, 128, 256, 512)  # doubled until the price stands still
+_NODES = (32, 64, 128, 256, 512)  # doubled until the price converges
 
 
 def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
-    """By class, the Bayes-optimal driver's cost above that of drivers who are told their risk."""
+    """By class, how much more the Bayes-optimal driver pays than drivers who know their risk."""
     scenario = load_one_driver(scenario)
     if scenario.driver.prior_strength is None:
         raise InputError("This is for a driver who learns their risk. Set prior_strength.")
@@ -38,8 +38,8 @@ def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
         warn(f"The price of not knowing is only known to within {error:.2g}.")
     if price.min() < -(error + rounding):
         raise ConvergenceError(
-            f"The price of not knowing came out at {price.min():.3g}, which cannot be: knowing "
-            "never harms. Please report this scenario."
+            f"The price of not knowing came out at {price.min():.3g}, but it cannot be negative. "
+            "Please report this scenario."
         )
     return np.maximum(price, 0)
 

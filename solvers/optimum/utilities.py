@@ -46,7 +46,7 @@ def _log_expm1(power: Floats) -> Floats:
 
 
 class AnyUtility:
-    """The same four answers for any increasing function, found numerically."""
+    """The same four methods for any increasing function, found numerically."""
 
     def __init__(self, model: Model, weight: float) -> None:
         self._utility, self._weight = model.utility_of, weight

@@ -1,1 +1,1 @@
-"""Levels that price risk well once drivers respond: the error, its slope, and the search."""
+"""Premium levels that price risk once drivers respond: the error, its gradient, the search."""

@@ -16,7 +16,7 @@ from solvers.insurer.design.search import Limits, Search, ranks_of
 
 SHAPES = ("rising", "linear", "free")
 _MOST_CLASSES = 1000
-# The most iterations of a search, and the relative gain at which it stops.
+# The most iterations of a search, and the relative improvement at which it stops.
 _FROM_A_START, _FINISH = (20, 1e-5), (15, 1e-8)
 
 
@@ -25,18 +25,21 @@ class Design(PricedScale):
     """The best levels that were found. Where drivers respond, they are a local optimum.
 
     Attributes:
-        classes, levels, stationary: Labels, levels in per cent, and the long-run law.
+        classes, levels, stationary: The class labels, their levels in per cent, and the stationary
+            distribution.
         error: The mean squared distance between a driver's relative risk and level / 100.
-        rescaled_error: That of levels in the same ratios and of mean 100, if no driver moved.
-        mean_level, books: In the long run.
-        flat_error: That of one level for all, which is the variance of the risk.
+        rescaled_error: The error after rescaling the levels to a mean of 100, with the stationary
+            distribution held fixed.
+        mean_level, books: The long-run mean level, and the insurer's premiums and claims.
+        flat_error: The error of one level for all classes, which is the variance of the risk.
         present: The same figures for the scenario's own levels.
-        promised: For Norberg's levels, or if `rated` Tan's, when every accident is reported.
-        delivered: For those levels under the policy.
-        starts: The error that the search reached from each start, on a coarser gamma. It is inf
-            where it found no levels within the limits.
-        scenario: With the new levels.
-        converged: Whether the final search did. If not, there is a warning too.
+        promised: The figures for Norberg's levels (Tan's if `rated`) when every accident is
+            reported.
+        delivered: The figures for those same levels when drivers follow the policy.
+        starts: The error that the search reached from each starting point, on a coarser quadrature
+            of the gamma. It is inf if the search found no levels within the limits.
+        scenario: The scenario with the new levels.
+        converged: Whether the final search converged. If it did not, `design` also warns.
     """
 
     classes: tuple[str, ...]
@@ -60,16 +63,19 @@ def design(
     step: float | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Design:
-    """Levels of the least error whose long-run mean is 100. The moves stay as they are.
+    """Find the premium levels with the least pricing error and a long-run mean of 100.
+
+    The transition rules stay as they are.
 
     Args:
-        scenario: With a `gamma_shape` or a population. Its base premium is the mean premium,
-            unless it is `rated`: then it is the mean of the tariff's base premiums.
+        scenario: A scenario with a `gamma_shape` or a population. Its base premium is the mean
+            premium or, if `rated`, the mean of the tariff's base premiums.
         policy: "optimal", or "always" for the textbook answer.
         shape: "rising" from the best class to the worst, "linear" in that order, or "free".
-        rated: The tariff already prices each type's frequency, so that only the gamma is left.
+        rated: Whether the tariff already prices each type's frequency (a priori rating), so that
+            the scale prices only the gamma factor.
         lowest, highest, step: Bounds on the levels, and on the step between neighbours.
-        progress: Gets 1 for each set of levels that is tried.
+        progress: Called with 1 for each set of levels that is tried.
     """
     scenario = load_one_driver(scenario)
     limits = Limits(
@@ -110,7 +116,7 @@ def design(
     if best is None:
         raise ConvergenceError(
             "The search found no levels of mean 100 within these limits. Widen them, or, on a "
-            "short list of claims, give the losses a named law."
+            "short list of claims, give the losses a named distribution."
         )
     if not best.converged:
         warn(
@@ -139,7 +145,7 @@ def design(
 def _check(scenario: Scenario, policy: str, rated: bool) -> None:
     whole("the number of classes of a design", len(scenario.scale), 2, _MOST_CLASSES)
     if scenario.driver.horizon:
-        raise InputError("A design needs a stationary law. Leave the horizon out.")
+        raise InputError("A design needs a stationary distribution. Leave the horizon out.")
     if scenario.continuous and policy == "optimal":
         raise InputError(
             "A design for drivers who respond needs whole periods. Give --periods 12 (key: "
@@ -147,7 +153,7 @@ def _check(scenario: Scenario, policy: str, rated: bool) -> None:
         )
     frequency = Drivers.of_portfolio(scenario.replace(gamma_shape=None)).frequency
     if not np.isfinite(frequency).all() or (frequency.min() if rated else frequency.max()) == 0:
-        raise InputError("A design needs frequencies that are finite and above 0. Mend them.")
+        raise InputError("A design needs frequencies that are finite and above 0. Fix them.")
     if scenario.accidents.gamma_shape is None and (rated or np.ptp(frequency) == 0):
         other = "" if rated else ", or a population of several frequencies"
         raise InputError(

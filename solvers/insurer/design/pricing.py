@@ -36,11 +36,11 @@ class PricedScale:
     books: Books
 
 
-class Slopes(NamedTuple):
-    """The error and the mean level over 100, and (2, classes) their slopes in level / 100."""
+class Gradients(NamedTuple):
+    """The error and the mean level over 100, and their (2, classes) gradients in level / 100."""
 
     values: Floats
-    slopes: Floats
+    gradients: Floats
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,11 @@ class Pricing:
         return float(everyone.weight @ self._risk(everyone, everyone)[1])
 
     def _long_run(self, levels: Floats) -> tuple[Floats, Books]:
-        """(5, classes): the law, and its sums of the importance times T to the powers 0 to 2, and
-        of the premium factor."""
+        """The (5, classes) sums over drivers, and the insurer's premiums and claims.
+
+        The rows are the stationary distribution, its sums of importance * T**k for k = 0, 1 and 2,
+        and its sum of the premium factor.
+        """
         everyone, sums, accounts = self._drivers(levels), np.zeros((5, len(levels))), np.zeros(7)
         for group, own, by_class in long_runs(everyone, self.policy):
             risk, importance = self._risk(group, everyone)
@@ -93,8 +96,10 @@ class Pricing:
         return self._long_run(self.scenario.scale.levels)
 
     def norberg(self, ranks: Ints) -> Floats:
-        """By class, the mean risk at its rank: the best levels for drivers who do not respond. One
-        that nobody is at lies between its neighbours'."""
+        """By class, the mean risk at its rank: the best levels for drivers who do not respond.
+
+        The level of an empty rank is interpolated between its neighbours.
+        """
         sums = self._at_present[0]
         mass, first = np.bincount(ranks, sums[1]), np.bincount(ranks, sums[2])
         used = np.flatnonzero(mass > 0)
@@ -116,32 +121,32 @@ class Pricing:
             levels, error(levels / 100), error(levels / (mean or 1)), mean, law, books
         )
 
-    def slopes(self, levels: Floats) -> Slopes:
-        """They include the drivers' response only where those are risk neutral."""
+    def gradients(self, levels: Floats) -> Gradients:
+        """The gradients include the drivers' response only if the drivers are risk neutral."""
         everyone, relative = self._drivers(levels), levels / 100
-        values, slopes = np.zeros(2), np.zeros((2, len(levels)))
+        values, gradients = np.zeros(2), np.zeros((2, len(levels)))
         for group, behaviour in behaviours(everyone, self.policy, self._last_values):
             weight, (risk, importance) = group.weight, self._risk(group, everyone)
             response, miss = Response(group, behaviour), relative - risk[:, None]
             laws = weight[:, None] * response.laws
             terms = np.array([importance[:, None] * miss**2, np.broadcast_to(relative, miss.shape)])
             values += (laws * terms).sum(axis=(1, 2))
-            slopes += [2 * importance @ (laws * miss), laws.sum(axis=0)]
-            if self.policy == "optimal" and group.type_of(0).rational and self.has_slopes:
+            gradients += [2 * importance @ (laws * miss), laws.sum(axis=0)]
+            if self.policy == "optimal" and group.type_of(0).rational and self.has_gradients:
                 base = behaviour.model.scenario.scale.base_premium
-                slopes += base * (weight @ response.slopes(terms))
-        return Slopes(values, slopes)
+                gradients += base * (weight @ response.gradients(terms))
+        return Gradients(values, gradients)
 
     @property
     def has_jumps(self) -> bool:
-        """As a barrier crosses a point mass of the losses."""
+        """Whether the error jumps, as it does when a barrier crosses a point mass of the losses."""
         scenario = self.scenario
         laws = [scenario.losses, *(kind.losses for kind in scenario.kinds)]
         laws += [each.losses for each in scenario.population]
         return self.policy == "optimal" and any(law and len(law.point_masses) for law in laws)
 
     @property
-    def has_slopes(self) -> bool:
+    def has_gradients(self) -> bool:
         types = [each for each in self.scenario.population if each.rational]
         averse = any(each.risk_aversion or each.utility for each in types)
         return self.policy == "always" or (self.scenario.driver.neutral and not averse)

@@ -1,13 +1,13 @@
 """How a long-run mean moves with the premiums, as risk-neutral drivers adjust their barriers.
 
-Three steps lead from the premiums P to the mean of some figure x over the stationary law.
+With M the transition matrix, three steps lead from premiums P to the stationary mean of a figure x.
 
-    dV = (1 - discount * moves)^-1 dP      the barriers are optimal, so their own change is free
+    dV = (1 - discount * M)^-1 dP          the barriers are optimal, so their own change is free
     db = (dV[after a claim] - dV[after holding]) * discount / weight
-    d mean = -sum of visits * chance * density(b) * db * (h[after a claim] - h[after holding])
+    d mean = -sum of visits * P(accident) * density(b) * db * (h[after a claim] - h[after holding])
 
-where h is the total of x less its mean over all years to come (Schweitzer, 1968). Taken in the
-other order, they give the slopes in all premiums for the price of one.
+where h is the total of x less its mean over all years to come (Schweitzer, 1968). Applied in
+reverse order, the steps give the gradient in all premiums at the cost of one derivative.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ _RETURN = 1e-10
 
 
 class Response:
-    """Of drivers side by side. Arrays are (drivers, classes) or (drivers, states[, kinds])."""
+    """The response of a batch of drivers. Arrays are (drivers, classes or states[, kinds])."""
 
     def __init__(self, group: Drivers, behaviour: Behaviour) -> None:
         self._group, self._behaviour, self._model = group, behaviour, behaviour.model
@@ -43,12 +43,12 @@ class Response:
         return Linear(self._model.within.outcomes).factorised(weights)
 
     def _fewer_claims(self) -> Floats:
-        """In a year of the long run, for each unit that a barrier rises by."""
+        """The fall in a stationary year's claims for each unit by which a barrier rises."""
         model, barriers = self._model, self._behaviour.barriers
         density = np.zeros(barriers.shape)
         for index, kind in enumerate(model.kinds):
             moving = barriers[..., index] > model.deductible  # else it is stuck there, or at 0
-            # Point masses are steps, so the slope is taken over many of them.
+            # Point masses are steps, so the density is averaged over many of them.
             width = barriers[..., index][moving] * (0.1 if len(kind.law.point_masses) else 1e-5)
             ends = barriers[..., index][moving] + np.array([-width, width])
             density[..., index][moving] = -np.diff(kind.law.survival(ends), axis=0)[0] / (2 * width)
@@ -65,8 +65,11 @@ class Response:
         values[..., model.layers[0]] = at_renewal  # which is where the last period leads
         return values[..., model.reported.T] - values[..., model.quiet, None]
 
-    def slopes(self, figures: Floats) -> Floats:
-        """Of each driver's long-run mean of some (figures, drivers, classes), in each premium."""
+    def gradients(self, figures: Floats) -> Floats:
+        """The gradient in the premiums of each driver's long-run mean of some `figures`.
+
+        `figures` has shape (figures, drivers, classes).
+        """
         model, classes = self._model, self._model.layers[0]
         excess = figures - (self.laws * figures).sum(axis=-1, keepdims=True)
         step = self._group.discount[:, None] ** (1 / model.periods)

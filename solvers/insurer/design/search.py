@@ -11,10 +11,11 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from bm_env.terms.scale import Scale
-from solvers.insurer.design.pricing import Pricing, Slopes
+from solvers.insurer.design.pricing import Gradients, Pricing
 
 _KNOTS = 16  # at which a long scale's levels are free, until the best start is known
-_NEAR = (1e-7, 3e-4, 3e-3)  # how near 100 a mean level is, at best; an empirical law has jumps
+# Tolerances on the mean level, tightest first. An empirical distribution makes that mean jump.
+_NEAR = (1e-7, 3e-4, 3e-3)
 
 
 def ranks_of(scale: Scale) -> Ints:
@@ -66,7 +67,7 @@ class Limits:
 
 
 class End(NamedTuple):
-    """The best point of a search that keeps all limits."""
+    """The best point of a search that satisfies all limits."""
 
     error: float
     levels: Floats  # by class
@@ -84,7 +85,7 @@ class Search:
     def run(
         self, pricing: Pricing, start: Floats | End, iterations: int, enough: float
     ) -> End | None:
-        """It stops when a step gains less than `enough`, relative to the size of the error.
+        """Search until a step improves by less than `enough`, relative to the size of the error.
 
         From an earlier `End` every level is free, and the curvature that was learned there is used.
         """
@@ -103,12 +104,12 @@ class Search:
         origin = to_ranks.T @ (hessian @ by_rank)
         to_classes, to_rows, size = to_ranks[ranks], rows @ to_ranks, self.curvature.sum() / 2
         seen: list[tuple[int, float, Floats]] = []
-        path: list[tuple[Floats, Floats]] = []  # levels and slopes by rank
+        path: list[tuple[Floats, Floats]] = []  # levels and gradients by rank
 
         @lru_cache(2 * len(origin) + 2)
-        def at(unknowns: tuple[float, ...]) -> Slopes:
+        def at(unknowns: tuple[float, ...]) -> Gradients:
             levels = 100 * np.clip(to_classes @ unknowns, limits.lowest, limits.highest)
-            found = pricing.slopes(levels)
+            found = pricing.gradients(levels)
             if (to_rows @ unknowns - ends).min() > -1e-9:
                 error, mean, kept = self._shifted(pricing, levels, found)
                 if (missed := sum(abs(mean - 1) > near for near in _NEAR)) < len(_NEAR):
@@ -117,25 +118,29 @@ class Search:
                 self.progress(1)
             return found
 
-        def slope_of(row: int) -> Callable[[Floats], Floats] | None:
-            """None has SciPy take differences."""
-            return (lambda x: at(tuple(x)).slopes[row] @ to_classes) if pricing.has_slopes else None
+        def gradient_of(row: int) -> Callable[[Floats], Floats] | None:
+            """The gradient function, or None to make SciPy use finite differences."""
+            return (
+                (lambda x: at(tuple(x)).gradients[row] @ to_classes)
+                if pricing.has_gradients
+                else None
+            )
 
         def note(unknowns: Floats) -> None:
-            of_error, of_mean = (np.bincount(ranks, x) for x in at(tuple(unknowns)).slopes)
-            # Of the Lagrangian, with the multiplier at which a shift of all levels gains nothing.
+            of_error, of_mean = (np.bincount(ranks, x) for x in at(tuple(unknowns)).gradients)
+            # The Lagrangian's gradient, with the multiplier at which a common shift gains nothing.
             path.append((to_ranks @ unknowns, of_error - of_error.sum() / of_mean.sum() * of_mean))
 
         found = minimize(
             lambda x: at(tuple(x)).values[0],
             origin,
-            jac=slope_of(0),
+            jac=gradient_of(0),
             method="SLSQP",
             constraints=[
-                {"type": "eq", "fun": lambda x: at(tuple(x)).values[1] - 1, "jac": slope_of(1)},
+                {"type": "eq", "fun": lambda x: at(tuple(x)).values[1] - 1, "jac": gradient_of(1)},
                 {"type": "ineq", "fun": lambda x: to_rows @ x - ends, "jac": lambda x: to_rows},
             ],
-            callback=note if pricing.has_slopes and not pricing.has_jumps else None,
+            callback=note if pricing.has_gradients and not pricing.has_jumps else None,
             options={
                 "maxiter": iterations,
                 "ftol": (max(enough, 2e-4) if pricing.has_jumps else enough) * size,
@@ -148,7 +153,7 @@ class Search:
         return End(error, levels, bool(found.success), _learned(hessian, path))
 
     def _shifted(
-        self, pricing: Pricing, levels: Floats, found: Slopes
+        self, pricing: Pricing, levels: Floats, found: Gradients
     ) -> tuple[float, float, Floats]:
         """The error, mean and levels after a shift of all to a mean of 100, if the bounds allow it.
 
@@ -157,10 +162,10 @@ class Search:
         (error, mean), shift = found.values.tolist(), 1 - found.values[1]
         inside = self.limits.lowest <= levels.min() / 100 + shift
         if not (
-            inside and levels.max() / 100 + shift <= self.limits.highest and pricing.has_slopes
+            inside and levels.max() / 100 + shift <= self.limits.highest and pricing.has_gradients
         ):
             return error, mean, levels
-        error += shift * found.slopes[0].sum() + shift**2 * pricing.importance
+        error += shift * found.gradients[0].sum() + shift**2 * pricing.importance
         return float(error), 1.0, levels + 100 * shift
 
     def _knots(self) -> Ints:
@@ -174,8 +179,8 @@ class Search:
 
 def _learned(hessian: Floats, path: list[tuple[Floats, Floats]]) -> Floats:
     """BFGS updates, by the steps that show a curvature which is clearly positive."""
-    for (before, slope_before), (after, slope_after) in itertools.pairwise(path):
-        step, rise = after - before, slope_after - slope_before
+    for (before, gradient_before), (after, gradient_after) in itertools.pairwise(path):
+        step, rise = after - before, gradient_after - gradient_before
         expected = hessian @ step
         if step @ rise > 0.05 * (step @ expected) > 0:
             hessian = hessian + np.outer(rise, rise) / (step @ rise)

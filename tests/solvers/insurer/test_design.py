@@ -65,7 +65,7 @@ def test_tans_published_levels():
 
 @settings(max_examples=20)
 @given(scenarios(averse=False, periods=(1, 3)), st.booleans(), st.booleans())
-def test_slopes_are_those_of_differences(scenario, rated, with_kinds):
+def test_gradients_are_those_of_differences(scenario, rated, with_kinds):
     assume(not isinstance(scenario.losses, bm_env.Empirical))
     kinds = [
         Kind("a", share=0.6),
@@ -82,7 +82,7 @@ def test_slopes_are_those_of_differences(scenario, rated, with_kinds):
     along = np.random.default_rng(0).normal(size=len(levels))
     above, below = (pricing.price(levels + side * 1e-3 * along) for side in (1, -1))
     rises = above.error - below.error, (above.mean_level - below.mean_level) / 100
-    assert_allclose(pricing.slopes(levels).slopes @ along, np.divide(rises, 2e-5), 1e-3, 1e-5)
+    assert_allclose(pricing.gradients(levels).gradients @ along, np.divide(rises, 2e-5), 1e-3, 1e-5)
 
 
 def test_shapes_and_bounds_hold_and_cost_error():
