@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-# The names are for readers. NumPy's stubs lose the element type in most operations.
+# These aliases only document intent. NumPy's stubs lose the element type in most operations.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Flags = NDArray[np.bool_]
@@ -15,13 +15,13 @@ AnyArray = TypeVar("AnyArray", bound=NDArray[Any])
 
 
 def frozen(array: AnyArray) -> AnyArray:
-    """Lock an array that is shared, so that no caller changes another's answer."""
+    """Make a shared array read-only, so that one caller cannot change another's result."""
     array.flags.writeable = False
     return array
 
 
 def unmasked(values: Any) -> Any:
-    """A masked array with NaN in its gaps. Converting it would uncover what the mask hides."""
+    """Fill a masked array's gaps with NaN. A plain conversion would expose the masked values."""
     return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
 
 
@@ -31,7 +31,7 @@ def first(flags: Flags) -> int | None:
 
 
 def largest(array: Floats) -> float:
-    """array.max(), without the set-up that is most of its time on a few dozen numbers."""
+    """array.max(), without the overhead that dominates its time on small arrays."""
     return float(array.item(array.argmax()))
 
 
@@ -42,5 +42,5 @@ def log_difference(larger: Floats | float, smaller: Floats | float) -> Floats:
 
 
 def weighted(weight: Floats, amount: Floats) -> Floats:
-    """weight * amount, where no weight gives 0 even on an infinite amount."""
+    """weight * amount, where a weight of 0 gives 0 even if the amount is infinite."""
     return weight * np.where(weight > 0, amount, 0.0)

@@ -1,4 +1,4 @@
-"""Numba, for the few loops that need it. It is slow to import, so import this as they run."""
+"""Compiles a few loops with Numba. Numba is slow to import, so import this module lazily."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +8,10 @@ from numba.extending import register_jitable
 
 
 def compiled(function: Callable[..., Any], *calls: Callable[..., Any]) -> Callable[..., Any]:
-    """`calls` are the plain functions that it calls. Keep them in its file, whose changes alone
-    renew the cache. The cache only saves time, so a fault in it is no reason to fail.
+    """Compile `function`, along with the plain functions that it `calls`.
+
+    Keep those in the same file, because only changes to that file invalidate the cache. The cache
+    only saves time, so a fault in it never makes a call fail.
     """
     for plain in calls:
         register_jitable(plain)
@@ -23,11 +25,11 @@ def compiled(function: Callable[..., Any], *calls: Callable[..., Any]) -> Callab
         nonlocal current
         try:
             return current(*arguments)
-        except OSError:  # the loops do no input or output, so it is the cache that has no room
+        except OSError:  # the loops do no input or output, so the cache could not be written
             current = uncached
         except Exception:  # a damaged cache fails in any number of ways
             signature = tuple(map(numba.typeof, arguments))
-            if signature in current.signatures:  # it did run, so the error is its own
+            if signature in current.signatures:  # it ran, so the cache is not at fault
                 raise
             try:
                 current.recompile()  # empties the cache

@@ -1,4 +1,4 @@
-"""The one error and the one warning for bad input, and the checks that raise them."""
+"""The error and the warning for bad input, and the checks that raise them."""
 
 import difflib
 import logging
@@ -11,11 +11,11 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A scenario, file or argument cannot be used. The message names the cause and the mend."""
+    """A scenario, file or argument cannot be used. The message names the cause and the fix."""
 
 
 class InputWarning(UserWarning):
-    """Input was used, but part of it was left out or looks like a slip."""
+    """Input was used, but part of it was left out or looks like a mistake."""
 
 
 def warn(message: str) -> None:
@@ -24,7 +24,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Keep the text of each `InputWarning` raised inside, and do not show it. Others pass."""
+    """Collect the text of each `InputWarning` instead of showing it. Other warnings are shown."""
     found: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
@@ -41,13 +41,13 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def note(message: str) -> None:
-    """Say how input was read where there is no doubt. The command line shows these."""
+    """Log how unambiguous input was read. The command line shows these notes."""
     logging.getLogger("bm_env").info(message)
 
 
 @contextmanager
 def located(where: object) -> Iterator[None]:
-    """Put a file or key in front of the errors raised inside."""
+    """Prefix any `InputError` raised inside with a file or key."""
     try:
         yield
     except InputError as error:
@@ -61,19 +61,19 @@ def shown(value: object) -> str:
 
 
 def printable(text: object) -> str:
-    """Text without the control characters that would steer a terminal."""
+    """Text with its control characters escaped, so that it is safe to print to a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
 def refuse_unknown(keys: Iterable[str], known: Collection[str], what: str) -> None:
-    """`what` goes before the first key that is not known, as in "A scenario has no"."""
+    """Raise for the first unknown key. `what` starts the message, as in "A scenario has no"."""
     for key in keys:
         if key not in known:
             raise InputError(f"{what} {shown(key)}. {suggest(key, known)}")
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """The mend for an unknown name."""
+    """The suggested fix for an unknown name."""
     known = list(choices)
     close = difflib.get_close_matches(str(word).lower()[:100], known[:1000], n=1)
     listed = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")

@@ -1,8 +1,8 @@
 """Sizes past which input is refused, before anything is allocated. See docs/scenarios.md."""
 
 STATES = 5_000_000
-MOVES = 50_000_000  # cells of a scale's table of moves
-TALLIES = 200_000  # mixes of claims within a year
+MOVES = 50_000_000  # cells of a scale's table of transition rules
+TALLIES = 200_000  # combinations of claim counts within a year
 PERIODS = 10_000
 HORIZON = 10_000
 KINDS = 20
@@ -15,6 +15,6 @@ TOML_BYTES = 64_000_000
 CELLS = 200_000_000  # of a sheet
 ROWS = 10_000_000
 SAMPLES = 100_000_000
-OBSERVED = 250_000_000  # copies times the length of an observation
+OBSERVED = 250_000_000  # parallel environments times the length of an observation
 STEPS = 1_000_000_000
 RUNS = 100_000

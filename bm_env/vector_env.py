@@ -1,4 +1,4 @@
-"""Stored specs name the vector environment here."""
+"""Stored specs refer to the vector environment by this module."""
 
 from bm_env.env.vector import BonusMalusVectorEnv
 

@@ -1,4 +1,4 @@
-"""Stored specs name the wrappers here."""
+"""Stored specs refer to the wrappers by this module."""
 
 from bm_env.env.shaping import ShapedReward, VectorShapedReward
 

@@ -1,4 +1,4 @@
-"""Gymnasium: the single and vector environments, the one rule of a step, and reward shaping."""
+"""The single and vector Gymnasium environments, their shared step logic, and reward shaping."""
 
 from bm_env.env.single import BonusMalusEnv
 

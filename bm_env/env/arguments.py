@@ -1,4 +1,4 @@
-"""An environment's arguments: from those of `gymnasium.make` to a scenario, and back to JSON."""
+"""Turns the arguments of `gymnasium.make` into a scenario, and serialises them as JSON."""
 
 import dataclasses
 import json
@@ -21,12 +21,12 @@ _OPTIONS = (
     "render_mode",
     "trained_on",
 )
-# What an environment reads once, as it is made.
+# The arguments that an environment reads only once, when it is created.
 FIXED = {*_OPTIONS, *REPLACEABLE, "max_episode_steps"} - {"render_mode", "name"}
 
 
 def scenario_with(source: ScenarioLike, changes: Mapping[str, object]) -> Scenario:
-    """The scenario after the keys of `Scenario.replace` that came as an environment's arguments."""
+    """Load the scenario and apply the environment's arguments that `Scenario.replace` takes."""
     refuse_unknown(changes, [*_OPTIONS, *REPLACEABLE], "The environment has no argument")
     for key in changes:
         if key in ("population", "gamma_shape") and changes[key]:
@@ -44,8 +44,8 @@ def observer_of(
     observer = Observer(scenario, layout, hide_history, ranges=record.ranges_on(scenario))
     if parts := record.differences(observer):
         warn(
-            "trained_on changes only how the driver is shown. These parts of the observation still "
-            f"mean something else than in that scenario: {', '.join(parts)}."
+            "trained_on changes only how the driver is encoded. These parts of the observation "
+            f"still have a different meaning than in that scenario: {', '.join(parts)}."
         )
     elif not (record.ranges or scenario.context):
         warn("trained_on has no effect, since neither scenario has a context. Leave it out.")
@@ -91,7 +91,7 @@ class _ScenarioSpec(EnvSpec):
 
 
 class SerialisableSpec:
-    """Gives an environment a spec whose `to_json` copes with a `Scenario`, a path or a loss law."""
+    """Lets a spec's `to_json` handle a `Scenario`, a path or a severity distribution."""
 
     _spec: EnvSpec | None = None
 

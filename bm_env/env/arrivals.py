@@ -1,4 +1,4 @@
-"""When accidents strike, for one copy of the environment or many."""
+"""Accident arrivals, for one environment or several parallel ones."""
 
 import math
 
@@ -13,10 +13,11 @@ _STEPS_AHEAD = 16
 class Arrivals:
     """Accidents do not depend on what the driver does, so they are drawn ahead.
 
-    Copies take turns along one line of steps, and the gaps between accidents on it are geometric.
-    That costs a draw for each accident instead of one for each step. A hidden risk, or a context's
-    frequency, differs by episode and is drawn step by step. What one generator drew ahead is
-    dropped when another takes its place, so that a copy made for planning does not know the future.
+    The steps of all parallel environments are interleaved in one sequence, in which the gaps
+    between accidents are geometric. That takes one draw per accident instead of one per step. An
+    unknown risk or a context's frequency differs by episode, so those accidents are drawn step by
+    step. Accidents drawn ahead are discarded when the generator is replaced, so that a clone made
+    for planning does not know the future.
     """
 
     def __init__(self, dynamics: Dynamics, copies: int) -> None:
@@ -34,7 +35,7 @@ class Arrivals:
         self._clock, self._used, self._drawn_to, self._quiet_to = 0, 0, -1, 0
 
     def step(self, rng: np.random.Generator, chance: Floats | float) -> tuple[Ints, Ints, Floats]:
-        """The copies that are hit in the next step, with the kinds and losses."""
+        """The environments that have an accident in the next step, with its kind and loss."""
         if self._by_copy:
             hit = (rng.random(self._copies) < chance).nonzero()[0]
             return hit, *self._dynamics.draw(rng, len(hit))
@@ -48,7 +49,7 @@ class Arrivals:
         return self._times[due] - start, self._kinds[due], self._losses[due]
 
     def step_one(self, rng: np.random.Generator, chance: float) -> tuple[int, float]:
-        """The same for a single copy: its kind (-1 for no accident) and loss."""
+        """`step` for a single environment: the kind (-1 for no accident) and loss."""
         if self._clock < self._quiet_to and rng is self._rng:
             self._clock += 1
             return -1, 0.0

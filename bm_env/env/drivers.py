@@ -10,8 +10,7 @@ from bm_env.policy.observation import Observer
 
 
 class Drivers:
-    """By copy of an environment: its driver's `traits`, chance of an accident, and `entries` in
-    the observation."""
+    """Each parallel environment's driver: `traits`, accident probability, observation `entries`."""
 
     def __init__(self, observer: Observer, count: int) -> None:
         scenario = observer.scenario
@@ -23,7 +22,7 @@ class Drivers:
         self.entries = np.zeros((count, len(observer.ranges)), dtype=np.float32)
 
     def chosen(self, options: dict[str, object]) -> dict[str, Floats]:
-        """Take what fixes a driver out of `reset`'s options, by copy."""
+        """Remove the traits that `reset`'s options fix, and return them by environment."""
         fixed = {}
         for name, span in self._ranges.items():
             if name not in options:
@@ -34,14 +33,14 @@ class Drivers:
             if not (fits and np.all((values >= span.low) & (values <= span.high))):
                 raise InputError(
                     f'options["{name}"] is {shown(given)}. Give a number from {span.low:g} to '
-                    f"{span.high:g}, or one for each copy. To test a policy beyond that range, "
-                    "grade it on another scenario."
+                    f"{span.high:g}, or one for each parallel environment. To test a policy beyond "
+                    "that range, grade it on another scenario."
                 )
             fixed[name] = np.broadcast_to(values.astype(float), self.chance.shape)
         return fixed
 
     def draw(self, rng: np.random.Generator, copies: Ints, fixed: Mapping[str, Floats]) -> None:
-        # New arrays, since the last move still refers to the old ones.
+        # New arrays, since `last_move` still refers to the old ones.
         self.traits = {name: values.copy() for name, values in self.traits.items()}
         for name, span in self._ranges.items():
             drawn = span.at(rng.random(len(copies)))

@@ -1,4 +1,4 @@
-"""What is random: how episodes start, and what an accident is."""
+"""The random parts of the environment: starting states, and the kinds and losses of accidents."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,16 +13,16 @@ from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 
 _SMALLEST_LOSS, _LARGEST_LOSS = 1e-300, 1e250
-_EXPLORED = 0.8  # the share of exploring starts that are given a loss worth thinking about
+_EXPLORED = 0.8  # the share of exploring starts that get a loss of the order of the barriers
 
 
 class Move(NamedTuple):
-    """A step as the environment took it, whatever wrappers made of its action and reward.
+    """A step as the environment took it, regardless of how wrappers changed action or reward.
 
-    States are rows of `scenario.model`. A vector environment gives arrays, by copy.
+    States are rows of `scenario.model`. A vector environment gives one entry per environment.
     """
 
-    stepped: Any  # False for a copy that spent this step on its restart
+    stepped: Any  # False for an environment that used this step to reset
     before: Any
     after: Any
     kind: Any  # of the accident that was decided on, or -1
@@ -34,8 +34,11 @@ class Move(NamedTuple):
 
 
 def _start_edges(model: Model) -> Floats:
-    """They cut 0..1 into the states' shares of weighted starts: half even, and half by the
-    discounted time that drivers from every class spend there if they have no accident."""
+    """Cut points that divide 0..1 into each state's probability under weighted starts.
+
+    Half of the probability is uniform. The other half is proportional to the discounted time that
+    accident-free drivers from every class spend in the state.
+    """
     time = np.zeros(len(model.quiet))
     time[: len(model.scenario.scale)] = 1
     ahead, factor = model.quiet, model.discount
@@ -72,7 +75,7 @@ class Dynamics:
         self._kind_edges = np.cumsum(model.shares)[:-1]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
-        """The kinds and losses of so many accidents."""
+        """The kinds and losses of `count` accidents."""
         if not len(self._kind_edges):
             return np.zeros(count, dtype=np.intp), self._losses(0, rng, count)
         kind = self._kind_edges.searchsorted(rng.random(count), "right")
@@ -86,7 +89,7 @@ class Dynamics:
         law = self.model.kinds[kind].law
         if law.discrete:
             return law.sample(rng, count)
-        # Only a point mass is a loss of 0, and none is inf, though other draws may round to them.
+        # Draws may round to 0 or inf. Only a point mass may give 0, and no loss may be inf.
         return law.sample(rng, count).clip(self._smallest[kind], _LARGEST_LOSS)
 
     def start(
@@ -97,7 +100,7 @@ class Dynamics:
         chance: Floats | None = None,
         loss_factor: Floats | float = 1.0,
     ) -> tuple[Ints, Ints, Floats, Floats | float]:
-        """New episodes: their states, kinds (-1 for no accident), losses and accident chances.
+        """The states, kinds (-1 for none), losses and accident probabilities of new episodes.
 
         Under a context, `chance` and `loss_factor` are those of their drivers.
         """
@@ -119,8 +122,8 @@ class Dynamics:
             loss[explored] = self.stakes.explored_loss(1 - rng.random(len(explored)))
         if strength is None:
             return state, kind, loss, self.chance if chance is None else chance
-        # The hidden chance given all that the first observation shows. At the start of a
-        # contract that is the same as drawing it from the prior and then the first accident.
+        # Draw the hidden probability from its posterior given the first observation. At the start
+        # of a contract, this equals drawing it from the prior and then drawing the first accident.
         accidents = model.accidents[state] + (kind >= 0)
         quiet_years = model.year[state] + 1 - accidents
         hidden = rng.beta(

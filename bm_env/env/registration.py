@@ -1,10 +1,10 @@
-"""The environment ids. What a seed gives under an id never changes."""
+"""The environment ids. The results for a given id and seed never change."""
 
 import gymnasium
 
 from bm_env.env.single import EPISODE_STEPS
 
-# After the general id comes a ladder, from easy to hard.
+# The general id comes first. The next ones are ordered from easy to hard.
 IDS: dict[str, dict[str, object]] = {
     "BonusMalus-v0": {"scenario": "spain"},
     "BonusMalusThreeClass-v0": {"scenario": "three_class"},

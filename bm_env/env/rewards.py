@@ -1,4 +1,4 @@
-"""The reward of a cost, and what a contract puts at stake in those terms."""
+"""Converts costs to rewards, and measures how much reward a contract puts at stake."""
 
 import math
 from functools import cached_property
@@ -14,7 +14,7 @@ _LOG_FLOOR = math.log(-REWARD_FLOOR)
 
 
 def reward_of(model: Model, cost: Any) -> Any:
-    """Of one cost, or of an array."""
+    """The reward for one cost, or for an array of costs."""
     driver = model.scenario.driver
     if driver.utility is not None:
         return np.maximum(model.utility_of(cost), REWARD_FLOOR)
@@ -25,9 +25,9 @@ def reward_of(model: Model, cost: Any) -> Any:
 
 
 class Stakes:
-    """The sizes by which wrappers and learners scale rewards and losses: `env.stakes`.
+    """The magnitudes by which wrappers and learners scale rewards and losses: `env.stakes`.
 
-    All are read off the contract's premiums and moves. None comes from a solver.
+    All are computed from the contract's premiums and transition rules, without a solver.
     """
 
     def __init__(self, model: Model) -> None:
@@ -39,12 +39,12 @@ class Stakes:
 
     @cached_property
     def mean_premium_reward(self) -> float:
-        """Of a step without an accident, over the states."""
+        """The reward of an accident-free step, averaged over the states."""
         return float(self._quiet_reward[: self._model.size].mean())
 
     @cached_property
     def largest(self) -> float:
-        """The most reward that any report puts at stake; failing that, a premium's. Never 0."""
+        """The most reward that any report puts at stake, or else that of a premium. Never 0."""
         return float(self._by_state.max() or np.abs(self._quiet_reward).max() or 1)
 
     @cached_property
@@ -80,5 +80,5 @@ class Stakes:
         return float(np.exp(low.max()) if self._by_state.any() else model.premium.max() or 1)
 
     def explored_loss(self, share: Floats) -> Floats:
-        """Quantiles from 0 to twice the reach: nearly even in logs, as barriers differ widely."""
+        """Quantiles from 0 to twice `reach`, nearly log-uniform because barriers differ widely."""
         return self.reach / 20 * np.expm1(share * math.log(41))

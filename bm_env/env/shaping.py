@@ -3,13 +3,13 @@
 Raw rewards are mostly premiums, which swamp the few units that a decision is worth. So:
 
 - They are centred by potential-based shaping (Ng, Harada and Russell, 1999). The potential is the
-  discounted sum of premiums if no accident ever happens, so a quiet step earns 0 and a report is
-  charged at once for the premiums that it adds on that path.
+  discounted sum of premiums if no accident ever happens, so an accident-free step earns 0 and a
+  report is charged at once for the premiums that it adds on that path.
 - They are divided by twice the largest such charge, which keeps TD errors below 1.
 - They are capped at four times that charge, far above any barrier, so that one huge held loss
   cannot wreck an update.
 
-All three numbers are fixed, and read off the contract's premiums. None comes from a solver.
+All three numbers are constants computed from the contract's premiums, without a solver.
 """
 
 from typing import Any
@@ -44,8 +44,8 @@ class _Shaping:
     def __init__(self, env: Any, potential: bool) -> None:
         if not isinstance(env.unwrapped, BonusMalusEnv | BonusMalusVectorEnv):
             raise InputError(
-                "Reward shaping needs a BonusMalus environment, or its native vector. It reads "
-                "the contract, so the bare track does not allow it."
+                "Reward shaping needs a BonusMalus environment, or its native vector environment. "
+                "It reads the contract, so the bare track does not allow it."
             )
         inner = env
         while inner is not env.unwrapped:
@@ -81,7 +81,7 @@ class _Shaping:
 def _changed_by(wrapper: str) -> InputError:
     return InputError(
         f"Reward shaping needs the environment's own rewards, and {wrapper} changes them. "
-        "Shape first, once, and put that wrapper outside."
+        "Apply shaping only once, and put that wrapper outside it."
     )
 
 
@@ -105,7 +105,7 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
 
 
 class VectorShapedReward(gymnasium.vector.VectorWrapper):
-    """`ShapedReward`, with its `potential`, for a native vector `env`."""
+    """`ShapedReward` for a native vector environment `env`. `potential` has the same meaning."""
 
     def __init__(self, env: Any, potential: bool = True) -> None:
         super().__init__(env)

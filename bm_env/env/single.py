@@ -31,7 +31,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
     raises later premiums, so small losses are cheaper to pay out of pocket.
 
     ## Action Space
-    `Discrete(2)`: 0 holds the loss, 1 reports it. Without a loss both hold.
+    `Discrete(2)`: 0 holds the loss, 1 reports it. Without a loss, the action has no effect.
 
     ## Observation Space
     A flat float32 `Box` with the class and the loss; see `Observer`.
@@ -45,18 +45,19 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
     episode draws its driver, unless the options give a "frequency" or a "loss_factor".
 
     ## Episode End
-    A contract with a horizon terminates. An endless one is only truncated, after
+    A contract with a horizon terminates. An infinite-horizon one is only truncated, after
     `max_episode_steps` (1,000 by default).
 
     ## Arguments
     - `scenario`: a preset's name, a path or a `Scenario`.
     - `observation`: "one-hot" or "compact".
     - `exploring_starts`: start in any state, mostly with a loss of the order of the premium
-      differences. Later losses follow the true law, so the optimal policy is the same. With
-      "weighted", half of the starts are where drivers without accidents spend their time.
+      differences. Later losses follow the true severity distribution, so the optimal policy is
+      the same. With "weighted", half of the starts are where accident-free drivers spend
+      their time.
     - `hide_history`: with a `prior_strength`, hide the years and accidents so far.
-    - `trained_on`: a scenario with a context. The driver is shown by its ranges, as a model that
-      was trained there expects.
+    - `trained_on`: a scenario with a context. The observation encodes the driver relative to that
+      context's ranges, as a model that was trained there expects.
     - Any key of `Scenario.replace`, such as `frequency=0.2`.
 
     ## Information
@@ -155,7 +156,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
 
     @property
     def last_move(self) -> Move:
-        """The latest step, for wrappers. A reset leaves it as it is."""
+        """The latest step, for wrappers. A reset does not change it."""
         return Move(*self._move)
 
     def _info(self) -> dict[str, Any]:
@@ -189,6 +190,6 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:
 
 def warn_of_cut(steps: int) -> None:
     warn(
-        f"This contract lasts {steps} steps, but episodes are cut after {EPISODE_STEPS}. "
+        f"This contract lasts {steps} steps, but episodes are truncated after {EPISODE_STEPS}. "
         f"Pass max_episode_steps={steps}."
     )

@@ -1,6 +1,6 @@
-"""The rule of a step, written once, and the loops that take all copies through it.
+"""The logic of one step, and the loops that apply it to all parallel environments.
 
-The single environment calls `settle` as it stands. The vector environment has Numba compile the
+The single environment calls `settle` uncompiled. The vector environment has Numba compile the
 loops on first use. Each array that is handed to compiled code costs time, so the tables are packed.
 """
 
@@ -14,13 +14,13 @@ from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.rewards import reward_of
 from bm_env.model.states import Model
 
-# The rows of `Tables.moves` and `Tables.amounts`. The reported moves have a row for each kind.
+# The rows of `Tables.moves` and `Tables.amounts`. There is one _REPORTED row for each kind.
 _QUIET, _HELD, _REPORTED = range(3)
 _QUIET_REWARD, _PREMIUM, _DEDUCTIBLE = range(3)
 
 
 class Tables(NamedTuple):
-    """With a column for each state."""
+    """Transitions and amounts, with a column for each state."""
 
     moves: Ints
     amounts: Floats
@@ -69,10 +69,10 @@ def _advance(
     after: Ints,
     rewards: Floats,
 ) -> None:
-    """Fills `after` and `rewards`. Of the copies that are `hit`, the reward is minus the cost."""
+    """Fills `after` and `rewards`. Environments that are `hit` get minus the cost as reward."""
     quiet, quiet_reward = moves[_QUIET], amounts[_QUIET_REWARD]
     for copy in range(len(states)):
-        state = np.uintp(states[copy])  # unsigned, so that it needs no check for counting backwards
+        state = np.uintp(states[copy])  # unsigned, which skips the check for a negative index
         after[copy], rewards[copy] = quiet[state], quiet_reward[state]
     for at, copy in enumerate(hit):
         after[copy], cost = settle(

@@ -1,4 +1,4 @@
-"""The native vector environment: all copies step together, as arrays."""
+"""The native vector environment: all parallel environments step together, as arrays."""
 
 from typing import Any
 
@@ -23,16 +23,16 @@ from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import Observer
 from bm_env.policy.training_record import TrainedOn
 
-Decisions = tuple[Ints, Ints, Floats, Flags]  # the copies hit, and their kinds, losses and reports
+Decisions = tuple[Ints, Ints, Floats, Flags]  # environments hit; their kinds, losses, reports
 
 
 class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observations, Any, Any]):
-    """Copies of `BonusMalusEnv` that share one random generator.
+    """Parallel `BonusMalusEnv` environments that share one random generator.
 
     It takes that class's arguments, and truncates by itself after `max_episode_steps`. With
     `autoreset_mode=AutoresetMode.SAME_STEP`, `info["final_obs"]` is an array with a row for every
-    copy, valid where `info["_final_obs"]` is set. An option may give a value for each copy,
-    and "reset_mask" restarts only some copies.
+    environment, valid where `info["_final_obs"]` is set. An option of `reset` may give a value for
+    each environment, and "reset_mask" resets only some of them.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self.discount, self._neutral = model.discount, self.scenario.driver.neutral
         if max_episode_steps is None:  # as in gymnasium.make: the registered limit
             max_episode_steps = EPISODE_STEPS
-        endless = max_episode_steps == -1  # Gymnasium's word for no limit
+        endless = max_episode_steps == -1  # Gymnasium's value for no limit
         self._limit = 2**62 if endless else whole("max_episode_steps", max_episode_steps)
         self._finite = self.scenario.driver.horizon is not None
         if self._finite and self._limit == EPISODE_STEPS < len(model.layers):
@@ -74,11 +74,11 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self._same_step = mode is AutoresetMode.SAME_STEP
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._clock = -1
-        self._waiting: Flags | None = None  # the copies whose episodes have ended
+        self._waiting: Flags | None = None  # the environments whose episodes have ended
         self.steps_taken = 0  # over all episodes
 
     def show_through(self, observer: Observer) -> None:
-        """Before the first reset, take another observer of this scenario."""
+        """Use another observer of this scenario. Call this before the first reset."""
         self.observer, self.single_observation_space = observer, observer.space
         TrainedOn.of(observer).attach_to(self.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -88,7 +88,9 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         if not (seed is None or isinstance(seed, int | np.integer)):
-            raise InputError("The copies share one generator. Give one whole number as the seed.")
+            raise InputError(
+                "The parallel environments share one generator. Give one whole number as the seed."
+            )
         count, options = self.num_envs, dict(options or {})
         chosen = self._chosen(options.pop("reset_mask", self._everyone))
         fixed = self._drivers.chosen(options) if self._drivers else {}
@@ -111,10 +113,12 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
             raise InputError(
                 f'options["reset_mask"] is {shown(mask)}. Give an array of {self.num_envs} '
-                "booleans, with True for each copy to restart."
+                "booleans, with True for each environment to reset."
             )
         if self._clock < 0 and not chosen.all():
-            raise gymnasium.error.ResetNeeded("Reset all copies before you reset some.")
+            raise gymnasium.error.ResetNeeded(
+                "Reset all parallel environments once before you reset only some of them."
+            )
         return chosen
 
     def _clear(self) -> None:
@@ -123,7 +127,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self._state, self._class = np.zeros((2, count), dtype=np.intp)
         self._deadline = np.zeros(count, dtype=np.int64)
         self._chance: Any = np.zeros(count)
-        # Accidents are rare, so they are kept as a list: the copies hit, the kinds, the losses.
+        # Accidents are rare, so only the environments hit are listed, with kinds and losses.
         self._hit: Ints = np.zeros(0, dtype=np.intp)
         self._kind: Ints = np.zeros(0, dtype=np.intp)
         self._loss: Floats = np.zeros(0)
@@ -198,7 +202,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
             own = drivers.chance[copies], drivers.traits["loss_factor"][copies]
             start = self._dynamics.start(self.np_random, len(copies), classes, *own)
         state, kind, loss, chance = start
-        self._state = self._state.copy()  # the last move still refers to the old array
+        self._state = self._state.copy()  # `last_move` still refers to the old array
         self._state[copies], self._class[copies] = state, self._model.class_index[state]
         if np.ndim(chance):
             self._chance[copies] = chance
@@ -213,13 +217,15 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
 
     @property
     def last_move(self) -> Move:
-        """The latest step of every copy, for wrappers. A reset leaves it as it is."""
+        """The latest step of every environment, for wrappers. A reset does not change it."""
         if not self.steps_taken:
-            raise gymnasium.error.ResetNeeded("There is no move yet. Call step() first.")
+            raise gymnasium.error.ResetNeeded("No step has been taken yet. Call step() first.")
         waiting, before, after, decided = self._move
         count, (hit, kinds, losses, reports) = self.num_envs, decided
         kind, loss, reported = np.full(count, -1), np.zeros(count), np.zeros(count, dtype=bool)
-        reward = self._settled(before, decided)[1]  # anew, as the caller may have changed its own
+        reward = self._settled(before, decided)[
+            1
+        ]  # afresh, as the caller may have edited its array
         kind[hit], loss[hit], reported[hit] = kinds, losses, reports
         stepped = self._everyone.copy() if waiting is None else ~waiting
         reward[~stepped] = 0

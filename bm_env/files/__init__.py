@@ -1,1 +1,1 @@
-"""Reading what users give: scenario files, scales and claims. `loading` is the one door."""
+"""Readers for scenario files, scales and claims. `loading` is the entry point."""

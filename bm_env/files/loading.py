@@ -1,4 +1,4 @@
-"""One door for every way to name a scenario."""
+"""The single entry point for loading a scenario from any source."""
 
 import os
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """A scenario from its `source`: a preset's name, a TOML file, or such a file's tables."""
+    """Load a scenario from `source`: a preset's name, a TOML file, or such a file's tables."""
     if isinstance(source, Scenario):
         return source
     if isinstance(source, str) and source in PRESETS:
@@ -28,12 +28,14 @@ def load_scenario(source: ScenarioLike) -> Scenario:
         )
     path = Path(source)
     if not path.suffix and not os.path.isfile(path):
-        raise InputError(f"{shown(str(source))} is no preset or file. {suggest(source, PRESETS)}")
+        raise InputError(
+            f"{shown(str(source))} is neither a preset nor a file. {suggest(source, PRESETS)}"
+        )
     return scenario_reader.from_file(path)
 
 
 def load_one_driver(source: ScenarioLike) -> Scenario:
-    """`load_scenario`, for work that a context would leave without a driver."""
+    """`load_scenario`, for work that needs a single driver and so cannot accept a context."""
     scenario = load_scenario(source)
     scenario.need_one_driver()
     return scenario

@@ -1,4 +1,4 @@
-"""Scenario files to scenarios."""
+"""Builds scenarios from scenario files."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -78,10 +78,10 @@ def _accidents(keys: dict[str, Any], context: Context | None) -> Accidents:
 
 
 def _refuse_python(content: Mapping[str, Any]) -> None:
-    """`Scenario.to_dict` only names a SciPy law or a utility."""
+    """Refuse a SciPy distribution or a utility, of which `Scenario.to_dict` stores only a name."""
     if list(content) == ["python"]:
         raise InputError(
-            f"This scenario was stored with the name of {content['python']} alone, which only "
+            f"This scenario was stored with only the name of {content['python']}, which only "
             "Python can state. Build the Scenario in Python."
         )
     for key, value in content.items():
@@ -92,7 +92,7 @@ def _refuse_python(content: Mapping[str, Any]) -> None:
 
 
 def _only(keys: Mapping[str, Any], required: Sequence[str], optional: Sequence[str] = ()) -> None:
-    """The keys must make up one way to state a thing."""
+    """Check that all required keys are given, and no others except the optional ones."""
     for key in keys:
         if key not in (*required, *optional):
             raise InputError(f"{key} does not go with {' and '.join(required)}. Remove one.")
@@ -105,7 +105,7 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
     terms = {key: keys.pop(key) for key in ("entry", "base_premium", "deductibles") if key in keys}
     if "preset" in keys:
         _only(keys, ["preset"])
-        # A preset gives levels and moves. The money is the file's, by default 100.
+        # A preset gives levels and transition rules. base_premium is the file's, by default 100.
         scale = replace(preset(choice("preset", keys["preset"], PRESETS)).scale, base_premium=100)
     elif "table" in keys:
         _only(keys, ["table"], ["levels", *_OPTIONS])
@@ -119,7 +119,9 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
         scale = replace(scale, levels=keys.get("premiums", scale.levels))
     else:
         if not keys:
-            raise InputError("it is empty. Give premiums and moves, a preset, or a table.")
+            raise InputError(
+                "it is empty. Give premiums and moves (the transition rules), a preset, or a table."
+            )
         _only(keys, ["premiums", "moves"], ["classes", "kinds"])
         scale = Scale.from_table(**keys)
     if "entry" in terms:

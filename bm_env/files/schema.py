@@ -57,7 +57,7 @@ class _Severity(FileOptions):
     weights: list[float] | None = None
 
 
-# With the parameters of every named law, so that a new one needs no entry here.
+# The parameters of every named distribution, so that a new one needs no entry here.
 _PARAMETERS: dict[str, Any] = {
     field.name: (float | None, None) for law in NAMED.values() for field in dataclasses.fields(law)
 }
@@ -124,7 +124,7 @@ _TYPES = {
 
 
 def validate(schema: type[Schema], content: Mapping[str, Any]) -> Schema:
-    """The content as a schema, or one error that names the key and the mend."""
+    """The content as a schema, or one error that names the key and the fix."""
     try:
         return schema.model_validate(dict(content))
     except ValidationError as error:

@@ -1,4 +1,4 @@
-"""Bytes to text, and text to disk."""
+"""Reads, decodes and writes files."""
 
 import codecs
 import os
@@ -80,7 +80,7 @@ def _from_code_page(data: bytes, words: Sequence[str]) -> str:
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """Write a file in one move, so that Ctrl-C or a full disk leaves the old one as it was."""
+    """Write a file atomically, so that Ctrl-C or a full disk leaves the old one intact."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = draft_in(path.parent)
     try:

@@ -1,1 +1,1 @@
-"""Loss laws: how large an accident is, and the integrals over that. A new law goes in `named`."""
+"""Severity distributions and the integrals over them. Add a new distribution to `named`."""

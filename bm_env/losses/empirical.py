@@ -1,4 +1,4 @@
-"""Observed amounts as a loss law. Every integral over it is a running sum, and so is exact."""
+"""The empirical severity distribution. Every integral over it is an exact cumulative sum."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from bm_env.losses.quadrature import Curve
 
 
 class Empirical(LossLaw):
-    """Observed amounts, equally likely unless `weights` are given."""
+    """The empirical distribution of observed `amounts`, equally likely unless given `weights`."""
 
     discrete = True
 
@@ -99,7 +99,7 @@ def _amounts(key: str, values: ArrayLike) -> Floats:
     except (TypeError, ValueError, OverflowError):
         array = np.zeros(())
     if array.ndim != 1:
-        raise InputError(f"{key} is no flat list of numbers. Give one number for each claim.")
+        raise InputError(f"{key} is not a flat list of numbers. Give one number for each claim.")
     wrong = np.flatnonzero(~((array >= 0) & (array <= limits.MONEY)))
     if len(wrong):
         raise InputError(

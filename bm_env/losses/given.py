@@ -1,4 +1,4 @@
-"""A loss law from whatever a user gives for one."""
+"""Converts a user's `losses` argument to a severity distribution."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bm_env.losses.scipy_laws import from_scipy, is_scipy
 
 
 def as_law(losses: object) -> LossLaw:
-    """A loss law from one of ours, a `scipy.stats` law, or an array of amounts."""
+    """Accepts a `LossLaw`, a `scipy.stats` distribution or an array of amounts."""
     if isinstance(losses, LossLaw):
         return losses
     if is_scipy(losses):
@@ -20,8 +20,8 @@ def as_law(losses: object) -> LossLaw:
         amounts = np.asarray(losses, dtype=float)
     except (TypeError, ValueError):
         raise InputError(
-            f"losses is {shown(losses)}. Give a law such as bm_env.Gamma(2, 500), a frozen "
-            "scipy.stats law, or an array of amounts."
+            f"losses is {shown(losses)}. Give a distribution such as bm_env.Gamma(2, 500), a "
+            "frozen scipy.stats distribution, or an array of amounts."
         ) from None
     if amounts.ndim == 1 and (amounts <= 0).any():
         warn(f"losses: left out {(amounts <= 0).sum()} zero or negative amounts.")

@@ -1,7 +1,7 @@
-"""What the package asks of a loss law L, and a band of one.
+"""The interface of a severity distribution, and its restriction to a band of amounts.
 
-A barrier b needs two numbers of it: P(L > b), and the partial mean E[L; L <= b]. A driver with a
-utility also needs E[g(L); L <= b], which `quadrature` gives from the survival function alone.
+For a loss L, a barrier b needs two numbers: P(L > b), and the partial mean E[L; L <= b]. A driver
+with a utility also needs E[g(L); L <= b], which `quadrature` computes from the survival function.
 """
 
 from abc import ABC, abstractmethod
@@ -16,24 +16,27 @@ from bm_env.arrays import Floats, log_difference
 from bm_env.losses import quadrature
 from bm_env.losses.quadrature import Curve
 
-_FAR = 1 - 1e-4  # the share of the mean that lies below an amount far out
+_FAR = 1 - 1e-4  # the share of the mean that lies below the start of the far tail
 _TAILS = np.array([1e-15, 1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35])
 _LANDMARKS = np.concatenate([[0.0, 0.5, 1.0], _TAILS, 1 - _TAILS])
 
 
 class LossLaw(ABC):
-    """The law of an accident's amount L. Methods take arrays of any shape, with 0 and inf."""
+    """A severity distribution: the distribution of an accident's loss L.
 
-    discrete = False  # whether its point masses are all that it has
+    Methods take arrays of any shape, which may contain 0 and inf.
+    """
+
+    discrete = False  # whether it consists only of point masses
 
     @property
     def point_masses(self) -> Floats:
-        """The amounts that have a probability of their own, in rising order."""
+        """The amounts that have a probability of their own, in increasing order."""
         return np.zeros(0)
 
     @property
     def parameters(self) -> dict[str, float]:
-        """By name, those that a study may vary and `fit` estimates."""
+        """The parameters, by name, that a study may vary and `fit` estimates."""
         return {}
 
     @abstractmethod
@@ -46,25 +49,25 @@ class LossLaw(ABC):
 
     @abstractmethod
     def exceeded(self, chance: Floats) -> Floats:
-        """The smallest amount that is exceeded with at most this chance."""
+        """The smallest amount that is exceeded with probability at most `chance`."""
 
     @abstractmethod
     def scaled(self, factor: float) -> "LossLaw":
-        """The law of factor * L."""
+        """The distribution of factor * L."""
 
     def survival(self, amount: Floats) -> Floats:
         """P(L > amount)."""
         return np.exp(self.log_survival(amount))
 
     def split(self, amount: Floats) -> tuple[Floats, Floats]:
-        """`survival` and `partial_mean`, for laws that get both at the price of one."""
+        """`survival` and `partial_mean`, which some distributions compute faster together."""
         return self.survival(amount), self.partial_mean(amount)
 
     def tail_mean(self, amount: Floats) -> Floats:
-        """E[L; L > amount] of a law with a finite mean, for a flat array of amounts far out.
+        """E[L; L > amount], for a flat array of amounts in the far tail. The mean must be finite.
 
-        There the mean less `partial_mean` has lost its digits. This is amount * P(L > amount) plus
-        the integral of the survival function from there on.
+        In the far tail, the mean minus `partial_mean` loses precision. So this computes amount *
+        P(L > amount) plus the integral of the survival function above the amount.
         """
         end = self._landmarks[-1]
         if end < np.inf:
@@ -74,14 +77,14 @@ class LossLaw(ABC):
         else:
             beyond = np.exp(quadrature.log_tail_integral(self.log_survival, amount))
         result = amount * self.survival(amount) + beyond
-        lost = np.isnan(result)  # the tail gives out too soon: the difference is all there is
+        lost = np.isnan(result)  # the tail integral failed, so fall back on the difference
         least = amount[lost] * self.survival(amount[lost])
         rest = self.expectation() - self.partial_mean(np.where(least > 0, amount[lost], 0))
         result[lost] = np.where(least > 0, np.maximum(rest, least), 0)
         return result
 
     def mean_between(self, low: Floats, high: Floats) -> Floats:
-        """E[L; low < L <= high], taken from the end of the law that keeps its digits."""
+        """E[L; low < L <= high], computed from whichever tail gives more precision."""
         low, high = np.broadcast_arrays(low, high)
         result = np.zeros(low.shape)
         near = (high > low) & (low < self._far_from)
@@ -102,11 +105,11 @@ class LossLaw(ABC):
         return float(self.partial_mean(np.array([np.inf]))[0])
 
     def band(self, above: float, up_to: float) -> "LossLaw":
-        """The law given above < L <= up_to."""
+        """The distribution conditional on above < L <= up_to."""
         return Band(self, above, up_to)
 
     def to_dict(self) -> dict[str, Any]:
-        """The `severity` table of a scenario file. A law from Python can only be named."""
+        """The `severity` table of a scenario file. A Python-only distribution gives its name."""
         return {"python": type(self).__name__}
 
     def log_partial(self, log_g: Curve, amount: Floats) -> Floats:
@@ -144,7 +147,7 @@ class LossLaw(ABC):
 
 @dataclass(frozen=True)
 class Band(LossLaw):
-    """A continuous law, given above < L <= up_to."""
+    """A continuous distribution, conditional on above < L <= up_to."""
 
     law: LossLaw
     above: float
@@ -157,7 +160,7 @@ class Band(LossLaw):
 
     @cached_property
     def _ends(self) -> tuple[float, float]:
-        """Logs of the chance to lie over the band, and in it."""
+        """Logs of the probabilities that a loss is above the band, and inside it."""
         low, high = self.law.log_survival(np.array([self.above, self.up_to]))
         return high, float(log_difference(low, high))
 
@@ -180,7 +183,7 @@ class Band(LossLaw):
 
     def split(self, amount: Floats) -> tuple[Floats, Floats]:
         over, inside = np.exp(self._ends)
-        if inside < 1e-3:  # the difference below would lose its digits
+        if inside < 1e-3:  # the difference below would lose precision
             return super().split(amount)
         tail, total = self.law.split(np.minimum(np.maximum(amount, self.above), self.up_to))
         report = np.where(amount < self.up_to, np.clip((tail - over) / inside, 0, 1), 0.0)

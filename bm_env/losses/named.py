@@ -1,4 +1,4 @@
-"""Loss laws in closed form. A law that is listed in `NAMED` can be stated in a scenario file.
+"""Severity distributions in closed form. A scenario file can use any that is listed in `NAMED`.
 
 Each gives P(L > x) in logs, and the parts of its mean below and above x, without cancellation in
 the far tail. The formulas are those of Klugman, Panjer and Willmot, Loss Models, appendix A.
@@ -36,7 +36,7 @@ class _Named(LossLaw):
 
     @classmethod
     def example(cls) -> Self:
-        """Any law of this family, where only the family counts."""
+        """An arbitrary member of this family, for uses where the parameters do not matter."""
         ranges = (cls.range_of(field.name) for field in fields(cls))
         return cls(
             *(2.0 if low < 2 < high else low + min((high - low) / 2, 2) for low, high in ranges)
@@ -44,7 +44,7 @@ class _Named(LossLaw):
 
     @classmethod
     def near(cls, mean: float, cv: float) -> LossLaw:
-        """One to start a search from, for amounts of this mean and coefficient of variation."""
+        """A starting point for a fit to amounts with this mean and coefficient of variation."""
         if hasattr(cls, "from_mean"):
             return cls.from_mean(mean, cv)
         example = cls.example()
@@ -72,7 +72,7 @@ def _moments(mean: float, cv: float) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Exponential(_Named):
-    """Exponential losses with this mean."""
+    """Exponential losses with this `mean`."""
 
     mean: float
 
@@ -99,11 +99,11 @@ class Exponential(_Named):
 
 @dataclass(frozen=True)
 class Gamma(_ShapeAndScale):
-    """Gamma losses with mean shape * scale."""
+    """Gamma losses with mean `shape` * `scale`."""
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
-        """The law of this `mean` and coefficient of variation, `cv`."""
+        """The distribution with this `mean` and coefficient of variation, `cv`."""
         mean, cv = _moments(mean, cv)
         return cls(cv**-2, mean * cv**2)
 
@@ -117,7 +117,7 @@ class Gamma(_ShapeAndScale):
             result = np.log(tail)
         near = tail > 0.9
         result[near] = np.log1p(-special.gammainc(self.shape, ratio[near]))
-        # A very averse driver weighs tails that underflow: use Legendre's continued fraction.
+        # High risk aversion needs tails that underflow, so use Legendre's continued fraction.
         far = (tail < 1e-290) & np.isfinite(ratio)
         if far.any():
             x = ratio[far]
@@ -151,7 +151,7 @@ class Lognormal(_Named):
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
-        """The law of this `mean` and coefficient of variation, `cv`."""
+        """The distribution with this `mean` and coefficient of variation, `cv`."""
         mean, cv = _moments(mean, cv)
         variance = math.log1p(cv**2)
         return cls(math.log(mean) - variance / 2, math.sqrt(variance))
@@ -188,14 +188,17 @@ class Lognormal(_Named):
 
 @dataclass(frozen=True)
 class Lomax(_ShapeAndScale):
-    """P(L > x) = (1 + x / scale) ** -shape. The mean is infinite for a shape up to 1."""
+    """Lomax (Pareto type II) losses: P(L > x) = (1 + x / scale) ** -shape.
+
+    The mean is infinite if `shape` is at most 1.
+    """
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
-        """The law of this `mean` and coefficient of variation, `cv`."""
+        """The distribution with this `mean` and coefficient of variation, `cv`."""
         mean, cv = _moments(mean, cv)
         if cv <= 1:
-            raise InputError(f"cv is {cv:g}, which no Lomax law has. Give a cv above 1.")
+            raise InputError(f"cv is {cv:g}, which no Lomax distribution has. Give a cv above 1.")
         shape = 2 * cv**2 / (cv**2 - 1)
         return cls(shape, mean * (shape - 1))
 
@@ -224,13 +227,13 @@ class Lomax(_ShapeAndScale):
 
 @dataclass(frozen=True)
 class Weibull(_ShapeAndScale):
-    """P(L > x) = exp(-(x / scale) ** shape)."""
+    """Weibull losses: P(L > x) = exp(-(x / scale) ** shape)."""
 
     _RANGES: ClassVar = {"shape": (math.nextafter(0.01, 0), limits.MONEY)}
 
     @classmethod
     def from_mean(cls, mean: float, cv: float) -> Self:
-        """The law of this `mean` and coefficient of variation, `cv`."""
+        """The distribution with this `mean` and coefficient of variation, `cv`."""
         from scipy.optimize import brentq
 
         mean, cv = _moments(mean, cv)

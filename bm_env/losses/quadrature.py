@@ -1,4 +1,4 @@
-"""E[g(L); L <= x] for a continuous loss law and an increasing g >= 0, in logs.
+"""E[g(L); L <= x] for a continuous severity distribution and an increasing g >= 0, in logs.
 
 On a panel (a, b] the expectation is g(a) P(a < L <= b) plus the integral of g'(x) P(x < L <= b).
 That needs no density, and g(b) P(a < L <= b) bounds it, so no peak can hide between the nodes.
@@ -17,16 +17,16 @@ from bm_env.errors import InputError
 
 Curve = Callable[[Floats], Floats]
 
-TOLERANCE = 1e-11  # on the 9-point rule; the 17-point result is far closer on smooth laws
+TOLERANCE = 1e-11  # on the 9-point rule; the 17-point result is far closer on smooth integrands
 _MOST_PANELS = 400_000
 
 
 class IntegrationError(InputError, RuntimeError):
-    """A law or a utility is too rough to integrate."""
+    """A distribution or a utility is too rough to integrate."""
 
 
 def _rule(size: int) -> tuple[Floats, Floats]:
-    """Nodes on [0, 1], and the matrix from a function's values to weight * slope at each node."""
+    """Nodes on [0, 1], and the matrix from function values to weighted derivatives at them."""
     nodes = chebyshev.chebpts2(size)
     series = np.linalg.inv(chebyshev.chebvander(nodes, size - 1))
     slopes = chebyshev.chebval(nodes, chebyshev.chebder(series))
@@ -44,7 +44,7 @@ def panels(log_survival: Curve, log_g: Curve, low: Floats, high: Floats) -> tupl
     points[:, -1] = high
     with np.errstate(all="ignore"):
         log_tail, log_height = log_survival(points), log_g(points)
-        # Within a panel all is relative: chances to the panel's own, and g to its last value.
+        # Probabilities are relative to the panel's total, and g to its value at the panel's end.
         passed = -np.expm1(log_tail - log_tail[:, :1])
         ahead = 1 - passed / passed[:, -1:]
         height = np.exp(log_height - log_height[:, -1:])
@@ -76,8 +76,8 @@ def cumulate(
         if len(low) > _MOST_PANELS + 4 * len(wanted):
             raise IntegrationError(
                 f"The expected cost of losses up to {wanted[-1]:.3g} cannot be integrated "
-                "accurately. Check that the loss law is smooth that far out, and so is any "
-                "utility; or lower the risk aversion."
+                "accurately. Check that the severity distribution and any utility are smooth up to "
+                "that amount, or lower the risk aversion."
             )
         new_low, new_high = _quartered(low[rough], high[rough])
         new_value, new_error = panels(log_survival, log_g, new_low, new_high)
@@ -88,7 +88,7 @@ def cumulate(
 
 
 def _too_rough(low: Floats, high: Floats, error: Floats, total: Floats, wanted: Floats) -> Flags:
-    """By panel. It matters as a part of the first wanted expectation that holds it."""
+    """Flag panels whose error is too large for the first wanted expectation that includes them."""
     whole = total[np.searchsorted(high, wanted[np.searchsorted(wanted, high)])]
     with np.errstate(invalid="ignore"):
         allowed = whole + np.log(TOLERANCE + 1e-14 * np.minimum(np.abs(whole), 1e13))
@@ -106,7 +106,7 @@ def _quartered(low: Floats, high: Floats) -> tuple[Floats, Floats]:
 
 
 def doublings(start: float) -> Floats:
-    """From `start` to where a tail has shown its kind, with room left to integrate beyond."""
+    """Doublings of `start` that reach far into the tail, but leave room to integrate beyond."""
     with np.errstate(over="ignore"):
         points = start * 2.0 ** np.arange(500)
     return points[points < 1e290]
@@ -121,7 +121,7 @@ _LOG_WEIGHTS = np.log(np.pi / 2 * np.cosh(_STEPS) / 24) + np.pi / 2 * np.sinh(_S
 def log_tail_integral(log_f: Curve, starts: Floats) -> Floats:
     """log of the integral of a smooth, falling f from each start on.
 
-    It is NaN where `log_f` gives out before the rest of the integral is negligible.
+    It is NaN where `log_f` stops being finite before the rest of the integral is negligible.
     """
     starts, index = np.unique(starts, return_inverse=True)
     result = np.empty(len(starts))

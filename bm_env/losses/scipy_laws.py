@@ -1,7 +1,8 @@
-"""Loss laws from `scipy.stats`: its frozen laws, and its newer distribution objects.
+"""Severity distributions from `scipy.stats`: frozen ones, and its newer distribution objects.
 
-Far in the tail SciPy's survival function can be noise, as where it is 1 - cdf. So it is checked
-once against the integral of the density, which takes over from where the two part.
+Far in the tail SciPy's survival function can be noise, for example where it is computed as 1 - cdf.
+So it is checked once against the integral of the density, and that integral is used from the point
+where the two disagree.
 """
 
 import math
@@ -25,7 +26,7 @@ def is_scipy(losses: object) -> bool:
 
 @dataclass(frozen=True)
 class _Newer:
-    """One of SciPy's newer objects, under the names that its frozen laws use."""
+    """One of SciPy's newer objects, with the method names of a frozen distribution."""
 
     law: Any
 
@@ -56,7 +57,7 @@ class _Newer:
 
 @dataclass(frozen=True)
 class ScipyLaw(LossLaw):
-    """A continuous `scipy.stats` law, times `factor`."""
+    """A continuous `scipy.stats` distribution, scaled by `factor`."""
 
     law: Any
     factor: float = 1.0
@@ -72,13 +73,13 @@ class ScipyLaw(LossLaw):
         unknown = np.isnan(logs)
         if unknown.any() and own[unknown].min() < self.law.isf(1e-9):
             raise InputError(
-                f"losses: SciPy has no chance for a loss above {own[unknown].min():g}. "
-                "Give another law, or other parameters."
+                f"losses: SciPy gives no probability for a loss above {own[unknown].min():g}. "
+                "Give another distribution, or other parameters."
             )
         return np.where(unknown, -np.inf, logs)  # what is left is too far out for SciPy
 
     def _stated(self, amount: Floats) -> Floats:
-        """log P(L > amount), from whichever of SciPy's functions keeps the digits there."""
+        """log P(L > amount), from whichever of SciPy's functions is most precise there."""
         with np.errstate(all="ignore"):
             logs = np.log(np.maximum(self.law.sf(amount), 0))
             near, far = logs > -1e-3, ~(logs > -600)
@@ -87,12 +88,15 @@ class ScipyLaw(LossLaw):
                 logs[near] = np.where(np.isnan(finer), logs[near], finer)
             if far.any():
                 logs[far] = self.law.logsf(amount[far])
-        # A truncated law can answer NaN where its mass begins.
+        # A truncated distribution can return NaN where its mass begins.
         logs[np.isnan(logs) & (amount <= self.law.support()[0] * (1 + 1e-9))] = 0
         return np.minimum(logs, 0)
 
     def _disagreement(self, amounts: Floats) -> Floats:
-        """Between the survival function and the density, in tolerances. NaN without a density."""
+        """The gap between survival function and integrated density, in tolerances, or NaN.
+
+        It is NaN if the distribution has no usable density.
+        """
         by_density = quadrature.log_tail_integral(self.law.logpdf, amounts)
         stated = self._stated(amounts)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -101,7 +105,7 @@ class ScipyLaw(LossLaw):
 
     @cached_property
     def _has_density(self) -> bool:
-        """Whether the tail is endless and its density integrates, where the survival is sure."""
+        """Whether the support is unbounded, and density and survival agree at the 1% tail."""
         endless = not np.isfinite(self.law.support()[1])
         return endless and bool(self._disagreement(self.law.isf(np.array([0.01])))[0] <= 1)
 
@@ -111,7 +115,7 @@ class ScipyLaw(LossLaw):
         if not self._has_density:
             return math.inf
         points = quadrature.doublings(float(self.law.isf(0.01)))
-        # A few at a time: some laws take long over the amounts where they have nothing to say.
+        # Work in batches, because some distributions are slow at amounts beyond their accuracy.
         for first in range(1, len(points), 32):
             parted = np.flatnonzero(self._disagreement(points[first : first + 32]) > 1)
             if len(parted):
@@ -149,12 +153,12 @@ class ScipyLaw(LossLaw):
             lambda own: np.log(own) + self.law.logpdf(own), amount / self.factor
         )
         result, lost = self.factor * np.exp(logs), np.isnan(logs)
-        result[lost] = amount[lost] * self.survival(amount[lost])  # so far out that floats end
+        result[lost] = amount[lost] * self.survival(amount[lost])  # beyond the range of floats
         return result
 
     @cached_property
     def _mean(self) -> float:
-        """Where there is none, SciPy's formulas can give any number. So ask the tail first."""
+        """Check the tail first: if the mean is infinite, SciPy's formulas can give any number."""
         end = self._landmarks[-1]
         if end == np.inf:
             end = quadrature.tail_end(self.log_survival, np.log, self._landmarks[-2])
@@ -188,13 +192,13 @@ def from_scipy(given: Any) -> LossLaw:
         lowest = math.nan
     if math.isnan(lowest):
         raise InputError(
-            "losses needs one scipy.stats law frozen with valid parameters, such as "
+            "losses needs one scipy.stats distribution frozen with valid parameters, such as "
             "scipy.stats.gamma(2, scale=500)."
         )
     if lowest < 0 and law.cdf(-1e-9) > 1e-12:
         raise InputError(
             f"losses is negative with probability {law.cdf(-1e-9):.3g}. "
-            "Give a law on positive amounts, such as a truncated one."
+            "Give a distribution on positive amounts, such as a truncated one."
         )
     if isinstance(law, _Newer):
         bases = [base.__name__ for base in type(given).__mro__]
@@ -204,7 +208,7 @@ def from_scipy(given: Any) -> LossLaw:
     family = getattr(law, "dist", law)
     if hasattr(family, "xk"):
         return Empirical(family.xk + (lowest - family.xk[0]), family.pk)
-    # SciPy takes the shift off again in floats, and gives no mass to what then is no integer.
+    # SciPy subtracts the shift in floats, and gives no mass where the result is not an integer.
     shapes, keywords = getattr(law, "args", ()), dict(getattr(law, "kwds", {}))
     shift = shapes[family.numargs] if len(shapes) > family.numargs else keywords.pop("loc", 0)
     unshifted = family(*shapes[: family.numargs], **keywords)
@@ -219,5 +223,5 @@ def _on_integers(law: Any, pmf: quadrature.Curve, shift: float) -> Empirical:
             counts = lowest + np.arange(min(length, highest - lowest + 1))
             return Empirical(counts + shift, pmf(counts))
     raise InputError(
-        f"losses is a discrete law on over {limits.ROWS:,} amounts. Give a continuous law."
+        f"losses is a discrete distribution on over {limits.ROWS:,} amounts. Give a continuous one."
     )

@@ -1,6 +1,6 @@
 """A scenario compiled to arrays by state, which the environments and solvers all read.
 
-Periods, horizons and beliefs only make more states. States are numbered in layers, one for each
+Periods, horizons and beliefs only add states. States are numbered in layers, one for each
 step in time, and the first layer is the classes. A step leads to the next layer; the last leads
 back to the first or, under a horizon, to end states that cost nothing.
 """
@@ -50,7 +50,7 @@ class Model:
 
     @cached_property
     def discount(self) -> float:
-        """Per step."""
+        """The discount factor per step."""
         return float(self.scenario.driver.yearly_discount ** (1 / self.periods))
 
     @cached_property
@@ -64,7 +64,7 @@ class Model:
 
     @cached_property
     def first_claim(self) -> Floats:
-        """(kinds, tallies): each kind's share, at the tally to which its report moves a year."""
+        """(kinds, tallies): each kind's share, at the tally that its first report leads to."""
         moved = self.within.after[0, :, None] == np.arange(len(self.within.tallies))
         return frozen(self.shares[:, None] * moved * (self.within.reports > 0))
 
@@ -93,7 +93,7 @@ class Model:
 
     @cached_property
     def chance(self) -> Floats:
-        """Of an accident in this step, as far as the driver knows."""
+        """The probability of an accident in this step, given what the driver knows."""
         chance = np.full(len(self.position), self.scenario.accidents.per_year / self.periods)
         if (strength := self.scenario.driver.prior_strength) is not None:
             chance = (strength * chance + self.accidents) / (strength + self.year)
@@ -102,7 +102,7 @@ class Model:
 
     @cached_property
     def calm(self) -> Floats:
-        """Of no accident. At a high frequency 1 - `chance` has lost its digits."""
+        """The probability of no accident. At a high frequency, 1 - `chance` is imprecise."""
         calm = np.full(len(self.position), math.exp(-self.scenario.accidents.rate / self.periods))
         if (strength := self.scenario.driver.prior_strength) is not None:
             calm = (strength * calm + (self.year - self.accidents)) / (strength + self.year)

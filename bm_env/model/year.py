@@ -1,4 +1,4 @@
-"""Where a driver can stand within a year: a class, and a tally of the claims reported so far."""
+"""A driver's position within a year: a class, and a tally of the claims reported so far."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Year:
     leaders: Ints  # the first class of each group
 
     def size(self, reports: int | Ints) -> Ints:
-        """The number of positions open after so many reports."""
+        """The number of positions reachable with this many reports."""
         tallies = self.reports.searchsorted(reports, "right")
         return np.asarray(len(self.group) + (tallies - 1) * len(self.leaders))
 
@@ -69,8 +69,11 @@ class Year:
 
     @cached_property
     def sorts(self) -> Ints:
-        """By position: a number that it shares with those that have the same deductible, and lead
-        to the same class whatever is reported. Sorts are split until none has two futures."""
+        """An equivalence class ("sort") for each position.
+
+        Positions of one sort have the same deductible, and lead to the same class whatever is
+        reported. Sorts are split until that holds.
+        """
         traits = np.column_stack([self.renewal, self.scale.deductibles[self.class_index]])
         sorts, count = np.unique(traits, axis=0, return_inverse=True)[1].ravel(), 0
         while sorts.max() + 1 > count:
@@ -80,10 +83,10 @@ class Year:
         return sorts
 
     def distinct(self, *arrays: Floats) -> tuple[Ints, Ints]:
-        """Positions that stand for all, and by position the place of its own among them.
+        """Representative positions, and for each position the index of its representative.
 
-        They are one of each sort, if these (..., positions) are the same within each, as they are
-        for optimal barriers. Thousands of positions may be of one sort.
+        There is one representative for each sort if the (..., positions) `arrays` are constant
+        within sorts, as they are for optimal barriers. A sort may have thousands of positions.
         """
         _, first, sort_of = np.unique(self.sorts, return_index=True, return_inverse=True)
         if all(np.array_equal(each.take(first[sort_of], axis=-1), each) for each in arrays):
@@ -109,8 +112,8 @@ def build_year(scale: Scale, kinds: Sequence[ResolvedKind], most: int | None) ->
         after.append(row)
         if len(tallies) > limits.TALLIES:
             raise InputError(
-                f"A year can hold over {limits.TALLIES:,} mixes of claims, which is the limit. "
-                "Use fewer kinds or periods."
+                f"A year can hold over {limits.TALLIES:,} combinations of claim counts, which is "
+                "the limit. Use fewer kinds or periods."
             )
 
     group = leaders = np.arange(len(scale))

@@ -1,1 +1,1 @@
-"""What a policy is and sees: observations, barriers, and what is stored of either."""
+"""Policies and their inputs: observations, barriers, barrier files and training records."""

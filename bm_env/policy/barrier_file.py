@@ -49,13 +49,16 @@ def read_barriers(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Floats | BarrierPolicy:
-    """A policy for `solvers.grade`: barriers by class, or a `BarrierPolicy` if the file has more.
+    """Read a policy for `solvers.grade` from a file of barriers (reporting thresholds).
+
+    The result is an array by class, or a `BarrierPolicy` if the file gives barriers by state.
 
     A table has the columns `class` and `barrier`, and may have all those of `BarrierPolicy.table`.
     JSON is a list in the scale's order, an object by label, or what `bm-env solve --json` prints.
 
     Args:
         path: The table or JSON file.
+        scenario: The scenario that the barriers are for.
         decimal, sheet, encoding: As in `read_losses`.
     """
     scenario = load_scenario(scenario)
@@ -105,7 +108,9 @@ def _from_json(text: str, scenario: Scenario) -> Columns:
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"this is not valid JSON: {error}. Mend it there.") from None
+        raise InputError(
+            f"this is not valid JSON: {error}. Fix the file at that position."
+        ) from None
     columns: Columns = {"barrier": content}
     if isinstance(content, Mapping) and "barriers" in content:
         check_format(content.get("format", FORMAT), FORMAT)

@@ -14,7 +14,10 @@ from bm_env.scenario.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class BarrierPolicy:
-    """Reports a loss above its barrier. `state_barriers` has one for each state and kind."""
+    """A threshold policy, which reports a loss if it exceeds the barrier (reporting threshold).
+
+    `state_barriers` has one barrier for each state and kind of claim in the `scenario`.
+    """
 
     scenario: Scenario
     state_barriers: Floats  # (states of `scenario.model`, kinds)
@@ -29,11 +32,11 @@ class BarrierPolicy:
 
     @property
     def barriers(self) -> Floats:
-        """By class: those for the first year, first period, first claim and first kind."""
+        """The barrier of each class, for the first year, period, claim and kind."""
         return self.state_barriers[: len(self.scenario.scale), 0]
 
     def table(self) -> dict[str, Floats]:
-        """Every barrier as columns, with what tells the rows apart. `pandas.DataFrame` takes it."""
+        """Every barrier with its state and kind, as columns that `pandas.DataFrame` accepts."""
         scenario, model = self.scenario, self.scenario.model
         state, kind = np.divmod(np.arange(self.state_barriers.size), len(model.kinds))
         columns = {
@@ -49,7 +52,8 @@ class BarrierPolicy:
     ) -> tuple[Ints, None]:
         """Actions for an `observation` or a batch, as in Stable-Baselines3's `predict`.
 
-        Their length tells the `layout`, except on four classes: name it there.
+        The `layout` is inferred from the observation's length. On a scale with four classes both
+        layouts have the same length, so pass it explicitly.
         """
         rows = np.asarray(observation)
         one_hot, compact = self._observers["one-hot"], self._observers["compact"]
@@ -90,7 +94,7 @@ def _are_states(observer: Observer, rows: Floats) -> bool:
 
 
 def state_columns(scenario: Scenario) -> dict[str, Floats]:
-    """By state: what, besides the class, describes it in this scenario."""
+    """The columns that describe each state of this scenario, besides its class."""
     model, driver = scenario.model, scenario.driver
     columns: dict[str, Floats] = {}
     if driver.horizon:

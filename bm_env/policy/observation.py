@@ -21,7 +21,7 @@ _MOST_KEPT = 1 << 23  # entries in the table of every state's observation
 
 @dataclass(frozen=True)
 class Seen:
-    """Decoded observations: one entry for each. What the observation lacks is None."""
+    """Decoded observations: one entry for each. Parts that are not observed are None."""
 
     class_index: Ints
     loss: Floats
@@ -45,17 +45,17 @@ class Observer:
     | accident    | always               | 1 if there is one                                  |
     | loss        | always               | log(1 + loss / `unit`), at most 50                 |
     | kind        | several kinds        | one-hot, zeros without an accident                 |
-    | claims      | several periods      | each count so far, over the most the scale tells   |
+    | claims      | several periods      | each count so far, over the scale's largest count  |
     | period      | several periods      | period / periods                                   |
     | years_left  | a horizon            | years left, this one included, over the horizon    |
     | accidents   | a `prior_strength`   | accidents in earlier years, over the horizon       |
-    | frequency   | a context's range    | in logs, spread over 0..1 by that range            |
+    | frequency   | a context's range    | in logs, scaled to 0..1 by that range              |
     | loss_factor | a context's range    | likewise                                           |
 
-    The compact class is its index, this year's premium, and next year's after no more claims and
-    after one more (of the first kind), each spread over 0..1. `hide_history` leaves out the years
-    and accidents. `ranges` spreads the driver as another context does, so that a policy trained
-    there can be asked about this scenario's drivers.
+    The compact class has four entries, each scaled to 0..1: the class index, this year's premium,
+    and next year's premium after no more claims and after one more (of the first kind).
+    `hide_history` leaves out the years and accidents. `ranges` scales the driver's entries by the
+    ranges of another context, so that a policy trained there can act for this scenario's drivers.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Observer:
         if scenario.continuous:
             raise InputError(
                 'The environment needs whole periods, and this scenario has periods = "continuous"'
-                ". Set periods = 12, say."
+                ". Set a whole number, such as periods = 12."
             )
         if hide_history and scenario.driver.prior_strength is None:
             raise InputError("hide_history needs a scenario with a prior_strength.")
@@ -120,7 +120,7 @@ class Observer:
         return spaces.Box(low, high, dtype=np.float32)
 
     def could_show(self, observations: ArrayLike) -> Flags:
-        """By row: whether it has the form of these observations, as a rescaled one has not."""
+        """Whether each row has the form of these observations. A rescaled row does not."""
         rows = np.asarray(observations)
         fixed = slice(self.size - len(self.ranges))  # a driver's entries may be anything
         fits = ((rows >= 0) & (rows <= self.space.high))[..., fixed].all(axis=-1)
@@ -143,14 +143,15 @@ class Observer:
         frequency: ArrayLike | None = None,
         loss_factor: ArrayLike | None = None,
     ) -> Observations:
-        """Observations of these situations. Arguments broadcast, and count from 0.
+        """Encode situations as observations. Arguments broadcast, and count from 0.
 
         Args:
-            class_index, loss, kind: A loss of 0 is no accident.
-            claims, period: So far this year. On a scale that counts kinds apart, `claims` has a
-                last axis with one count for each.
-            years_left, accidents: Under a horizon, and under an unknown risk.
-            frequency, loss_factor: Under a context; by default the middle of its ranges.
+            class_index, loss, kind: The class and the accident. A loss of 0 means no accident.
+            claims, period: The claims so far this year, and the current period. If the scale counts
+                kinds separately, `claims` has a last axis with one count for each kind.
+            years_left, accidents: These apply with a horizon and an unknown risk, respectively.
+            frequency, loss_factor: These apply with a context. Each defaults to the middle of
+                its range.
         """
         given = {"frequency": frequency, "loss_factor": loss_factor}
         traits = {name: value for name, value in given.items() if value is not None}
@@ -186,7 +187,7 @@ class Observer:
         )
 
     def decode(self, observations: ArrayLike) -> Seen:
-        """What observations show. The loss is as exact as float32: about seven digits."""
+        """Decode `observations`. The loss has the precision of float32, about seven digits."""
         rows = np.asarray(observations)
         if rows.shape[-1:] != (self.size,):
             beyond = " To grade beyond a context, give trained_on." if self.ranges else ""
@@ -224,7 +225,7 @@ class Observer:
         )
 
     def driver_entries(self, traits: Mapping[str, ArrayLike]) -> Floats:
-        """(..., ranges): how observations show drivers of this frequency and loss factor."""
+        """(..., ranges): the entries that encode drivers with this frequency and loss factor."""
         entries = []
         for name, span in self.ranges.items():
             values = np.asarray(traits[name], dtype=float)
@@ -268,9 +269,12 @@ class Observer:
 
     @cached_property
     def sparse(self) -> tuple[Ints, Observations, int, int]:
-        """The layout for compiled code. First, (parts, states), the columns and the entries of all
-        that a state may show besides zeros. Then the column of the accident, which the loss
-        follows, and that of the first kind, or 0."""
+        """The observation layout in the form that compiled code uses.
+
+        The first two items are (parts, states) arrays: the columns that may be nonzero for a state,
+        and their entries. The third is the accident's column, which the loss follows. The fourth is
+        the first kind's column, or 0.
+        """
         states = np.arange(len(self._model.position))
         parts = list(self._quiet_parts(states))
         columns = [np.broadcast_to(column, len(states)) for column, _ in parts]

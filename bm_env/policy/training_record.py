@@ -1,4 +1,4 @@
-"""What a trained policy remembers of the observations that it was trained on."""
+"""A record, kept on a policy, of the observations that it was trained on."""
 
 import hashlib
 from dataclasses import asdict, dataclass
@@ -13,9 +13,9 @@ from bm_env.scenario.scenario import Scenario
 from bm_env.terms.context import TRAITS, Range
 
 # Stable-Baselines3 saves a model's attributes with it, so the record survives `model.save` too.
-# That holds for its `observation_space`, on which the environments leave theirs.
+# That includes its `observation_space`, to which the environments attach their record.
 _ATTRIBUTE = "bm_env_trained_on"
-_TRAINING = "bm_env_training_started"  # tells the call of `learn` that the record describes
+_TRAINING = "bm_env_training_started"  # identifies the call of `learn` that the record describes
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class TrainedOn:
 
     @property
     def ranges(self) -> dict[str, Range]:
-        """Those by which the driver was shown."""
+        """The context ranges that encoded the driver in training."""
         kept = {name: self.columns[name] for name in TRAITS if name in self.columns}
         return {name: Range(each["low"], each["high"]) for name, each in kept.items()}
 
@@ -75,8 +75,9 @@ class TrainedOn:
             ratio = float(np.median(now) / np.median(then))
             if now.shape != then.shape or not np.allclose(now, ratio * then, rtol=1e-6, atol=0):
                 warn(
-                    "These losses are no multiple of those that the policy was trained on. It is "
-                    "shown the ratio of their medians as the loss factor, and may misread that."
+                    "This severity distribution is not a rescaling of the one that the policy was "
+                    "trained on. The policy sees the ratio of their medians as the loss factor, "
+                    "which may mislead it."
                 )
             ranges["loss_factor"] = Range(span.low / ratio, span.high / ratio)
         return ranges
@@ -85,7 +86,7 @@ class TrainedOn:
         setattr(policy, _ATTRIBUTE, asdict(self))
 
     def attach_to_model(self, model: object) -> None:
-        """After a training that we saw to its end, so that a further one can be noticed."""
+        """Attach the record after a completed training run, so that a later run can be detected."""
         self.attach_to(model)
         setattr(model, _TRAINING, getattr(model, "start_time", None))
 
@@ -96,7 +97,7 @@ class TrainedOn:
 
     @classmethod
     def of_model(cls, model: object) -> "TrainedOn | None":
-        """That of a policy's latest training, as far as it is known."""
+        """The record of a policy's latest training, as far as it is known."""
         held = _held_environment(model)
         if held and getattr(model, "_last_obs", None) is not None:  # it has learned there
             return held
@@ -128,7 +129,7 @@ def normaliser_of(model: Any) -> Any:
 
 
 def _loss_sizes(scenario: Scenario) -> Floats:
-    """Three quantiles of each kind's positive losses: enough to know a multiple of them by."""
+    """Three quantiles of each kind's positive losses, which is enough to recognise a rescaling."""
     laws = [kind.law for kind in scenario.model.kinds]
-    tails = np.array([0.9013, 0.5013, 0.1013])  # off the steps of an empirical law
+    tails = np.array([0.9013, 0.5013, 0.1013])  # these avoid an empirical distribution's steps
     return np.concatenate([law.exceeded(tails * law.survival(np.zeros(1))) for law in laws])

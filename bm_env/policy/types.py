@@ -1,4 +1,4 @@
-"""What may be graded."""
+"""The types of policy that can be graded."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -19,9 +19,10 @@ class Predictor(Protocol):
 PolicyFunction = Callable[[Observations], Any]
 
 Policy = str | ArrayLike | BarrierPolicy | Predictor | PolicyFunction
-"""The type of what may be graded.
+"""Any policy that can be graded.
 
-It is a name: "optimal", "rule", "always", "never" or "blind". Or barriers by class, or by class and
-kind, which are used all year; a `BarrierPolicy`; anything with `predict`; or a function from a
-batch of observations to actions or probabilities of reporting.
+A policy may be a name: "optimal", "rule" (the myopic baseline), "always", "never" or "blind" (the
+context-free baseline). It may also be an array of barriers by class, or by class and kind, which
+apply all year; a `BarrierPolicy`; any object with `predict`; or a function from a batch of
+observations to actions or probabilities of reporting.
 """

@@ -1,1 +1,1 @@
-"""A `Scenario`: terms that compile to a model and can be written out. And the named ones."""
+"""`Scenario`, which compiles to a model and can be written to a file, and the presets."""

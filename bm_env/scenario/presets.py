@@ -1,4 +1,4 @@
-"""Named scenarios. docs/presets.md gives their sources and how open points were read."""
+"""Named scenarios. docs/presets.md gives their sources and how ambiguities were resolved."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -44,7 +44,7 @@ def _illustrative(scale: Scale, periods: int = 1, kinds: tuple[Kind, ...] = ()) 
 
 
 def _counting_down(scale: Scale) -> Scenario:
-    """For scales that number their classes from the dearest, which is 0."""
+    """For scales that number their classes from 0 at the highest premium."""
     return _illustrative(replace(scale, classes=tuple(map(str, range(len(scale))))[::-1]))
 
 
@@ -190,7 +190,7 @@ PRESETS = {
     ),
     "japan": Preset(
         _japan,
-        "one grade up, three down a claim; years on a dearer row",
+        "one grade up, three down a claim; years at higher premiums",
         "the non-fleet grades from January 2023, as brokers publish them",
     ),
     "morocco": Preset(

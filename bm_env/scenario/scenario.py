@@ -18,12 +18,13 @@ class Scenario(Terms):
 
     Attributes:
         scale, accidents, driver: A `Scale`, `Accidents` and a `Driver`.
-        losses: One of our laws, a frozen `scipy.stats` law or an array of amounts.
+        losses: The severity distribution: a `LossLaw`, a frozen `scipy.stats` distribution or an
+            array of amounts.
         kinds: A `Kind` for each kind of claim, if there are several.
         population: A `DriverType` for each part of a portfolio. Only `portfolio`, `sample` and
-            their like read it; all else is for the one `driver`.
-        name: For titles.
-        context: A `Context`, from which each episode draws the driver anew.
+            similar functions read it. Everything else uses the single `driver`.
+        name: The name shown in titles.
+        context: A `Context`, from which each episode draws a new driver (a contextual MDP).
     """
 
     def __getstate__(self) -> dict[str, object]:
@@ -36,7 +37,7 @@ class Scenario(Terms):
 
     @contextmanager
     def compiled(self) -> Iterator["Scenario"]:
-        """A copy for one piece of work. Its model goes afterwards: a grid has too many to keep."""
+        """A temporary copy whose model is freed afterwards, since a grid has too many to keep."""
         working = copy.copy(self)
         try:
             yield working
@@ -44,7 +45,7 @@ class Scenario(Terms):
             vars(working).pop("model", None)
 
     def to_dict(self) -> dict[str, Any]:
-        """The tables of a scenario file, data included. `load_scenario` takes them back."""
+        """The tables of a scenario file, data included. `load_scenario` accepts them."""
         return writer.to_dict(self)
 
     def to_toml(self) -> str:

@@ -1,4 +1,4 @@
-"""Scenarios to scenario files."""
+"""Writes scenarios as scenario files."""
 
 from dataclasses import fields
 from typing import Any
@@ -16,7 +16,7 @@ FORMAT = 1
 
 
 def to_dict(scenario: Terms, link_files: bool = False) -> dict[str, Any]:
-    """What only Python can state (a SciPy law, a utility) is named under the key "python"."""
+    """A SciPy distribution or a utility is stored by name only, under the key "python"."""
 
     def written(value: Any) -> Any:
         if isinstance(value, LossLaw):
@@ -55,7 +55,7 @@ def _numbers(values: Floats | float) -> list[float]:
 
 
 def _recipe(scale: Scale) -> dict[str, Any]:
-    """The keys that rebuild a Moroccan scale, unless its classes or moves have been changed."""
+    """The keys that rebuild a Moroccan scale, unless its classes or transition rules changed."""
     if not scale.recipe:
         return {}
     built = moroccan_scale(**scale.recipe)
@@ -101,12 +101,12 @@ def _refuse_python(table: dict[str, Any]) -> None:
     if "python" in table:
         raise InputError(
             f"A scenario file cannot hold {table['python']}, which only Python can state. "
-            "Use a named law or amounts, and risk_aversion."
+            "Use a named distribution or amounts, and risk_aversion."
         )
 
 
 def _value(value: object) -> str:
-    """TOML with a row of moves to a line, so that a scale reads as a table."""
+    """TOML with one row of `moves` per line, so that a scale reads as a table."""
     if isinstance(value, dict):
         _refuse_python(value)
         pairs = (

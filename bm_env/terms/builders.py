@@ -1,4 +1,4 @@
-"""Scales from their rules."""
+"""Builds bonus-malus scales from their transition rules."""
 
 import itertools
 import math
@@ -34,9 +34,11 @@ def step_scale(
     entry: int | None = None,
     max_claims: int = 30,
 ) -> Scale:
-    """Classes 1..n: `down` after a claim-free year, `up` for each claim up to `max_claims`.
+    """A bonus-malus scale with classes 1..n and transition rules of fixed step sizes.
 
-    `premiums` are the levels from the best class on, and `entry` is a new driver's label.
+    A driver moves `down` classes after a claim-free year, and `up` classes for each claim, counting
+    at most `max_claims` claims. `premiums` are the levels, starting with the best class. `entry` is
+    the label of the entry class.
     """
     labels = default_labels(whole("the number of premiums", len(premiums)))
     top = len(labels) - 1
@@ -54,9 +56,10 @@ def step_scale(
 def top_scale(
     premiums: Sequence[float] | Floats, *, down: int = 1, entry: int | None = None
 ) -> Scale:
-    """Classes 1..n: `down` after a claim-free year, and back to the top after any claim.
+    """A bonus-malus scale with classes 1..n, in which any claim sends the driver to class n.
 
-    `premiums` are the levels from the best class on, and `entry` is a new driver's label.
+    A driver moves `down` classes after a claim-free year. `premiums` are the levels, starting with
+    the best class. `entry` is the label of the entry class.
     """
     return step_scale(premiums, down=down, up=len(premiums), entry=entry)
 
@@ -69,11 +72,11 @@ def rule_scale(
     max_claims: int | Mapping[str, int],
     label: Callable[[State], object] | None = None,
 ) -> Scale:
-    """A scale with memory, as the fewest classes that keep it Markov.
+    """A scale from a transition rule with memory, using the fewest classes that keep it Markov.
 
     Args:
         rule: `rule(state, claims)` gives next year's state: any hashable value.
-        entry: A new driver's state. The scale holds what can be reached from it.
+        entry: A new driver's state. The scale contains the states reachable from it.
         level: A state's premium level.
         max_claims: The yearly count past which more claims change nothing. As a mapping from
             the names of kinds to such counts, it makes `claims` a dict of counts by kind.
@@ -157,11 +160,12 @@ def _numbered(names: list[str]) -> tuple[str, ...]:
 
 
 def moroccan_scale(surcharges: Mapping[str, float], cap: float) -> Scale:
-    """Level 100 plus the surcharges of last year's claims, with a bonus level of 90.
+    """The Moroccan scale: level 100 plus the `surcharges` of last year's claims, or a bonus of 90.
 
-    The classes are 90, two at 100, and one for each mix of claims within `cap`, labelled by level
-    and counts. A mix over the cap goes to the highest class made of the dearest kind alone.
-    Claim-free years lead from a malus to 100/1, 100/2 and 90. New drivers enter at 100/1.
+    There is one class at level 90 and two at 100. Each combination of claims within `cap` has a
+    malus class, labelled by its level and claim counts. A combination over the cap leads to the
+    highest class that has only claims of the kind with the largest surcharge. Claim-free years lead
+    from a malus class to 100/1, 100/2 and then 90. New drivers enter at 100/1.
     """
     whole("the number of surcharges", len(surcharges), 1, limits.KINDS)
     steps = np.array([number(f"surcharges.{k}", x, 1e-6) for k, x in surcharges.items()])

@@ -44,8 +44,9 @@ def check_context(
             raise InputError(f"{key} is not supported with a context. Leave one of the two out.")
     if context.loss_factor and any(kind.above or kind.up_to is not None for kind in kinds):
         raise InputError(
-            "context: loss_factor is not supported with kinds that are bands of a law, since it "
-            "would move losses between them. Leave it out, or give each kind a law of its own."
+            "context: loss_factor is not supported with kinds that are bands of one distribution, "
+            "since it would move losses between them. Leave it out, or give each kind its own "
+            "severity distribution."
         )
 
 
@@ -58,7 +59,7 @@ def check_kinds(scale: Scale, kinds: Sequence[Kind], losses: LossLaw | None) -> 
     counted = scale.kinds
     if counted and not names:
         raise InputError(
-            f"kinds is missing, and this scale counts {', '.join(counted)} claims apart. "
+            f"kinds is missing, and this scale counts {', '.join(counted)} claims separately. "
             "Add a kind with a share for each."
         )
     for name in names:
@@ -72,8 +73,8 @@ def check_kinds(scale: Scale, kinds: Sequence[Kind], losses: LossLaw | None) -> 
         total = sum(kind.share for kind in resolve_kinds(scale, kinds, losses, normalise=False))
         if abs(total - 1) > 1e-6:
             raise InputError(
-                f"kinds: the shares add up to {total:.7g}. Make them add up to 1; the bands of "
-                "one law state the same share and must leave no gap or overlap."
+                f"kinds: the shares add up to {total:.7g}. Make them add up to 1. Bands of one "
+                "distribution must state the same share and leave no gap or overlap."
             )
 
 
@@ -102,8 +103,8 @@ def check_driver(
             )
         if ruined_before(driver.utility_of, highest):
             raise InputError(
-                f"utility must increase, and it turns before a cost of {highest:g}, so premium and "
-                "deductible alone would ruin the driver. Raise the wealth inside it."
+                f"utility must increase, but it stops doing so before a cost of {highest:g}, so "
+                "premium and deductible alone would ruin the driver. Raise the wealth inside it."
             )
         if (np.diff(utilities) > 0).any() or (highest > lowest and utilities[0] == utilities[-1]):
             raise InputError(f"utility must increase. It takes minus the year's cost. {_RESCALE}")
@@ -113,7 +114,9 @@ def check_driver(
 def _check_digits(best: float, worst: float) -> None:
     """Barriers rest on differences of utilities, which a large constant rounds away."""
     noise = float(np.spacing(abs(best))) / (best - worst) if best > worst else 0
-    message = f"utility keeps only {-np.log10(noise or 1):.0f} digits of its rise over the premiums"
+    message = (
+        f"utility keeps only {-np.log10(noise or 1):.0f} digits of its variation over the premiums"
+    )
     if noise > 1e-4:
         raise InputError(f"{message}, too few for the barriers. {_RESCALE}")
     if noise > 1e-8:

@@ -1,4 +1,4 @@
-"""A range of drivers, of whom each episode draws one."""
+"""A range of drivers, from which each episode draws one: a contextual MDP."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,13 +11,13 @@ from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, number, refuse_unknown, shown
 
-# What a context may vary, with the least and the most that it may be.
+# What a context may vary, with the lowest and highest values allowed.
 TRAITS = {"frequency": (1e-12, limits.FREQUENCY), "loss_factor": (1e-9, 1e9)}
 
 
 @dataclass(frozen=True)
 class Range:
-    """From `low` to `high`, evenly in logs."""
+    """A log-uniform range from `low` to `high`."""
 
     low: float
     high: float
@@ -26,7 +26,7 @@ class Range:
         return self.low * (self.high / self.low) ** np.asarray(share, dtype=float)
 
     def share(self, value: ArrayLike) -> Floats:
-        """The inverse of `at`. It goes on past both ends, in plain logs around a single point."""
+        """The inverse of `at`. It extrapolates, and is a plain log ratio if `low` is `high`."""
         return np.log(np.asarray(value, dtype=float) / self.low) / self._width
 
     def value(self, share: ArrayLike) -> Floats:
@@ -40,7 +40,9 @@ class Range:
 
 @dataclass(frozen=True, kw_only=True)
 class Context:
-    """Each episode draws a driver from these ranges, log-uniformly and independently.
+    """The ranges of a contextual MDP.
+
+    Each episode draws a driver from these ranges, log-uniformly and independently.
 
     Attributes:
         frequency: [low, high] accidents a year, in place of the scenario's own frequency.
@@ -67,7 +69,7 @@ class Context:
 
     @property
     def ranges(self) -> dict[str, Range]:
-        """Those that are given, in the order in which the observation shows them."""
+        """The ranges that are given, in the order in which the observation shows them."""
         given = {name: getattr(self, name) for name in TRAITS}
         return {name: Range(*ends) for name, ends in given.items() if ends is not None}
 

@@ -1,4 +1,4 @@
-"""Kinds of claim as the dynamics need them, with bands cut out of their laws."""
+"""Kinds of claim as the dynamics need them, each with its distribution restricted to its band."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

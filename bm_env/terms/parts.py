@@ -37,8 +37,9 @@ class Accidents:
     """How often accidents happen.
 
     Attributes:
-        frequency: The Poisson rate a year. Or give the `probability` of at least one a year.
-        periods: Parts of the year, each with one accident at most; or "continuous".
+        frequency: The yearly Poisson rate. Or give the `probability` of at least one accident
+            in a year.
+        periods: The number of periods a year, each with at most one accident, or "continuous".
         gamma_shape: In a portfolio, each driver's frequency is multiplied by a gamma variable
             of mean 1 and this shape.
     """
@@ -84,12 +85,14 @@ class Driver:
     """What the driver minimises.
 
     Attributes:
-        interest: A year, as a fraction. Or give the yearly `discount` factor.
-        risk_aversion: Above 0, a year's reward is -exp(risk_aversion * cost).
-        utility: Instead, any increasing function on arrays: the reward is utility(-cost).
+        interest: The yearly rate, as a fraction. Or give the yearly `discount` factor.
+        risk_aversion: If it is above 0, a year's reward is -exp(risk_aversion * cost).
+        utility: An alternative to `risk_aversion`: any increasing function on arrays. The reward is
+            then utility(-cost).
         loss_timing: When in its period a loss is paid: "start", "middle" or "end".
-        horizon: The number of premiums left to pay; None for an endless contract.
-        prior_strength: The accident probability is hidden, with a prior worth this many years.
+        horizon: The number of premiums left to pay; None for an infinite horizon.
+        prior_strength: If given, the accident probability is hidden (a POMDP), and the driver's
+            prior for it is worth this many years of experience.
     """
 
     interest: float | None = None
@@ -116,7 +119,7 @@ class Driver:
             key = "discount" if self.interest is None else "interest"
             raise InputError(
                 f"{key} = {getattr(self, key):g} means no discounting, so an endless contract "
-                "costs without end. Give a horizon, or an interest above 0."
+                "has an infinite cost. Give a horizon, or an interest above 0."
             )
         if self.prior_strength is not None:
             number("prior_strength", self.prior_strength, 0, 1e18, above=True)
@@ -159,12 +162,13 @@ class Kind:
     """A kind of claim.
 
     Attributes:
-        share: The share of accidents whose loss is drawn from this kind's law. A band keeps only
-            the losses in (`above`, `up_to`], so the bands of one law all state the same share.
-        losses: By default the scenario's.
+        share: The share of accidents whose loss is drawn from this kind's distribution. A band
+            keeps only the losses in (`above`, `up_to`], so all bands of one distribution state
+            the same share.
+        losses: The severity distribution; by default the scenario's.
         claims: How many claims a report counts as.
-        compulsory: It is reported whatever the driver does.
-        name: On a scale that counts kinds apart, one of the scale's.
+        compulsory: Whether the accident is reported whatever the driver does.
+        name: The kind's name. If the scale counts kinds separately, it must be one of the scale's.
     """
 
     name: str
@@ -190,11 +194,11 @@ class Kind:
 
 @dataclass(frozen=True, kw_only=True)
 class DriverType:
-    """A part of a portfolio.
+    """One type of driver in a portfolio.
 
     Attributes:
-        weight: Relative to the other types'.
-        rational: If not, it reports every loss above the deductible.
+        weight: The size of this type, relative to the other types' weights.
+        rational: If False, these drivers report every loss above the deductible.
         frequency, interest, risk_aversion, utility, losses: If None, as in the scenario.
     """
 

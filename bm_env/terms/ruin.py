@@ -1,7 +1,7 @@
 """Where a utility stops rising with money, which is ruin.
 
--1 / (wealth + money) and its like are finite again past their pole. Taken at their word there,
-they would make the largest losses look cheap.
+Utilities such as -1 / (wealth + money) are finite again past their pole. Using their values there
+would make the largest losses look harmless.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from bm_env.arrays import Floats
 
 UtilityOfCost = Callable[[Floats], Floats]
 
-# Closely spaced over the amounts that occur, and then thinly to the end of the floats.
+# Closely spaced over the amounts that occur, and then sparse up to the largest floats.
 _FACTORS = 2.0 ** np.concatenate([np.arange(-320, 1280) / 32, np.arange(40, 1000)])
 
 

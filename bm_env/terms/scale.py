@@ -1,4 +1,4 @@
-"""A bonus-malus scale: classes, their premiums, and the moves between them."""
+"""A bonus-malus scale: classes, their premiums, and the transition rules."""
 
 import math
 import unicodedata
@@ -20,7 +20,7 @@ def label_of(value: Any) -> str:
         return unicodedata.normalize("NFC", value.strip())
     if is_real(value) and abs(value) < 1e300:
         return str(int(float(value))) if value % 1 == 0 else str(value)
-    raise InputError(f"{shown(value)} is no class label. Give a number or text.")
+    raise InputError(f"{shown(value)} is not a class label. Give a number or text.")
 
 
 # Cyrillic and Greek capitals that look Latin, and other signs that look like - and /.
@@ -28,8 +28,8 @@ _LOOK_ALIKES = str.maketrans("АВЕКМНОРСТХΑΒΕΖΗΙΚΜΝΟΡΤΥΧ
 
 
 def loosely(label: str) -> str:
-    """A label as a spreadsheet or a keyboard may have changed it: letter case, spaces, letters
-    that look alike, and 01 or 1,0 for 1."""
+    """Normalise a label, ignoring what a spreadsheet or keyboard may have changed: letter case,
+    spaces, letters that look alike, and 01 or 1,0 for 1."""
     label = unicodedata.normalize("NFKC", label.lstrip("'")).upper().translate(_LOOK_ALIKES)
     label = "".join(label.casefold().split())
     try:
@@ -80,17 +80,21 @@ class Labels:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scale:
-    """A scale as arrays by class index. Build one with `from_table` or the other builders.
+    """A bonus-malus system, or no-claims discount (NCD) scale, as arrays by class index.
+
+    Build one with `from_table` or the other builders.
 
     Attributes:
-        classes: The labels. They are only shown; everything else counts from 0.
+        classes: The labels. They are for display only; everything else uses indices from 0.
         levels: Premiums in per cent of `base_premium`.
-        moves: `moves[class, claims]` is the index of next year's class, and the last column
-            means "or more". A scale that counts `kinds` apart has one claims axis for each.
+        moves: The transition rules. `moves[class, claims]` is the index of next year's class, and
+            the last column means "or more". A scale that counts `kinds` of claim separately has
+            one claims axis for each.
         entry: The index of a new driver's class.
-        base_premium: Money at level 100.
-        deductibles: Money, by class.
-        recipe: Set by a builder: the file keys that rebuild a scale whose table would be huge.
+        base_premium: The premium at level 100, in money.
+        deductibles: The deductible of each class, in money.
+        recipe: The builder's configuration: the file keys that rebuild a scale whose table would
+            be huge.
     """
 
     classes: tuple[str, ...]
@@ -138,10 +142,11 @@ class Scale:
 
         Args:
             premiums: Levels, in per cent of `base_premium`.
-            moves: For each class, the labels reached after 0, 1, ... claims.
-            classes, entry: Labels. By default 1..n, and the class nearest level 100.
-            deductibles: Money: one, or one for each class.
-            kinds: Names of those that it counts apart. `moves` then nests a list for each.
+            moves: The transition rules: for each class, the labels reached after 0, 1, ... claims.
+            classes, entry: The labels of the classes and of the entry class. By default the classes
+                are 1..n, and the entry class is the one nearest level 100.
+            deductibles: One amount of money for all classes, or one for each class.
+            kinds: The kinds of claim that are counted separately. `moves` nests a list for each.
         """
         labels = default_labels(len(premiums)) if classes is None else tuple(map(label_of, classes))
         if len(labels) != len(premiums) or len(moves) != len(premiums) or not labels:
@@ -167,19 +172,19 @@ class Scale:
 
     @cached_property
     def premiums(self) -> Floats:
-        """Money, by class."""
+        """The premium of each class, in money."""
         return frozen(self.levels * self.base_premium / 100)
 
     @property
     def counts_claims(self) -> bool:
-        """Whether a year's second claim can lead somewhere else than its first did."""
+        """Whether a year's second claim can lead to a different class than its first."""
         counts = np.indices(self.moves.shape[1:]).reshape(self.moves.ndim - 1, -1)
         moves = self.moves.reshape(len(self), -1)
         single, several = moves[:, counts.sum(axis=0) == 1], moves[:, counts.sum(axis=0) > 1]
         return bool(several.size) and any((several != each[:, None]).any() for each in single.T)
 
     def by_level(self, shares: Floats) -> tuple[Floats, Floats]:
-        """The distinct levels, rising, and the sum of `shares` over the classes of each."""
+        """The distinct levels in increasing order, and the sum of `shares` at each."""
         levels, index = np.unique(self.levels, return_inverse=True)
         return levels, np.bincount(index, shares)
 

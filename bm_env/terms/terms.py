@@ -1,4 +1,4 @@
-"""The parts of one problem, put together and checked. `Scenario` adds what is made from them."""
+"""The parts of one problem, put together and checked. `Scenario` adds the model and file output."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -77,7 +77,7 @@ class Terms:
             options = " ".join(f"--{name.replace('_', '-')} {x}" for name, x in fixed.items())
             keys = ", ".join(f"{name}={x}" for name, x in fixed.items())
             raise InputError(
-                f"{purpose} is for one driver, and this scenario's context has a range of them. "
+                f"{purpose} is for one driver, and this scenario's context has a range of drivers. "
                 f"Give one, such as {options}; in Python, scenario.replace({keys})."
             )
 
@@ -85,7 +85,8 @@ class Terms:
         """A copy with these `changes` to its fields, to those of its accidents or driver, or to the
         scale's `base_premium`, `deductibles` or `entry` (a label).
 
-        `loss_factor` multiplies all losses. It and a frequency each end that range of a context.
+        `loss_factor` multiplies all losses. Giving it, or a frequency, removes the corresponding
+        range from a context.
         """
         refuse_unknown(changes, REPLACEABLE, "A scenario has no")
         fixed = [name for name in (*TRAITS, "probability") if changes.get(name) is not None]
@@ -113,12 +114,12 @@ class Terms:
 
     @property
     def mean_loss(self) -> float:
-        """Of an accident of any kind. It may be inf."""
+        """The mean loss of an accident of any kind. It may be inf."""
         kinds = resolve_kinds(self.scale, self.kinds, self.losses)
         return sum(kind.share * kind.law.expectation() for kind in kinds if kind.share)
 
     def with_losses_scaled(self, factor: float) -> Self:
-        """A copy in which every loss is `factor` times as large. The bands of kinds stay."""
+        """A copy in which every loss is `factor` times as large. Band limits are unchanged."""
 
         def scaled(part: Part) -> Part:
             return dataclasses.replace(part, losses=part.losses and part.losses.scaled(factor))
@@ -131,7 +132,7 @@ class Terms:
 
 
 def _warn_of_overridden(before: Terms, after: Terms) -> None:
-    """Of what has just changed, though another part of the scenario takes its place."""
+    """Warn if a setting has just changed but another part of the scenario overrides it."""
 
     def settings(terms: Terms) -> dict[str, object]:
         return vars(terms) | vars(terms.accidents) | vars(terms.driver)

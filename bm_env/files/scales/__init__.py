@@ -1,1 +1,1 @@
-"""A scale from a table. `reader` calls the steps: grid, columns, levels and moves."""
+"""Reads a scale from a table. `reader` runs the steps `grid`, `columns`, `levels` and `moves`."""

@@ -1,7 +1,8 @@
 """Finds what each column of a scale is, from its cells.
 
-The classes are the column that the moves refer to, the moves are columns of class labels, and the
-levels are the numbers left. So any language works: headers only confirm and break ties.
+The transition rules (`moves`) are columns of class labels, the classes are the column that they
+refer to, and the levels are the remaining numbers. Headers only confirm this and break ties, so any
+language works.
 """
 
 import math
@@ -17,7 +18,7 @@ from bm_env.files.tables.table import without_unit
 from bm_env.terms.scale import label_of, loosely
 
 _LEVEL_WORDS = {"percent", "coefficient", "discount", "surcharge", "money"}
-_MOST = 0.6  # of a column's cells must fit its part. The rest are slips, and get their own error
+_MOST = 0.6  # of a column's cells must fit its role. The rest are typos, with their own error
 _FORM = "Give a row for each class: its label, its premium, and the class after 0, 1, ... claims."
 
 
@@ -29,19 +30,19 @@ class NoScale(InputError):
 class Parts:
     classes: Column
     moves: list[Column]  # in the file's order
-    are_steps: bool  # the moves say how many classes to go, as in +2
+    are_steps: bool  # the transition rules give a number of classes to move, as in +2
     levels: Column  # `classes` itself, if they are named by their levels
     deductibles: Column | None
     unused: list[Column]
 
 
 def counts_of(column: Column) -> range | None:
-    """From the lowest row of its header that names any."""
+    """The claim counts in the lowest header row that names any."""
     return next(filter(None, map(claim_counts, reversed(column.headers))), None)
 
 
 def find_parts(grid: Grid, unit: str | None) -> Parts:
-    """`unit` is what the user said of the levels, if anything."""
+    """`unit` is the unit that the user gave for the levels, if any."""
     deductibles = _deductibles(grid.columns)
     columns = [column for column in grid.columns if column is not deductibles]
     keys = {column: [loosely(label_of(cell)) for cell in column.cells] for column in columns}
@@ -55,8 +56,8 @@ def find_parts(grid: Grid, unit: str | None) -> Parts:
         numbers = [classes]
     if not moves:
         raise NoScale(
-            "the columns of moves are missing. Give the class that is reached after each claim "
-            "count from 0 on, with the labels of the column of classes."
+            "the columns of transition rules are missing. Give the class that is reached after "
+            "each claim count from 0 on, with the labels of the column of classes."
         )
     levels = _level_column(numbers, unit)
     unused = [column for column in others if column not in moves and column is not levels]
@@ -64,7 +65,7 @@ def find_parts(grid: Grid, unit: str | None) -> Parts:
 
 
 def _share(column: Column) -> float:
-    """Of its cells that are numbers."""
+    """The share of the column's cells that are numbers."""
     return sum(map(is_number, column.cells)) / len(column.cells)
 
 
@@ -76,7 +77,7 @@ def _deductibles(columns: Sequence[Column]) -> Column | None:
         raise InputError(f"the columns {found[0]} and {found[1]} both hold deductibles. Keep one.")
     for column in [] if found else columns:
         if re.match("deduc|dedu.t", column.name) and _share(column):
-            raise InputError(f"there is a column {column}. Name it deductible.")
+            raise InputError(f"there is a column {column}. Rename it to deductible.")
     return found[0] if found else None
 
 
@@ -97,7 +98,7 @@ def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Colum
             fit for fit in fits if fit >= _MOST
         )
         named = (without_unit(column.name) == "class") + ("class" in meanings(column.name))
-        # The released form, whose header says all: a slip in it must not move the classes.
+        # In the released format the header is decisive, even if a cell has a typo.
         stated = (
             named == 2
             and any(map(_is_named_premium, columns))
@@ -123,7 +124,8 @@ def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Colum
     for other in tied[1:]:
         if keys[other] != keys[tied[0]]:
             raise InputError(
-                f"the columns {tied[0]} and {other} could each hold the classes. Name one class."
+                f"the columns {tied[0]} and {other} could each hold the classes. Give the right "
+                "one the header 'class'."
             )
     return tied[0]
 
@@ -137,13 +139,13 @@ def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str
     moves = []
     for column in others:
         fit = _fit(keys[column], labels)
-        # Under a count of claims, cells that are no labels are slips and must not go unseen.
+        # Under a claim count, a cell that is not a label is a typo and must be reported.
         is_count = re.fullmatch(r"[0-9]{1,2}\+?( claims?)?", column.name) or (
             column in counted
             and not _names_levels(column)
             and (fit > 0.25 or not any(column.cells))
         )
-        # No class twice, and no count of claims of its own: the rows' numbers, or the like.
+        # A column with no repeated class and no claim count of its own is probably row numbers.
         own_count = (
             column in counted
             and [counts_of(each) for each in counted].count(counts_of(column)) == 1
@@ -154,7 +156,7 @@ def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str
             continue
         if is_count or fit >= _MOST:
             moves.append(column)
-    # Levels such as 1, 2, 3 may happen to be labels. Then only their header tells.
+    # Levels such as 1, 2, 3 may happen to be labels. Then only the header identifies them.
     named = [each for each in moves if _names_levels(each) and each not in counted]
     return [each for each in moves if each not in named] if len(named) == 1 else moves
 
@@ -165,7 +167,7 @@ def as_integer(cell: Cell) -> int | None:
 
 
 def _steps(classes: Column, others: list[Column]) -> list[Column]:
-    """The columns of moves, if they are steps along whole-numbered classes and no labels."""
+    """The columns of transition rules, if they hold steps along numbered classes, not labels."""
     numbers = [as_integer(cell) for cell in classes.cells]
     known = {number for number in numbers if number is not None}
     if len(known) < max(len(numbers), 2) or max(known) - min(known) >= len(known):
@@ -198,7 +200,7 @@ def _steps(classes: Column, others: list[Column]) -> list[Column]:
 
 
 def _named_by_levels(classes: Column) -> bool:
-    """As where a table of no-claim discounts has the classes 0%, 20%, 40%."""
+    """Whether the labels are levels, as in a no-claims discount table of 0%, 20%, 40%."""
     whole = sorted(as_integer(cell) or 0 for cell in classes.cells)
     numbered = whole == list(range(whole[0], whole[0] + len(whole)))
     has_unit = _names_levels(classes) or bool(unit_of(classes.cells[0]))
@@ -228,7 +230,7 @@ def _level_column(numbers: list[Column], unit: str | None) -> Column:
     first, *rivals = [column for column in numbers if evidence(column) == best]
     if rivals:
         raise InputError(
-            f"the columns {first} and {rivals[0]} could each hold the premiums. Name one premium, "
-            "and the other deductible if that is what it holds."
+            f"the columns {first} and {rivals[0]} could each hold the premiums. Name one premium. "
+            "If the other holds deductibles, name it deductible."
         )
     return first

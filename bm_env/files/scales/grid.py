@@ -1,4 +1,4 @@
-"""Tells a scale's rows from the titles, headers and notes around them."""
+"""Separates a scale's rows from the titles, headers and notes around them."""
 
 import re
 import statistics
@@ -78,7 +78,7 @@ def read_grid(source: Source, path: object) -> Grid:
 
 
 def _unguarded(cell: str) -> str:
-    """Without the quote that keeps a spreadsheet from running a label such as +1 as a formula."""
+    """Strip the quote that stops a spreadsheet from running a label such as +1 as a formula."""
     return re.sub(r"^'(?=\s*[-+=@])", "", cell.strip()).strip()
 
 
@@ -107,7 +107,7 @@ def _numbers(row: Row) -> list[float | None]:
 
 
 def _only_counts(row: Row) -> bool:
-    """Whether its numbers, years aside, count up as a header's do. None will do too."""
+    """Whether the row's numbers, if any, count up as in a header. Years are ignored."""
     numbers = [each for each in _numbers(row) if each is None or each not in range(1900, 2101)]
     words = len(_filled(row)) - len(_numbers(row))  # some may name the first counts
     starts = range(max(2, min(words, 6)))
@@ -115,7 +115,7 @@ def _only_counts(row: Row) -> bool:
 
 
 def _numbers_columns(row: Row) -> bool:
-    """As official tables do under their header, and pandas does in place of one."""
+    """Whether the row only numbers the columns, as in official tables and pandas output."""
     return _numbers(row) in (list(range(len(row))), list(range(1, max(len(row), 4) + 1)))
 
 

@@ -1,7 +1,7 @@
-"""A column of levels in any unit, as per cent of the base premium.
+"""Converts a column of levels in any unit to per cent of the base premium.
 
-Signs decide first, then the header, then the values. A reading that rests on the values alone
-gives a warning, and one that they leave open is refused.
+Per cent and currency signs decide the unit first, then the header, then the values. A reading based
+on the values alone gives a warning, and an ambiguous column is refused.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from bm_env.files.tables.numbers import unit_of
 
 UNITS = ("percent", "coefficient", "discount", "surcharge", "money")
 OVERRULE = "--levels (key: levels)"
-_SMALL = 10  # no coefficient is larger, and no dearest level in per cent is smaller
+_SMALL = 10  # no coefficient is larger, and no scale's highest level in per cent is smaller
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def read_levels(printed: Printed, unit: str | None, base_premium: float) -> Read
 
 
 def _are_added(printed: Printed) -> bool:
-    """Whether a class of -40 is the cheap one, or one of 40 is."""
+    """Whether the values are added to the base premium, so that a bonus is -40 and not 40."""
     words = meanings(printed.column.name)
     if printed.values.min() >= 0:
         return "surcharge" in words and "discount" not in words
@@ -77,7 +77,7 @@ def _are_added(printed: Printed) -> bool:
 
 
 def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
-    """The unit, and whether more than the values shows it."""
+    """The unit, and whether there is evidence for it besides the values."""
     values, words = printed.values, meanings(printed.column.name)
     in_percent = "%" in printed.signs or "%" in printed.column.name
     if printed.signs - {"%"} or ("money" in words and not in_percent):
@@ -102,7 +102,7 @@ def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
 
 
 def _as_discount(printed: Printed, words: set[str]) -> bool | None:
-    """None if these are no discounts or surcharges; else whether the header says that they are."""
+    """None if these are not discounts or surcharges; else whether the header says so."""
     values, rise = printed.values, printed.rise
     named = bool(words & {"discount", "surcharge"})
     if values.min() < 0:
@@ -113,7 +113,9 @@ def _as_discount(printed: Printed, words: set[str]) -> bool | None:
         if fits and ("percent" not in words or 0 in values or rise < 0):
             return True
         if "percent" not in words and not printed.are_small:
-            raise _unclear(printed, "discounts, as its header says, or premiums, as its moves say")
+            raise _unclear(
+                printed, "discounts, as its header says, or premiums, as its transition rules say"
+            )
     elif rise < 0 and values.max() < 100:
         if 0 in values:
             return False

@@ -1,4 +1,4 @@
-"""A scale's columns of moves, as class indices in order of claims."""
+"""A scale's transition rules (`moves`), as class indices in order of claims."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bm_env.files.scales.levels import OVERRULE
 from bm_env.files.scales.words import is_open_ended, is_per_claim
 from bm_env.terms.scale import Labels
 
-Reached = dict[Column, Ints]  # by column of moves: the index of the class that each row reaches
+Reached = dict[Column, Ints]  # by column of `moves`: the index of the class that each row reaches
 
 _MOST_CLAIMS = 30
 
@@ -48,9 +48,9 @@ def rise_with_claims(reached: Reached, values: Floats) -> float:
 
 
 def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
-    """(classes, claim counts from 0)."""
+    """The transition rules, with shape (classes, claim counts from 0)."""
     known = {column: counts for column in reached if (counts := counts_of(column))}
-    # Where headers do not say, more claims lead to dearer classes.
+    # Where headers do not say, more claims lead to higher premiums.
     unknown = sorted(
         reached.keys() - known.keys(), key=lambda each: (levels[reached[each]].sum(), each.place)
     )
@@ -71,8 +71,9 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
     )
     if len(free) != len(unknown) or open_below_top or len(wanted) < 2 - first:
         raise InputError(
-            f"the columns of moves are {', '.join(map(str, reached))}. Give one for each claim "
-            "count from 0 on, such as 0, 1, 2+, and remove other columns of class labels."
+            f"the columns of transition rules are {', '.join(map(str, reached))}. Give one for "
+            "each claim count from 0 on, such as 0, 1, 2+, and remove other columns of class "
+            "labels."
         )
     by_count = {count: column for column, counts in known.items() for count in counts}
     by_count |= dict(zip(free, unknown, strict=True))
@@ -83,13 +84,13 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
     if first == 1:
         moves.insert(0, _next_cheaper(levels))
         warn(
-            f"{path}: there is no column for a claim-free year. It was taken to lead to the next "
-            "cheaper class. If it does not, add a column 0."
+            f"{path}: there is no column for a claim-free year. It was taken to lead to the class "
+            "with the next lower premium. If it does not, add a column 0."
         )
     if len(moves) == 2 and is_per_claim(by_count[1].name):
         while len(moves) <= _MOST_CLAIMS and not np.array_equal(moves[1][moves[-1]], moves[-1]):
             moves.append(moves[1][moves[-1]])
-        note(f"{path}: the move in column {by_count[1]} is made once for each claim.")
+        note(f"{path}: the rule in column {by_count[1]} is applied once for each claim.")
     return np.column_stack(moves)
 
 
@@ -98,7 +99,7 @@ def _descends(targets: Ints, levels: Floats) -> bool:
 
 
 def _next_cheaper(levels: Floats) -> Ints:
-    """Classes of one level follow each other in the order of their rows."""
+    """By class, the one with the next lower premium. Ties follow the order of the rows."""
     rows = np.arange(len(levels))
     towards_dearer = rows if levels[0] <= levels[-1] else -rows
     order = np.lexsort([towards_dearer, levels])
@@ -108,13 +109,13 @@ def _next_cheaper(levels: Floats) -> Ints:
 
 
 def warn_of_slips(labels: tuple[str, ...], levels: Floats, moves: Ints, path: object) -> None:
-    mend = f"Check the table, and what its levels are: {OVERRULE}."
+    fix = f"Check the table, and the unit of its levels: {OVERRULE}."
     if (levels == 0).any():
-        warn(f"{path}: the premium of class {shown(labels[levels.argmin()])} is 0. {mend}")
+        warn(f"{path}: the premium of class {shown(labels[levels.argmin()])} is 0. {fix}")
     falls = np.argwhere(np.diff(levels[moves], axis=1) < 0)
     if len(falls):
         row, claims = falls[0]
         warn(
-            f"{path}: in class {shown(labels[row])} a claim lowers the premium: {claims + 1} lead "
-            f"to a cheaper class than {claims}. {mend}"
+            f"{path}: in class {shown(labels[row])} a claim lowers the premium: a claim count of "
+            f"{claims + 1} leads to a lower premium than {claims}. {fix}"
         )

@@ -1,4 +1,4 @@
-"""A scale from a table as insurers print it: a row for each class, with its level and moves."""
+"""Reads a scale as insurers print it: a row for each class, with its level and transition rules."""
 
 import os
 from pathlib import Path
@@ -33,12 +33,12 @@ def read_scale(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Scale:
-    """A scale from a text table or a workbook. Its classes keep the order of the rows.
+    """Read a bonus-malus scale from a text table or a workbook. Classes keep the row order.
 
     Args:
-        levels: What the table's levels are: "percent", "coefficient", "discount", "surcharge" or
-            "money". By default their signs, header and values decide.
-        base_premium: Money at level 100. Give it here, as it bears on how levels are read.
+        levels: The unit of the levels: "percent", "coefficient", "discount", "surcharge" or
+            "money". By default it is inferred from their signs, header and values.
+        base_premium: The premium at level 100. Give it here, since it affects how levels are read.
         path: The file.
         decimal, sheet, encoding: As in `read_losses`.
     """
@@ -61,7 +61,7 @@ def read_scale(
         if (index := first(reading.levels < 0)) is not None:
             raise InputError(
                 f"row {grid.rows[index]}: premium is {shown(parts.levels.cells[index])}, which as "
-                f"{reading.how} is below 0. Mend it, or set {OVERRULE}."
+                f"{reading.how} is below 0. Fix it, or set {OVERRULE}."
             )
         moves = in_order_of_claims(reached, reading.levels, path)
         entry = default_entry(reading.levels, moves)
@@ -123,8 +123,14 @@ def _say_how(path: object, parts: Parts, reading: Reading) -> None:
     else:
         warn(f"{message} If they are not, set {OVERRULE}: {', '.join(UNITS)}.")
     if reading.unit == "money" and is_not_yearly(parts.levels.name):
-        warn(f"{path}: column {parts.levels} was read as premiums for a whole year. Give those.")
+        warn(
+            f"{path}: column {parts.levels} was read as premiums for a whole year. Give yearly "
+            "premiums."
+        )
     if parts.are_steps:
-        warn(f"{path}: the moves have signs that the classes lack, so they were read as steps.")
+        warn(
+            f"{path}: the transition rules have signs that the class labels lack, so they were "
+            "read as numbers of classes to move up or down."
+        )
     for column in parts.unused:
         warn(f"{path}: the column {column} is not used.")

@@ -63,7 +63,7 @@ _NO_CLAIM, _FOR_EACH, _NOT_YEARLY = (
 
 
 def meanings(name: str) -> set[str]:
-    """Which it names of the keys of `_WORDS`, "malus" and "money"."""
+    """The meanings that a header has: keys of `_WORDS`, "malus" and "money"."""
     bare = _bare(name).replace("_", " ")
     found = {meaning for meaning, words in _MEANINGS.items() if words.search(bare)}
     if re.search(r"\bmalus\b", bare) and "bonus" not in bare:
@@ -99,7 +99,7 @@ def claim_counts(name: str) -> range | None:
 
 
 def is_open_ended(name: str) -> bool:
-    """As in "2 or more"."""
+    """Whether a header is open-ended, as in "2 or more"."""
     return bool(re.search(_OPEN, _bare(name)))
 
 

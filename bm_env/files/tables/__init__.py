@@ -1,1 +1,1 @@
-"""Any table as rows and numbers, whatever it is about: text, workbooks and Parquet."""
+"""Reads any table as rows and numbers, from text files, workbooks and Parquet."""

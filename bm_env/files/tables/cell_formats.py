@@ -178,7 +178,7 @@ class Xls:
 
 
 class Ods:
-    """Each cell says itself what it is."""
+    """In an ods file, each cell states its own type."""
 
     def __init__(self, data: bytes) -> None:
         self._marks: dict[str, list[Mark]] = {}

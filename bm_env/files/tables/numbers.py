@@ -163,7 +163,7 @@ def parse_numbers(
         if read is None:
             if is_blank(str(cell)):
                 continue
-            raise InputError(f"{where(index)}: {shown(cell)} is not a number. Mend or empty it.")
+            raise InputError(f"{where(index)}: {shown(cell)} is not a number. Fix or empty it.")
         point, comma, unit = read
         if unit == "%" and not percent(index):
             raise InputError(f"{where(index)}: {_shown(cell)} is a percentage. Give it in money.")
@@ -186,7 +186,7 @@ def parse_numbers(
         if decimal and mark != decimal:
             raise InputError(
                 f"{where(index)}: {shown(cells[index])} does not fit decimal = {decimal!r}. "
-                "Mend the cell or the option."
+                "Fix the cell or the option."
             )
     if len(clues) > 1:
         raise InputError(f"{both(*clues.values())}. Use one decimal mark throughout.")
@@ -202,7 +202,7 @@ def parse_numbers(
         values[list(with_comma)] = list(with_comma.values())
     for index in np.flatnonzero(np.isinf(values)).tolist():
         if isinstance(cells[index], str):
-            raise InputError(f"{where(index)}: {shown(cells[index])} is too large. Mend it.")
+            raise InputError(f"{where(index)}: {shown(cells[index])} is too large. Fix it.")
     return values
 
 
@@ -211,7 +211,7 @@ def _shown(cell: Cell) -> str:
 
 
 def _mark_of_money(cells: Sequence[Cell], doubtful: dict[int, float]) -> str:
-    """Money has no three decimals, so the comma in $1,200 makes the decimal mark a point."""
+    """Money rarely has three decimals, so $1,200 implies that the decimal mark is a point."""
     texts = [str(cells[index]) for index in doubtful]
     if any(unit_of(text) in ("", "%", *_THREE_DECIMALS) for text in texts):
         return ""
@@ -220,7 +220,7 @@ def _mark_of_money(cells: Sequence[Cell], doubtful: dict[int, float]) -> str:
 
 
 def _all_decimal(cells: Sequence[Cell], doubtful: dict[int, float]) -> bool:
-    """Between commas 1.250 has a decimal point, unless it stands among the likes of 950."""
+    """In a comma-separated file 1.250 is a decimal, unless it is among numbers such as 950."""
     if not all(re.fullmatch(r"-?[0-9]+\.[0-9]{3}", str(cells[index])) for index in doubtful):
         return False
     digits = [

@@ -30,7 +30,7 @@ def _reading() -> Iterator[None]:
         yield
     except (ArrowException, OSError, ValueError) as error:
         raise InputError(
-            f"this is no readable Parquet file ({shown(error)}). Save it again."
+            f"this is not a readable Parquet file ({shown(error)}). Save it again."
         ) from None
 
 
@@ -65,7 +65,7 @@ def _cells(column: "pyarrow.Array") -> list[Cell]:
     if types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if types.is_float32(column.type) or types.is_float16(column.type):
-        # Through the shortest decimal, as it was typed: widened, 0.7 would be 0.699999988.
+        # Convert via the shortest decimal. A direct cast would turn 0.7 into 0.699999988.
         values = column.to_numpy(zero_copy_only=False).astype(str).astype(float).tolist()
     elif types.is_temporal(column.type):  # Python's dates cannot hold all of these
         values = ["(a date or time)" if valid else None for valid in column.is_valid().to_pylist()]

@@ -25,7 +25,7 @@ class Source:
     rows: Callable[[], Iterator[list[Cell]]]
     delimiter: str = ""  # of text
     sheet: str = ""  # of a workbook
-    # Of a format with named columns, which can skip some: its rows, with only these columns read.
+    # For a format that can skip columns: gives the rows with only these columns read.
     only: Callable[[Collection[int]], Iterator[list[Cell]]] | None = None
 
     def filled(self, most: int = limits.ROWS) -> list[tuple[int, list[Cell]]]:
@@ -84,7 +84,7 @@ def _name_row_names(path: Path, text: str, delimiter: str) -> str:
     if all(line.startswith('"') for line in first_lines):
         note(message)
     elif delimiter != "," and names == [str(number + 1) for number in range(len(names))]:
-        warn(message)  # between commas, a decimal comma is the likelier cause
+        warn(message)  # in a comma-separated file, a decimal comma is the likelier cause
     else:
         return text
     return '""' + delimiter + text
@@ -96,7 +96,7 @@ def _split(text: str, delimiter: str) -> Iterator[list[Cell]]:
     last = 0
     try:
         for row in reader:
-            # A stray quote would swallow the rows after it without a word.
+            # A stray quote would silently swallow the rows after it.
             spanned = reader.line_num - last
             if spanned > 1 and _swallows(row, delimiter):
                 row = [STRAY]

@@ -26,7 +26,9 @@ def _reading(data: bytes) -> Iterator[None]:
         raise
     except BaseException as error:  # a damaged file fails in many ways, a Rust panic among them
         what = (
-            "a damaged, very old or locked" if data.startswith(_OLD) else "no readable xlsx or ods"
+            "a damaged, very old or locked"
+            if data.startswith(_OLD)
+            else "not a readable xlsx or ods"
         )
         raise InputError(
             f"this is {what} workbook ({shown(error)}). Save it as xlsx or CSV, without a password."
@@ -34,7 +36,7 @@ def _reading(data: bytes) -> Iterator[None]:
 
 
 class Workbook:
-    """`sheets` are the one that is named, or else all that are visible."""
+    """`sheets` lists the requested sheet, or else all visible sheets."""
 
     def __init__(self, data: bytes, sheet: str | None) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum

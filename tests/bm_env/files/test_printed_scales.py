@@ -48,7 +48,7 @@ def write(tmp_path_factory):
         ("no_claims.csv", CLEAN, "per cent"),
         ("two_row_header.csv", CLEAN, "per cent"),
         ("two_row_header.xlsx", CLEAN, "per cent"),
-        ("no_zero_column.csv", CLEAN, "next cheaper class"),
+        ("no_zero_column.csv", CLEAN, "next lower premium"),
     ],
 )
 def test_printed_scales(cli, name, barriers, words):
@@ -289,7 +289,7 @@ def test_claims_that_give_a_warning(write, text, column, words):
 def test_a_guess_travels_with_the_results(cli, tmp_path):
     cli("solve", "belgium", "--scale", PRINTED / "no_zero_column.csv", "--out", "out")
     for name in ("solve.html", "warnings.csv"):
-        assert "next cheaper class" in (tmp_path / "out" / name).read_text()
+        assert "next lower premium" in (tmp_path / "out" / name).read_text()
 
 
 def test_levels_is_a_key_beside_table(write):

@@ -186,7 +186,7 @@ def test_workbooks_with_two_fitting_sheets_or_an_uncomputed_formula(tmp_path):
         ("class,premium,0,1\n1,70,1,\n", "row 2"),
         ("class,premium,0,1\n1,-70,1,1\n", "row 2"),
         ("class,premium,0,1\n1,70%,1,2\n2,0.8,1,2\n", "among percentages"),
-        ("class,premium,0,1,deductable\n1,70,1,1,50\n", "Name it deductible"),
+        ("class,premium,0,1,deductable\n1,70,1,1,50\n", "Rename it to deductible"),
         ("class,premium,0,1,deductible\n1,70,1,1,10%\n", "percentage"),
     ],
 )
