@@ -1,6 +1,7 @@
-"""All that a learner is handed on the bare track: a function that makes ordinary environments.
+"""The bare track's `make_env`, which is all that a learner is given.
 
-They are no Gymnasium wrappers, since a wrapper's `env` and `unwrapped` lead to the scenario.
+Its environments are not Gymnasium wrappers, because a wrapper's `env` and `unwrapped` would expose
+the scenario.
 """
 
 import os
@@ -30,9 +31,10 @@ _ONE_PROCESS = (
 
 
 class Budget:
-    """The steps that all environments of one run share. Each is told to `tell`.
+    """The step budget that all environments of one run share. `tell` is called with each step.
 
-    A reset shows a fresh accident and loss, so it is a sample too. As many are allowed as steps.
+    A reset shows a fresh accident and loss, so it is a sample too. The budget allows as many resets
+    as steps.
     """
 
     def __init__(self, steps: int, tell: WatchMoves = ignore) -> None:
@@ -44,9 +46,9 @@ class Budget:
             raise InputError(_ONE_PROCESS)
         if self.spent + count > self.steps:
             raise InputError(
-                f"The learner went past its budget of {self.steps:,} steps. A step of n copies "
-                "counts as n. If it learns from rollouts, as PPO does, round its steps down to "
-                "whole rollouts."
+                f"The learner went past its budget of {self.steps:,} steps. One step of n "
+                "parallel environments counts as n steps. If the learner collects rollouts, as "
+                "PPO does, round its steps down to whole rollouts."
             )
         self.spent += count
 
@@ -61,8 +63,8 @@ class Budget:
         else:
             raise InputError(
                 f"The learner started more episodes than its budget of {self.steps:,} steps. Each "
-                "reset shows a new accident and loss, so resets count too, beyond each "
-                "environment's first. A reset of n copies counts as n."
+                "reset shows a new accident and loss, so resets count too, except each "
+                "environment's first. One reset of n parallel environments counts as n resets."
             )
 
     def __reduce__(self) -> NoReturn:
@@ -70,7 +72,7 @@ class Budget:
 
 
 class EnvMaker:
-    """`make_env()` gives a single environment, and `make_env(n)` a vector one with n copies."""
+    """`make_env()` gives a single environment, and `make_env(n)` gives n parallel ones."""
 
     def __init__(self, scenario: Scenario, budget: Budget, seed: int) -> None:
         self._scenario, self._budget = scenario, budget
@@ -106,7 +108,7 @@ class EnvMaker:
 class BareEnv(gymnasium.Env[Observations, Any]):
     def __init__(self, env: BonusMalusEnv, budget: Budget, seed: int) -> None:
         self._base, self._env, self._budget = env, TimeLimit(env, EPISODE_STEPS), budget
-        self._first_seed: int | None = seed  # so that a learner who gives none can be repeated
+        self._first_seed: int | None = seed  # makes a run repeatable if the learner gives no seed
         self.discount, self.columns = env.discount, dict(env.observer.columns)
         # A new space, since the environment's own names its scenario.
         self.observation_space: spaces.Space[Any] = env.observer.space

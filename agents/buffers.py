@@ -16,9 +16,10 @@ from bm_env.arrays import Flags, Floats, Ints, Observations
 
 
 class AccidentReplay(ReplayBuffer):
-    """Half of each batch is accidents, and a return runs on through steps without one.
+    """A replay buffer that fills half of each batch with accidents, and uses multi-step returns.
 
-    No action matters in such a step, so the longer return is right for any policy.
+    A return continues through steps without an accident. The action has no effect in those steps,
+    so the longer return is valid for any policy.
 
     Args:
         flag: The index of the accident flag in the observation.
@@ -32,7 +33,7 @@ class AccidentReplay(ReplayBuffer):
         self._returns = np.zeros(shape, dtype=np.float32)
         self._lengths = np.zeros(shape, dtype=int)
         self._runs_on = np.zeros(shape, dtype=bool)
-        # A ring of cells of those arrays. One that was written over since is still a true step.
+        # A ring buffer of indices into those arrays. An overwritten entry is still a valid step.
         self._accidents, self._seen = np.zeros(self._lengths.size, dtype=int), 0
 
     def add(
@@ -49,7 +50,7 @@ class AccidentReplay(ReplayBuffer):
         self._returns[row], self._lengths[row], self._runs_on[row] = 0, 0, True
         ages = np.arange(self._longest)
         rows = (row - ages) % self.buffer_size
-        running = self._runs_on[rows]  # (ages, copies)
+        running = self._runs_on[rows]  # (ages, environments)
         self._returns[rows] += running * np.outer(self._gamma**ages, reward)
         self._lengths[rows] += running
         self._runs_on[rows] = running & ~done & (next_obs[:, self._flag] == 0)
@@ -80,11 +81,11 @@ class AccidentReplay(ReplayBuffer):
 
 
 class AccidentRollouts(RolloutBuffer):
-    """An epoch takes every accident and as many other steps, which train the values alone.
+    """An epoch uses every accident, and as many other steps, which train only the critic.
 
     Args:
         flag: The index of the accident flag in the observation.
-        value_lambda: The least lambda of the values' targets. Advantages keep `gae_lambda`.
+        value_lambda: The smallest lambda for the value targets. Advantages keep `gae_lambda`.
     """
 
     def __init__(self, *args: Any, flag: int, value_lambda: float, **kwargs: Any) -> None:

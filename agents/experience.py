@@ -1,4 +1,4 @@
-"""Transitions for the NumPy learners, who know of a scenario only what they observe."""
+"""Transitions for the NumPy learners, which know a scenario only by observing it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Situations:
 
 @dataclass(frozen=True)
 class Transitions:
-    """`after` is never an exploring start, so its losses follow the true law."""
+    """`after` is never an exploring start, so its losses follow the true distribution."""
 
     before: Situations
     action: Ints
@@ -33,7 +33,7 @@ class Transitions:
 
 
 def table_size(scenario: Scenario) -> int:
-    """The number of states, if a table learner can keep them."""
+    """The number of states. Refuses a scenario that is too large for a tabular learner."""
     scenario.need_one_driver("A table learner, unlike ppo, dqn and a2c,")
     key = "the number of states that a table learner can keep"
     return whole(key, scenario.model.size, 1, MOST_STATES)
@@ -74,11 +74,11 @@ def explore(
 
 
 def loss_edges(env: BonusMalusVectorEnv, bins: int) -> Floats:
-    """Edges from 0 of bins that exploring starts fill evenly."""
+    """The edges of loss bins, from 0, such that exploring starts fill the bins evenly."""
     return env.stakes.explored_loss(np.linspace(0, 1, bins + 1))
 
 
 def line_through(xs: Floats, ys: Floats, points: Floats) -> Floats:
-    """Linear interpolation that goes on straight past both ends."""
+    """Linear interpolation, with linear extrapolation past both ends."""
     at = np.clip(xs.searchsorted(points) - 1, 0, len(xs) - 2)
     return ys[at] + (points - xs[at]) * np.diff(ys)[at] / np.diff(xs)[at]

@@ -1,6 +1,6 @@
 """`lspi` on the bare track: model-based learning with count-based exploration.
 
-It drives towards the states that it has seen least, and records what it sees in a `Logbook`. Then
+The agent steers towards the least visited states, and records what it sees in a `Logbook`. Then
 `planning` solves that estimated model as if it were true (certainty equivalence). It fits nothing
 by least squares, and shares only the agent's name with `fitted_model`.
 """
@@ -17,22 +17,22 @@ from bm_env import BarrierPolicy, Observer, Scenario
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.errors import refuse_unknown, warn
 
-# From observations without an accident to their barriers, by kind.
+# Maps observations without an accident to their barriers, by kind.
 Barriers = Callable[[Observations], Floats]
 
-_PLANS = 100  # how often the way to the rare states is worked out anew
-_SWEEPS = 50  # of value iteration, each time
-_AT_RANDOM = 0.1  # the share of decisions, so that both actions' costs are seen at all losses
+_PLANS = 100  # how many times the exploration policy is recomputed
+_SWEEPS = 50  # value iteration sweeps in each recomputation
+_AT_RANDOM = 0.1  # the share of random actions, so that both actions are tried at all losses
 
 
 class ExploreAndPlan:
-    """It holds the scenario, to put the learner's barriers into a policy. `_learn` does not."""
+    """Uses the scenario only to turn the learned barriers into a policy. `_learn` never sees it."""
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         table_size(scenario)
-        recipe = {"steps": 1_000_000, "copies": 256, "bins": 128, "iterations": 30}
-        refuse_unknown(changes, recipe, "lspi has, on the bare track, no setting")
-        return recipe
+        settings = {"steps": 1_000_000, "copies": 256, "bins": 128, "iterations": 30}
+        refuse_unknown(changes, settings, "On the bare track, lspi has no setting")
+        return settings
 
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
@@ -50,8 +50,9 @@ class ExploreAndPlan:
         result = policy(learned)
         if not result.state_barriers.any():
             warn(
-                f"In {budget.spent:,} steps lspi saw no loss worth holding, and so reports all. It "
-                "needs accidents, and steps without one. Give it more steps, or more periods."
+                f"In {budget.spent:,} steps lspi saw no loss worth holding, so its policy reports "
+                "every loss. It needs to see steps both with and without an accident. Give it "
+                "more steps, or more periods."
             )
         return Trained(result, budget.spent, settings)
 
@@ -91,11 +92,11 @@ def _learn(
 
 
 class _Guide:
-    """Plans for news instead of money: a visit is worth 1 / (1 + the visits so far)."""
+    """The exploration policy. It maximises a bonus of 1 / (1 + visits so far) for each visit."""
 
     def __init__(self, book: Logbook, entry: int, discount: float) -> None:
         self._book, self.entry, self._discount = book, entry, discount
-        self._news = np.zeros(1)  # by state, all that is to come
+        self._news = np.zeros(1)  # by state, the discounted sum of future bonuses
         # A contract with a horizon ends by itself, and its late years need their visits too.
         self._may_restart = "years_left" not in book.columns
 
@@ -111,7 +112,7 @@ class _Guide:
             self._news[END] = 0
 
     def _of(self, states: Ints) -> Floats:
-        """What is unseen, or newer than the last plan, is worth as much as any state can be."""
+        """The states' values. A state that is unseen, or newer than the plan, gets the highest."""
         news = np.append(self._news, max(self._news.max(), 1))
         return news[np.where((states == UNSEEN) | (states >= len(self._news)), -1, states)]
 

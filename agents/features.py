@@ -10,17 +10,17 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 class Features(BaseFeaturesExtractor):
     """The observation, with the loss in forms that a small network can use.
 
-    It lives inside the policy, so a saved model takes the environment's own observations.
+    This layer is part of the policy, so a saved model takes the environment's own observations.
 
     Args:
         loss_column: The index of the loss in the observation.
-        top: The loss entry past which all losses look alike. A network then cannot change its mind
-            far out in the tail, where it has seen nothing and a held loss may cost without bound.
-        count_columns: The indices of the period and of the claims so far. Each gains a flag for
-            not being 0: the premium falls in period 0 alone, and a first claim differs from a
-            second, which a network can hardly tell from a twelfth on one input.
-        driver_columns: How many last entries show a context's driver. They are centred and spread
-            wider, since a barrier bends with them as much as with the loss.
+        top: The value at which the loss entry is clipped. The network then cannot change its action
+            far out in the tail, where it has no data and a held loss may cost without bound.
+        count_columns: The indices of the period and of the claims so far. Each gets an extra flag
+            for being nonzero, because the premium is due only in period 0, and a first claim
+            differs from a second. A network can hardly tell 0 from a twelfth on one input.
+        driver_columns: How many entries at the end describe a context's driver. They are centred
+            and scaled up, because the decision depends on them as much as on the loss.
     """
 
     def __init__(

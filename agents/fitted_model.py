@@ -28,15 +28,15 @@ from bm_env.errors import refuse_unknown
 class FittedModel:
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         steps = int(np.clip(20_000 * table_size(scenario), 4_000_000, 40_000_000))
-        recipe = {
+        settings = {
             "steps": steps,
             "copies": 16_384,
             "episode_steps": 2,
             "bins": 128,
             "iterations": 30,
         }
-        refuse_unknown(changes, recipe, "lspi has no setting")
-        return recipe
+        refuse_unknown(changes, settings, "lspi has no setting")
+        return settings
 
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
@@ -93,7 +93,7 @@ class _Samples:
         self.accidents.append((after.state[struck], after.kind[struck], after.loss[struck]))
 
     def _curves(self) -> Floats:
-        """Rewards at the edges, by curve, kind and action: lines through the bins' means."""
+        """Rewards at the bin edges, by curve, kind and action, interpolated between bin means."""
         count, losses, rewards = self.sums
         curves = np.full((*count.shape[:-1], len(self.edges)), np.nan)
         for index in np.ndindex(count.shape[:-1]):
@@ -106,7 +106,7 @@ class _Samples:
         return curves
 
     def policy(self, iterations: int) -> BarrierPolicy:
-        """Policy iteration on the samples, from reporting everything."""
+        """Policy iteration on the samples, starting from reporting every loss."""
         # Rewards are centred, so that a value of 0 is a fair guess for what was never seen.
         centre = np.nansum(self.quiet_reward) / max(np.isfinite(self.quiet_reward).sum(), 1)
         curves = np.nan_to_num(self._curves() - centre)
@@ -134,8 +134,11 @@ class _Samples:
         return BarrierPolicy(self.scenario, barriers)
 
     def _values(self, rewards: Floats, chances: Floats) -> Floats:
-        """By state, and 0 for the end. `chances` is (states, 1 + 2 * kinds): of no accident, and
-        of each kind and action."""
+        """The value of each state, and 0 for the terminal state.
+
+        `chances` is (states, 1 + 2 * kinds): the probability of no accident, and then that of each
+        kind and action.
+        """
         from scipy.sparse import coo_array, identity
         from scipy.sparse.linalg import spsolve
 
@@ -147,7 +150,7 @@ class _Samples:
         return spsolve(system, np.append(rewards, 0))
 
     def _greedy(self, curves: Floats, values: Floats) -> Floats:
-        """The loss at which reporting starts to have the higher Q."""
+        """The loss above which reporting has the higher Q-value."""
         gaps = self.discount * (values[self.next_state[..., 0]] - values[self.next_state[..., 1]])
         gaps[(self.next_state == self.size).any(axis=-1)] = 0
         savings = np.maximum.accumulate((curves[:, :, 1] - curves[:, :, 0]).clip(0), axis=-1)

@@ -9,13 +9,13 @@ from bm_env.arrays import Flags, Floats, Ints, Observations
 END = 0  # the state after a contract's last step
 UNSEEN = -1
 
-# How far apart two states are, for a whole range of each column, where neighbouring classes are 1
-# apart. So a state takes after its own class at another time, and last after other claims.
+# The distance that the whole range of each column spans, where neighbouring classes are 1 apart. So
+# the nearest state is the same class at another time, and the farthest has other claims.
 _DISTANCE = {"claims": 1000.0, "period": 0.5, "years_left": 0.5, "accidents": 2.0}
 
 
 class Logbook:
-    """Moves and premiums are certain, so one sight of each is enough."""
+    """Transition rules and premiums are deterministic, so one observation of each is enough."""
 
     def __init__(self, columns: Mapping[str, slice]) -> None:
         self.columns = columns
@@ -32,7 +32,7 @@ class Logbook:
         self._accidents: list[Floats] = [np.zeros((0, 5))]
 
     def place(self, observations: Observations) -> Floats:
-        """What tells states apart, scaled so that those near each other are alike."""
+        """The coordinates of each observation's state, scaled so that nearby states are alike."""
         class_index = observations[:, self.columns["class"]].argmax(axis=1)
         scales = [1.0, *(_DISTANCE[name] for name in self.parts[1:])]
         return np.column_stack([class_index, observations[:, self._others]]) * scales
@@ -41,7 +41,7 @@ class Logbook:
         return np.array([self._numbers.get(row.tobytes(), UNSEEN) for row in places], dtype=int)
 
     def number(self, observations: Observations) -> Ints:
-        """Their states, of which any new ones are added."""
+        """The state number of each observation. New states are added."""
         places = self.place(observations)
         states = self.find(places)
         new: list[np.intp] = []
@@ -64,7 +64,7 @@ class Logbook:
         self.next_state = np.concatenate([self.next_state, np.full((count, self.kinds, 2), UNSEEN)])
 
     def kind_in(self, observations: Observations) -> Ints:
-        """-1 without an accident."""
+        """The kind of each observation's accident, or -1 without an accident."""
         hit = observations[:, self.columns["accident"].start] > 0
         kind = observations[:, self.columns["kind"]].argmax(axis=1) if self.kinds > 1 else 0
         return np.where(hit, kind, -1)
@@ -81,30 +81,30 @@ class Logbook:
         self._accidents.append(np.column_stack([state, kind, action, loss, reward])[hit])
 
     def accidents(self) -> tuple[Ints, Ints, Ints, Floats, Floats]:
-        """The state, kind, action, loss and reward of each."""
+        """The state, kind, action, loss and reward of each accident."""
         self._accidents = [np.concatenate(self._accidents)]
         state, kind, action, loss, reward = self._accidents[0].T
         return state.astype(int), kind.astype(int), action.astype(int), loss, reward
 
     def chances(self) -> Floats:
-        """Of an accident, by state: one for all, unless the driver's past accidents are shown."""
+        """The accident probability by state. It is pooled unless past accidents are observed."""
         pooled = self.hits.sum() / max(self.visits.sum(), 1)
         if "accidents" not in self.columns:
             chances = np.full(self.size, pooled)
         else:
             history = np.unique(self.places[:, 1:], axis=0, return_inverse=True)[1].ravel()
             hits, visits = np.bincount(history, self.hits), np.bincount(history, self.visits)
-            chances = ((hits + 5 * pooled) / (visits + 5))[history]  # a rare history leans on all
+            chances = ((hits + 5 * pooled) / (visits + 5))[history]  # shrunk to the pooled rate
         chances[END] = 0
         return chances
 
     def shares(self) -> Floats:
-        """Of the kinds, among accidents."""
+        """Each kind's share of the accidents."""
         counts = np.bincount(self.accidents()[1], minlength=self.kinds)
         return counts / max(counts.sum(), 1)
 
     def charted(self) -> Flags:
-        """The states whose whole claim-free future was seen. A last entry answers for UNSEEN."""
+        """Flags the states whose whole claim-free future was seen. The last entry is for UNSEEN."""
         ahead = np.append(self.quiet_state, UNSEEN)
         for _ in range(self.size.bit_length()):
             ahead = ahead[ahead]  # twice as far

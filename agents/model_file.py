@@ -91,8 +91,10 @@ def give_statistics(model: Any, data: bytes) -> None:
     # A frame stack around the statistics gives the model a multiple of their length.
     if model.observation_space.shape[-1] % (statistics.observation_space.shape or [1])[-1]:
         raise InputError(
-            f"these statistics are for observations of shape {statistics.observation_space.shape}, "
-            f"and the model takes {model.observation_space.shape}. Give those saved with it."
+            "these statistics are for observations of shape "
+            f"{statistics.observation_space.shape}, and the model takes "
+            f"{model.observation_space.shape}. Give the statistics that were saved with this "
+            "model."
         )
     # The last two are dropped in saving, and needed to save it again.
     statistics.training, statistics.class_attributes, statistics.returns = False, {}, np.zeros(1)

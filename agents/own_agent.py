@@ -26,7 +26,7 @@ class OwnAgent:
     learner: str | Learner
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
-        return {"steps": 100_000}  # all else is the function's own affair
+        return {"steps": 100_000}  # the function checks its other settings itself
 
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
@@ -64,7 +64,7 @@ class BareOwnAgent(OwnAgent):
                 f"The agent returned {shown(policy)}, which it did not learn. On the bare track "
                 "return a model, a function or barriers."
             )
-        if hasattr(policy, "num_timesteps"):  # it is saved with this, which its space lacked
+        if hasattr(policy, "num_timesteps"):  # a bare space lacks this record, so add it for saving
             TrainedOn.of(Observer(scenario)).attach_to_model(policy)
         return Trained(policy, budget.spent, settings)
 

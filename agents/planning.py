@@ -1,6 +1,6 @@
-"""Policy iteration on the problem as a `Logbook` shows it.
+"""Policy iteration on the problem as estimated from a `Logbook`.
 
-With d the discount, c a state's chance of an accident and q its successor without one,
+With d the discount, c a state's accident probability and q its successor without one,
 
     V = quiet reward + d V[q] + c * mean over kinds and losses of (d * shift - extra cost)
 
@@ -19,11 +19,11 @@ from agents.experience import line_through
 from agents.logbook import END, Logbook
 from bm_env.arrays import Flags, Floats
 
-_ENOUGH = 20  # accidents, for a class to have a cost curve of its own
+_ENOUGH = 20  # the accidents that a class needs for a cost curve of its own
 
 
 def plan(book: Logbook, discount: float, bins: int, iterations: int, places: Floats) -> Floats:
-    """(places, kinds): the barriers there. Until it knows better it reports everything."""
+    """The barriers at `places`, as (places, kinds). They are 0 until there is enough data."""
     charted, shares = book.charted()[:-1], book.shares()
     chance = np.where(charted, book.chances(), 0)
     choices = {kind: _choice(book, kind, bins) for kind in range(book.kinds)}
@@ -74,7 +74,7 @@ class _Choice:
         return np.maximum(self.edges[at] + through * np.diff(self.edges)[at], 0)
 
     def outcome(self, barriers: Floats) -> tuple[Floats, Floats]:
-        """By state: the share of losses held, and their mean extra cost with those reported."""
+        """By state: the share of losses held, and the mean extra cost of all losses."""
         bins = len(self.edges) - 1
         position = np.interp(barriers, self.edges, np.arange(bins + 1))
         held = np.clip(position[:, None] - np.arange(bins), 0, 1)  # (states, bins)
@@ -85,7 +85,7 @@ class _Choice:
 
 
 def _choice(book: Logbook, kind: int, bins: int) -> _Choice | None:
-    """None until both actions have been seen through."""
+    """None until the cost and the later states of both actions have been observed."""
     state, kinds, action, loss, reward = book.accidents()
     charted, shifts, costs = book.charted(), [], []
     seen = charted[:-1, None] & charted[book.next_state[:, kind]]  # (states, actions)
@@ -112,7 +112,7 @@ def _choice(book: Logbook, kind: int, bins: int) -> _Choice | None:
 def _cost_curves(
     book: Logbook, classes: Floats, loss: Floats, extra: Floats, edges: Floats
 ) -> Floats:
-    """(states, edges): one curve through all the samples if they lie on one, or one a class."""
+    """(states, edges): one shared curve if all samples lie on it, or else one for each class."""
 
     def curve(rows: Flags) -> Floats:
         amounts, first = np.unique(loss[rows], return_index=True)
@@ -129,7 +129,7 @@ def _cost_curves(
 
 
 def _through(amounts: Floats, costs: Floats, edges: Floats) -> Floats:
-    """In logs the cost of a unit of loss is nearly straight, even for a very averse driver."""
+    """Interpolates the log of cost over loss, which is nearly linear even at high risk aversion."""
     if len(amounts) < 2 or costs.min() <= 0:
         return line_through(np.append(0, amounts), np.append(0, costs), edges)
     logs = line_through(amounts, np.log(costs / amounts), edges)
@@ -137,7 +137,7 @@ def _through(amounts: Floats, costs: Floats, edges: Floats) -> Floats:
 
 
 def _from_nearest(book: Logbook, among: Flags, places: Floats) -> sparse.csr_array:
-    """(places, states): weights on the two nearest states, or on the one that is there."""
+    """(places, states): weights on the two nearest states, or all weight on an exact match."""
     sources = np.flatnonzero(among)
     assert END not in sources
     ranks = [1, 2][: len(sources)]

@@ -1,4 +1,4 @@
-"""What every agent is: settings for a scenario, and a way to learn with them."""
+"""The agent interface: default hyperparameters for a scenario, and a method that learns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ def ignore(*_: object) -> None:
 
 @dataclass(frozen=True)
 class Watchers:
-    """Whatever they return is ignored, so nothing that they work out reaches the learner."""
+    """Callbacks on training. Their results are ignored, so nothing leaks to the learner."""
 
     policy: Watch = ignore
     moves: WatchMoves = ignore
@@ -35,10 +35,10 @@ class Trained:
 
 
 class Agent(Protocol):
-    """It may use what it samples, if aided the contract too, and nothing from a solver."""
+    """An agent may use its samples and, on the aided track, the contract, but never a solver."""
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
-        """The recipe, with `steps` among it. It refuses `changes` that it has no use for."""
+        """The default hyperparameters, including `steps`. Refuses unknown keys in `changes`."""
         ...
 
     def learn(

@@ -20,7 +20,7 @@ FORMAT = 1
 
 
 class TablePolicy:
-    """Greedy in a table of Q by state, kind, loss bin and action. Bin 0 is no accident."""
+    """The greedy policy of a Q-table by state, kind, loss bin and action. Bin 0 is no accident."""
 
     def __init__(self, scenario: Scenario, edges: Floats, table: Floats) -> None:
         self.edges, self.table = edges, table
@@ -67,10 +67,10 @@ class TablePolicy:
 class QLearning:
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         steps = int(np.clip(40_000 * table_size(scenario), 4_000_000, 40_000_000))
-        recipe = {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48, "rate_power": 0.7}
-        recipe["potential"] = False
-        refuse_unknown(changes, recipe, "q-learning has no setting")
-        return recipe
+        settings = {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48}
+        settings |= {"rate_power": 0.7, "potential": False}
+        refuse_unknown(changes, settings, "q-learning has no setting")
+        return settings
 
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers

@@ -1,6 +1,6 @@
-"""What a network on the bare track takes from a first stretch of driving, in place of the contract.
+"""Reward and loss scaling for a network on the bare track, estimated from a random warm-up.
 
-The sizes are then fixed, since stored steps would go stale under statistics that move.
+The estimates are then fixed, because running statistics would make stored steps stale.
 """
 
 import math
@@ -14,20 +14,20 @@ from agents.bare_env import BareVectorEnv, EnvMaker
 from bm_env.arrays import Flags, Floats
 
 _LONGEST_CONSEQUENCE = 50  # years, where the discount sets no nearer limit
-_SCALE = 6  # spreads: about what a claim costs, so that TD errors stay below 1
+_SCALE = 6  # in spreads. A claim costs about this much, so TD errors stay below 1
 
 
 @dataclass(frozen=True)
 class Sizes:
     centre: float  # the mean reward of a step without an accident
-    spread: float  # from the cheapest premium seen to the dearest, in reward
+    spread: float  # from the lowest premium seen to the highest, in units of reward
     floor: float  # a held loss that takes the reward below this should have been reported
-    top: float  # the observation's entry for the largest loss that did not
+    top: float  # the observation's entry for the largest held loss that stayed above the floor
     periods: int
 
 
 def measure(make_env: EnvMaker, steps: int, seed: int) -> Sizes:
-    """Drive for at most `steps`, deciding at random."""
+    """Estimate the sizes from at most `steps` steps with random actions."""
     copies = max(steps // 500, 1)
     env, rng = make_env(copies), np.random.default_rng([seed, 1])
     columns = env.columns
@@ -63,9 +63,9 @@ def _sizes(
 
 
 class Rescaled(VectorWrapper):
-    """Rewards centred, scaled and capped by the `Sizes`, and episodes cut at random.
+    """Centres, scales and clips rewards by the `Sizes`, and truncates episodes at random.
 
-    Drivers gather in one class within a few years, so each new start shows the others again.
+    Most drivers reach one class within a few years, so restarts are needed to visit the others.
     """
 
     def __init__(self, env: BareVectorEnv, sizes: Sizes, years: int, seed: int) -> None:

@@ -1,4 +1,4 @@
-"""One recipe for each track and each of Stable-Baselines3's PPO, A2C and DQN.
+"""Our configurations of Stable-Baselines3's PPO, A2C and DQN, for each track.
 
 docs/learning.md gives the reasons.
 """
@@ -33,7 +33,7 @@ from bm_env.policy.training_record import TrainedOn
 from bm_env.terms.context import TRAITS
 
 PLAIN_STEPS = 100_000
-_ENVIRONMENT = ("observation", "exploring_starts", "shaped", "potential")  # a recipe's keys for it
+_ENVIRONMENT = ("observation", "exploring_starts", "shaped", "potential")  # its settings keys
 _MOST_REPLAYED = 1 << 26  # entries of observations
 
 
@@ -41,11 +41,11 @@ _MOST_REPLAYED = 1 << 26  # entries of observations
 class Prepared:
     env: GymEnv
     arguments: Settings  # the algorithm's own
-    spent: int = 0  # steps, in preparing
+    spent: int = 0  # the steps used while preparing
 
 
 class Plain:
-    """The library's defaults on the bare track. The recipes change settings and environment."""
+    """The library's defaults on the bare track. Subclasses change settings and environment."""
 
     def __init__(self, algorithm: Any, **tuned: object) -> None:
         self.algorithm, self.name = algorithm, algorithm.__name__.lower()
@@ -85,7 +85,7 @@ class Plain:
                 model = self.algorithm("MlpPolicy", prepared.env, seed=seed, **prepared.arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise InputError(
-                    f"{self.name} refuses its settings: {error}. Mend the setting."
+                    f"{self.name} refuses its settings: {error}. Fix the setting."
                 ) from None
             # A bare environment leaves no record on the model.
             record = TrainedOn.of_model(model) or TrainedOn.of(Observer(scenario))
@@ -98,7 +98,7 @@ class Plain:
 
 
 class _Recipe(Plain):
-    """What the recipes of both tracks share."""
+    """What the configurations of both tracks share."""
 
     def recipe(self, scenario: Scenario) -> Settings:
         steps = 1_000_000 if scenario.context is None else 2_000_000
@@ -173,7 +173,7 @@ def _with_rollouts(arguments: Settings, env: BonusMalusVecEnv, flag: int, period
 class _Aided(_Recipe):
     def recipe(self, scenario: Scenario) -> Settings:
         periods = scenario.model.periods
-        # Weighted starts favour the cheap classes, which a context's frequent claimants seldom see.
+        # Weighted starts favour bonus classes, which a context's high-risk drivers seldom reach.
         even = periods == 1 and scenario.context is not None and scenario.context.frequency
         return {
             "episode_steps": periods + 1 if self.algorithm is DQN else min(periods + 1, 4),
@@ -201,7 +201,7 @@ class _Aided(_Recipe):
 
 
 class _Bare(_Recipe):
-    """It holds the scenario only to make `make_env`."""
+    """The bare track's configuration. It uses the scenario only to build `make_env`."""
 
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
@@ -253,7 +253,7 @@ PLAIN = {name: Plain(recipe.algorithm) for name, recipe in AIDED.items()}
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Networks this small are quickest on one thread."""
+    """Networks this small are fastest on one thread."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -263,7 +263,7 @@ def one_thread() -> Iterator[None]:
 
 
 class _Watcher(BaseCallback):
-    """It also stops at the budget, where the library would go on to the end of its rollout."""
+    """Calls the watchers, and stops at the budget, where SB3 would finish its rollout."""
 
     def __init__(self, watchers: Watchers, spent: int, left: int) -> None:
         super().__init__()
@@ -289,7 +289,7 @@ class _TellMoves(BaseCallback):
 
 
 class Bootstrap(BaseCallback):
-    """Adds the value after a time limit, as SB3 does, but for all copies in one pass.
+    """Bootstraps truncated episodes as SB3 does, but for all parallel environments in one pass.
 
     SB3 calls the network once for each finished episode, which with two-step episodes is most of
     the training time.

@@ -23,7 +23,7 @@ _BUILT_IN: dict[str, Agent] = {
     "q-learning": q_learning.QLearning(),
 }
 _BARE: dict[str, Agent] = {"lspi": explore_and_plan.ExploreAndPlan()}
-_NEURAL = ("ppo", "dqn", "a2c")  # those of `sb3`, which is slow to import and an extra
+_NEURAL = ("ppo", "dqn", "a2c")  # these need `sb3`, which is optional and slow to import
 AGENTS = (*_BUILT_IN, *_NEURAL)
 TRACKS = ("aided", "bare")
 _LOADABLE = (
@@ -70,8 +70,8 @@ def _agent(name: str | Learner, plain: bool, track: str | None) -> Agent:
         return (sb3.PLAIN if plain else sb3.BARE if bare else sb3.AIDED)[name]
     if bare and name not in _BARE:
         raise InputError(
-            f"{name} has no recipe for the bare track. Use {', '.join([*_BARE, *_NEURAL])} or a "
-            "function of your own."
+            f"{name} has no configuration for the bare track. Use {', '.join([*_BARE, *_NEURAL])} "
+            "or a function of your own."
         )
     return (_BARE if bare else _BUILT_IN)[name]
 
@@ -83,7 +83,7 @@ def settings_for(
     plain: bool = False,
     track: str | None = None,
 ) -> Settings:
-    """The recipe's settings for this scenario, with the user's changes. It checks their names."""
+    """The agent's hyperparameters for this scenario, after checking and applying `changes`."""
     Observer(scenario)  # refuses a scenario that has no environment
     settings = _agent(agent, plain, track).defaults(scenario, changes)
     for key, value in changes.items():
@@ -105,19 +105,19 @@ def train(
     watch: Watch | None = None,
     **settings: Any,
 ) -> Trained:
-    """Train an agent. The result has its `policy`, `steps` and `settings`.
+    """Train an agent on `scenario`. The result has its `policy`, `steps` and `settings`.
 
     Args:
-        agent: "lspi", "q-learning", "ppo", "dqn", "a2c"; or a function of your own, itself or as
-            "module:function" or "file.py:function". That is called as
+        agent: "lspi", "q-learning", "ppo", "dqn", "a2c", or a function of your own. Give the
+            function itself, or name it as "module:function" or "file.py:function". It is called as
             `function(scenario, seed=seed, steps=steps, **settings)`, and returns a policy.
-        seed: The same one gives the same policy. For your function it also seeds the global
-            generators of Python, NumPy and, if it is imported by then, torch.
-        plain: Stable-Baselines3's defaults, on the bare track.
-        track: "aided" (the default) or "bare", where your function gets `make_env` for the
-            scenario.
-        watch: Called with the steps so far and a function that gives the current policy.
-        settings: They change the recipe, such as `steps`.
+        seed: The same seed gives the same policy. For your function it also seeds the global
+            generators of Python, NumPy and, if it is already imported, torch.
+        plain: Use Stable-Baselines3's default hyperparameters, on the bare track.
+        track: "aided" (the default) or "bare". On the bare track your function gets `make_env` in
+            place of the scenario.
+        watch: A callback that gets the steps so far and a function that returns the current policy.
+        settings: Hyperparameters that override the agent's defaults, such as `steps`.
     """
     if own_agent.is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
         settings["track"], track = track, None
@@ -157,12 +157,13 @@ def load_policy(
     vec_normalize: str | os.PathLike[str] | None = None,
     **options: str | None,
 ) -> Policy:
-    """A saved policy. SB3's files run code when they are loaded, so load only those that you trust.
+    """Load a saved policy for `scenario`. SB3's files run code when loaded, so load only files that
+    you trust.
 
     Args:
-        path: An SB3 model (.zip), a Q-table (.npz), or barriers.
+        path: An SB3 model (.zip), a Q-table (.npz), or a file of barriers.
         vec_normalize: The file that `VecNormalize.save` wrote for a model. It runs code too.
-        options: Those of `read_barriers`.
+        options: The options of `read_barriers`.
     """
     path, scenario = Path(path), load_scenario(scenario)
     if not path.exists() and Path(f"{path}.zip").exists():  # SB3 adds the suffix when it saves
@@ -181,17 +182,17 @@ def load_policy(
         _need_sb3("A saved model")
         model = model_file.from_bytes(data)
     if vec_normalize is not None:
-        mend = "Give the file that VecNormalize.save wrote."
-        with located(vec_normalize), _loading("no saved VecNormalize", mend):
+        fix = "Give the file that VecNormalize.save wrote."
+        with located(vec_normalize), _loading("no saved VecNormalize", fix):
             model_file.give_statistics(model, read_bytes(Path(vec_normalize)))
     return model
 
 
 @contextmanager
-def _loading(verdict: str, mend: str) -> Iterator[None]:
+def _loading(verdict: str, fix: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # unpickling fails in any number of ways
-        raise InputError(f"this is {verdict} ({shown(error)}). {mend}") from None
+        raise InputError(f"this is {verdict} ({shown(error)}). {fix}") from None

@@ -19,11 +19,12 @@ Info = dict[str, Any]
 
 
 class BonusMalusVecEnv(VecEnv):
-    """`num_envs` copies that step as arrays. Other options are the environment's.
+    """A Stable-Baselines3 `VecEnv` of `num_envs` parallel environments that step as arrays.
 
-    `shaped` adds `VectorShapedReward`, which takes `potential`. In place of a scenario it takes a
-    native vector environment that is already made, with any wrappers, or the bare track's
-    `make_env(n)`. The copies share one generator and one set of attributes.
+    `scenario` may also be an existing native vector environment, with any wrappers, or the bare
+    track's `make_env(n)`. `shaped` adds `VectorShapedReward`, which takes `potential`. Other
+    `options` go to the environment. The parallel environments share one random generator and one
+    set of attributes.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class BonusMalusVecEnv(VecEnv):
         options = self._options[0]
         if any(each != options for each in self._options):
             if any(each.keys() != options.keys() for each in self._options):
-                raise InputError('Give an option, such as "class", to every copy or to none.')
+                raise InputError('Give an option, such as "class", to all environments or none.')
             options = {key: [each[key] for each in self._options] for key in options}
         observations, info = self.vector_env.reset(seed=self._seeds[0], options=options)
         self._note_starts(np.ones(self.num_envs, dtype=bool), info)
@@ -88,7 +89,7 @@ class BonusMalusVecEnv(VecEnv):
     def step_wait(self) -> tuple[Observations, Floats, Flags, list[Info]]:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
         done = terminated | truncated
-        # As in DummyVecEnv, a finished copy's info describes its terminal observation.
+        # As in DummyVecEnv, a finished episode's info describes its terminal observation.
         cut = {"TimeLimit.truncated": truncated & ~terminated}
         latest = {key: each for key, each in info.items() if not key.startswith("final_")}
         infos = _by_copy(latest | info.get("final_info", {}) | cut, self.num_envs)
@@ -148,13 +149,13 @@ class BonusMalusVecEnv(VecEnv):
     def _need_all_copies(self, call: str, indices: VecEnvIndices) -> None:
         if not self._mask(indices).all():
             raise InputError(
-                f"The copies are one object, so {call} would change them all. "
-                "Leave indices out, or use make_vec_env for separate copies."
+                f"The parallel environments are one object, so {call} would change them all. "
+                "Leave indices out, or use make_vec_env for separate environments."
             )
 
 
 def _by_copy(info: Info, count: int) -> list[Info]:
-    """Gymnasium's arrays by key, as SB3's dictionaries by copy. A "_key" is its mask."""
+    """Turn Gymnasium's dict of arrays into SB3's list of dicts. "_key" is the mask of "key"."""
     infos: list[Info] = [{} for _ in range(count)]
     for key, values in info.items():
         if key.startswith("_") or not isinstance(values, dict | np.ndarray):

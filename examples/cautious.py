@@ -1,7 +1,7 @@
 """An agent for the bare track. From this folder: bm-env suite --agent cautious:learn --track bare
 
-It always reports, notes where that and a quiet step lead, and then holds any loss that is smaller
-than the premiums a claim would add if no other accident followed.
+While learning, it reports every loss and records which state follows a claim or a claim-free step.
+Its policy holds any loss below the premiums that a claim would add if no other accident followed.
 """
 
 from functools import cache
@@ -14,7 +14,7 @@ def learn(make_env, seed, steps):
     flag, entry = env.columns["accident"].start, env.columns["loss"].start
     end = env.columns.get("kind", env.columns["loss"]).stop
 
-    def state_of(observation):  # all that it shows besides the accident
+    def state_of(observation):  # the observation without the accident's entries
         return observation[:flag].tobytes() + observation[end:].tobytes()
 
     premium, after_quiet, after_claim, unit = {}, {}, {}, 1.0

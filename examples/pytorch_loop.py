@@ -25,7 +25,7 @@ def learn(scenario, seed=0, steps=2_000_000, copies=512):
         actions = torch.randint(2, (copies,))
         values = net(torch.as_tensor(observations))[range(copies), actions]
         observations, rewards, terminated, _, info = envs.step(actions.numpy())
-        with torch.no_grad():  # every episode was cut after one step, so go on from its end
+        with torch.no_grad():  # episodes are truncated after one step, so bootstrap from the end
             later = net(torch.as_tensor(info["final_obs"])).amax(1).numpy() * ~terminated
         targets = torch.as_tensor(rewards + envs.unwrapped.discount * later)
         optimiser.zero_grad()

@@ -24,19 +24,22 @@ Figures = dict[str, float | None]
 
 
 class RegretCallback(BaseCallback):
-    """Logs grade/regret, grade/gain_captured and grade/barrier_error `every` so many steps.
+    """Grades the model on `scenario` at intervals of `every` steps during training.
 
-    They go to the model's logger, and so to TensorBoard if it has a `tensorboard_log`. They are
-    also kept in `history`. The callback only watches: it never stops or steers the training.
+    It logs grade/regret, grade/gain_captured and grade/barrier_error to the model's logger, and so
+    to TensorBoard if the model has a `tensorboard_log`. It also keeps them in `history`. The
+    callback never stops or steers the training.
 
-    Where the exact grade cannot serve, it uses `grade_by_rollouts` on the same accidents each
-    time. Then grade/regret_margin, the half-width of the 95% interval, replaces the barrier error.
+    If the model cannot be graded exactly, the callback uses `grade_by_rollouts`, with the same
+    accidents each time. Then grade/regret_margin, the half-width of the 95% interval, replaces the
+    barrier error.
 
     Args:
         observation, deterministic: As in `grade`.
         episodes, wrap: As in `grade_by_rollouts`. `VecFrameStack` and `VecNormalize` need no
             `wrap`: they are copied from the model's environment.
-        save_best: A .zip file that keeps the model of the lowest regret so far, `best_regret`.
+        save_best: A .zip file in which to keep the model with the lowest regret so far. That regret
+            is `best_regret`.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The released home of `load_results`."""
+"""The public import path of `load_results`."""
 
 from experiments.sweep.folder import load_results
 

@@ -1,4 +1,4 @@
-"""Python processes that call what they are sent, so that a crash takes nothing else along.
+"""Child processes that run the calls they are sent, so that a crash affects nothing else.
 
 A Dask worker lives on between sweeps, with all that it has imported. So it only passes each job to
 such a process. This module stands alone so that a worker imports nothing else of ours.

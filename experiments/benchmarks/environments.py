@@ -46,17 +46,16 @@ def rows() -> Iterator[Row]:
         budget=4,
     )
     ours, cartpole, uniforms = (steps * _COPIES / 1e6 / time for time in times)
-    work = "vector environment, spain, 4,096 copies"
+    work = "vector environment, spain, 4,096 in parallel"
     yield versus(work, _UNIT, ours, "native vector CartPole", cartpole, 3)
     looped = 10 * _COPIES / 1e6 / best(_vector(_ID, 10, vectorization_mode="sync"))[0]
     yield versus(work, _UNIT, ours, "SyncVectorEnv", looped)
-    yield versus(work, _UNIT, ours, "one uniform a step", uniforms)
+    yield versus(work, _UNIT, ours, "one random number a step", uniforms)
 
     times = best(*(_vector(f"BonusMalus{name}-v0", steps) for name in ("Drivers", "Switzerland")))
     ours, plain = (steps * _COPIES / 1e6 / time for time in times)
-    yield versus(
-        "vector environment, a driver for each copy", _UNIT, ours, "one for all", plain, 1 / 3
-    )
+    work = "vector environment, a different driver in each"
+    yield versus(work, _UNIT, ours, "the same driver in all", plain, 1 / 3)
 
     times = best(_single(_ID, 20_000), _single("FrozenLake-v1", 20_000))
     yield versus(

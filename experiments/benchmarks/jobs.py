@@ -17,7 +17,7 @@ _LARGE_SCALE = "morocco_proposed"
 
 
 def _claims() -> Floats:
-    """As many as the French claims, which are not ours to pass on, and with heaps like theirs."""
+    """Simulated claims, with the count and ties of the French data, which we may not share."""
     rng = np.random.default_rng(0)
     return np.append(rng.lognormal(7, 1.2, 16_000), rng.choice([600, 1130, 1170, 1200], 10_600))
 

@@ -10,7 +10,7 @@ from experiments.benchmarks.timing import Row, best, versus
 
 
 def yearly_maps(matrix: Floats) -> tuple[Floats, Ints]:
-    """Where the random number's range is cut, and where each part sends each class."""
+    """The cut points of the random number's range, and each class's successor in each interval."""
     bounds = matrix.cumsum(axis=1)
     breaks = np.unique(bounds[(bounds > 0) & (bounds < 1 - 1e-12)])
     return breaks, np.array([(bounds <= start).sum(axis=1) for start in (0, *breaks)])

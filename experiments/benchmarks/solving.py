@@ -17,7 +17,7 @@ _TOLERANCE = 1e-9  # relative, for all three
 
 
 def ladder(classes: int) -> Scenario:
-    """One down or four up, five points of premium a class, with the illustrative amounts."""
+    """A scale of -1/+4 classes, five premium points apart, with the illustrative amounts."""
     scale = step_scale(50 + 5.0 * np.arange(classes), up=4, max_claims=1)
     return load_scenario("belgium").replace(scale=scale, base_premium=500)
 

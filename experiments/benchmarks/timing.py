@@ -20,7 +20,7 @@ class Row:
 
 
 def versus(work: str, unit: str, ours: float, peer: str, theirs: float, target: float = 0) -> Row:
-    """From two times, or from two rates if the unit is per second."""
+    """A row that compares two times, or two rates if the unit is per second."""
     ratio = ours / theirs if unit.endswith("/s") else theirs / ours
     aim = (f"{target:g}x", ratio >= target) if target else ("", None)
     return Row(work, unit, ours, peer, theirs, ratio, *aim)
@@ -37,7 +37,7 @@ def in_fresh_python(*arguments: str) -> str:
 
 
 def command_seconds(command: str) -> float:
-    """Of a bm-env command, with its start-up."""
+    """The time of a bm-env command, including its start-up."""
     return best(lambda: in_fresh_python("-m", "experiments.cli", *command.split()))[0]
 
 
@@ -48,7 +48,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def best(*works: Callable[[], object], budget: float = 1.5) -> list[float]:
-    """Each one's shortest time. They take turns, so a slow spell of the machine hits all alike."""
+    """Each function's shortest time. They take turns, so that a slow spell affects all alike."""
     times = [[seconds(work)] for work in works]  # also the warm-up
     while not _enough(times, budget):
         for work, each in zip(works, times, strict=True):

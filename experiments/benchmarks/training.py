@@ -14,7 +14,7 @@ _STEPS = 200_000
 
 
 def _train(dummy: bool) -> tuple[float, float]:
-    """Seconds in all, and in the environment."""
+    """The total training time, and the time spent in the environment, in seconds."""
     from stable_baselines3.common.vec_env import DummyVecEnv
 
     from agents import sb3
@@ -24,8 +24,8 @@ def _train(dummy: bool) -> tuple[float, float]:
         return ShapedReward(env, potential=False)
 
     scenario = load_scenario("spain")
-    recipe = sb3.AIDED["ppo"]
-    prepared = recipe.prepare(scenario, 0, recipe.defaults(scenario, {}), Watchers())
+    agent = sb3.AIDED["ppo"]
+    prepared = agent.prepare(scenario, 0, agent.defaults(scenario, {}), Watchers())
     env: Any = prepared.env
     env = DummyVecEnv([single] * env.num_envs) if dummy else env
     inside, step = 0.0, env.step

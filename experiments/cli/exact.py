@@ -170,7 +170,8 @@ def chain(
             parts.append(Table("by_level", "Summed by level", by_level, shares, {"level": "g"}))
         if not induced.unique:
             parts.append(
-                "The long run depends on the starting class. This is from the entry class."
+                "The stationary distribution depends on the starting class. This one is reached "
+                "from the entry class."
             )
     if len(scale) <= 10:
         columns = {f"to {label}": induced.matrix[:, at] for at, label in enumerate(scale.classes)}
@@ -200,7 +201,7 @@ def chain(
 
 
 def _efficiency_tables(induced: solvers.Chain) -> list[Table]:
-    """Files of their own, so that the other CSV files keep their released form."""
+    """The efficiencies get their own files, so the other CSV files keep their released form."""
     tables = []
     if induced.efficiency is not None:
         values = [induced.efficiency, induced.responding_efficiency]
@@ -219,7 +220,7 @@ def _efficiency_tables(induced: solvers.Chain) -> list[Table]:
 
 
 def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list[str | Table]:
-    """For a reader they are a column and a row of the other tables."""
+    """For display, the efficiencies become a column and a row of the other tables."""
     if induced.stationary is None or induced.de_pril_efficiency is None:
         return [*parts, *_efficiency_tables(induced)]
     shown: list[str | Table] = []
@@ -230,7 +231,7 @@ def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list
         elif isinstance(part, Table) and part.name == "indicators":
             names, values = list(part.columns["indicator"]), list(part.columns["value"])
             below = names.index(labels(ChainRecord)["efficiency"]) + 1
-            names.insert(below, "the same, with the barriers responding")
+            names.insert(below, "Loimaranta efficiency, barriers responding")
             values.insert(below, induced.responding_efficiency)
             part = replace(part, columns={"indicator": names, "value": values})
         shown.append(part)

@@ -129,9 +129,10 @@ def _over_drivers(
         }
         for name, each in grades.items()
     ]
+    title = "Pooled over the drivers (the rule: myopic baseline; blind: context-free baseline)"
     return [
         Table("drivers", "Each driver, against their own optimum", columns, formats=formats),
-        from_rows("pooled", "Pooled over the drivers", rows, formats),
+        from_rows("pooled", title, rows, formats),
     ]
 
 
@@ -158,7 +159,7 @@ def _show_rollouts(
 
 
 def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool | None) -> str:
-    how = {None: "", True: "The deterministic model. ", False: "The model as it samples. "}
+    how = {None: "", True: "The deterministic model. ", False: "The stochastic model. "}
     regret = f"{how[deterministic]}Regret {text(result.regret)}"
     if result.gain_captured is None:
         return f"{regret}. There is no gain to capture here."

@@ -51,7 +51,7 @@ class Given:
     reading: dict[str, str | None]
     scale_file: Path | None
     claims_file: Path | None
-    from_spain: dict[str, str]  # by key: what was taken, where no scenario was named
+    from_spain: dict[str, str]  # by key: the defaults taken from spain, if no scenario was named
     command: str
     notices: Notices
 
@@ -61,14 +61,16 @@ class Given:
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
         is_file = Path(name).is_file() or Path(f"{name}.zip").is_file()
-        if name in ("rule", "blind") and is_file:  # the file had this name first, and keeps it
-            terminal.note(f"The policy is your file named {name}. Rename it to get ours.")
+        if name in ("rule", "blind") and is_file:  # a user's file takes precedence
+            terminal.note(f"The policy is your file named {name}. Rename it to get the baseline.")
         elif name in NAMED:
             if vec_normalize is not None:
                 raise InputError("--vec-normalize is for a saved model. Give one as the policy.")
             return name
         if not Path(name).suffix and not Path(name).exists() and not Path(f"{name}.zip").exists():
-            raise InputError(f"The policy {name!r} is no file. Give one, or {', '.join(NAMED)}.")
+            raise InputError(
+                f"The policy {name!r} is not a file. Give a file, or one of {', '.join(NAMED)}."
+            )
         return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading)
 
     def one_driver(self) -> Scenario:
@@ -105,7 +107,7 @@ def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
     else:
         terminal.note("The model samples its actions.")
     if normaliser_of(policy) is not None:
-        terminal.note("It sees the observations through its VecNormalize statistics.")
+        terminal.note("The model's observations are scaled by its VecNormalize statistics.")
     return {"deterministic": deterministic}
 
 
@@ -251,7 +253,7 @@ def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
 
 
 def takes_scenarios(command: Command) -> Command:
-    """The same for a list of `Given`. The options hold for each scenario."""
+    """Like `takes_scenario`, for a list of `Given`. The options apply to each scenario."""
 
     def wrapped(call: typer.Context, scenario: list[str] | None, **arguments: Any) -> None:
         options = {each.name: arguments.pop(each.name) for each in _SHARED[1:]}

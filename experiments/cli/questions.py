@@ -111,7 +111,8 @@ def study(
     if "base_premium" in axes and given[0].scale_file:
         terminal.note(
             f"Note: {given[0].scale_file} was read at a base premium of "
-            f"{given[0].scenario.scale.base_premium:g}. Another base premium rescales all its premiums."
+            f"{given[0].scenario.scale.base_premium:g}. Another base premium rescales all its "
+            "premiums."
         )
     with terminal.counting("studying", 1) as add:
         rows = solvers.study([each.scenario for each in given], axes, progress=add)
@@ -224,7 +225,7 @@ def _side_by_side(rows: Sequence[solvers.StudyRow]) -> list[Table]:
         columns: dict[str, Column] = {"": names}
         for number, (row, record) in enumerate(zip(some, records, strict=True), first + 1):
             columns[f"{number}: {row.scenario}"] = [record.get(name) for name in names]
-        tables.append(Table("summary", "What was assumed, and what follows", columns))
+        tables.append(Table("summary", "Assumptions and results", columns))
     return tables
 
 

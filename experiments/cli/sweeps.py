@@ -186,7 +186,7 @@ def _finish(results: Results, tables: Parts, out: Path, as_json: bool, **more: o
     terminal.note(f"\nThe report is {out / 'report.html'}; {saved} are beside it.")
     if unsaved := dict.fromkeys(run.label for run in results.runs if run.policy is None):
         terminal.note(
-            f"The policies of {', '.join(unsaved)} are not saved. We can save only one driver's "
+            f"The policies of {', '.join(unsaved)} are not saved. bm-env saves only one driver's "
             "barriers and Stable-Baselines3's models."
         )
     if failures := results.failures:

@@ -1,1 +1,1 @@
-"""How anything leaves the program: tables, the terminal, workbooks, and files that are ours."""
+"""All output: tables, the terminal, workbooks, and the rules for overwriting files."""

@@ -56,7 +56,7 @@ def written_by(folder: Path, writer: str) -> list[str]:
 
 
 def refuse_strangers(folder: Path, names: Iterable[str], writer: str) -> None:
-    """For files that may be the user's own work, or input: it is no help to copy those aside."""
+    """Refuse to replace files that `writer` did not write: they may be the user's work or input."""
     ours = written_by(folder, writer)
     if taken := [name for name in names if name not in ours and _holds_something(folder / name)]:
         raise InputError(
@@ -73,11 +73,11 @@ def write_files(
     outdated: Collection[str] = (),
     keep_all: bool = False,
 ) -> str:
-    """Write a command's files, and return what its user should know of those that were there.
+    """Write a command's files, and return a note on what happened to the existing ones.
 
     Args:
-        writer: The command. The files that it wrote earlier, and now does not, are removed.
-        outdated: More to remove, where an older release has not recorded their writer.
+        writer: The command. Files that it wrote earlier, and does not write now, are removed.
+        outdated: Further files to remove, if the ledger does not record their writer.
         keep_all: Copy the command's earlier files aside even if they are unchanged.
     """
     prepare(folder)

@@ -18,8 +18,10 @@ Column = Sequence[Cell] | Floats
 
 @dataclass(frozen=True)
 class Table:
-    """`name` is ours and names the CSV file. Shortening keeps the rows of most `weight`, and
-    that of the `entry` class."""
+    """A table. `name` never comes from a user, and names the CSV file.
+
+    A shortened table keeps the rows with the most `weight`, and the row of the `entry` class.
+    """
 
     name: str
     title: str

@@ -20,11 +20,11 @@ from experiments.output.tables import Table
 
 FORMAT = 1
 _AUTHOR = "bm-env"
-_ROWS, _COLUMNS = 1_048_575, 16_384  # that a sheet can take, under its header
+_ROWS, _COLUMNS = 1_048_575, 16_384  # the limits of a sheet, without its header
 
 
 def write_workbook(path: Path, tables: Sequence[Table], progress: Callable[[float], object]) -> str:
-    """Returns what the user should know of an earlier one. `progress` gets each new share."""
+    """Write the tables, and return a note on any earlier file. `progress` gets each share done."""
     writer = f"workbook {path.name}"
     ownership.prepare(path.parent)
     if not _names_us(path):
@@ -49,7 +49,7 @@ def write_workbook(path: Path, tables: Sequence[Table], progress: Callable[[floa
 
 
 def _names_us(path: Path) -> bool:
-    """Such a workbook may be unknown to the ledger. It is copied aside, and not refused."""
+    """Whether bm-env is its author. If the ledger lacks such a workbook, it is copied aside."""
     try:
         with zipfile.ZipFile(path) as archive:
             return f">{_AUTHOR}</dc:creator>".encode() in archive.read("docProps/core.xml")

@@ -59,7 +59,7 @@ def _three_classes() -> Table:
     for policy, weights in closed.items():
         columns[f"{policy}, closed form"] = weights / weights.sum()
         columns[f"{policy}, recomputed"] = np.asarray(solvers.chain(scenario, policy).stationary)
-    title = "Section 2: the stationary law of three classes"
+    title = "Section 2: the stationary distribution of three classes"
     return Table("charpentier-three-classes", title, columns, formats=dict.fromkeys(columns, ".8f"))
 
 
@@ -105,7 +105,10 @@ def _chains(spain: Scenario) -> Table:
         "law": np.asarray(modified.stationary),
     }
     formats = {name: ".3f" for name in columns if "printed" in name}
-    title = "Equations (4) to (6): the law, and the modified matrix and law at 2%"
+    title = (
+        "Equations (4) to (6): the stationary distribution (law), and the modified transition "
+        "matrix and stationary distribution at 2%"
+    )
     return Table("charpentier-chains", title, columns, formats=formats)
 
 
@@ -139,7 +142,7 @@ def _figure_1(spain: Scenario, frequencies: Floats) -> Drawing:
     lines(left, frequencies, _by_class([c.stationary for c in chains]), "frequency", "share")
     premiums = {"always": [chain.mean_premium for chain in chains]}
     lines(right, frequencies, premiums, "frequency", "mean premium", legend=False)
-    caption = "Figure 1. The stationary law and mean premium when every loss is reported."
+    caption = "Figure 1. The stationary distribution and mean premium when every loss is reported."
     return Drawing("charpentier-figure-1", caption, figure)
 
 
@@ -161,5 +164,5 @@ def _figure_5(cvs: Floats, with_cv: Callable[[float], Scenario]) -> Drawing:
     always = solvers.chain(with_cv(1), "always").mean_premium
     premiums = {"optimal": 100 * np.array([chain.mean_premium for chain in chains]) / always}
     lines(right, cvs, premiums, name, "mean premium, % of always reporting", legend=False)
-    caption = "Figure 5. The stationary law and mean premium under optimal reporting."
+    caption = "Figure 5. The stationary distribution and mean premium under optimal reporting."
     return Drawing("charpentier-figure-5", caption, figure)

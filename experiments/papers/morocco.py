@@ -1,6 +1,7 @@
 """The paper "Optimizing and modeling the Moroccan bonus-malus system using perfect simulation".
 
-It gives no shares or loss laws for the kinds, so its figures are redrawn with the presets' own.
+The paper gives no shares or severity distributions for the kinds, so we redraw its figures with
+those of the presets.
 """
 
 from collections.abc import Sequence
@@ -76,7 +77,7 @@ def section() -> Section:
         "intervals. The left panels follow the paper; on the right, drivers report optimally."
     )
     captions = (
-        f"The stationary law by level, at frequency {_SHOWN}.",
+        f"The stationary distribution by level, at frequency {_SHOWN}.",
         "The stationary mean premium against the frequency.",
         f"The mean premium of a new driver, at frequency {_SHOWN}.",
         "RSAL against the frequency.",

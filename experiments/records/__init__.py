@@ -1,1 +1,1 @@
-"""What a result holds, as typed records, and the one edge where they become JSON."""
+"""What a result holds, as typed records, and their conversion to JSON."""

@@ -1,4 +1,4 @@
-"""The one edge between records and JSON, where null stands for what is infinite or undefined."""
+"""Conversion between records and JSON, where null stands for an infinite or undefined value."""
 
 import dataclasses
 import json

@@ -1,4 +1,4 @@
-"""What a result was computed from, stated wherever the result is."""
+"""The assumptions behind a result, which every output states."""
 
 from dataclasses import asdict, dataclass, field
 
@@ -9,7 +9,7 @@ from experiments.records.as_json import OMIT_DEFAULT
 
 @dataclass(frozen=True)
 class Assumed:
-    """None is infinite, as in JSON; or, from `deductible` on, it does not apply."""
+    """None means infinite, as in JSON. From `deductible` on, it means "does not apply"."""
 
     entry: str
     base_premium: float
@@ -50,7 +50,7 @@ class Assumed:
         )
 
     def named(self) -> dict[str, str | float]:
-        """By names for readers, without what does not apply."""
+        """The assumptions that apply, keyed by their display names."""
         names = {"entry": "entry class", "deductible": "deductible at entry"}
         always = ("frequency", "mean_loss", "interest")
         return {

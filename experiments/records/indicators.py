@@ -1,4 +1,4 @@
-"""Chains, samples and books as records, for the command line and for reports alike.
+"""Records of chains, samples and the insurer's premiums and claims, for commands and reports.
 
 A field made by `_indicator` is read from the attribute of its name on `solvers.Chain` or
 `solvers.Books`, and becomes a row of every table of indicators and a key of the JSON.
@@ -54,7 +54,7 @@ class BooksRecord:
 
 @dataclass(frozen=True)
 class Coalescence:
-    """Years, over the samples."""
+    """The coalescence time in years, over all samples."""
 
     mean: float
     max: int
@@ -143,7 +143,9 @@ class PortfolioRecord:
 
 
 def induced(scenario: Scenario, policy: Gradable, seed: int) -> ChainRecord:
-    """A policy's chain, with a CFTP estimate beside its stationary law or its law by year."""
+    """A policy's chain: its stationary distribution with a CFTP estimate, or else its distribution
+    by year.
+    """
     record = ChainRecord.of(solvers.chain(scenario, policy))
     if record.stationary is None:
         return record

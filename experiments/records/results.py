@@ -82,16 +82,16 @@ class Run(Identity):
     barriers: Floats
     regret: float
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
-    # None likewise, and NaN in a stored run that lacks it, which is written back as it was.
+    # None as above. NaN means that a stored run lacks the field, and it is not written back.
     gain_beyond_rule: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
-    # The regret of all decisions in training. None has no bound, and NaN was not measured.
+    # The cumulative regret of training. None means unbounded, and NaN means not measured.
     cost_of_learning: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
-    # In the suite, the gain captured by a training of its own with each budget of steps.
+    # In the suite: for each budget of steps, the gain captured by a separate training run.
     gain_at: dict[str, float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
     integration_error: float
     barrier_error: float
     deterministic: bool | None = field(default=None, metadata=OMIT_DEFAULT)
-    # Whether the grader checked what it assumes of a policy. The first release did not.
+    # Whether the grader checked its assumptions about the policy. None means it did not.
     checked: bool | None = field(default=None, metadata=OMIT_DEFAULT)
     steps: int
     seconds: float
@@ -99,7 +99,7 @@ class Run(Identity):
     chain: ChainRecord
     reporting: Floats  # the probability of a report at the classes and losses of `map_axes`
     versions: dict[str, str]
-    # Under a context. Barriers, chain and reporting are then those of the driver in its middle.
+    # Set under a context. Barriers, chain and reporting then describe its middle driver.
     worst_tenth: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     gain_beyond_blind: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     drivers: RunDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
@@ -123,7 +123,7 @@ class SolvedCase:
     classes: list[str]
     levels: Floats
     premiums: Floats
-    more_barriers: bool  # than one for each class
+    more_barriers: bool  # whether there is more than one barrier for each class
     barriers: Floats
     values: Floats
     gain: float
@@ -131,12 +131,12 @@ class SolvedCase:
     always: ChainRecord
     optimal: ChainRecord
     price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
-    # Under a context, `gain` and `rule_regret` are pooled, and the rest is of its middle driver.
+    # Under a context, `gain` and `rule_regret` are pooled, and the rest is for its middle driver.
     drivers: CaseDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
 
     @property
     def left_by_rule(self) -> float:
-        """What there is to gain beyond the better of the rule and always reporting."""
+        """The regret of the myopic baseline or of always reporting, whichever is lower."""
         return min(self.rule_regret, self.gain)
 
 

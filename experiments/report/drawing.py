@@ -78,7 +78,7 @@ def class_axis(axes: Axes, classes: Sequence[str]) -> None:
 
 
 def nines(scores: ArrayLike) -> Floats:
-    """Where scores lie on a `nines_axis`: a step for each tenfold fall in what is left to gain."""
+    """The positions of scores on a `nines_axis`: one unit for each tenfold fall in regret."""
     return -np.log10(np.clip(1 - np.asarray(scores), 1e-5, 1))
 
 
@@ -110,13 +110,13 @@ def key(axes: Axes, beside: bool, markerscale: float = 1) -> None:
 
 
 def key_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
-    """One key for all panels, from the labels of these `axes`."""
+    """One legend for all panels, from the labels of these `axes`."""
     entries = axes.get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
 
 
 def laws(axes: Axes, classes: Sequence[str], levels: Floats, series: Mapping[str, Floats]) -> None:
-    """Laws side by side: bars by class, or points by level on a long scale."""
+    """Distributions side by side: bars by class, or points by level on a long scale."""
     width, named = 0.8 / len(series), colours(list(series))
     for index, (name, law) in enumerate(series.items()):
         style: dict[str, Any] = {"color": named[name], "label": literal(name)}

@@ -30,7 +30,7 @@ def _log_ticks(axes: Axes, along: str, values: Floats) -> None:
 
 
 def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: Groups) -> Drawing:
-    """Against frequency, or against the loss factor if only that varies."""
+    """Barriers against the frequency, or against the loss factor if only that varies."""
     points = _axes_of(drivers)
     along = 0 if len(points[0]) > 1 else 1
     xs, others = points[along], points[1 - along]
@@ -52,15 +52,17 @@ def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: Groups)
                 shown = f"{_NAMES[1 - along]} {others[lines[line]]:.2g}"
                 axes.plot(xs, optimal[:, line, index], color=colour, label=shown)
                 axes.plot(xs, np.minimum(learned[:, line, index], 2 * top), "o", ms=4, color=colour)
-            axes.axhline(drivers.blind_barriers[index], color="black", ls=":", label="blind")
+            baseline = drivers.blind_barriers[index]
+            axes.axhline(baseline, color="black", ls=":", label="context-free baseline")
             axes.set_title(literal(f"{label}, class {case.classes[index]}"), fontsize=9)
             axes.set(xlabel=_NAMES[along], ylim=(0, None))
             _log_ticks(axes, "x", xs)
         every[row * len(classes)].set_ylabel("barrier")
     every[0].legend(frameon=False, fontsize=8)
     caption = (
-        "Barriers by driver in the cheapest, the entry and the dearest class. Lines are optimal, "
-        "and points learned: medians over seeds, cut off at twice the largest optimal one."
+        "Barriers by driver in the class with the lowest premium, the entry class, and the class "
+        "with the highest premium. Lines show the optimal barriers. Points show the learned "
+        "ones, as medians over seeds, clipped at twice the largest optimal barrier."
     )
     return Drawing(f"{name}-drivers", caption, figure)
 
@@ -70,7 +72,7 @@ def _plane(name: str, drivers: CaseDrivers, groups: Groups) -> Drawing:
     scores = {
         literal(label): np.median([run.drivers.regret for run in runs if run.drivers], axis=0)
         for label, runs in groups.items()
-    } | {"the best blind barriers": drivers.blind_regret}
+    } | {"context-free baseline": drivers.blind_regret}
     figure, every = panels(len(scores), 2, 3.2, sharey=True)
     both = min(map(len, points)) > 1
     for axes, (label, regret) in zip(every, scores.items(), strict=True):

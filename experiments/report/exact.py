@@ -49,10 +49,13 @@ def chains(
     by_year(axes[1], premiums, "mean premium")
     laws(axes[0], classes, levels, long_run or last_year)
     if not long_run:
-        return Drawing(name, "The law in the last year, and the mean premium by year.", figure)
-    by_year(axes[2], distances, "distance to stationary law")
+        caption = "The distribution over classes in the last year, and the mean premium by year."
+        return Drawing(name, caption, figure)
+    by_year(axes[2], distances, "distance to stationary distribution")
     caption = (
-        "The stationary law; then, from the entry class, premium and total variation distance."
+        "Left: the stationary distribution. Middle: the mean premium of a driver who starts in "
+        "the entry class. Right: that driver's total variation distance to the stationary "
+        "distribution."
     )
     return Drawing(name, caption, figure)
 
@@ -67,7 +70,7 @@ def _by_class(axes: Axes, classes: Sequence[str]) -> None:
 
 
 def barriers(policy: BarrierPolicy) -> Drawing:
-    """By class and, where they change with it, against time."""
+    """Barriers by class and, if they change over time, against time."""
     scenario, model = policy.scenario, policy.scenario.model
     classes, horizon = scenario.scale.classes, scenario.driver.horizon
     figure, axes = panels(1 + (model.periods > 1) + bool(horizon), columns=3)
@@ -141,6 +144,7 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
     keys = list(rows[0].parameters)
     numeric = [key for key in keys if all(is_real(row.parameters[key]) for row in rows)]
     along = max(numeric, key=lambda key: len({row.parameters[key] for row in rows}), default=None)
+    caption = "The insurer's yearly premiums and claims for each driver, and under-reporting"
     if along is None:
         shown = rows[:40]
         figure, every = panels(3, columns=3, height=1.2 + 0.3 * len(shown), sharey=True)
@@ -150,7 +154,7 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
             axes.grid(False)
         every[0].set_yticks(range(len(shown)), [literal(row.label) for row in shown], fontsize=8)
         every[0].invert_yaxis()
-        return Drawing("indicators", "The insurer's year for each driver.", figure)
+        return Drawing("indicators", f"{caption}.", figure)
 
     groups = defaultdict(list)  # a line for each scenario and setting of the other keys
     for at in sorted(range(len(rows)), key=lambda at: rows[at].parameters[along]):
@@ -165,4 +169,4 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
             axes.plot(xs, heights[members], style, ms=3, color=named[name], label=literal(name))
         axes.set(xlabel=literal(along), ylabel=label)
     key_below(figure, every[0])
-    return Drawing("indicators", f"The insurer's year for each driver, against {along}.", figure)
+    return Drawing("indicators", f"{caption}, against {along}.", figure)

@@ -51,7 +51,7 @@ def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     key(axes, beside=True, markerscale=3 if many else 1)
     caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
     if top > 2.5 * largest:
-        caption += " Points at the top edge lie there or higher."
+        caption += " Higher barriers are clipped to the top edge."
     return Drawing(f"{name}-barriers", caption, figure)
 
 
@@ -116,22 +116,23 @@ def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
         label="always reporting",
     )
     if 0 < case.rule_regret < case.gain:
-        axes.axhline(case.rule_regret, color="black", ls=":", lw=1, label="the rule")
+        axes.axhline(case.rule_regret, color="black", ls=":", lw=1, label="myopic baseline")
     if case.drivers is not None and case.drivers.left_by_blind > floor:
-        axes.axhline(case.drivers.left_by_blind, color="black", ls="-.", lw=1, label="blind")
-    if case.gain == np.inf:  # beyond a float, so that no regret can be drawn
+        baseline = case.drivers.left_by_blind
+        axes.axhline(baseline, color="black", ls="-.", lw=1, label="context-free baseline")
+    if case.gain == np.inf:  # it overflows a float, so no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
     elif case.gain == 0:  # every line may lie on the floor, which leaves the axis no range
         axes.update_datalim([(1, 10 * floor)])
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
     key(axes, beside=True)
     anew = any(run.gain_at for runs in groups.values() for run in runs)
-    when = "after training anew with each budget" if anew else "during training"
-    caption = f"Exact regret {when}, a line for each seed. Infinite regret is not drawn."
+    when = "after training from scratch with each budget" if anew else "during training"
+    caption = f"Exact regret {when}, with a line for each seed. Infinite regret is not drawn."
     if case.gain > 0 and case.rule_regret == 0:
-        caption += " The rule is optimal here."
+        caption += " The myopic baseline is optimal here."
     elif 0 < case.gain <= case.rule_regret and case.gain < np.inf:
-        caption += " The rule is no better than always reporting here."
+        caption += " The myopic baseline is no better than always reporting here."
     return Drawing(f"{name}-regret", caption, figure)
 
 
@@ -150,8 +151,8 @@ def scores(rows: list[Score]) -> Drawing:
     nines_axis(axes.xaxis)
     axes.grid(axis="x", color="#E6E8EB")
     caption = (
-        "Interquartile means over seeds with 95% bootstrap intervals. Points at the ends of the "
-        "axis lie there or beyond."
+        "Interquartile means over seeds, with 95% bootstrap intervals. Scores outside the axis "
+        "are clipped to its ends."
     )
     return Drawing("scores", caption, figure)
 

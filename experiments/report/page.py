@@ -1,4 +1,4 @@
-"""One HTML file that needs no other."""
+"""A report as one self-contained HTML file."""
 
 import base64
 from collections.abc import Callable, Sequence

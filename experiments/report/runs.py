@@ -15,9 +15,11 @@ def report_files(
 ) -> dict[str, str | bytes]:
     overview: list[Part] = [
         "Regret is a policy's expected discounted cost above the optimum, averaged over the "
-        "classes. Gain captured is 100% for the optimal policy and 0% for one that reports every "
-        "loss. The gain beyond the rule starts instead from the barriers of a driver who expects "
-        "no further accident, where those are better. All are exact, without rollouts.",
+        "classes. Gain captured is the normalised score: 100% for the optimal policy, and 0% for "
+        "one that reports every loss. The column 'beyond myopic' puts 0% at the myopic baseline "
+        "instead, if that is better than reporting every loss. The myopic baseline uses the "
+        "barriers of a driver who expects no further accident. All scores are exact, and use no "
+        "rollouts.",
         *scores.score_tables(results),
     ]
     if rows := scores.scores(results):
@@ -27,7 +29,7 @@ def report_files(
     if results.failures:
         keys = ("scenario", "label", "seed", "error")
         failures = [{key: getattr(run, key) for key in keys} for run in results.failures]
-        overview.append(from_rows("failures", "Failed runs, which no figure includes", failures))
+        overview.append(from_rows("failures", "Failed runs, left out of all figures", failures))
     if len(results.scenarios) > _MOST_CASES:
         overview.append(f"The first {_MOST_CASES} scenarios follow. results.json holds them all.")
 

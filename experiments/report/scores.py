@@ -42,12 +42,12 @@ def _shown_as(label: str, labels: set[str]) -> str:
 
 
 def gains(runs: Sequence[Run]) -> Floats:
-    """Of runs on a scenario that has a gain: there None is a cost without bound."""
+    """Each run's gain captured. The scenario must have a gain, so None is an unbounded cost."""
     return np.array([-np.inf if run.gain_captured is None else run.gain_captured for run in runs])
 
 
 def beyond_rule(run: Run, case: SolvedCase) -> float:
-    """NaN where the rule leaves nothing to gain."""
+    """The gain beyond the myopic baseline, or NaN if that baseline leaves nothing to gain."""
     if case.left_by_rule == 0:
         return np.nan
     if run.gain_beyond_rule is None:  # the cost has no bound
@@ -118,11 +118,11 @@ def score_tables(results: Results) -> list[Table]:
             "IQM": score.mean,
             "95% from": score.low,
             "95% to": score.high,
-            "beyond the rule": score.beyond_rule,
+            "beyond myopic": score.beyond_rule,
             "longest (s)": score.longest,
         }
         for score in scores(results)
     ]
     formats = dict.fromkeys(("median", "worst", "best", "IQM", "95% from", "95% to"), ".3%")
-    formats |= {"beyond the rule": ",.1%", "longest (s)": ".1f"}
+    formats |= {"beyond myopic": ",.1%", "longest (s)": ".1f"}
     return [from_rows("scores", "Gain captured over seeds", rows, formats)] if rows else []

@@ -1,4 +1,4 @@
-"""The tables of one case: barriers, runs, laws and indicators."""
+"""The tables of one case: barriers, runs, distributions and indicators."""
 
 from collections.abc import Mapping, Sequence
 
@@ -30,7 +30,7 @@ def case_tables(case: SolvedCase, groups: Groups) -> list[Table]:
         tables.append(_runs_table(case, groups))
     if case.optimal.stationary is None:
         for name, chain in policies.items():
-            tables.append(year_table(f"Law by year: {name}", case.classes, chain))
+            tables.append(year_table(f"Class distribution by year: {name}", case.classes, chain))
     else:
         tables.append(_law_table(case, policies))
     return [*tables, indicator_table(policies)]
@@ -59,9 +59,9 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
             "seed": str(run.seed),
             "regret": run.regret,
             "gain captured": gains([run]).item() if case.gain != 0 else None,
-            "beyond the rule": beyond_rule(run, case),
+            "beyond myopic": beyond_rule(run, case),
             **_over_drivers(run),
-            "cost of learning": np.inf if run.cost_of_learning is None else run.cost_of_learning,
+            "cumulative regret": np.inf if run.cost_of_learning is None else run.cost_of_learning,
             "steps": run.steps,
             "seconds": run.seconds,
         }
@@ -70,20 +70,21 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
     ]
     title = f"Runs. The whole gain over always reporting is {text(case.gain)}"
     if 0 < case.rule_regret < case.gain:
-        title += f", and the rule leaves {text(case.rule_regret)}"
+        title += f", and the myopic baseline's regret is {text(case.rule_regret)}"
     elif 0 < case.gain <= case.rule_regret:
-        title += ", and the rule is no better, so always reporting stands in for it"
+        title += ". The myopic baseline is no better than always reporting, which replaces it here"
     if case.gain == 0:
         title = "Runs. There is no gain to capture: always reporting is optimal here"
-    formats = {"gain captured": ".3%", "beyond the rule": ",.1%", "seconds": ".1f"}
-    formats |= {"cost of learning": ".3g", "worst tenth": ".3%", "beyond blind": ",.1%"}
+    formats = {"gain captured": ".3%", "beyond myopic": ",.1%", "seconds": ".1f"}
+    formats |= {"cumulative regret": ".3g", "worst tenth": ".3%", "beyond context-free": ",.1%"}
     if case.drivers is not None and case.gain > 0:
         rule, blind = (
             1 - left / case.gain for left in (case.rule_regret, case.drivers.left_by_blind)
         )
         title += (
-            f". Pooled over the drivers, the rule captures {rule:,.2%} and the best blind "
-            f"barriers, which ignore the driver, {blind:.2%}"
+            f". Pooled over the drivers, the myopic baseline captures {rule:,.2%} of the gain. "
+            "The context-free baseline (the best barriers that ignore the driver) captures "
+            f"{blind:.2%}"
         )
     return from_rows("runs", title, rows, formats)
 
@@ -91,18 +92,19 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
 def _over_drivers(run: Run) -> dict[str, Cell]:
     if run.drivers is None:
         return {}
-    scores = {"worst tenth": run.worst_tenth, "beyond blind": run.gain_beyond_blind}
+    scores = {"worst tenth": run.worst_tenth, "beyond context-free": run.gain_beyond_blind}
     return {name: -np.inf if score is None else score for name, score in scores.items()}
 
 
 def middle_driver(case: SolvedCase) -> list[str]:
-    """Whom the figures by class are for, if the case has a context."""
+    """If the case has a context, a note that says which driver the results by class describe."""
     if case.drivers is None:
         return []
     frequency, factor = np.median([case.drivers.frequency, case.drivers.loss_factor], axis=1)
     return [
-        "Barriers by class, laws and indicators are for the driver in the middle of the context: "
-        f"frequency {frequency:.3g}, loss factor {factor:.3g}. Regret and gain are pooled."
+        "Barriers by class, distributions and indicators are for the driver in the middle of the "
+        f"context: frequency {frequency:.3g}, loss factor {factor:.3g}. Regret and gain are "
+        "pooled over all drivers."
     ]
 
 
@@ -126,7 +128,7 @@ def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
                 for (middle, low, high), form in zip(cells, forms, strict=True)
             ]
         columns[name] = [cell for pair in zip(exact, sampled, strict=True) for cell in pair]
-    title = f"Stationary law: exact, and from {SAMPLES:,} CFTP samples [95% interval]"
+    title = f"Stationary distribution: exact, and from {SAMPLES:,} CFTP samples [95% interval]"
     assert case.optimal.stationary is not None
     weights = np.append(case.optimal.stationary, np.inf)  # the mean premium is always shown
     return Table("stationary", title, columns, np.repeat(weights, 2))
@@ -135,7 +137,7 @@ def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
 def year_table(
     title: str, classes: Sequence[str], chain: ChainRecord, most: int | None = 8
 ) -> Table:
-    """With a column for each of the `most` likely classes."""
+    """The class distribution by year, with a column for each of the `most` likeliest classes."""
     laws = chain.law_by_year
     assert laws is not None
     columns: dict[str, Column] = {
@@ -157,5 +159,5 @@ def indicator_table(policies: Mapping[str, ChainRecord | PortfolioRecord]) -> Ta
     for name, record in policies.items():
         own = [getattr(record, key) for key in long_run]
         columns[name] = own + [getattr(record.books, key) for key in books]
-    title = "Indicators" if long_run else "The mean year of a contract from the entry class"
+    title = "Indicators" if long_run else "Yearly means of a contract from the entry class"
     return Table("indicators", title, columns)

@@ -20,9 +20,9 @@ from experiments.suite.standings import Standing, standings
 from experiments.suite.tasks import BUDGETS, VERSION
 
 _METHOD = (
-    "A score is the gain captured by an agent that was trained anew with that many steps. The "
-    "cost of learning is the regret of all its decisions in the longest of those trainings, "
-    "summed in the task's own money or utility."
+    "A score is the gain captured (the normalised score) by an agent trained from scratch with "
+    "that many steps. Cumulative regret sums the regret of all decisions in the longest of those "
+    "training runs, in the task's own money or utility."
 )
 
 
@@ -44,7 +44,8 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
         said.append(f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}.")
     if partial := [each.agent for each in found if not each.aggregates]:
         said.append(
-            f"{', '.join(partial)}: no aggregate, which needs every run of all eight tasks."
+            f"{', '.join(partial)}: no aggregate score, because it needs every run of all eight "
+            "tasks."
         )
     if any(each.low is None for one in found for each in one.aggregates.values()):
         said.append("An interval needs two seeds or more.")
@@ -52,7 +53,8 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
     if own:
         said.append(
             f"{', '.join(sorted(own))}: on the aided track an agent of your own makes its own "
-            "environments, so its steps are not counted and its cost of learning is not measured."
+            "environments, so its steps are not counted and its cumulative regret is not "
+            "measured."
         )
     return said
 
@@ -71,7 +73,7 @@ def _rule(case: SolvedCase) -> float:
 
 def _in_per_cent(name: str, title: str, rows: Sequence[dict[str, Cell]]) -> list[Table]:
     formats = {key: ",.3%" for row in rows for key in row}
-    formats |= {"beyond the rule": ",.1%", "cost of learning": ".3g"}
+    formats |= {"beyond myopic": ",.1%", "cumulative regret": ".3g"}
     return [from_rows(name, title, rows, formats)] if rows else []
 
 
@@ -87,8 +89,8 @@ def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[
                 row: dict[str, Cell] = {"task": case.label, "agent": each.agent}
                 row |= {"track": each.track, "seeds": score.seeds}
                 row |= {f"{steps:,}": score.gains.get(steps) for steps in _budgets(found)}
-                row |= {"worst seed": score.worst, "beyond the rule": score.gain_beyond_rule}
-                rows.append(row | {"cost of learning": score.cost_of_learning})
+                row |= {"worst seed": score.worst, "beyond myopic": score.gain_beyond_rule}
+                rows.append(row | {"cumulative regret": score.cost_of_learning})
     return _in_per_cent("tasks", title, rows)
 
 
@@ -101,7 +103,7 @@ def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
         for each in shown:
             score = each.tasks.get(case.label)
             row[each.title] = score.gains[steps] if score else None
-        rows.append(row | {"the rule": _rule(case)})
+        rows.append(row | {"myopic baseline": _rule(case)})
     title = f"Beside our baselines: medians after {steps:,} steps, on the {found[0].track} track"
     return _in_per_cent("beside", title, rows)[0]
 
@@ -114,7 +116,10 @@ def _aggregates(found: Sequence[Standing]) -> list[Table]:
             row[f"{steps:,}"] = each.aggregates[steps].score if steps in each.aggregates else None
         last = each.aggregates[max(each.aggregates)]
         rows.append(row | {"95% from": last.low, "95% to": last.high})
-    title = "Aggregate: the interquartile mean over tasks and seeds, and the last one's interval"
+    title = (
+        "Aggregate: the interquartile mean over tasks and seeds, with its interval at the "
+        "largest budget"
+    )
     return _in_per_cent("aggregate", title, rows)
 
 
@@ -133,7 +138,9 @@ def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
                 ms=5,
                 label=literal(each.title),
             )
-        axes.axhline(float(nines(_rule(case))), color="black", ls=":", lw=1, label="the rule")
+        axes.axhline(
+            float(nines(_rule(case))), color="black", ls=":", lw=1, label="myopic baseline"
+        )
         axes.set(xscale="log", xlabel="steps")
         axes.set_xticks(budgets, [f"{steps:,}" for steps in budgets], fontsize=7)
         axes.xaxis.set_minor_locator(NullLocator())
@@ -141,5 +148,5 @@ def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
         nines_axis(axes.yaxis)
     every[0].set_ylabel("gain captured")
     key_below(figure, every[0], 4)
-    caption = "Median scores by budget. Points at the ends of the axis lie there or beyond."
+    caption = "Median scores by budget. Scores outside the axis are clipped to its ends."
     return Drawing("suite", caption, figure)

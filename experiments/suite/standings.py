@@ -34,7 +34,7 @@ class _Entry:
 
 @dataclass(frozen=True)
 class TaskScore:
-    """Medians over seeds, but for `worst`. All but `gains` are of the largest budget."""
+    """Medians over seeds, except `worst`. All fields but `gains` are for the largest budget."""
 
     seeds: int
     gains: dict[int, float]  # by budget
@@ -108,7 +108,7 @@ def _grouped(entries: Iterable[_Entry], stored: bool, failed: set[str]) -> list[
     found = []
     for (agent, track), by_task in groups.items():
         strata = [by_task.get(label(task), []) for task in TASKS]
-        # Leaving out a task, or a run that failed, would flatter.
+        # Leaving out a task, or a run that failed, would inflate the score.
         whole = all(strata) and agent not in failed
         aggregates = {
             budget: Aggregate(*interquartile_mean([_gains(runs, budget) for runs in strata]))

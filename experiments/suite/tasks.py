@@ -44,7 +44,7 @@ def case(task: str) -> Case:
 def jobs(
     tasks: Sequence[str], agents: Sequence[plan.AgentEntry], seeds: Sequence[int], steps: int
 ) -> list[Job]:
-    """Each trains for `steps`, and anew for each of the suite's budgets below that."""
+    """Each job trains for `steps`, and from scratch for each smaller budget of the suite."""
     refuse_unknown(tasks, ["all", *_IDS], "The suite has no task")
     tasks = [task for each in tasks for task in (TASKS if each == "all" else [each])]
     whole("steps", steps, 1, BUDGETS[-1])

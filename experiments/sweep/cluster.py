@@ -62,7 +62,7 @@ class _Sweep:
             while self._waiting and len(self._running) < threads:
                 self._submit(self._waiting.popleft())
             if self._suspects and not (self._waiting or self._running):
-                self._submit(self._suspects[0])  # alone, so that it answers for itself
+                self._submit(self._suspects[0])  # alone, so a crash is known to be its own
             if not self._running:
                 time.sleep(0.5)
                 continue
@@ -119,7 +119,7 @@ class _Sweep:
         self._running[future] = job
 
     def _send(self, content: object) -> Any:
-        """As a task, which a lost worker cannot take along."""
+        """Send `content` as a task, which Dask can recompute if a worker is lost."""
         return self._client.submit(bytes, pickle.dumps(content), pure=False)
 
     def end(self) -> None:

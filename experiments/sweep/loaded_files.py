@@ -34,7 +34,7 @@ def is_installed(path: str) -> bool:
 
 @cache
 def libraries() -> dict[str, str]:
-    """By the path of a package or module from an index: the name of its distribution.
+    """The distribution name of each package or module installed from an index, by its path.
 
     What was installed from a folder or a repository is the user's own, and is left out.
     """

@@ -53,7 +53,7 @@ class OwnCode:
 
     @classmethod
     def find(cls, agent: str, folder: Path) -> "OwnCode":
-        """It is loaded once now, so that a fault stops the sweep before it starts."""
+        """Locate the agent and load it once, so that a fault stops the sweep before it starts."""
         target, current = Target.named(agent, folder), os.getcwd()
         path = [*([str(target.root)] if target.file else []), *sys.path, current]
         roots = [each for each in map(os.path.abspath, path) if not loaded_files.is_installed(each)]
@@ -89,7 +89,7 @@ class OwnCode:
         return [name for name, digest in files.items() if hashes[name] != digest]
 
     def with_source(self) -> "OwnCode":
-        """For a machine that may not share this disk."""
+        """A copy that carries the source files, for a machine that may not share this disk."""
         roots = [root for root in self.roots if root == self.current or not _is_home(Path(root))]
         return replace(self, roots=tuple(roots), sent=tuple(_source_in(Path(x)) for x in roots))
 
@@ -152,7 +152,7 @@ def _source_in(root: Path) -> Files:
                     files[path.relative_to(root).as_posix()] = zlib.compress(path.read_bytes())
         if room < 0:
             break
-    warn(f"{root} holds too much to send to the cluster, so its deepest modules stay behind.")
+    warn(f"{root} is too large to send to the cluster, so its deepest modules are not sent.")
     return files
 
 

@@ -130,7 +130,7 @@ def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
 def jobs(
     cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[int], folder: Path = Path()
 ) -> list[Job]:
-    """An agent's file is taken from `folder`."""
+    """A job for each case, agent and seed. An agent's file is looked up in `folder`."""
     labels = [agent.label or agent.title for agent in agents]
     for what, names in (("scenarios", [each.label for each in cases]), ("agents", labels)):
         if len(set(names)) < len(names):

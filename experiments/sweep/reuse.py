@@ -12,7 +12,7 @@ from experiments.sweep.runs import Job, run_id
 
 
 class Reuse:
-    """`runs` are those of the folder that hold for these jobs now, by the job's key."""
+    """`runs` holds the folder's runs that are still valid for these jobs, by the job's key."""
 
     def __init__(self, folder: Folder, jobs: Sequence[Job]) -> None:
         self._hashes: dict[str, dict[str, str]] = defaultdict(dict)  # by agent, then file
@@ -43,7 +43,7 @@ class Reuse:
             notes.append(f"{_runs(count)} trained again, because {reason}.")
         if self._unused:
             notes.append(
-                f"{_runs(self._unused)} kept in {path}, and left out of these results, for having "
+                f"{_runs(self._unused)} kept in {path}, and left out of these results, because of "
                 "other settings, data or seeds, or other code."
             )
         return notes
@@ -56,7 +56,7 @@ class Reuse:
         return None
 
     def _nearest_reason(self, job: Job, earlier: Iterable[Stored]) -> str | None:
-        """From the run that is most like the job, if there is one of its scenario and track."""
+        """How the job differs from the most similar run of its scenario and track, if any."""
         reasons = [
             [*_other_changes(job, each), *self._code_changes(job, each.run)]
             for each in earlier

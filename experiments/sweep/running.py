@@ -116,7 +116,7 @@ def _graded_unchecked(job: Job, run: Run | None) -> bool:
 
 
 def _other_code(jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
-    """Of new runs that loaded something else than what is here now."""
+    """Warnings about new runs that loaded files which differ from the current ones."""
     hashes: dict[str, dict[str, str]] = defaultdict(dict)
     changed: dict[str, set[str]] = defaultdict(set)
     for job in jobs:
@@ -125,9 +125,9 @@ def _other_code(jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
     for agent, names in changed.items():
         if names:
             yield (
-                f"Some runs of {agent} loaded another {', '.join(sorted(names)[:5])} than is here "
-                "now. It was edited during the sweep, or differs on the cluster. Run the same "
-                "command again to retrain them."
+                f"Some runs of {agent} loaded another version of {', '.join(sorted(names)[:5])} "
+                "than the current one. The code was edited during the sweep, or differs on the "
+                "cluster. Run the same command again to retrain them."
             )
 
 

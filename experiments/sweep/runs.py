@@ -88,7 +88,7 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """Changes with anything that could change the result, but for a user's own code."""
+        """Changes with anything that could change the result, except a user's own code."""
         settings = sorted(self.settings.items())
         parts = [self.case.key, self.agent, self.plain, settings, self.seed, ""]  # as in stored ids
         implied = self.track == training.track_of(None, self.plain)  # stored ids name no track
@@ -123,7 +123,7 @@ def failure(job: Job, error: str) -> Failure:
 
 
 def run_id(job: Job, code: RunCode | None) -> str:
-    """It names the run's files. A run whose code is not known gets an id that nothing asks for."""
+    """The id that names the run's files. It is random if the code is unknown, to prevent reuse."""
     if job.code is None:
         return job.key
     return digest([job.key, code or uuid.uuid4().hex])
@@ -148,7 +148,7 @@ def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outc
 
 
 class _Progress:
-    """What is seen of a training from outside: its regret now and then, and its cost so far."""
+    """Watches a training run, and records its regret at checkpoints and its cumulative regret."""
 
     def __init__(
         self, scenario: Scenario, total: int, due: list[float], show: Callable[[float], object]
@@ -156,7 +156,7 @@ class _Progress:
         self._scenario, self._regrets = scenario, regrets_in(scenario)
         self._total, self._due, self._show = total, due, show
         self.curve: list[Checkpoint] = []
-        self.cost = np.nan  # until a move is seen: an aided agent of the user's own shows none
+        self.cost = np.nan  # until a step is seen: a user's own aided agent shows none
         self.seconds = 0.0  # spent here, and not on training
 
     def policy(self, steps: int, policy: Callable[[], Policy]) -> None:
@@ -174,7 +174,7 @@ class _Progress:
 
 @dataclass(frozen=True)
 class _Training:
-    """What is kept of one, since a user's policy may not survive the end of its process."""
+    """The results of one training run. A user's policy may not outlive its process."""
 
     grade: solvers.Grade
     steps: int
@@ -226,7 +226,7 @@ def _run(job: Job, progress: Callable[[float], object]) -> Success:
     done = [job.code.run(partial(_train, bare_job, steps, ignore), job.seed) for steps in budgets]
     success = _success(job, [each.result for each in done])
     files = dict(sorted(pair for each in done for pair in (each.files or {}).items()))
-    # A file that was edited between two trainings has no one hash.
+    # A file that was edited between two training runs has no single hash.
     known = all(each.files is not None and each.files.items() <= files.items() for each in done)
     code = RunCode(files, job.code.fingerprint) if known else None
     used = versions([*_LIBRARIES, *done[-1].libraries])

@@ -15,7 +15,7 @@ def in_process(jobs: Sequence[Job], progress: Callable[[float], object]) -> Fini
 
 
 def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
-    """A process pool of the standard library would lose every job in hand when one worker dies."""
+    """Run jobs in local processes. A standard pool loses all running jobs if a worker dies."""
     waiting = list(reversed(jobs))
     busy: dict[Future[Outcome], tuple[relay.Process, Job]] = {}
     idle: list[relay.Process] = []

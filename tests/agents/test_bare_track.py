@@ -186,7 +186,7 @@ def test_a_file_sets_the_track_and_tracks_share_no_run(cli, tmp_path):
     ("agent", "options", "message"),
     [
         ("ppo", {"track": "aided", "plain": True}, "plain run is on the bare track"),
-        ("q-learning", {"track": "bare"}, "no recipe for the bare track"),
+        ("q-learning", {"track": "bare"}, "no configuration for the bare track"),
         ("lspi", {"track": "naked"}, "bare"),
         ("lspi", {"track": "bare", "episode_steps": 2}, "no setting"),
     ],

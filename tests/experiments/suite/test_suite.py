@@ -76,7 +76,7 @@ def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
     ]
     out, err = cli(*command)
     assert "Resuming" in err and "300,000 steps" in err and "no aggregate" in err
-    assert "cost of learning" in out and "lspi bare (stored)" in out
+    assert "cumulative regret" in out and "lspi bare (stored)" in out
     assert not (tmp_path / "results/suite/earlier").exists()
 
 
