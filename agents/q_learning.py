@@ -67,7 +67,7 @@ class TablePolicy:
 class QLearning:
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         steps = int(np.clip(40_000 * table_size(scenario), 4_000_000, 40_000_000))
-        settings = {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48}
+        settings: Settings = {"steps": steps, "copies": 4096, "episode_steps": 2, "bins": 48}
         settings |= {"rate_power": 0.7, "potential": False}
         refuse_unknown(changes, settings, "q-learning has no setting")
         return settings

@@ -48,7 +48,7 @@ def barriers() -> Figure:
     left.axvline(barrier, color="black", ls=":")
     left.text(barrier + 2, 3, f"barrier {barrier:.2f}")
     left.set(xlabel="loss in class 2", ylabel="cost of the choice")
-    left.legend(frameon=False)
+    left.legend(frameon=False, loc=(0.52, 0.18))
     frequencies = np.linspace(0, 3, 61)
     found = np.array([solvers.solve(SCENARIO.replace(frequency=x)).barriers for x in frequencies])
     for index, colour in enumerate(COLOURS[2:5]):

@@ -7,7 +7,8 @@ from solvers.grader.regret import RegretMeter
 from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.insurer.design.designing import Design, design
 from solvers.insurer.equilibrium import Balance, balance, equilibrium_losses
-from solvers.insurer.fit.fitting import Fit, fit
+from solvers.insurer.fit.fitting import fit
+from solvers.insurer.fit.results import Fit
 from solvers.insurer.portfolios import Portfolio, portfolio
 from solvers.insurer.studies import StudyRow, study
 from solvers.markov.chains import Books, Chain, chain

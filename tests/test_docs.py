@@ -12,6 +12,7 @@ import typer
 from helpers import ROOT
 
 import solvers
+from experiments.benchmarks.fitting import Departures
 from experiments.cli import app
 
 pytestmark = pytest.mark.usefixtures("blank_pictures", "fewer_probes")
@@ -35,9 +36,9 @@ def in_miniature(monkeypatch):
         "jobs._LADDERS": [70],
         "jobs._DESIGNS": [4],
         "jobs._LARGE_SCALE": "spain",
-        "fitting._YEARS": 2000,
-        "fitting._SEEDS": 1,
-        "fitting._CASES": [(0.3, 1)],
+        "fitting._POLICIES": 2000,
+        "fitting._SEEDS": [0],
+        "fitting._CASES": {"all": Departures(0.1, 0.3, True, 0.5, 0.2, 1.5)},
         "sizes._TYPES": 2,
         "sizes._REPEATS": 1,
     }.items():

@@ -114,6 +114,12 @@ def _hong_kong() -> Scenario:
     )
 
 
+def _no_claims_discount(discounts: list[int], lost: int) -> Scenario:
+    """The classes are named by their discounts. A claim loses so many steps."""
+    scale = step_scale([100 - each for each in discounts], up=lost)
+    return _illustrative(replace(scale, classes=tuple(map(str, discounts))))
+
+
 def _morocco(surcharges: dict[str, float], cap: float, *material: Kind) -> Scenario:
     bodily = Kind("bodily", share=0.1, losses=Lognormal(8.5, 1.2))
     return _illustrative(moroccan_scale(surcharges, cap), 12, (*material, bodily))
@@ -161,6 +167,11 @@ PRESETS = {
     ),
     "hong_kong": Preset(
         _hong_kong, "one down; only the best two keep a discount", "brokers' published tables"
+    ),
+    "singapore": Preset(
+        lambda: _no_claims_discount([50, 40, 30, 20, 10, 0], 3),
+        "10 points more discount a year, 30 less a claim",
+        "the no-claim discount (NCD) of private cars, as its insurers publish it",
     ),
     "brazil": Preset(
         lambda: _counting_down(step_scale([65, 70, 75, 80, 85, 90, 100])),

@@ -1,75 +1,130 @@
-"""Whether `fit` recovers what the environment simulated, and whether its intervals hold."""
+"""Whether `fit` recovers the truth from portfolios that depart from its model."""
 
-import time
-from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import gymnasium
 import numpy as np
+from scipy import special
 
 import solvers
 from bm_env import Scenario, load_scenario
 from bm_env.arrays import Floats
-from bm_env.files.claims.policies import Reading, read_policies
-from experiments.benchmarks.timing import Row, under
+from bm_env.errors import collected_warnings
+from experiments.benchmarks.timing import Row
 from experiments.output import terminal
-from solvers.insurer.fit.likelihood import Likelihood
 
-_YEARS, _SEEDS = 300_000, 20
-_CASES = [(share, periods) for periods in (1, 12) for share in (0, 0.3, 1)]
-
-
-def simulate(scenario: Scenario, honest_share: float, years: int, seed: int) -> dict[str, Floats]:
-    """Policy data: one year of each of so many drivers, from their long-run classes."""
-    rng, scale = np.random.default_rng(seed), scenario.scale
-    honest = rng.random(years) < honest_share
-    laws = [solvers.chain(scenario, policy).stationary for policy in ("always", "optimal")]
-    start = np.where(honest, *(rng.choice(len(scale), years, p=law) for law in laws))
-    envs = gymnasium.make_vec("BonusMalus-v0", years, scenario=scenario, observation="compact")
-    observations, info = envs.reset(seed=int(rng.integers(2**32)), options={"class": start})
-    solution, claims, amounts = solvers.solve(scenario), np.zeros(years), np.zeros(years)
-    for _ in range(scenario.model.periods):
-        hungry = solution.predict(observations, layout="compact")[0] == 1
-        report = np.where(honest, info["loss"] > scale.deductibles[start], hungry)
-        claims, amounts = claims + report, amounts + report * info["loss"]
-        observations, *_, info = envs.step(report)
-    labels = np.array(scale.classes)[start]
-    return {"class": labels, "exposure": np.ones(years), "claims": claims, "amount": amounts}
+_POLICIES, _SEEDS = 200_000, range(1000, 1020)
+_SCALES = "taiwan", "switzerland"  # for even and odd seeds
+_TARIFFS, _YEARS = 11, 40
 
 
-def _case(share: float, periods: int) -> Iterator[Row]:
-    scenario = load_scenario("switzerland").replace(periods=periods)
-    point = {"honest_share": share, "frequency": scenario.accidents.rate, **vars(scenario.losses)}
-    point = {name: point[name] for name in ("honest_share", "frequency", "mu", "sigma")}
-    books = [solvers.chain(scenario, policy).books for policy in ("always", "optimal")]
-    hidden = share * (books[0].unreported_accidents or 0)
-    hidden += (1 - share) * (books[1].unreported_accidents or 0)
-    truth = point | {"unreported_accidents": round(hidden, 12)}
-    covered: Counter[str] = Counter()
-    margin, longest, work = np.inf, 0.0, f"fit, honest share {share:g}, periods {periods}"
-    with terminal.counting(work, _SEEDS) as add:
-        for seed in range(_SEEDS):
-            data, began = simulate(scenario, share, _YEARS, seed), time.perf_counter()
-            found = solvers.fit(scenario, data)
-            longest = max(longest, time.perf_counter() - began)
-            covered.update(
-                name for name, (low, high) in found.intervals.items() if low <= truth[name] <= high
-            )
-            read = read_policies(scenario.scale, data, None, Reading({}))
-            of_truth = -Likelihood(scenario, read, None).deviance(point) / 2
-            margin = min(margin, found.log_likelihood - of_truth)
-            add(1)
-    for name in truth:
-        enough = covered[name] >= 0.85 * _SEEDS
-        yield Row(
-            f"{work}: {name} covered", f"of {_SEEDS}", covered[name], target="85%", met=enough
-        )
-    yield Row(
-        f"{work}: least lead over the truth", "log-likelihood", margin, target="0", met=margin >= 0
+@dataclass(frozen=True)
+class Departures:
+    lapse: float = 0.0  # the share of drivers who are replaced each year
+    premium_spread: float = 0.0  # the standard deviation of the log base premium
+    mixture: bool = False  # two lognormal distributions and a point mass
+    severity_rise: float = 0.0  # from the lowest premium level to the highest
+    interest: float | None = None  # at which drivers really discount
+    gamma_shape: float | None = None
+
+
+_CASES = {
+    "no departure": Departures(),
+    "12% lapses": Departures(lapse=0.12),
+    "premiums differ": Departures(premium_spread=0.3),
+    "a mixture with a point mass": Departures(mixture=True),
+    "severity rises by half": Departures(severity_rise=0.5),
+    "drivers discount at 20%": Departures(interest=0.2),
+    "all of these and a gamma": Departures(0.12, 0.3, True, 0.5, 0.2, 1.5),
+}
+
+
+class Simulated(NamedTuple):
+    policies: dict[str, Floats]  # id, class, premium, exposure, claims and amount
+    claims: dict[str, Floats]  # id, class and amount
+    accidents: Floats  # by policy
+
+    @property
+    def unreported(self) -> float:
+        return float(1 - len(self.claims["id"]) / self.accidents.sum())
+
+
+def _mixture(rng: np.random.Generator, count: int) -> Floats:
+    parts = [rng.lognormal(6, 0.7, count), rng.lognormal(7.8, 1, count), np.full(count, 1200.0)]
+    return np.choose(rng.choice(3, count, p=[0.4, 0.45, 0.15]), parts)
+
+
+def simulate(
+    scenario: Scenario,
+    reporting_all: float,
+    size: int,
+    seed: int,
+    departures: Departures | None = None,
+) -> Simulated:
+    """The last of many years of a portfolio that started in the entry class."""
+    rng, how, scale = np.random.default_rng(seed), departures or Departures(), scenario.scale
+    draw = _mixture if how.mixture else scenario.losses.sample
+    bases = np.exp(how.premium_spread * special.ndtri((np.arange(_TARIFFS) + 0.5) / _TARIFFS))
+    bases *= scale.base_premium / bases.mean()
+    acting = scenario.replace(losses=draw(rng, 5000)) if how.mixture else scenario
+    acting = acting if how.interest is None else acting.replace(interest=how.interest)
+    barriers = np.array(
+        [solvers.solve(acting.replace(base_premium=x)).state_barriers[:, 0] for x in bases]
     )
-    yield under(f"{work}: longest", "s", longest, 30)
+    model, ranks = scenario.model, scale.levels.argsort().argsort()
+    severity = 1 + how.severity_rise * ranks / ranks.max()
+    tariff, hungry = rng.integers(_TARIFFS, size=size), rng.random(size) >= reporting_all
+    risk = rng.gamma(how.gamma_shape, 1 / how.gamma_shape, size) if how.gamma_shape else 1
+    chance, state = (
+        -np.expm1(-scenario.accidents.rate * risk / model.periods),
+        np.full(size, scale.entry),
+    )
+    for _ in range(_YEARS):
+        state[rng.random(size) < how.lapse] = scale.entry
+        start, events = state.copy(), []
+        for _ in range(model.periods):
+            hit = np.flatnonzero(rng.random(size) < chance)
+            loss, at = draw(rng, len(hit)) * severity[start[hit]], state[hit]
+            report = loss > np.where(hungry[hit], barriers[tariff[hit], at], model.deductible[at])
+            state = model.quiet[state]
+            state[hit[report]] = model.reported[0, at[report]]
+            events.append((hit, loss, report))
+    hit, loss, report = (np.concatenate(each) for each in zip(*events, strict=True))
+    labels, ids, amounts = np.array(scale.classes)[start], hit[report], loss[report]
+    policies = {"id": np.arange(size), "class": labels, "exposure": np.ones(size)}
+    policies["premium"] = bases[tariff] * scale.levels[start] / 100
+    policies |= {
+        "claims": np.bincount(ids, minlength=size),
+        "amount": np.bincount(ids, amounts, size),
+    }
+    claims = {"id": ids, "class": labels[ids], "amount": amounts}
+    return Simulated(policies, claims, np.bincount(hit, minlength=size))
+
+
+def _case(name: str, reporting_all: float) -> Iterator[Row]:
+    work = f"fit, {name}, {'with' if reporting_all < 1 else 'without'} hunger"
+    found, covered, errors = 0, 0, []
+    with terminal.counting(work, len(_SEEDS)) as add:
+        for seed in _SEEDS:
+            scenario = load_scenario(_SCALES[seed % 2]).replace(periods=4)
+            data = simulate(scenario, reporting_all, _POLICIES, seed, _CASES[name])
+            with collected_warnings():
+                fitted = solvers.fit(scenario, data.policies, data.claims)
+            low, high = fitted.intervals["unreported_accidents"]
+            found += fitted.verdict == "hunger"
+            covered += low <= data.unreported <= high
+            errors.append(abs(fitted.unreported_accidents - data.unreported))
+            add(1)
+    seeds, error = len(_SEEDS), float(np.median(errors))
+    wrong = seeds - found if reporting_all < 1 else found
+    target = "95% or more" if reporting_all < 1 else "5% or less"
+    yield Row(f"{work}: hunger found", f"of {seeds}", found, target=target, met=wrong <= seeds / 20)
+    yield Row(f"{work}: covered", f"of {seeds}", covered, target="85%", met=covered >= 0.85 * seeds)
+    yield Row(f"{work}: median error", "share", error, target="under 0.03", met=error < 0.03)
 
 
 def rows() -> Iterator[Row]:
-    for share, periods in _CASES:
-        yield from _case(share, periods)
+    for name in _CASES:
+        for reporting_all in (0.3, 1):
+            yield from _case(name, reporting_all)

@@ -3,14 +3,23 @@
 import io
 import os
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import typer
 
 import bm_env
 import solvers
-from experiments.cli import exact, grading, insurer, questions, scenarios, studies, sweeps
+from experiments.cli import (
+    design,
+    exact,
+    fit,
+    grading,
+    options,
+    questions,
+    scenarios,
+    studies,
+    sweeps,
+)
 from experiments.cli.help import Command, Commands
 from experiments.cli.notices import Notices
 from experiments.output import terminal
@@ -26,7 +35,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 # By purpose: each command, with the example that its help shows.
-_COMMANDS: dict[str, list[tuple[Callable[..., None], str]]] = {
+_COMMANDS: dict[str, list[tuple[Any, str]]] = {
     "Scenarios": [
         (scenarios.list_presets, "list"),
         (scenarios.show, "show spain --frequency 0.2"),
@@ -41,11 +50,11 @@ _COMMANDS: dict[str, list[tuple[Callable[..., None], str]]] = {
         (exact.portfolio, "portfolio taiwan --gamma-shape 1.5"),
         (questions.study, "study italy japan --vary frequency=0.05,0.1"),
         (
-            insurer.fit,
+            fit.fit,
             "fit taiwan --scale examples/scale.csv --policies examples/exposure.csv "
             "--claims examples/reported.csv",
         ),
-        (insurer.design, "design taiwan --gamma-shape 1.5"),
+        (design.design, "design taiwan --gamma-shape 1.5"),
     ],
     "Reinforcement learning": [
         (sweeps.compare, "compare brazil --agent lspi --agent q-learning --seeds 3"),
@@ -90,13 +99,13 @@ def _flush() -> None:
 def _note_repeats(arguments: list[str]) -> None:
     """The parser keeps an option's last value and says nothing."""
     written = [each[:2] if each.startswith("-n") else each.partition("=")[0] for each in arguments]
-    options = [each for each in written if each.startswith("-")]
-    if len(options) < 2:
+    given = [each for each in written if each.startswith("-")]
+    if len(given) < 2:
         return
     commands: Any = typer.main.get_command(app)
     command = commands.commands.get(arguments[0])
     for option in command.params if command else []:
-        count = sum(each in (*option.opts, *option.secondary_opts) for each in options)
+        count = sum(each in (*option.opts, *option.secondary_opts) for each in given)
         if count > 1 and not option.multiple:
             terminal.note(
                 f"Note: {option.opts[0]} is given {count} times, and only the last counts."

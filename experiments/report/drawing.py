@@ -4,7 +4,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib
@@ -31,14 +31,17 @@ class Drawing:
     name: str  # ours, never a user's: it names files
     caption: str
     figure: Figure
+    _rendered: dict[str, bytes] = field(default_factory=dict, init=False, repr=False)
 
     def render(self, form: str) -> bytes:
+        if form in self._rendered:  # a PNG goes into its file and into the page
+            return self._rendered[form]
         stream = io.BytesIO()
         with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
             warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
             metadata = {"CreationDate": None} if form == "pdf" else None
             self.figure.savefig(stream, format=form, dpi=140, metadata=metadata)
-        return stream.getvalue()
+        return self._rendered.setdefault(form, stream.getvalue())
 
 
 def literal(label: str, width: int = 48) -> str:

@@ -1,236 +1,354 @@
-"""An insurer's policy data: exposure and reported claims by class."""
+"""An insurer's policies and claims, joined and summed by class."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bm_env.arrays import Flags, Floats, Ints, first
+from bm_env.arrays import Flags, Floats, Ints
 from bm_env.errors import InputError, located, note, refuse_unknown, shown, warn
-from bm_env.files.claims.totals import names_a_total, warn_of_totals
+from bm_env.files.claims.classes import Groups
+from bm_env.files.claims.exposure import in_years
+from bm_env.files.claims.extract import Data, Extract, Reading, UnusableRow
 from bm_env.files.tables.numbers import Cell
-from bm_env.files.tables.sources import open_sources
-from bm_env.files.tables.table import (
-    Header,
-    Table,
-    find_column,
-    find_header,
-    no_header,
-    plain_name,
-    read_columns,
-)
-from bm_env.terms.scale import Labels, Scale, label_of
+from bm_env.terms.scale import Scale, label_of, loosely
 
-# A file, or columns by name, as in a dictionary or a data frame.
-Data = str | os.PathLike[str] | Mapping[str, ArrayLike]
-
-# Each column, with the names that the public data sets of motor insurance give it.
-COLUMNS = {
-    "class": ("bm", "bonusmalus"),
-    "exposure": ("expo",),
-    "claims": ("nclaims", "claimnb", "numclaims"),
-    "amount": ("claimamount",),
-}
+_COLUMNS = ("class", "exposure", "claims", "amount", "premium", "id")
+_A_YEAR = 1.01  # with a leap day
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyData:
-    """By group: a class, or all the classes into which memory splits a level."""
+    """By group. A group is a class, or all the classes that a level stands for."""
 
     labels: list[str]
     classes: Flags  # (groups, classes of the scale)
     exposure: Floats  # years
     claims: Floats
-    amounts: Floats  # of the claims whose own amount is known
+    # Of each claim whose own amount is known:
+    amounts: Floats
     amount_group: Ints
-    only_claims: bool = False  # whether each of those was the only claim of its year
-    further_claims: int = 0  # known not to be the first of their year
+    amount_base: Floats  # its policy's base premium
+    base_premium: float  # the portfolio's mean
+    only_claims: bool  # whether each of those claims was the only one of its year
+    mean_claim: float | None
+    single_policies: tuple[Floats, Floats] | None  # their exposures and numbers of claims
+    unusable: list[UnusableRow] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Reading:
-    """`columns` names those of `COLUMNS` that the data call something else."""
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Policies or claims. What the data do not give is NaN."""
 
-    columns: Mapping[str, str]
-    decimal: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
+    group: Ints
+    exposure: Floats
+    count: Floats
+    amount: Floats
+    base: Floats
+
+    def __getitem__(self, rows: Flags | Ints) -> "_Rows":
+        return _Rows(*(column[rows] for column in vars(self).values()))
 
 
 def read_policies(
-    scale: Scale, policies: Data, claims: Data | None, reading: Reading
+    scale: Scale,
+    policies: Data,
+    claims: Data | None,
+    reading: Reading,
+    net: bool = False,
+    progress: Callable[[float], object] = lambda share: None,
 ) -> PolicyData:
-    """A row for each policy-year; or, with a list of `claims`, exposure by class."""
-    refuse_unknown(reading.columns, COLUMNS, "Policy data have no column")
-    groups = _Groups(scale)
-    with located(_name(policies, "policies")):
-        wanted = list(COLUMNS) if claims is None else ["class", "exposure"]
-        table = _table(policies, wanted, reading, groups)
-        group = groups.of(table)
-        exposure, *rest = table.numbers(wanted[1:], reading.decimal)
-        _refuse(table, "exposure", ~(exposure >= 0), "Give the years insured, 0 or more.")
-        if claims is None:
-            counts, amounts = _checked_years(table, exposure, *rest)
-            known = (counts == 1) & (amounts > 0)
-            data = groups.data((group, exposure), (group, counts), (group[known], amounts[known]))
-            return replace(data, only_claims=True, further_claims=int((counts - 1).clip(0).sum()))
-    with located(_name(claims, "claims")):
-        table = _table(claims, ["class", "amount"], reading, groups)
-        claim_group, (amounts,) = groups.of(table), table.numbers(["amount"], reading.decimal)
-        insured = np.isin(claim_group, group[exposure > 0])
-        _refuse(table, "class", ~insured, "That class has no exposure. Add it to the policies.")
-        _warn_of_no_amount(~(amounts > 0))
-        known, counts = amounts > 0, np.ones(len(amounts))
-        sized = claim_group[known], amounts[known]
-        return groups.data((group, exposure), (claim_group, counts), sized)
-
-
-def _name(data: Data, fallback: str) -> object:
-    return data if isinstance(data, str | os.PathLike) else fallback
-
-
-def _checked_years(
-    table: Table, exposure: Floats, counts: Floats, amounts: Floats
-) -> tuple[Floats, Floats]:
-    _refuse(table, "claims", ~(counts >= 0) | (counts % 1 != 0), "Give a whole number, 0 or more.")
-    _refuse(table, "amount", (counts == 0) & (amounts > 0), "That row has no claim. Mend one.")
-    _refuse(table, "exposure", (counts > 0) & (exposure == 0), "That row has a claim. Mend one.")
-    if np.median(exposure) > 1.1:
-        raise InputError(
-            f"half of the exposures are {np.median(exposure):g} or more. Give years, and a row for "
-            "each policy-year; or, for exposure by class, a list of claims with --claims."
+    """Policies with their own claims, or beside a list of `claims`. Amounts become whole losses."""
+    refuse_unknown(reading.columns, _COLUMNS, "Policy data have no column")
+    groups, ids = Groups(scale), _id_columns(reading)
+    own = ("class", "exposure", "claims", *(("amount",) if claims is None else ()))
+    listed = None
+    if claims is not None:
+        needed = [*ids] or ["class", "amount"]
+        listed = _open(
+            claims, "claims", ("class", "amount"), needed, reading, lambda x: progress(0.1 * x)
         )
-    if long := int((exposure > 1.01).sum()):
-        warn(f"{long:,} rows have an exposure of over a year. Each is taken to stay in its class.")
-    _warn_of_no_amount((counts > 0) & ~(amounts > 0))
-    return counts, amounts
-
-
-def _warn_of_no_amount(missing: Flags) -> None:
-    if missing.any():
-        warn(
-            f"{missing.sum():,} rows with a claim have no positive amount. They count as claims "
-            "of unknown size."
-        )
-
-
-def _refuse(table: Table, column: str, wrong: Flags, mend: str) -> None:
-    if (at := first(wrong)) is not None:
-        cell = shown(table.columns[column][at])
-        raise InputError(f"row {table.rows[at]}: {column} is {cell}. {mend}")
-
-
-def _table(data: Data, wanted: Sequence[str], reading: Reading, groups: "_Groups") -> Table:
-    def find(names: list[str], column: str) -> int | None:
-        given = reading.columns.get(column)
-        spellings = (column, *COLUMNS[column]) if given is None else (plain_name(given),)
-        return next((at for x in spellings if (at := find_column(names, x)) is not None), None)
-
-    def pick(names: list[str]) -> dict[str, int] | None:
-        found = {column: at for column in wanted if (at := find(names, column)) is not None}
-        return found if len(found) == len(wanted) else None
-
-    listed = ", ".join(shown(reading.columns.get(column, column)) for column in wanted)
-    mend = f"the columns {listed}. Name yours with --class-column and its like (key: columns)"
-    if isinstance(data, str | os.PathLike):
-        sources = open_sources(
-            Path(data), reading.sheet, reading.encoding, [*reading.columns.values()]
-        )
-        if (header := find_header(sources, pick)) is None:
-            raise no_header(sources, mend)
-        names, picked, table = header.names, header.picked, _without_totals(header, groups, data)
     else:
-        keys = list(data.keys()) if hasattr(data, "keys") else []
-        names = [plain_name(str(key)) for key in keys]
-        if not (picked := pick(names) or {}):
-            raise InputError(f"give a file or a mapping with {mend}.")
-        table = _of_arrays({column: data[keys[at]] for column, at in picked.items()})
-    if len(set(picked.values())) < len(picked):
-        raise InputError("one column is named for two purposes. Give each its own.")
-    for column, at in picked.items():
-        if names[at] in COLUMNS[column] and column not in reading.columns:
-            note(f"The column {shown(names[at])} is taken as {column}.")
-    return table
+        progress(0.1)
+    named = [
+        x for x in own if x in reading.columns or x == "class" or (x, claims) == ("claims", None)
+    ]
+    book = _open(policies, "policies", own, [*named, *ids], reading, lambda x: progress(0.6 * x))
+    _filter(book, listed, reading.only, bool(ids))
+    if "premium" in reading.columns and not any("premium" in x for x in (book, listed) if x):
+        with located(book.source):
+            raise book.missing("premium")
+
+    with located(book.source):
+        rows = _policy_rows(book, groups, scale, listed is None)
+        keys = _keys(book, ids)
+        rows, places = _merged(book, rows, keys) if ids else (rows, {})
+    if listed is None:
+        counted = rows = rows[book.kept]
+    else:
+        with located(listed.source):
+            counted, rows = _claim_rows(listed, book, rows, groups, scale, places, ids, reading)
+    data = _summed(rows, counted, groups, scale, single=listed is None or bool(ids))
+    data = _as_losses(data, scale, net)
+    extracts = [each for each in (book, listed) if each]
+    for each in extracts:
+        each.warn()
+    progress(0.3)
+    return replace(
+        data,
+        only_claims=listed is None,
+        unusable=[row for each in extracts for row in each.unusable],
+    )
 
 
-def _without_totals(header: Header, groups: "_Groups", path: object) -> Table:
-    """A total has no class, and says what it is."""
-    totals, at = set(), header.picked["class"]
-    is_class = cache(groups.has)
-
-    def watch(index: int, cells: list[Cell]) -> None:
-        if not is_class(cells[at] if at < len(cells) else "") and any(map(names_a_total, cells)):
-            totals.add(index)
-
-    table = read_columns(header, watch)
-    if not totals or len(totals) == len(table.rows):
-        return table
-    warn_of_totals(path, totals, table.rows)
-    kept = [index for index in range(len(table.rows)) if index not in totals]
-    columns = {name: [cells[index] for index in kept] for name, cells in table.columns.items()}
-    return Table(columns, table.comma_separated, [table.rows[index] for index in kept])
+def _id_columns(reading: Reading) -> dict[str, str]:
+    names = [name.strip() for name in reading.columns.get("id", "").split(",") if name.strip()]
+    return {f"id {name}": name for name in names}
 
 
-def _of_arrays(arrays: Mapping[str, ArrayLike]) -> Table:
-    columns: dict[str, list[Cell]] = {}
-    for name, given in arrays.items():
-        values = np.atleast_1d(given)
-        if values.dtype.kind in "biuf":
-            columns[name] = values.astype(float).tolist()
-        else:
-            columns[name] = ["" if cell is None else str(cell) for cell in values]
-    lengths = {len(cells) for cells in columns.values()}
-    if len(lengths) > 1 or lengths == {0}:
-        raise InputError(
-            "the columns are empty or differ in length. Give each a cell for every row."
+def _open(
+    data: Data,
+    name: str,
+    purposes: Sequence[str],
+    needed: Sequence[str],
+    reading: Reading,
+    progress: Callable[[float], object],
+) -> Extract:
+    wanted: dict[str, str | None] = {each: reading.columns.get(each) for each in purposes}
+    wanted |= _id_columns(reading) | {f"only {column}": column for column in reading.only}
+    if "premium" in reading.columns:
+        wanted["premium"] = reading.columns["premium"]
+    if "amount" in purposes and "amount" in reading.columns:
+        needed = [*needed, "amount"]
+    with located(data if isinstance(data, str) or hasattr(data, "__fspath__") else name):
+        return Extract(data, name, wanted, needed, reading, progress)
+
+
+def _filter(
+    book: Extract, listed: Extract | None, only: Mapping[str, Sequence[Cell]], joined: bool
+) -> None:
+    """Each filter applies to the claims, or to the policies if only they have its column."""
+    for column, values in only.items():
+        purpose = f"only {column}"
+        on_policies = listed is None or (joined and purpose in book and purpose not in listed)
+        extract = book if on_policies or listed is None else listed
+        with located(extract.source):
+            if purpose not in extract:
+                raise extract.missing(purpose)
+            cells, wanted = extract.cells(purpose), {loosely(label_of(x)) for x in values}
+            found = {cell: loosely(label_of(cell)) for cell in dict.fromkeys(cells)}
+            if unknown := [x for x in values if loosely(label_of(x)) not in found.values()]:
+                have = ", ".join(shown(label_of(cell)) for cell in list(found)[:10])
+                raise InputError(f"no row has {column} = {shown(unknown[0])}. It has: {have}.")
+        extract.keep_only(np.array([found[cell] in wanted for cell in cells]))
+        note(f"{extract.source}: {extract.kept.sum():,} rows pass the filter on {column}.")
+
+
+def _groups_of(extract: Extract, groups: Groups) -> Ints:
+    cells, group = extract.cells("class"), np.full(len(extract.kept), -1)
+    kept = cells if extract.kept.all() else [cells[at] for at in np.flatnonzero(extract.kept)]
+    group[extract.kept] = groups.of(kept, extract.source)
+    unknown = np.flatnonzero(extract.kept & (group < 0))
+    labels = list(dict.fromkeys(shown(label_of(cells[at])) for at in unknown))
+    some = ", ".join(labels[:5]) + (", ..." if len(labels) > 5 else "")
+    extract.leave_out(group < 0, f"a class that the scale lacks ({some})")
+    return group
+
+
+def _base_premiums(extract: Extract, group: Ints, groups: Groups, scale: Scale) -> Floats:
+    if "premium" not in extract:
+        return np.full(len(group), np.nan)
+    levels = np.array([scale.levels[list(classes)].mean() for classes in groups.sets])[group]
+    premiums = extract.numbers("premium")
+    known = (premiums > 0) & (levels > 0)
+    extract.record(~known, "no positive premium", "given the mean base premium")
+    return np.divide(100 * premiums, levels, out=np.full(len(group), np.nan), where=known)
+
+
+def _policy_rows(book: Extract, groups: Groups, scale: Scale, with_claims: bool) -> _Rows:
+    group, unknown = _groups_of(book, groups), np.full(len(book.kept), np.nan)
+    if "exposure" in book:
+        exposure = in_years(book.numbers("exposure"), book.header("exposure"), book.source)
+    else:
+        exposure = np.ones(len(group))
+        note(
+            f"{book.source} has no exposure column, so each row counts as one year. If it has one, "
+            "name it with --exposure-column (key: columns)."
         )
-    return Table(columns, True, list(range(1, lengths.pop() + 1)))
+    count, amount = (book.numbers(x) if x in book else unknown for x in ("claims", "amount"))
+    book.leave_out(~(exposure >= 0), "a missing or negative exposure")
+    if with_claims:
+        book.leave_out(~(count >= 0) | (count % 1 != 0), "no whole number of claims")
+        book.leave_out((count > 0) & (exposure == 0), "a claim but no exposure")
+        book.leave_out((count == 0) & (amount > 0), "an amount but no claim")
+        if "amount" in book:
+            book.record(
+                (count > 0) & ~(amount > 0),
+                "a claim but no positive amount",
+                "counted without a size",
+            )
+    return _Rows(group, exposure, count, amount, _base_premiums(book, group, groups, scale))
 
 
-class _Groups:
-    """Numbers the sets of classes that the data name, as they appear."""
+def _keys(extract: Extract, ids: Mapping[str, str]) -> list[str]:
+    """Each row's id as text, or "" if a part of it is missing. 007, 7 and 7.0 are one id."""
 
-    def __init__(self, scale: Scale) -> None:
-        self._scale, self._labels = scale, Labels(scale.classes)
-        self._numbers: dict[tuple[int, ...], int] = {}
+    def plain(cell: Cell) -> str:
+        text = cell if isinstance(cell, str) else label_of(cell)
+        if text[:1] == "0" or text[-2:] == ".0":
+            digits = text.removesuffix(".0")
+            return (digits.lstrip("0") or "0") if digits.isdigit() else text
+        return text
 
-    def has(self, cell: Cell) -> bool:
-        try:
-            self._labels.at_level(label_of(cell))
-        except InputError:
-            return False
-        return True
+    columns = [list(map(plain, extract.cells(purpose))) for purpose in ids]
+    if len(columns) == 1:
+        return columns[0]
+    return ["\t".join(parts) if all(parts) else "" for parts in zip(*columns, strict=True)]
 
-    def of(self, table: Table) -> Ints:
-        cells, numbers = table.columns["class"], {}
-        for cell in dict.fromkeys(cells):
-            try:
-                classes = tuple(self._labels.at_level(label_of(cell)))
-            except InputError as error:
-                raise InputError(f"row {table.rows[cells.index(cell)]}: {error}") from None
-            numbers[cell] = self._numbers.setdefault(classes, len(self._numbers))
-        return np.array([numbers[cell] for cell in cells])
 
-    def data(
-        self,
-        exposure: tuple[Ints, Floats],
-        claims: tuple[Ints, Floats],
-        amounts: tuple[Ints, Floats],
-    ) -> PolicyData:
-        """Each pair is the rows' groups and their values."""
-        sets = list(self._numbers)
-        years, counts = (np.bincount(*pair, len(sets)) for pair in (exposure, claims))
-        order = sorted(np.flatnonzero(years > 0).tolist(), key=lambda group: sets[group])
-        place = np.zeros(len(sets), dtype=int)
-        place[order] = np.arange(len(order))
-        classes, labels = np.zeros((len(order), len(self._scale)), dtype=bool), []
-        for row, group in enumerate(order):
-            classes[row, list(sets[group])] = True
-            label = self._scale.classes[sets[group][0]]
-            labels.append(label if len(sets[group]) == 1 else label.rpartition("/")[0])
-        sized, sizes = amounts
-        return PolicyData(labels, classes, years[order], counts[order], sizes, place[sized])
+def _merged(book: Extract, rows: _Rows, keys: list[str]) -> tuple[_Rows, dict[str, int]]:
+    """The rows with each policy in the first usable row of its id, and that row by id."""
+    book.leave_out(np.array([not key for key in keys]), "no id")
+    places: dict[str, int] = {}
+    first = np.arange(len(keys))
+    usable = np.flatnonzero(book.kept)
+    first[usable] = np.fromiter((places.setdefault(keys[at], at) for at in map(int, usable)), int)
+    for at in np.flatnonzero(~book.kept).tolist():
+        places.setdefault(keys[at], at)
+    later = first != np.arange(len(keys))
+    in_two = np.isin(first, first[rows.group != rows.group[first]])
+    book.leave_out(in_two, "an id that is in two classes (add the year's column to --id-column)")
+    years = np.bincount(first, np.nan_to_num(rows.exposure), len(first))
+    same = [(x == x[first]) | np.isnan(x) for x in vars(rows).values()]
+    book.leave_out(
+        later & np.all(same, axis=0) & (years[first] > _A_YEAR), "a copy of an earlier row"
+    )
+    book.record(later, "a repeated id", "merged")
+    more = later & book.kept
+    sums = [each.copy() for each in (rows.exposure, rows.count, rows.amount)]
+    for column in sums:
+        np.add.at(column, first[more], np.nan_to_num(column[more]))
+    book.kept &= ~later
+    return _Rows(rows.group, sums[0], sums[1], sums[2], rows.base), places
+
+
+def _claim_rows(
+    listed: Extract,
+    book: Extract,
+    policies: _Rows,
+    groups: Groups,
+    scale: Scale,
+    places: Mapping[str, int],
+    ids: Mapping[str, str],
+    reading: Reading,
+) -> tuple[_Rows, _Rows]:
+    """The usable claims, and the usable policies with their numbers of those claims."""
+    size = len(listed.kept)
+    amount = listed.numbers("amount") if "amount" in listed else np.full(size, np.nan)
+    insured = book.kept & (policies.exposure > 0)
+    if ids:
+        at = np.array([places.get(key, -1) if key else -1 for key in _keys(listed, ids)])
+        listed.keep_only((at < 0) | book.chosen[at])
+        listed.leave_out(at < 0, "no policy of that id")
+        listed.leave_out(~insured[at], "a policy that is unusable or has no exposure")
+        group, base = policies.group[at], policies.base[at]
+        if "class" in listed:
+            differs = groups.of(listed.cells("class"), listed.source) != group
+            listed.record(differs, "another class than their policy", "given the policy's class")
+    else:
+        group, base = _groups_of(listed, groups), np.full(size, np.nan)
+        listed.leave_out(~np.isin(group, policies.group[insured]), "a class that has no exposure")
+        if "premium" in book and "premium" not in listed:
+            warn(
+                "The claims have no premium column and no --id-column joins them to their "
+                "policies, so all get the portfolio's mean base premium."
+            )
+    if "premium" in listed and not (ids and "premium" in book):
+        base = _base_premiums(listed, group, groups, scale)
+    if "claims" in book and not reading.only:
+        _compare_counts(np.nansum(policies.count[book.kept]), int(listed.kept.sum()))
+    listed.leave_out(amount <= 0, "an amount of 0 or less")
+    if "amount" in listed:
+        listed.record(np.isnan(amount), "no amount", "counted without a size")
+    if ids:
+        counts = np.bincount(at[listed.kept], minlength=len(insured)).astype(float)
+        policies = replace(policies, count=counts)
+    return _Rows(group, np.zeros(size), np.ones(size), amount, base)[listed.kept], policies[
+        book.kept
+    ]
+
+
+def _compare_counts(stated: float, listed: int) -> None:
+    if stated != listed:
+        warn(
+            f"The policies count {stated:,.0f} claims, but the list of claims has {listed:,}. The "
+            "list is used. If it is incomplete, the claim and accident rates are too low."
+        )
+
+
+def _summed(
+    policies: _Rows, claims: _Rows, groups: Groups, scale: Scale, single: bool
+) -> PolicyData:
+    sets = list(groups.sets)
+    years = np.bincount(policies.group, policies.exposure, len(sets))
+    counts = np.bincount(claims.group, claims.count, len(sets))
+    if not counts.any():
+        raise InputError("The data hold no usable claim. Check that the right columns are read.")
+    order = sorted(np.flatnonzero(years > 0).tolist(), key=lambda group: sets[group])
+    place, classes = np.zeros(len(sets), dtype=int), np.zeros((len(order), len(scale)), dtype=bool)
+    for row, group in enumerate(order):
+        place[group], classes[row, list(sets[group])] = row, True
+
+    long = policies.exposure > _A_YEAR
+    cells = single and long.mean() > 0.5 and policies.count.mean() > 2
+    if cells and claims is policies:
+        note("The rows are read as sums over many policies, such as tariff cells.")
+    elif single and long.any():
+        warn(
+            f"{long.sum():,} rows have an exposure of over a year. Each is taken to stay in its "
+            "class."
+        )
+    priced = claims.amount > 0
+    sized = claims[priced & (claims.count == 1) & (not cells or claims is not policies)]
+    base = _mean_base(policies.base, policies.exposure) or _mean_base(claims.base, claims.count)
+    base = base or scale.base_premium
+    return PolicyData(
+        labels=[groups.label(sets[group]) for group in order],
+        classes=classes,
+        exposure=years[order],
+        claims=counts[order],
+        amounts=sized.amount,
+        amount_group=place[sized.group],
+        amount_base=np.nan_to_num(sized.base, nan=base),
+        base_premium=base,
+        only_claims=False,
+        mean_claim=claims.amount[priced].sum() / claims.count[priced].sum()
+        if priced.any()
+        else None,
+        single_policies=(policies.exposure, policies.count) if single and not cells else None,
+    )
+
+
+def _mean_base(bases: Floats, weights: Floats) -> float | None:
+    known = (bases > 0) & (weights > 0)
+    return float(np.average(bases[known], weights=weights[known])) if known.any() else None
+
+
+def _as_losses(data: PolicyData, scale: Scale, net: bool) -> PolicyData:
+    lowest = np.where(data.classes, scale.deductibles, np.inf).min(axis=1)
+    deductibles = lowest[data.amount_group]
+    if net:
+        mean = data.mean_claim and data.mean_claim + float(np.average(lowest, weights=data.claims))
+        return replace(data, amounts=data.amounts + deductibles, mean_claim=mean)
+    below = data.amounts <= deductibles
+    said = f"{below.sum():,} of {len(below):,} amounts are not above their deductible"
+    if below.sum() > len(below) / 200:
+        raise InputError(f"{said}. If they are what the insurer paid, give --net (key: net).")
+    if below.any():
+        warn(f"{said}, and count without a size. If amounts are what the insurer paid, give --net.")
+    elif deductibles.any():
+        note("The amounts are taken as whole losses. If they are after the deductible, give --net.")
+    sized = {
+        name: getattr(data, name)[~below] for name in ("amounts", "amount_group", "amount_base")
+    }
+    return replace(data, **sized)

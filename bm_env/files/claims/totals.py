@@ -1,7 +1,7 @@
-"""Tells the total rows of a claim list from its claims.
+"""Tells the total rows of a list from its claims or policies.
 
-A word alone does not settle it, since "Total" is also a kind of damage and "Max" a name. Where the
-word stands in its row, where the row stands in the file, and whether it adds up, do.
+A word alone does not settle it, since "Total" is also a kind of damage and "Max" a name. A row with
+such a word is a total if it adds up, or if its place and shape show that it is no ordinary row.
 """
 
 import re
@@ -11,7 +11,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, shown, warn
-from bm_env.files.tables.numbers import Cell, is_number
+from bm_env.files.tables.numbers import Cell, is_blank, is_number
 
 _WORDS = "totals?|totaux|totale|totaal|totalt|sum|summe|somme|suma|soma|gesamt|gesamtsumme"
 _WORDS += (
@@ -26,101 +26,143 @@ _HINT = re.compile(rf"{_WORDS}|average|mean|median|count|min|max|moyenne|mittelw
 _WRITE_OFF = re.compile(r"total[ -]?(loss|theft)|(perte|p[eé]rdida|perda|siniestro) total", re.I)
 
 
-def names_a_total(cell: Cell) -> bool:
-    return isinstance(cell, str) and bool(_TOTAL.match(cell)) and not _WRITE_OFF.search(cell)
-
-
-def warn_of_totals(path: object, totals: set[int], rows: list[int]) -> None:
-    """`totals` are indices into `rows`, which are numbered as in a spreadsheet."""
-    listed = ", ".join(str(rows[index]) for index in sorted(totals)[:10])
-    warn(f"{path}: left out {len(totals):,} total or summary row(s): row {listed}.")
-
-
 @dataclass(frozen=True)
 class _Mention:
     label: str
-    leads: bool  # it is the row's first cell
-    alone: bool  # the row holds one other cell at most
+    leads: bool  # the label is the row's first cell
+    filled: int  # cells
     statistic: bool
 
 
 class Totals:
+    """`see` every row, then `clear_labels` in the column that is summed, and then `find`."""
+
     def __init__(self) -> None:
         self._mentions: dict[int, _Mention] = {}
         self._ordinary: set[str] = set()
+        self._cleared: set[int] = set()
         self._last: list[list[Cell]] = [[], []]
+        self._usual_row: list[Cell] = []
 
     def see(self, index: int, cells: list[Cell]) -> None:
         self._last[index % 2] = cells
         for cell in cells:
-            if type(cell) is not str or (cell[:1].isdigit() and cell[-1:].isdigit()):
+            if type(cell) is not str or (cell[-1:].isdigit() and " " not in cell):
                 continue
             if cell in self._ordinary or len(cell) > 80:
                 continue
             statistic = (hint := _HINT.search(cell)) and _STATISTIC.fullmatch(cell)
-            if statistic or (hint and names_a_total(cell)):
+            if statistic or (hint and _TOTAL.match(cell) and not _WRITE_OFF.search(cell)):
                 filled = [each for each in cells if each != ""]
-                mention = _Mention(cell, cell == filled[0], len(filled) <= 2, bool(statistic))
-                self._mentions[index] = mention
+                self._mentions[index] = _Mention(
+                    cell, cell == filled[0], len(filled), bool(statistic)
+                )
                 return
             if len(self._ordinary) < 10_000:
                 self._ordinary.add(cell)
+        self._usual_row = cells
 
-    def clear_ends(self, cells: list[Cell]) -> set[int]:
-        """Empty the amounts of the totals that open or close the list, which need no reading."""
-        found = set()
+    def clear_labels(self, cells: list[Cell]) -> None:
+        """Empty the cells of total rows that hold a label or other text instead of a number."""
         mentions, last = self._mentions, len(cells) - 1
         if last - 1 in mentions and mentions[last - 1].label == cells[last - 1]:
-            mentions.setdefault(last, mentions[last - 1])  # the sum stands under its label
-        for order in (range(last, -1, -1), range(last + 1)):
-            for index in order:
-                mention = mentions.get(index)
-                if mention is None and cells[index] == "":
-                    continue
-                if mention is None or not (mention.leads or mention.alone):
-                    break
-                if mention.statistic and (order.step > 0 or not mention.leads):
-                    break
-                found.add(index)
+            self._cleared.add(last)  # the sum stands under its label
         for index, mention in mentions.items():
-            if index in found or (mention.leads and not is_number(cells[index])):
-                found.add(index)
-                cells[index] = ""
-        return found
+            if mention.leads and not is_number(cells[index]):
+                self._cleared.add(index)
+        for index in self._cleared:
+            cells[index] = ""
 
     def find(self, amounts: Floats, rows: list[int], path: object) -> set[int]:
-        """The other totals: subtotals, and a last row that adds up."""
-        leading = [i for i, m in self._mentions.items() if m.leads and not m.statistic]
+        """The indices of all total rows. `rows` are numbered as in a spreadsheet."""
+        found = self._cleared | self._at_the_ends(amounts)
         plain = np.nan_to_num(amounts)
-        plain[leading] = 0
-        running, previous, found = np.cumsum(plain), 0.0, set()
-        for index in leading:
-            sums = running[-1], running[index], running[index] - previous
-            if amounts[index] > 0 and not any(_near(amounts[index], each, index) for each in sums):
-                raise InputError(
-                    f"row {rows[index]} starts with {shown(self._mentions[index].label)}, but is "
-                    "not the sum of the rows above. If it is a total, remove it; else reword it."
+        plain[list(found)] = 0
+        running = np.append(0, np.cumsum(plain))
+        start, taken, doubtful = 0, 0.0, []  # where the block starts, and the totals above it
+        labels = {index: mention.label for index, mention in self._mentions.items()}
+        # Claims of one kind can follow each other under one label, but subtotals cannot.
+        repeated = {label for index, label in labels.items() if labels.get(index + 1) == label}
+        for index, mention in sorted(self._mentions.items()):
+            if index in found:
+                start = index + 1
+                continue
+            block, above = running[index] - running[start], running[index] - taken
+            adds_up = any(_near(amounts[index], each, index) for each in (block, above))
+            if (
+                adds_up
+                and not mention.statistic
+                and self._can_close(index, index - start, repeated)
+            ):
+                found.add(index)
+                start, taken = index + 1, taken + plain[index]
+            elif mention.leads and (index == len(rows) - 1 or not mention.statistic):
+                doubtful.append(
+                    (index, index > start + 1 and abs(amounts[index] - block) < block / 20)
                 )
-            found.add(index)
-            previous = running[index]
+        for index, nearly in doubtful:
+            self._doubt(index, rows[index], nearly, path)
+        plain[list(found)] = 0
+        return found | self._unlabelled(plain, rows, path)
 
-        end = len(amounts) - 1
-        if end >= 3 and plain[0] > 0 and _near(plain[0], running[end] - plain[0], end):
-            warn(
-                f"{path}: row {rows[0]} equals the sum of the rows below, and was read as a claim. "
-                "If it is a total, remove it."
-            )
-        if end >= 2 and end not in found and _near(amounts[end], running[end - 1], end):
-            before, final = (sum(c != "" for c in self._last[i % 2]) for i in (end - 1, end))
-            if end in self._mentions or final < before:
-                return found | {end}
-            warn(
-                f"{path}: row {rows[end]} equals the sum of the rows above, and was read as a "
-                "claim. If it is a total, remove it."
-            )
+    def _is_sparse(self, mention: _Mention) -> bool:
+        return mention.filled < sum(not is_blank(str(cell)) for cell in self._usual_row)
+
+    def _can_close(self, index: int, rows: int, repeated: set[str]) -> bool:
+        """Two equal claims prove little, so a block of one row needs another sign of a total."""
+        mention = self._mentions[index]
+        among_others = len(self._mentions) > 1 and mention.label not in repeated
+        return rows > 1 or mention.leads or self._is_sparse(mention) or among_others
+
+    def _at_the_ends(self, amounts: Floats) -> set[int]:
+        """Summaries that open or close the list. They may be out of date, and need not add up."""
+        mentions, found = self._mentions, set()
+        largest = np.nanmax(np.delete(amounts, list(mentions)), initial=0)
+        for order in (range(len(amounts) - 1, -1, -1), range(len(amounts))):
+            run = []
+            for index in order:
+                if index in mentions and (mentions[index].leads or mentions[index].filled <= 2):
+                    run.append(index)
+                elif not np.isnan(amounts[index]):
+                    break
+            statistics = [index for index in run if mentions[index].statistic]
+            sums = {i for i in run if not mentions[i].statistic and not amounts[i] < largest}
+            found |= sums | {index for index in run if self._is_sparse(mentions[index])}
+            # A statistic can have any size, so it needs the company of another summary.
+            if order.step < 0 and (sums or len({mentions[x].label for x in statistics}) > 1):
+                found |= {index for index in statistics if mentions[index].leads}
+            elif order.step < 0:
+                rest = np.delete(amounts, run)
+                middles = (np.nanmean(rest), np.nanmedian(rest)) if (rest > 0).sum() > 1 else ()
+                found |= {i for i in statistics if any(_near(amounts[i], x, 1) for x in middles)}
         return found
+
+    def _doubt(self, index: int, row: int, nearly: bool, path: object) -> None:
+        mention = self._mentions[index]
+        said = f"row {row} starts with {shown(mention.label)}, but is not the sum of the rows above"
+        if nearly or self._is_sparse(mention):
+            raise InputError(f"{said}. If it is a total, remove it. Otherwise reword it.")
+        warn(f"{path}: {said}, so it was read as an ordinary row. If it is a summary, remove it.")
+
+    def _unlabelled(self, plain: Floats, rows: list[int], path: object) -> set[int]:
+        """A last row that adds up and has fewer cells is a total. Other sums get a warning."""
+        end, whole = len(plain) - 1, plain.sum()
+        for index, fewest, where in ((0, 3, "below"), (end, 2, "above")):
+            if (
+                end >= fewest
+                and plain[index] > 0
+                and _near(plain[index], whole - plain[index], end)
+            ):
+                before, final = (sum(c != "" for c in self._last[i % 2]) for i in (end - 1, end))
+                if index == end and final < before:
+                    return {end}
+                warn(
+                    f"{path}: row {rows[index]} equals the sum of the rows {where}, and was read "
+                    "as an ordinary row. If it is a total, remove it."
+                )
+        return set()
 
 
 def _near(total: float, parts: float, count: int) -> bool:
-    """Equal, but for each part's rounding to cents."""
+    """Equal, apart from each part's rounding to cents."""
     return abs(total - parts) <= 0.01 * count**0.5 + 1e-9 * abs(total)

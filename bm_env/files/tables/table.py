@@ -3,9 +3,12 @@
 import difflib
 import itertools
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats
@@ -15,6 +18,9 @@ from bm_env.files.tables.sources import HEAD, STRAY, Source, several_sheets
 
 Pick = Callable[[list[str]], dict[str, int] | None]
 Watch = Callable[[int, list[Cell]], None]
+
+_NOT_PLAIN = re.compile(r"[^0-9.\n-]")
+_DECIMAL_POINT = re.compile(r"\.(?:[0-9]{1,2}\n|[0-9]{4})")  # 1.250 could be a thousand
 
 
 @dataclass
@@ -30,6 +36,9 @@ class Table:
     ) -> list[Floats]:
         """These columns' values, which share a decimal mark. Only `percent` may hold a %."""
         size = len(self.rows)
+        plain = [_plain_numbers(self.columns[name], decimal) for name in names]
+        if len(read := [each for each in plain if each is not None]) == len(names):
+            return read
         values = parse_numbers(
             [cell for name in names for cell in self.columns[name]],
             lambda index: f"row {self.rows[index % size]} (column {names[index // size]})",
@@ -38,6 +47,19 @@ class Table:
             percent=lambda index: names[index // size] == percent,
         )
         return list(values.reshape(len(names), size))
+
+
+def _plain_numbers(cells: list[Cell], decimal: str | None) -> Floats | None:
+    """A quick reading of digits with a decimal point that is beyond doubt. Otherwise None."""
+    try:
+        text = "\n".join(cells) + "\n"  # type: ignore[arg-type]
+        proven = "." not in text or (decimal != "," and _DECIMAL_POINT.search(text))
+        if decimal in (None, ".", ",") and proven and not _NOT_PLAIN.search(text):
+            values = np.fromiter((float(cell or "nan") for cell in cells), float, len(cells))
+            return None if np.isinf(values).any() else values
+    except (TypeError, ValueError):
+        pass
+    return None
 
 
 def plain_name(cell: Cell) -> str:
@@ -116,9 +138,9 @@ def _headers(source: Source, pick: Pick) -> list[Header]:
     return found
 
 
-def read_columns(header: Header, watch: Watch | None = None, watched: Sequence[int] = ()) -> Table:
-    """The picked columns. `watch` sees each row with its index in the table: in full, or where the
-    format can skip columns, with the picked and the `watched` ones."""
+def read_columns(header: Header, watch: Watch | None = None) -> Table:
+    """The picked columns. `watch` sees each row with its index in the table. In a format that can
+    skip columns, it sees only the picked ones."""
     for at in header.picked.values():
         if header.names[at] and header.names.count(header.names[at]) > 1:
             raise InputError(f"two columns are named {shown(header.names[at])}. Rename one.")
@@ -127,7 +149,7 @@ def read_columns(header: Header, watch: Watch | None = None, watched: Sequence[i
     named = max(at for at, name in enumerate(header.names) if name) + 1
     delimiter = header.source.delimiter
     only = header.source.only
-    every = only([*header.picked.values(), *watched]) if only else header.source.rows()
+    every = only(header.picked.values()) if only else header.source.rows()
     rows = itertools.islice(enumerate(every, 1), header.index + 1, None)
     for number, row in rows:
         cells = [cell.strip() if type(cell) is str else cell for cell in row]
@@ -147,7 +169,9 @@ def read_columns(header: Header, watch: Watch | None = None, watched: Sequence[i
             watch(len(table.rows), cells)
         table.rows.append(number)
         for column, at in picked:
-            column.append(cells[at] if at < len(cells) else "")
+            cell = cells[at] if at < len(cells) else ""
+            # Short cells repeat, and sharing them halves the memory that a long file needs.
+            column.append(sys.intern(cell) if type(cell) is str and len(cell) < 8 else cell)
     if not table.rows:
         raise InputError("there are no rows under the header. Add some.")
     return table

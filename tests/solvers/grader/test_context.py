@@ -185,7 +185,7 @@ def test_rollouts_show_other_drivers_in_the_trained_encoding_too():
 
 def test_losses_of_another_shape_give_a_warning():
     other = BASE.replace(losses=bm_env.Gamma(3, 20))
-    with pytest.warns(InputWarning, match="no multiple"):
+    with pytest.warns(InputWarning, match="not a rescaling"):
         solvers.grade(other, by_driver(DRIVERS)[0], trained_on=DRIVERS)
 
 

@@ -1,8 +1,5 @@
-"""The insurer's commands: fit true losses to reported claims, and design a scale."""
+"""The command that designs a scale."""
 
-from dataclasses import asdict
-from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -10,147 +7,14 @@ import typer
 
 import solvers
 from bm_env import Scale
-from bm_env.errors import choice
-from bm_env.losses.named import NAMED
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario
 from experiments.cli.output import Page, Parts, answer, export
 from experiments.output import terminal
-from experiments.output.tables import Cell, Column, Table, from_rows
+from experiments.output.tables import Column, Table
 from experiments.records import as_json as records
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import BooksRecord, labels
 from solvers.insurer.design.pricing import PricedScale
-from solvers.insurer.fit.fitting import ClaimsByClass, Estimates
-
-ColumnName = Annotated[str | None, typer.Option(help="Its name in the files, if it differs.")]
-
-
-@partial(takes_scenario, estimated=("frequency", "losses"))
-def fit(
-    given: Given,
-    policies: Annotated[
-        Path, typer.Option(help="A row for each policy-year: class, exposure, claims, amount.")
-    ],
-    claims: Annotated[
-        Path | None,
-        typer.Option(help="A row for each claim: class, amount. --policies then gives exposure."),
-    ] = None,
-    class_column: ColumnName = None,
-    exposure_column: ColumnName = None,
-    claims_column: ColumnName = None,
-    amount_column: ColumnName = None,
-    distribution: Annotated[
-        str | None, typer.Option(help=f"{', '.join(NAMED)}; default the scenario's.")
-    ] = None,
-    net: Annotated[bool, typer.Option("--net", help="Amounts are after the deductible.")] = False,
-    out: Out = None,
-    all_rows: AllRows = False,
-    as_json: Json = False,
-) -> None:
-    """Estimate under-reporting and the true losses from reported claims."""
-    scenario = given.scenario
-    if distribution is not None:
-        family = NAMED[choice("distribution", distribution.lower(), NAMED)]
-        scenario = scenario.replace(losses=family.example())
-    named = {"class": class_column, "exposure": exposure_column}
-    named |= {"claims": claims_column, "amount": amount_column}
-    columns = {column: name for column, name in named.items() if name is not None}
-    with terminal.counting("fitting", None) as add:
-        found = solvers.fit(
-            scenario, policies, claims, columns=columns, net=net, progress=add, **given.reading
-        )
-    tables = [_estimate_table(found), _class_table(found), _evidence_table(found)]
-    parts: Parts = [*tables, found.explanation]
-    assumed = Assumed.of(found.scenario)
-    page = Page(
-        "fit",
-        f"True losses on {scenario.name}",
-        [found.explanation, *tables],
-        lambda figures: figures.fitted(found.by_class),
-        "insurer",
-    )
-    verdict = Table("verdict", "", {"verdict": [found.verdict], "reasons": [found.explanation]})
-    every = [*tables, _size_table(found.by_class), verdict]
-    export(given, out, lambda: every, assumed, page, {"fitted.toml": found.scenario.to_toml()})
-    content = _estimates(found) | {
-        "verdict": found.verdict,
-        "explanation": found.explanation,
-        "intervals": found.intervals,
-        "naive": _estimates(found.naive),
-        "likeliest": _estimates(found.likeliest),
-        "evidence": asdict(found.evidence),
-        "by_class": tables[1].columns,
-        "scenario": found.scenario.to_dict(),
-    }
-    answer(content, parts, as_json, assumed, all_rows)
-    if out is None:
-        terminal.note("--out FOLDER writes the fitted scenario and a page.")
-
-
-def _estimates(found: Estimates) -> records.Json:
-    names = Estimates.__dataclass_fields__
-    return {name: getattr(found, name) for name in names} | {"severity": found.severity.to_dict()}
-
-
-def _figures(found: Estimates) -> dict[str, float]:
-    law = {key: each for key, each in found.severity.to_dict().items() if key != "distribution"}
-    figures = {"frequency": found.frequency, **law, "mean_loss": found.severity.expectation()}
-    figures |= {} if found.gamma_shape is None else {"gamma_shape": found.gamma_shape}
-    figures |= {"honest_share": found.honest_share}
-    return figures | {"unreported_accidents": found.unreported_accidents}
-
-
-def _estimate_table(found: solvers.Fit) -> Table:
-    rows, naive, likeliest = [], _figures(found.naive), _figures(found.likeliest)
-    for name, value in _figures(found).items():
-        low, high = found.intervals.get(name, (None, None))
-        row: dict[str, Cell] = {
-            "": name.replace("honest_share", "share who report every loss").replace("_", " "),
-            "estimate": value,
-        }
-        row |= {"95% from": low, "95% to": high, "naive: no hunger": naive[name]}
-        rows.append(row if found.verdict == "hunger" else row | {"likeliest": likeliest[name]})
-    family = found.severity.to_dict()["distribution"]
-    return from_rows("estimates", f"All accidents, with {family} losses", rows)
-
-
-def _class_table(found: solvers.Fit) -> Table:
-    seen, title = found.by_class, "Reported claims"
-    if found.gamma_shape is None:
-        title += ", and those expected if all drivers had one frequency (see --gamma-shape)"
-    amounts = seen.sizes.sum(axis=1)
-    columns: dict[str, Column] = {
-        "class": seen.classes,
-        "exposure": seen.exposure,
-        "claims": seen.claims.astype(int),
-        "expected claims": seen.expected_claims,
-        "amounts used": amounts.astype(int),
-        "barrier": seen.barriers,
-        "amounts below it": seen.below_barrier / np.where(amounts > 0, amounts, np.nan),
-    }
-    formats = {"exposure": ",.1f", "expected claims": ",.1f", "amounts below it": ".1%"}
-    return Table("by_class", title, columns, seen.exposure, formats)
-
-
-def _size_table(seen: ClaimsByClass) -> Table:
-    group, size = np.divmod(np.arange(seen.sizes.size), seen.sizes.shape[1])
-    columns: dict[str, Column] = {"class": [seen.classes[each] for each in group]}
-    columns |= {"above": seen.edges[size], "up to": seen.edges[size + 1]}
-    columns |= {"observed": seen.sizes.ravel(), "fitted": seen.fitted_sizes.ravel()}
-    return Table("by_size", "", columns | {"naive": seen.naive_sizes.ravel()})
-
-
-def _evidence_table(found: solvers.Fit) -> Table:
-    evidence = found.evidence
-    tests = {
-        "nobody holds a loss, under this family": evidence.hunger_p,
-        "nobody holds a loss, under any one severity distribution": evidence.between_classes_p,
-        "the amounts follow the likeliest fit": evidence.law_p,
-    }
-    columns: dict[str, Column] = {"hypothesis": list(tests), "p-value": list(tests.values())}
-    return Table(
-        "evidence", "Tests: a p-value under 0.001 rejects", columns, formats={"p-value": ".2g"}
-    )
 
 
 @takes_scenario

@@ -1,0 +1,100 @@
+"""Which classes of a scale a column of policy data refers to.
+
+A column is read in one way throughout: as labels, or as premium levels. The way that fits most of
+its rows is taken.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bm_env.arrays import Ints
+from bm_env.errors import InputError, note, warn
+from bm_env.files.tables.numbers import Cell, is_blank, readings
+from bm_env.terms.scale import Labels, Scale, label_of
+
+_BEYOND = 1.25  # a level may lie this far outside the scale's, as a ratio
+
+
+class _Match(NamedTuple):
+    classes: tuple[int, ...]
+    exact: bool = True
+
+
+_NONE = _Match((), False)
+
+
+class Groups:
+    """Numbers the sets of classes that the data name. A set is a class, or all those of a level."""
+
+    def __init__(self, scale: Scale) -> None:
+        self._scale, self._labels = scale, Labels(scale.classes)
+        self.sets: dict[tuple[int, ...], int] = {}
+
+    def of(self, cells: Sequence[Cell], source: str) -> Ints:
+        """Each cell's group, or -1 if the scale has no such class."""
+        counts = Counter(cells)
+        ways: dict[str, Callable[[Cell], _Match]] = {
+            "": self._by_label,
+            "as labels written in per cent": lambda cell: self._by_number(cell, 1, 0),
+            "as labels written as fractions": lambda cell: self._by_number(cell, 100, 0),
+            "as premium levels in per cent": lambda cell: self._by_level(cell, 1),
+            "as premium coefficients": lambda cell: self._by_level(cell, 100),
+        }
+        if len(counts) == len(self._scale):  # every class occurs, so they may count from 1 or 0
+            ways["as numbers one above the labels"] = lambda cell: self._by_number(cell, 1, -1)
+            ways["as numbers one below the labels"] = lambda cell: self._by_number(cell, 1, 1)
+        best, most, matches = "", -1, {}
+        for way, match in ways.items():
+            found = {cell: match(cell) for cell in counts}
+            score = sum(counts[x] * (bool(y.classes) + int(y.exact)) for x, y in found.items())
+            if score > most:
+                best, most, matches = way, score, found
+            if score == 2 * len(cells):
+                break
+        if best:
+            (warn if "numbers" in best else note)(f"{source}: the classes are read {best}.")
+        if rounded := [cell for cell, x in matches.items() if x.classes and not x.exact]:
+            warn(
+                f"{source}: {sum(counts[cell] for cell in rounded):,} row(s) have a level that the "
+                f"scale lacks ({', '.join(map(label_of, rounded[:5]))}), and take the nearest one."
+            )
+        number = {
+            cell: self.sets.setdefault(match.classes, len(self.sets)) if match.classes else -1
+            for cell, match in matches.items()
+        }
+        return np.fromiter(map(number.__getitem__, cells), int, len(cells))
+
+    def label(self, classes: tuple[int, ...]) -> str:
+        labels = [self._scale.classes[index] for index in classes]
+        levels = list(dict.fromkeys(label.rpartition("/")[0] or label for label in labels))
+        return labels[0] if len(labels) == 1 else ", ".join(levels)
+
+    def _by_label(self, cell: Cell) -> _Match:
+        try:
+            return _Match(tuple(self._labels.at_level(cell)))
+        except InputError:
+            return _NONE
+
+    def _by_number(self, cell: Cell, factor: float, shift: float) -> _Match:
+        value = _value(cell)
+        return _NONE if value is None else self._by_label(round(value * factor + shift, 6))
+
+    def _by_level(self, cell: Cell, factor: float) -> _Match:
+        levels, value = self._scale.levels, factor * (_value(cell) or 0)
+        if not value or not levels.min() / _BEYOND <= value <= levels.max() * _BEYOND:
+            return _NONE
+        nearest = levels[np.abs(levels - value).argmin()]
+        return _Match(
+            tuple(np.flatnonzero(levels == nearest).tolist()), abs(nearest - value) < 0.01
+        )
+
+
+def _value(cell: Cell) -> float | None:
+    if not isinstance(cell, str):
+        return cell
+    read = None if is_blank(cell) else readings(cell)
+    # No level is in the thousands, so either mark is a decimal one.
+    return min((each for each in read[:2] if each is not None), key=abs) if read else None

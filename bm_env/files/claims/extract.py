@@ -1,0 +1,255 @@
+"""One file or data frame of an insurer, as columns, with a record of the rows that are unusable."""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bm_env.arrays import Flags, Floats
+from bm_env.errors import InputError, note, shown, warn
+from bm_env.files.claims.lists import CURRENCY, ordinary_rows, read_list, warn_of_units
+from bm_env.files.tables.numbers import Cell, is_blank, is_number
+from bm_env.files.tables.sources import open_sources
+from bm_env.files.tables.table import (
+    Table,
+    Watch,
+    find_column,
+    find_header,
+    no_header,
+    plain_name,
+    without_unit,
+)
+
+# A file, or columns by name, as in a dictionary or a data frame.
+Data = str | os.PathLike[str] | Mapping[str, ArrayLike]
+
+# The columns that are found without being named, with their names in public motor data sets.
+_USUAL_NAMES = {
+    "class": ("bm", "bonusmalus", "bonus", "polbonus", "ncd", "ncb"),
+    "exposure": ("expo", "expweights", "insured"),
+    "claims": ("nclaims", "claimnb", "numclaims", "clmcount", "claimcount"),
+    "amount": ("claimamount", "payment"),
+}
+_NUMBERS = ("exposure", "claims", "amount", "premium")
+_STRIDE = 20_000  # rows between two reports of progress
+
+
+class UnusableRow(NamedTuple):
+    """`row` is numbered as in a spreadsheet, or from 1 in a data frame."""
+
+    source: str
+    row: int
+    problem: str
+    action: str
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`columns` gives the data's own names for class, exposure, claims, amount, premium and id."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    only: Mapping[str, Sequence[Cell]] = field(default_factory=dict)
+    decimal: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+
+class Extract:
+    """`chosen` marks the rows that pass the filters, and `kept` those of them that are usable."""
+
+    def __init__(
+        self,
+        data: Data,
+        name: str,
+        wanted: Mapping[str, str | None],
+        needed: Sequence[str],
+        reading: Reading,
+        progress: Callable[[float], object],
+    ) -> None:
+        """`wanted` maps each purpose to a column's name, or to None for its usual names."""
+        self.source = str(data) if isinstance(data, str | os.PathLike) else name
+        self.unusable: list[UnusableRow] = []
+        self._wanted, self._needed, self._reading = wanted, needed, reading
+        self._numbers: dict[str, Floats] = {}
+        self._progress, self._unread = progress, 1.0
+        self.kept: Flags
+        if isinstance(data, str | os.PathLike):
+            self._read_file(Path(data))
+        else:
+            self._read_mapping(data)
+        progress(self._unread)
+        for purpose, at in self._picked.items():
+            if wanted[purpose] is None and without_unit(self.names[at]) != purpose:
+                note(f"{self.source}: the column {shown(self.names[at])} is taken as {purpose}.")
+
+    def __contains__(self, purpose: str) -> bool:
+        return purpose in self._picked
+
+    def cells(self, purpose: str) -> list[Cell]:
+        return self._table.columns[purpose]
+
+    def numbers(self, purpose: str) -> Floats:
+        return self._numbers[purpose]
+
+    def header(self, purpose: str) -> str:
+        return self.names[self._picked[purpose]]
+
+    def missing(self, purpose: str) -> InputError:
+        listed = ", ".join(map(shown, [name for name in self.names if name][:40]))
+        return InputError(f"there is no {self._described(purpose)}. The data have: {listed}.")
+
+    def keep_only(self, chosen: Flags) -> None:
+        """Set other rows aside at the user's wish. They do not count as unusable."""
+        self.kept &= chosen
+        self.chosen &= chosen
+
+    def leave_out(self, wrong: Flags, problem: str) -> None:
+        self.record(wrong, problem, "left out")
+        self.kept &= ~wrong
+        left_out = self.chosen.sum() - self.kept.sum()
+        if left_out > self.chosen.sum() / 2:
+            problems = [each.problem for each in self.unusable if each.action == "left out"]
+            commonest = max(set(problems), key=problems.count)
+            row = next(each.row for each in self.unusable if each.problem == commonest)
+            raise InputError(
+                f"{left_out:,} of {self.chosen.sum():,} rows are unusable. The commonest problem, "
+                f"first in row {row}, is {commonest}. Check that the right columns are read."
+            )
+
+    def record(self, rows: Flags, problem: str, action: str) -> None:
+        numbers = [self._table.rows[at] for at in np.flatnonzero(rows & self.kept).tolist()]
+        self.unusable += [UnusableRow(self.source, row, problem, action) for row in numbers]
+
+    def warn(self) -> None:
+        """Of the unusable rows, and of the units of the amounts that are used."""
+        rows: dict[tuple[str, str], list[int]] = {}
+        for each in self.unusable:
+            rows.setdefault((each.problem, each.action), []).append(each.row)
+        for (problem, action), numbers in rows.items():
+            listed = ", ".join(map(str, numbers[:3])) + (", ..." if len(numbers) > 3 else "")
+            warn(f"{self.source}: {len(numbers):,} row(s) with {problem}: {action} (row {listed}).")
+        cells = self._table.columns.get(CURRENCY, [])
+        currencies = {cell for cell, kept in zip(cells, self.kept, strict=False) if kept}
+        for purpose in ("amount", "premium"):
+            if purpose in self:
+                warn_of_units(self.source, self.header(purpose), currencies)
+
+    def _described(self, purpose: str) -> str:
+        option = "only" if purpose.startswith("only") else f"{purpose.split()[0]}-column"
+        key = "only" if option == "only" else "columns"
+        name = shown(self._wanted[purpose] or purpose)
+        return f"column {name} (name yours with --{option}, key: {key})"
+
+    def _pick(self, names: list[str]) -> dict[str, int]:
+        bare = [re.sub(r"[\W_]", "", without_unit(name)) for name in names]
+        given = {
+            x: find_column(names, plain_name(name)) for x, name in self._wanted.items() if name
+        }
+        found = {purpose: at for purpose, at in given.items() if at is not None}
+        for purpose in [each for each in self._wanted if each not in given]:
+            usual = [bare.index(name) for name in _USUAL_NAMES[purpose] if name in bare]
+            options = [find_column(names, purpose), *usual]
+            taken = [at for each, at in found.items() if each in (*_NUMBERS, "class")]
+            if free := [at for at in options if at is not None and at not in taken]:
+                found[purpose] = free[0]
+        return found
+
+    def _choose(self, names: list[str]) -> None:
+        self.names, self._picked = names, self._pick(names)
+        for purpose in self._needed:
+            if purpose not in self:
+                raise self.missing(purpose)
+        own = [at for purpose, at in self._picked.items() if purpose in (*_NUMBERS, "class")]
+        if len(set(own)) < len(own):
+            raise InputError("one column is named for two purposes. Give each its own.")
+
+    def _read_file(self, path: Path) -> None:
+        reading = self._reading
+        names = [name for name in self._wanted.values() if name]
+        sources = open_sources(path, reading.sheet, reading.encoding, names)
+
+        def whole(names: list[str]) -> dict[str, int] | None:
+            found = self._pick(names)
+            return found if found and found.keys() >= set(self._needed) else None
+
+        # A header with only some of the columns serves to say which one is missing.
+        header = find_header(sources, whole) or find_header(
+            sources, lambda x: self._pick(x) or None
+        )
+        if header is None:
+            raise no_header(sources, f"a {self._described(self._needed[0])}")
+        self._choose(header.names)
+        summed = next((each for each in _NUMBERS if each in self), self._needed[0])
+        self._table, totals = read_list(header, summed, self._watcher(path.stat().st_size))
+        self._read_numbers()
+        values = self._numbers.get(summed, np.zeros(len(self.kept)))
+        self.kept = ordinary_rows(self._table, totals, values, path)
+        self._leave_out_text()
+
+    def _watcher(self, size: int) -> Watch:
+        """It estimates the progress from the length of a row now and then."""
+
+        def watch(index: int, cells: list[Cell]) -> None:
+            if index % _STRIDE == _STRIDE - 1:
+                share = min(
+                    _STRIDE * sum(len(str(cell)) + 1 for cell in cells) / (size or 1), self._unread
+                )
+                self._unread -= share
+                self._progress(share)
+
+        return watch
+
+    def _read_mapping(self, data: Mapping[str, ArrayLike]) -> None:
+        if not hasattr(data, "keys"):
+            raise InputError("give the path of a file, a data frame, or a dictionary of columns.")
+        keys = list(data.keys())
+        self._choose([plain_name(str(key)) for key in keys])
+        arrays = {purpose: np.atleast_1d(data[keys[at]]) for purpose, at in self._picked.items()}
+        if len(lengths := set(map(len, arrays.values()))) > 1 or lengths == {0}:
+            raise InputError(
+                "the columns are empty or differ in length. Give each a cell for every row."
+            )
+        self._table = Table({}, True, list(range(1, lengths.pop() + 1)))
+        for purpose, values in arrays.items():
+            if purpose in _NUMBERS and values.dtype.kind in "biuf":
+                self._numbers[purpose] = values.astype(float)
+            else:
+                self._table.columns[purpose] = _as_cells(values)
+        self._read_numbers()
+        self._leave_out_text()
+
+    def _read_numbers(self) -> None:
+        table, decimal = self._table, self._reading.decimal
+        self.kept = np.ones(len(table.rows), dtype=bool)
+        self._unreadable = ~self.kept
+        purposes = [each for each in _NUMBERS if each in table.columns]
+        try:
+            values = table.numbers(purposes, decimal)
+        except InputError:
+            for cells in map(self.cells, purposes):
+                text = {x for x in set(cells) if not (is_number(x) or is_blank(str(x)))}
+                self._unreadable |= [cell in text for cell in cells]
+                cells[:] = ["" if cell in text else cell for cell in cells]
+            values = table.numbers(purposes, decimal)
+        self._numbers |= dict(zip(purposes, values, strict=True))
+        for purpose in purposes:
+            del table.columns[purpose]
+
+    def _leave_out_text(self) -> None:
+        self.chosen = self.kept.copy()
+        for values in self._numbers.values():
+            self._unreadable |= np.isinf(values)
+        self.leave_out(self._unreadable, "text in place of a number")
+
+
+def _as_cells(values: Floats) -> list[Cell]:
+    if values.dtype.kind == "f":
+        # Through the shortest decimal, since a float32 label of 0.7 would widen to 0.699999988.
+        exact = values if values.dtype == float else values.astype(str).astype(float)
+        return ["" if cell != cell else cell for cell in exact.tolist()]
+    return ["" if cell is None else str(cell).strip() for cell in values.tolist()]

@@ -1,0 +1,103 @@
+"""The figures that follow from a `Recovery`, with their intervals."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bm_env.arrays import Floats
+from bm_env.losses.law import LossLaw
+from bm_env.losses.named import NAMED
+from solvers.insurer.fit.evidence import is_plausible
+from solvers.insurer.fit.recovery import Recovered, Recovery
+from solvers.insurer.fit.severity import FamilyFit, fit_family, misfit
+
+_DRAWS = 320
+_TESTED = 40  # of the best points, at which the family gets another chance to fit
+
+
+class Figures(NamedTuple):
+    """Each is an array over alternatives."""
+
+    accidents: Floats  # a year
+    unreported: Floats
+    held: Floats  # the share that is unreported, among the accidents above the floor
+    reporting_all: Floats
+    reporting: Floats  # (alternatives, groups)
+    laws: list[LossLaw]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One point of the parameters, taken as the estimate."""
+
+    figures: Figures
+    losses: LossLaw  # for the scenario
+    law_p: float
+    rivals: dict[str, float]  # by family: its deviance
+    floor: float
+    free: bool
+
+
+def choose(recovery: Recovery, point: Floats, family: str, free: bool) -> Choice:
+    recovery.choose(point)
+    found, amounts = recovery.at(point[None]), recovery.data.amounts
+    trimmed = np.minimum(amounts, np.quantile(amounts, 0.99))
+    moments = float(trimmed.mean()), max(float(trimmed.std() / trimmed.mean()), 0.05)
+    fits = {name: _family(recovery, each.near(*moments), found, 0) for name, each in NAMED.items()}
+    statistic, freedom = misfit(found.counts[0, recovery.floor :], fits[family])
+    if np.isfinite(point).all():  # with hunger, the recovered losses are uncertain too
+        statistic = min(statistic, _least_misfit(recovery, fits[family].law))
+    law_p = float(special.chdtrc(freedom, statistic)) if freedom > 0 else 1.0
+    free = free or not is_plausible(law_p)
+    figures = _figures(recovery, found, [fits[family].law], free)
+    losses = recovery.losses(found.by_size[0]) if free else fits[family].law
+    rivals = {name: each.deviance for name, each in fits.items()}
+    return Choice(figures, losses, law_p, rivals, recovery.floor_amount, free)
+
+
+def draws(recovery: Recovery, choice: Choice) -> Figures:
+    """Alternatives that the data allow, about the latest `choice`."""
+    found = recovery.at(recovery.sample.draw(_DRAWS), resampled=True)
+    laws = [_family(recovery, choice.figures.laws[0], found, at).law for at in range(_DRAWS)]
+    return _figures(recovery, found, laws, choice.free)
+
+
+def interval(values: Floats, estimate: float) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.02, 0.98])  # a little wider, for the error of the sampling
+    return min(float(low), estimate), max(float(high), estimate)
+
+
+def _family(recovery: Recovery, start: LossLaw, found: Recovered, at: int) -> FamilyFit:
+    floor, edges = recovery.floor, recovery.table.open_edges
+    edges[floor] = recovery.floor_amount
+    return fit_family(start, edges[floor:], found.counts[at, floor:], found.by_size[at, floor:])
+
+
+def _least_misfit(recovery: Recovery, start: LossLaw) -> float:
+    sample, least = recovery.sample, math.inf
+    plausible = np.flatnonzero(sample.deviance < sample.deviance.min() + 12)
+    plausible = plausible[sample.points[plausible, 0].argsort()]
+    tested = plausible[np.linspace(0, len(plausible) - 1, _TESTED).astype(int)]
+    found = recovery.at(sample.points[tested])
+    for at, rise in enumerate(sample.deviance[tested] - sample.deviance.min()):
+        fitted = _family(recovery, start, found, at)
+        least = min(least, misfit(found.counts[at, recovery.floor :], fitted)[0] + rise)
+    return least
+
+
+def _figures(recovery: Recovery, found: Recovered, laws: list[LossLaw], free: bool) -> Figures:
+    """There are no data below the floor, so only a named family can count the losses there."""
+    floor = np.array([0.0 if free else recovery.floor_amount])
+    above = np.maximum([law.survival(floor)[0] for law in laws], 1e-6)
+    held = np.maximum(1 - found.claims / found.accidents, 0).round(8)
+    return Figures(
+        accidents=found.claims / (1 - held) / above / recovery.data.exposure.sum(),
+        unreported=1 - (1 - held) * above,
+        held=held,
+        reporting_all=found.reporting_all.round(8),
+        reporting=np.minimum(found.reporting, 1).round(8) * above[:, None],
+        laws=laws,
+    )

@@ -1,0 +1,91 @@
+"""A weighted sample of a few parameters that have a standard normal prior and a costly deviance.
+
+It is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012). Each round
+draws from a Student distribution that is fitted to the points so far. Early rounds flatten the
+likelihood, so that the search does not settle on the first good point.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bm_env.arrays import Floats
+
+_FIRST, _EACH = 256, 128  # points in a round
+_FREEDOM = 6
+_ELITE = 25  # the effective number of points to which the next distribution is fitted
+
+
+class Sample(NamedTuple):
+    points: Floats
+    deviance: Floats
+    weights: Floats
+
+    @property
+    def best(self) -> Floats:
+        return self.points[self.deviance.argmin()]
+
+    @property
+    def centre(self) -> Floats:
+        """The posterior mean. If that lies between two modes, the best point."""
+        mean = self.weights @ self.points
+        spread = self.weights @ (self.points - mean) ** 2 + 1e-12
+        likely = self.points[self.weights > self.weights.max() / 1000]
+        return mean if (((likely - mean) ** 2 / spread).sum(axis=1) < 1).any() else self.best
+
+    def draw(self, count: int) -> Floats:
+        """Equally weighted points, by systematic resampling in the order of the first parameter."""
+        order = self.points[:, 0].argsort()
+        chosen = np.cumsum(self.weights[order]).searchsorted((np.arange(count) + 0.5) / count)
+        return self.points[order[chosen]]
+
+
+class _Student(NamedTuple):
+    centre: Floats
+    root: Floats  # the Cholesky factor of its scale matrix
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        spread = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
+        return self.centre + spread * rng.standard_normal((count, len(self.centre))) @ self.root.T
+
+    def log_density(self, points: Floats) -> Floats:
+        """Up to a constant that all such distributions share."""
+        squares = (np.linalg.solve(self.root, (points - self.centre).T) ** 2).sum(axis=0)
+        power = (_FREEDOM + len(self.centre)) / 2
+        return -np.log(np.diag(self.root)).sum() - power * np.log1p(squares / _FREEDOM)
+
+
+def explore(
+    deviance_of: Callable[[Floats], Floats],
+    size: int,
+    enough: float,
+    rounds: int,
+    rng: np.random.Generator,
+) -> Sample:
+    """It stops when the effective number of points is `enough`, or after so many `rounds`."""
+    proposals, counts = [_Student(np.zeros(size), np.eye(size))], [_FIRST]
+    points, deviance = np.zeros((0, size)), np.zeros(0)
+    for _ in range(rounds):
+        new = proposals[-1].draw(rng, counts[-1])
+        points, deviance = np.vstack([points, new]), np.append(deviance, deviance_of(new))
+        densities = [
+            each.log_density(points) + np.log(n) for each, n in zip(proposals, counts, strict=True)
+        ]
+        prior = -(points**2).sum(axis=1) / 2 - special.logsumexp(densities, axis=0)
+        weights = flattened = special.softmax(prior - deviance / 2)
+        if _effective(weights) >= enough:
+            break
+        power = 1.0
+        while _effective(flattened) < _ELITE and power > 1e-9:
+            power *= 0.7
+            flattened = special.softmax(prior - power * deviance / 2)
+        scatter = np.cov(points.T, aweights=flattened) + 1e-10 * np.eye(size)
+        proposals.append(_Student(flattened @ points, np.linalg.cholesky(scatter)))
+        counts.append(_EACH)
+    return Sample(points, deviance, weights)
+
+
+def _effective(weights: Floats) -> float:
+    return float(1 / (weights @ weights))
