@@ -14,7 +14,6 @@ from experiments.cli import (
     exact,
     fit,
     grading,
-    options,
     questions,
     scenarios,
     studies,

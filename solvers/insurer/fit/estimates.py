@@ -15,6 +15,7 @@ from solvers.insurer.fit.recovery import Recovered, Recovery
 from solvers.insurer.fit.severity import FamilyFit, fit_family, misfit
 
 _DRAWS = 320
+_MODEL_ERROR = 0.1  # in the number of held losses: the bias on simulations that depart in every way
 _TESTED = 40  # of the best points, at which the family gets another chance to fit
 
 
@@ -62,6 +63,8 @@ def draws(recovery: Recovery, choice: Choice) -> Figures:
     """Alternatives that the data allow, about the latest `choice`."""
     found = recovery.at(recovery.sample.draw(_DRAWS), resampled=True)
     laws = [_family(recovery, choice.figures.laws[0], found, at).law for at in range(_DRAWS)]
+    errors = np.random.default_rng(0).lognormal(0, _MODEL_ERROR, _DRAWS)
+    found = found._replace(accidents=found.claims + errors * (found.accidents - found.claims))
     return _figures(recovery, found, laws, choice.free)
 
 

@@ -4,19 +4,21 @@
 
 `a` absorbs any frequency and exposure, and `p` any severity distribution. `t` and `s` absorb a
 severity that differs between rows: `t` tilts it, and `s` rescales it, since `shift` is minus the
-gradient of the losses' log density. The problem is convex. Each row is normalised, which eliminates
-`a`.
+gradient of the losses' log density. Normal priors keep `t` and `s` small and `p` smooth. The
+problem is convex. Each row is normalised, which eliminates `a`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from bm_env.arrays import Floats
 
 # Prior standard deviations of t and s, so that a row of few claims stays near the others.
 _TILT, _SHIFT = 0.5, 0.3
+_TREND = 0.7  # in those units: of a steady change from the lowest level to the highest
+_NARROWEST = 0.1, 2.0  # that the data may make `Priors`
 _SMOOTHING = 0.25  # of the density, in logarithms
 
 
@@ -29,14 +31,28 @@ class Fitted(NamedTuple):
     claims: Floats  # (tables, rows, bins): the expected counts
 
 
+class Priors(NamedTuple):
+    """The defaults assume next to nothing."""
+
+    differences: float = 1.0  # multiplies `_TILT` and `_SHIFT`
+    roughness: float = 1e4  # the standard deviation of the log density's third derivative
+
+
 class LogLinear:
     """All good fits are close to the data, so they share one Hessian, which `settle` computes."""
 
-    def __init__(self, counts: Floats, edges: Floats, losses: Floats, scale: float = 1) -> None:
-        """`losses` is a rough count of all accidents by bin. `scale` multiplies the priors' widths."""
-        self._counts, middles = counts, np.log(edges[:-1] * edges[1:]) / 2
-        effects = scale * np.array([_TILT * middles, _SHIFT * _shift(edges, losses)])
+    def __init__(
+        self, counts: Floats, edges: Floats, losses: Floats, ranks: Floats, priors: Priors
+    ) -> None:
+        """`losses` roughly counts all accidents by bin. `ranks` places the rows' levels in 0..1."""
+        self._counts, self._priors, logs = counts, priors, np.log(edges)
+        middles, self._log_widths = (logs[:-1] + logs[1:]) / 2, np.log(np.diff(logs))
+        effects = np.array([_TILT * middles, _SHIFT * _shift(edges, losses)])
         self._effects = effects - (effects @ losses / losses.sum())[:, None]  # (2, bins)
+        ranks = ranks - ranks.mean()
+        covariance = priors.differences**2 * np.eye(len(ranks)) + _TREND**2 * np.outer(ranks, ranks)
+        self._precision = np.kron(np.linalg.inv(covariance), np.eye(2))
+        self._bends = _third_derivatives(middles) / priors.roughness
         self._start = np.append(np.log(counts.sum(axis=0) + 0.01), np.zeros(2 * len(counts)))
         self._inverse = np.zeros((len(self._start), len(self._start)))
 
@@ -48,56 +64,80 @@ class LogLinear:
                 np.linalg.inv(self._hessian(fitted.claims[0])),
                 fitted.deviance[0],
             )
-            fitted = self.fit(reporting[None], steps=4)
+            fitted = self._improved(fitted.terms, reporting[None], self._counts, 4)
             self._start = fitted.terms[0]
             if fitted.deviance[0] > before - 1e-3:
                 break
         return fitted
 
-    def better_scale(self) -> float:
-        """The factor on the priors' widths that the settled fit suggests, by MacKay's (1992) update."""
+    def better_priors(self) -> Priors:
+        """The widths that the settled fit suggests, by MacKay's (1992) update."""
         bins = self._counts.shape[1]
-        determined = (1 - np.diag(self._inverse)[bins:]).sum()
-        return float(np.sqrt((self._start[bins:] ** 2).sum() / max(determined, 1e-9)))
+        own, bends = self._start[bins:], self._bends @ (self._start[:bins] - self._log_widths)
+        rough = ((self._bends @ self._inverse[:bins, :bins]) * self._bends).sum(axis=1)
+        pulls, precision = self._precision @ own, self._precision
+        determined = (
+            np.trace(precision) - ((precision @ self._inverse[bins:, bins:]) * precision).sum()
+        )
+        ratios = pulls @ pulls / max(determined, 1e-9), bends @ bends / max((1 - rough).sum(), 1e-9)
+        return Priors(*np.clip(np.sqrt(ratios) * self._priors, _NARROWEST, Priors()).tolist())
 
     def fit(self, reporting: Floats, counts: Floats | None = None, steps: int = 3) -> Fitted:
         """`reporting` is (tables, rows, bins), and so are any `counts` other than the data's."""
         counts = self._counts if counts is None else counts
-        terms, bins = np.tile(self._start, (len(reporting), 1)), reporting.shape[2]
-        best, length = self._at(terms, reporting, counts), np.ones((len(terms), 1))
+        terms = np.tile(self._start, (len(reporting), 1))
+        # Proportional steps bring p near its optimum, even from far away.
+        for _ in range(2):
+            claims = self._at(terms, reporting, counts).claims.sum(axis=1)
+            terms[:, : claims.shape[1]] += np.log((counts.sum(axis=-2) + 0.1) / (claims + 0.1))
+        return self._improved(terms, reporting, counts, steps)
+
+    def _improved(self, terms: Floats, reporting: Floats, counts: Floats, steps: int) -> Fitted:
+        best, length = self._at(terms.copy(), reporting, counts), np.ones((len(terms), 1))
         for _ in range(steps):
-            residuals = counts - best.claims
-            own = (residuals @ self._effects.T).reshape(len(terms), -1) - best.terms[:, bins:]
-            step = np.hstack([residuals.sum(axis=1), own]) @ self._inverse
+            residuals, (shared, own) = (
+                counts - best.claims,
+                np.split(best.terms, [counts.shape[-1]], 1),
+            )
+            of_shared = (
+                residuals.sum(axis=1) - (shared - self._log_widths) @ self._bends.T @ self._bends
+            )
+            of_own = (residuals @ self._effects.T).reshape(own.shape) - own @ self._precision
+            step = np.hstack([of_shared, of_own]) @ self._inverse
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 8, 1)
             tried = self._at(best.terms + length * step, reporting, counts)
             better = tried.deviance < best.deviance
             for kept, new in zip(best, tried, strict=True):
                 kept[better] = new[better]
             length[~better] /= 4
-        constant = 2 * special.xlogy(counts, counts).sum(axis=(-2, -1))
-        return best._replace(deviance=best.deviance + constant)
+        return best
 
     def _at(self, terms: Floats, reporting: Floats, counts: Floats) -> Fitted:
-        """With p improved by a proportional step, which is safe even far from the optimum."""
         shared, own = np.split(terms, [reporting.shape[2]], axis=1)
         logs = own.reshape(len(terms), -1, 2) @ self._effects + shared[:, None]
         losses = np.exp(np.clip(logs, -200, 200))
         claims = _scaled_to(losses * reporting, counts)
-        ratio = np.clip((counts.sum(axis=-2) + 1e-9) / (claims.sum(axis=1) + 1e-9), 1e-3, 1e3)
-        losses, claims = losses * ratio[:, None], _scaled_to(claims * ratio[:, None], counts)
-        deviance = (own**2).sum(axis=1) - 2 * (counts * np.log(claims + 1e-9)).sum(axis=(1, 2))
-        terms = np.hstack([shared + np.log(ratio), own])
+        deviance = 2 * (counts * np.log((counts + 1e-9) / (claims + 1e-9))).sum(axis=(1, 2))
+        bends = (shared - self._log_widths) @ self._bends.T
+        deviance += (own @ self._precision * own).sum(axis=1) + (bends**2).sum(axis=1)
         return Fitted(deviance, terms, losses / losses.sum(axis=2, keepdims=True), claims)
 
     def _hessian(self, claims: Floats) -> Floats:
         shares = claims / np.maximum(claims.sum(axis=1, keepdims=True), 1e-300)
         centred = self._effects - (shares @ self._effects.T)[..., None]  # (rows, 2, bins)
-        shared = np.diag(claims.sum(axis=0) + 0.1) - shares.T @ claims
+        shared = np.diag(claims.sum(axis=0) + 0.1) - shares.T @ claims + self._bends.T @ self._bends
         weighted = claims[:, None] * centred
-        own = linalg.block_diag(*(weighted @ centred.transpose(0, 2, 1) + np.eye(2)))
+        own = linalg.block_diag(*(weighted @ centred.transpose(0, 2, 1)))
         mixed = weighted.reshape(len(own), -1)
-        return np.block([[shared, mixed.T], [mixed, own]])
+        return np.block([[shared, mixed.T], [mixed, own + self._precision]])
+
+
+def _third_derivatives(middles: Floats) -> Floats:
+    """Divided differences over the inner bins. They are 0 for a lognormal distribution."""
+    rows, inner = np.eye(len(middles))[1:-1], middles[1:-1]
+    for order in (1, 2, 3):
+        rows = order * np.diff(rows, axis=0) / (inner[order:] - inner[:-order])[:, None]
+    return rows
 
 
 def _shift(edges: Floats, losses: Floats) -> Floats:

@@ -17,7 +17,7 @@ from bm_env.scenario.scenario import Scenario
 from solvers.core.passes import add_up
 from solvers.insurer.fit.cohorts import Cohorts
 from solvers.insurer.fit.counts import frequency_for
-from solvers.insurer.fit.loglinear import LogLinear, dispersion
+from solvers.insurer.fit.loglinear import LogLinear, Priors, dispersion
 from solvers.insurer.fit.posterior import Sample, explore
 from solvers.insurer.fit.reporting import NO_HUNGER, Parameters, Reporting
 from solvers.insurer.fit.severity import free_distribution
@@ -25,7 +25,6 @@ from solvers.insurer.fit.sizes import SizeTable, bin_of
 
 _MOST_ROWS = 60  # the evidence is taken from the rows with the most claims
 _VISIBLE = 0.04  # the least reporting probability at which the size of a bin can be told
-_LEAST_SCALE = 0.1
 _BATCH = 32
 
 
@@ -41,7 +40,7 @@ class Recovered(NamedTuple):
 
 
 class Recovery:
-    """Barriers depend only weakly on the severity, so a rough round and a full one are enough."""
+    """Barriers depend only weakly on the severity, so they are solved only twice."""
 
     def __init__(
         self, scenario: Scenario, data: PolicyData, progress: Callable[[float], object]
@@ -54,6 +53,10 @@ class Recovery:
         claims = table.counts.sum(axis=1)
         self._used = np.sort(
             np.argsort(-claims, kind="stable")[: min(_MOST_ROWS, (claims > 0).sum())]
+        )
+        ranks = np.unique(scenario.scale.levels, return_inverse=True)[1]
+        self._ranks = (self.classes @ ranks / self.classes.sum(axis=1))[table.group] / (
+            ranks.max() or 1
         )
         self.dispersion, self.floor = 1.0, 0
         self._least_deductible = scenario.scale.deductibles[data.classes.any(axis=0)].min()
@@ -75,10 +78,8 @@ class Recovery:
         self.deviance = self._settle(best)
         self.fall = max(self.deviance_without - self.deviance, 0) / self.dispersion
         # The estimates are more precise if they leave only as much room as the data ask for.
-        scale = 1.0
-        for _ in range(3):
-            scale = float(np.clip(scale * self._evidence.better_scale(), _LEAST_SCALE, 1))
-            self._start_fits(first.by_size[0], scale)
+        for _ in range(4):
+            self._start_fits(first.by_size[0], self._evidence.better_priors())
             self._settle(best)
         self.sample = self._explore(enough=250, rounds=24)
         progress(0.4)
@@ -125,7 +126,7 @@ class Recovery:
     def _prepare(
         self, scenario: Scenario, by_size: Floats, accidents: float, share: float, log_factor: float
     ) -> None:
-        self._start_fits(by_size, 1)
+        self._start_fits(by_size, Priors())
         losses = self.losses(by_size)
         periods = 12 if scenario.continuous else scenario.model.periods
         rate = min(accidents / self.data.exposure.sum(), 0.95 * periods)
@@ -142,11 +143,13 @@ class Recovery:
             driver, self.table, self.classes, mix.in_class, mix.log_odds, self.data.only_claims
         )
 
-    def _start_fits(self, by_size: Floats, scale: float) -> None:
+    def _start_fits(self, by_size: Floats, priors: Priors) -> None:
         table = self.table
         by_bin = table.counts.sum(axis=0) / np.maximum(by_size, _VISIBLE)
-        self._evidence = LogLinear(table.counts[self._used], table.edges, by_bin, scale)
-        self._whole = LogLinear(table.counts, table.edges, by_bin, scale)
+        self._evidence = LogLinear(
+            table.counts[self._used], table.edges, by_bin, self._ranks[self._used], priors
+        )
+        self._whole = LogLinear(table.counts, table.edges, by_bin, self._ranks, priors)
 
     def _settle(self, point: Floats) -> float:
         fitted = self._evidence.settle(self.model.in_bins(point[None], self._used)[0])

@@ -80,7 +80,7 @@ def test_what_is_left_out_is_counted():
     with pytest.warns(InputWarning) as caught:
         read_losses(FORMS / "claims-total-and-gaps.csv", "amount")
     assert "1 empty, 1 zero, 1 negative" in str(caught[1].message)
-    assert "row 10" in str(caught[1].message)
+    assert "row 10" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

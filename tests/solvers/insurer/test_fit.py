@@ -41,7 +41,7 @@ def test_it_recovers_the_truth(share, verdict):
     assert_covers(
         found, unreported_accidents=data.unreported, accidents_per_year=data.accidents.mean()
     )
-    assert np.ptp(found.intervals["frequency"]) < 0.08
+    assert np.ptp(found.intervals["frequency"]) < (0.08 if share else 0.15)
     assert found.claims_per_year == len(data.claims["id"]) / 60_000 <= found.accidents_per_year
     assert -np.expm1(-found.frequency) == pytest.approx(found.accidents_per_year)
     # The naive figures have closed forms.
@@ -75,7 +75,7 @@ def test_each_policys_premium_sharpens_the_evidence():
     unknown = solvers.fit(TAIWAN, data.policies, data.claims)
     assert known.evidence.likelihood_ratio > 2 * unknown.evidence.likelihood_ratio
     assert known.scenario.scale.base_premium == pytest.approx(500, rel=0.02)
-    assert known.unreported_accidents == pytest.approx(data.unreported, abs=0.03)
+    assert_covers(known, unreported_accidents=data.unreported)
 
 
 def test_a_wrong_base_premium_is_absorbed_and_named():
@@ -112,12 +112,18 @@ def test_a_floor_for_all_classes_and_few_claims_are_no_evidence():
 def test_the_log_linear_fit_is_the_maximum():
     rng = np.random.default_rng(0)
     seen, reporting = rng.poisson(30, (3, 6)).astype(float), rng.uniform(0.1, 1, (3, 6))
-    model = loglinear.LogLinear(seen, np.geomspace(10, 300, 7), seen.sum(axis=0))
+    model = loglinear.LogLinear(
+        seen, np.geomspace(10, 300, 7), seen.sum(axis=0), np.zeros(3), loglinear.Priors(1, 3)
+    )
 
     def deviance(terms):
         own = terms[9:].reshape(3, 2)
         expected = np.exp(terms[:3, None] + terms[3:9] + own @ model._effects) * reporting
-        return 2 * special.kl_div(seen, expected).sum() + (own**2).sum()
+        return (
+            2 * special.kl_div(seen, expected).sum()
+            + (own**2).sum()
+            + (np.diff(terms[4:8], 3)[0] / (np.log(30) / 6) ** 3 / 3) ** 2
+        )
 
     least = optimize.minimize(deviance, np.zeros(15), method="SLSQP", tol=1e-10).fun
     assert model.settle(reporting).deviance[0] == pytest.approx(least, abs=0.01)
