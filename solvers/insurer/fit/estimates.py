@@ -12,6 +12,7 @@ from bm_env.losses.law import LossLaw
 from bm_env.losses.named import NAMED
 from solvers.insurer.fit.evidence import is_plausible
 from solvers.insurer.fit.recovery import Recovered, Recovery
+from solvers.insurer.fit.reporting import NO_HUNGER
 from solvers.insurer.fit.severity import FamilyFit, fit_family, misfit
 
 _DRAWS = 320
@@ -59,11 +60,12 @@ def choose(recovery: Recovery, point: Floats, family: str, free: bool) -> Choice
     return Choice(figures, losses, law_p, rivals, recovery.floor_amount, free)
 
 
-def draws(recovery: Recovery, choice: Choice) -> Figures:
+def draws(recovery: Recovery, choice: Choice, with_hunger: bool = True) -> Figures:
     """Alternatives that the data allow, about the latest `choice`."""
-    found = recovery.at(recovery.sample.draw(_DRAWS), resampled=True)
-    laws = [_family(recovery, choice.figures.laws[0], found, at).law for at in range(_DRAWS)]
-    errors = np.random.default_rng(0).lognormal(0, _MODEL_ERROR, _DRAWS)
+    points = recovery.sample.draw(_DRAWS) if with_hunger else np.tile(NO_HUNGER, (_DRAWS // 2, 1))
+    found = recovery.at(points, resampled=True)
+    laws = [_family(recovery, choice.figures.laws[0], found, at).law for at in range(len(points))]
+    errors = np.random.default_rng(0).lognormal(0, _MODEL_ERROR, len(points))
     found = found._replace(accidents=found.claims + errors * (found.accidents - found.claims))
     return _figures(recovery, found, laws, choice.free)
 

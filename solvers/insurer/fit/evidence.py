@@ -72,6 +72,8 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[str, str]:
     """One of "hunger", "no hunger" and "cannot tell", and the reasons in words."""
     estimate, low, high = found.unreported
     most = f"at most {math.ceil(1000 * high) / 10:g}% of accidents are unreported"
+    if high > 0.9:
+        most = "they set no bound on it. Check that amounts and premiums have the same unit"
     if evidence.shows_hunger:
         word, said = "hunger", ["The data show bonus hunger."]
         if high < 1:
@@ -85,7 +87,7 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[str, str]:
         word, said = "no hunger", [f"The data show no bonus hunger: {most}."]
     else:
         word, said = "cannot tell", ["The data cannot tell whether there is bonus hunger."]
-        sign = "a weak sign" if evidence.hunger_p < 0.05 else "no sign"
+        sign = "a weak sign" if evidence.hunger_p < 0.01 else "no clear sign"
         said.append(f"They show {sign} of it, and {most}.")
         said.append("The claims are too few, or the classes' barriers too alike, to say more.")
     if word != "hunger":

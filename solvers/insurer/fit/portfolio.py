@@ -200,6 +200,10 @@ def _from_amounts(scenario: Scenario, data: PolicyData, recovery: Recovery, free
     drawn = estimates.draws(recovery, choice)
     unbounded = choice.free and choice.floor > scenario.scale.deductibles.max()
     intervals |= _claim_interval(data, shape) | _intervals(scenario, chosen, drawn, unbounded)
+    if not tests.shows_hunger:  # the intervals must also cover the chance that there is none
+        without = estimates.draws(recovery, choice, with_hunger=False)
+        for name, (low, high) in _intervals(scenario, chosen, without, unbounded).items():
+            intervals[name] = min(low, intervals[name][0]), max(high, intervals[name][1])
 
     fitted = _scenario_with(scenario, chosen, choice.losses)
     reporting = choice.figures.reporting[0]
