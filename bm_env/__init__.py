@@ -16,6 +16,7 @@ from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.builders import moroccan_scale, rule_scale, step_scale, top_scale
 from bm_env.terms.context import Context
+from bm_env.terms.cover import Cover
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Scale
 
@@ -24,6 +25,7 @@ __all__ = [
     "Accidents",
     "BarrierPolicy",
     "Context",
+    "Cover",
     "Driver",
     "DriverType",
     "Empirical",

@@ -5,6 +5,8 @@ from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.grading import grade
 from solvers.grader.regret import RegretMeter
 from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
+from solvers.insurer.cover.choosing import CoverChoice, choose_cover
+from solvers.insurer.cover.market import PriceCurve
 from solvers.insurer.design.designing import Design, design
 from solvers.insurer.equilibrium import Balance, balance, equilibrium_losses
 from solvers.insurer.fit.fitting import fit
@@ -25,11 +27,13 @@ __all__ = [
     "Books",
     "Chain",
     "ConvergenceError",
+    "CoverChoice",
     "Design",
     "DriverGrades",
     "Fit",
     "Grade",
     "Portfolio",
+    "PriceCurve",
     "RegretMeter",
     "RolloutGrade",
     "Samples",
@@ -39,6 +43,7 @@ __all__ = [
     "advise",
     "balance",
     "chain",
+    "choose_cover",
     "design",
     "equilibrium_losses",
     "fit",

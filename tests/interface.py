@@ -27,6 +27,7 @@ NAMES = [
     "agents.training:train",
     "agents.training:load_policy",
     "agents.vec_env:BonusMalusVecEnv",
+    "experiments.calculator:calculator_page",
     "experiments.callbacks:RegretCallback",
     "experiments.folder:load_results",
     "experiments.sweep:run_experiment",

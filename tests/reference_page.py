@@ -16,6 +16,7 @@ MODULES = {
     "agents.training": ["train", "load_policy"],
     "agents.vec_env": ["BonusMalusVecEnv"],
     "experiments.callbacks": ["RegretCallback"],
+    "experiments.calculator": ["calculator_page"],
     "experiments.sweep": ["run_experiment"],
     "experiments.folder": ["load_results"],
 }

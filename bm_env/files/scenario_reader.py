@@ -108,7 +108,7 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
         # A preset gives levels and transition rules. base_premium is the file's, by default 100.
         scale = replace(preset(choice("preset", keys["preset"], PRESETS)).scale, base_premium=100)
     elif "table" in keys:
-        _only(keys, ["table"], ["levels", *_OPTIONS])
+        _only(keys, ["table"], ["levels", "level_column", "move_columns", *_OPTIONS])
         path = _path(folder, keys.pop("table"))
         scale = read_scale(path, base_premium=terms.get("base_premium", 100), **keys)
         if "deductibles" in terms and scale.deductibles.any():

@@ -33,6 +33,8 @@ class ScaleSection(FileOptions):
     preset: str | None = None
     table: str | None = None
     levels: str | None = None
+    level_column: str | int | None = None
+    move_columns: str | list[str | int] | None = None
     surcharges: dict[str, float] | None = None
     cap: float | None = None
     entry: Any = None

@@ -173,6 +173,11 @@ PRESETS = {
         "10 points more discount a year, 30 less a claim",
         "the no-claim discount (NCD) of private cars, as its insurers publish it",
     ),
+    "india": Preset(
+        lambda: _no_claims_discount([50, 45, 35, 25, 20, 0], 5),
+        "one step more discount a year, none after a claim",
+        "the no-claim bonus (NCB) on own-damage cover, as its insurers publish it",
+    ),
     "brazil": Preset(
         lambda: _counting_down(step_scale([65, 70, 75, 80, 85, 90, 100])),
         "one down, one up a claim",

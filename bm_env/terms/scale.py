@@ -56,26 +56,72 @@ class Labels:
             found[loosely(label)] = None if loosely(label) in found else index
         return found
 
+    @cached_property
+    def _numbered(self) -> dict[float, str]:
+        """By number: each label that is one, without any part after a slash."""
+        levels = (label.rpartition("/")[0] or label for label in self._exact)
+        return {number: level for level in levels if (number := _number_in(level)) is not None}
+
     def index(self, value: object) -> int:
         label = str(value) if type(value) is int else label_of(value)
         index = self._exact.get(label)
         if index is None:
             index = self._loose.get(loosely(label))
         if index is None:
-            raise InputError(f"there is no class {shown(label)}. {suggest(label, self._exact)}")
+            index = self._exact.get(self._by_value(label))
+        if index is None:
+            raise InputError(f"there is no class {shown(label)}. {self._hint(label)}")
         return index
 
     def at_level(self, value: object) -> list[int]:
-        """The class of this label; or those into which memory splits it, such as 18/0 to 18/3."""
+        """The class with this label, or the classes that memory splits it into, as 18/0 to 18/3."""
         label = label_of(value)
-        if label not in self._exact:
-            wanted = loosely(label)
-            split = [
-                at for each, at in self._exact.items() if loosely(each.rpartition("/")[0]) == wanted
-            ]
-            if split and wanted and wanted not in self._loose:
+        for wanted in (
+            [] if label in self._exact else [loosely(label), loosely(self._by_value(label))]
+        ):
+            if wanted in self._loose:
+                break
+            split = [at for x, at in self._exact.items() if loosely(x.rpartition("/")[0]) == wanted]
+            if split and wanted:
                 return split
         return [self.index(value)]
+
+    def _by_value(self, label: str) -> str:
+        """The label that a number stands for, or "": 12 is in "9+", and 0.5 or 50% is "50"."""
+        number, known = _number_in(label), self._numbered
+        if number is None or not known or loosely(label).endswith("+"):
+            return ""
+        if number in known:
+            return known[number]
+        if number > max(known) and number % 1 == 0 and known[max(known)].endswith("+"):
+            return known[max(known)]
+        in_per_cent = all(each == 0 or abs(each) >= 10 for each in known) and "%" not in label
+        return known.get(round(100 * number, 8), "") if in_per_cent else ""
+
+    def _hint(self, label: str) -> str:
+        number, known = _number_in(label), self._numbered
+        if number is None or len(known) < 2:
+            return suggest(label, self._exact)
+        if number in known:
+            split = [each for each in self._exact if each.rpartition("/")[0] == known[number]]
+            return f"Use one of: {', '.join(split or self._exact)}."
+        if max(known) >= 10 > number > 0 and not any(0 < each < 10 for each in known):
+            number *= 100
+        sides = (
+            max((x for x in known if x < number), default=None),
+            min((x for x in known if x > number), default=None),
+        )
+        nearest = [repr(known[each]) for each in sides if each is not None]
+        subject = "classes are" if len(nearest) > 1 else "class is"
+        return f"The nearest {subject} {' and '.join(nearest)}."
+
+
+def _number_in(label: str) -> float | None:
+    try:
+        number = float(loosely(label.rstrip("+% ")))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

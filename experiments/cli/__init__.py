@@ -10,13 +10,15 @@ import typer
 import bm_env
 import solvers
 from experiments.cli import (
+    advice,
+    cover,
     design,
     exact,
     fit,
     grading,
-    questions,
     scenarios,
     studies,
+    study,
     sweeps,
 )
 from experiments.cli.help import Command, Commands
@@ -41,13 +43,18 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
     ],
     "The driver's decision": [
         (exact.solve, "solve switzerland --periods 12"),
-        (questions.advise, "advise belgium --class 11 --loss 900"),
+        (advice.advise, "advise singapore --class 40 --premium 620 --loss 900"),
+        (
+            cover.cover,
+            "cover singapore --base-premium 1500 --free-claims 1 --in-class 50 --price 60",
+        ),
+        (advice.calculator, "calculator india --periods 12 --out india.html"),
     ],
     "The insurer's view": [
         (exact.chain, "chain belgium --policy always"),
         (exact.sample, "sample belgium -n 10000"),
         (exact.portfolio, "portfolio taiwan --gamma-shape 1.5"),
-        (questions.study, "study italy japan --vary frequency=0.05,0.1"),
+        (study.study, "study italy japan --vary frequency=0.05,0.1"),
         (
             fit.fit,
             "fit taiwan --scale examples/scale.csv --policies examples/exposure.csv "

@@ -127,7 +127,12 @@ def _comparison(scales: dict[str, PricedScale], flat_error: float) -> Table:
 
 
 def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> str:
-    said = f"Our levels are {shape}, and have a mean of 100"
+    order = {
+        "rising": "keep the order of the present ones",
+        "linear": "are linear",
+        "free": "are free",
+    }
+    said = f"Our levels {order[shape]}, and have a mean of 100"
     if rated:
         said += (
             ". Each type's base premium is in proportion to its frequency here. The types who pay "
@@ -136,10 +141,17 @@ def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> s
         )
     else:
         said += ", so the base premium is the mean premium."
+        if abs(found.present.mean_level - 100) > 5:
+            said += (
+                f" The present mean premium is {found.present.books.premium:,.2f}. To keep that "
+                "income, give it as --base-premium."
+            )
     if policy == "always":
         return f"{said} Every accident is reported, so no other such levels have less error."
     end = "They are a local optimum" if found.converged else "The final search did not converge"
     ends = ", ".join(f"{error:.4f} from {name}" for name, error in found.starts.items())
+    if len({f"{error:.4f}" for error in found.starts.values()}) == 1:
+        ends = "the same error from every starting point"
     return (
         f"{said} {end}, and better ones may exist. The search reached {ends}. "
         "The promised figures assume that every accident is reported. In the others, drivers "

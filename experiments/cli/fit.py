@@ -71,6 +71,10 @@ def fit(
             **given.reading,
         )
     tested = found.by_class.sizes.size > 0
+    if not tested:
+        given.say_defaults(estimated=("frequency",))
+    elif premium_column is None:
+        given.warn_of_illustrative_premium("--base-premium or --premium-column")
     by_class, assumed = _class_table(found.by_class), Assumed.of(found.scenario)
     tables = [_estimate_table(found), by_class, *([_evidence_table(found)] if tested else [])]
     page = Page(
@@ -106,8 +110,11 @@ def _filters(options: list[str]) -> dict[str, list[str]]:
     filters: dict[str, list[str]] = {}
     for option in options:
         column, equals, value = (part.strip() for part in option.partition("="))
-        if not (column and equals):
-            raise InputError(f"--only {option} is not understood. Write COLUMN=VALUE.")
+        if not (column and equals) or column[-1] in "!<>":
+            raise InputError(
+                f"--only {option} is not understood. Write COLUMN=VALUE, once for each value to "
+                "keep."
+            )
         filters.setdefault(column, []).append(value)
     return filters
 
@@ -134,15 +141,22 @@ def _estimate_table(found: solvers.Fit) -> Table:
         _figures(x, found.claims_per_year) for x in (found, found.naive, found.likeliest)
     )
     rows = []
+    given = () if found.by_class.sizes.size else (*found.severity.parameters, "mean_loss")
     for name, value in own.items():
+        if name in given:
+            continue
         low, high = found.intervals.get(name, (None, None))
         row: dict[str, Cell] = {"": name.replace("_", " "), "estimate": value}
         row |= {"95% from": low, "95% to": high, "naive: no hunger": naive[name]}
         rows.append(row if found.verdict == "hunger" else row | {"likeliest": likeliest[name]})
-    title = (
-        f"All accidents, with {found.severity.to_dict()['distribution']} losses. The honest share "
-        "is the share of drivers who report every loss."
-    )
+    if found.barrier_factor:
+        rows.append({"": "barrier factor", "estimate": found.barrier_factor})
+    title = "All accidents"
+    if not given:
+        title += f", with {found.severity.to_dict()['distribution']} losses"
+    title += ". The honest share of the drivers report every loss."
+    if found.verdict != "hunger":
+        title += " The likeliest fit allows for hunger."
     return from_rows("estimates", title, rows)
 
 

@@ -13,8 +13,9 @@ import bm_env
 import solvers
 from agents.training import load_policy
 from bm_env import InputError, Scenario
-from bm_env.errors import located, note
+from bm_env.errors import located, note, warn
 from bm_env.policy.training_record import normaliser_of
+from bm_env.scenario.presets import PRESETS
 from experiments.cli.notices import Notices
 from experiments.output import terminal
 from solvers.grader import sb3_models
@@ -54,6 +55,14 @@ class Given:
     from_spain: dict[str, str]  # by key: the defaults taken from spain, if no scenario was named
     command: str
     notices: Notices
+    premium_from: str  # "option"; "preset" if it is only illustrative; else "own"
+
+    def warn_of_illustrative_premium(self, option: str) -> None:
+        if self.premium_from == "preset":
+            warn(
+                "This answer rests on an illustrative base premium of "
+                f"{self.scenario.scale.base_premium:g}. Give your own with {option}."
+            )
 
     def say_defaults(self, estimated: Sequence[str] = ()) -> None:
         if taken := [text for key, text in self.from_spain.items() if key not in estimated]:
@@ -125,6 +134,10 @@ def _given(
     levels: str | None = _option(
         "The unit of its levels: percent, coefficient, discount, surcharge or money.", panel=_FILES
     ),
+    level_column: str | None = _option("The name or number of its column of levels.", panel=_FILES),
+    move_columns: str | None = _option(
+        "Its columns of transition rules, as A,B,... in the order of claims.", panel=_FILES
+    ),
     losses: Path | None = _option(
         "A list of loss amounts, to use as the severity distribution.", panel=_FILES
     ),
@@ -184,15 +197,18 @@ def _given(
         raise InputError("Give a scenario, such as `spain` (see bm-env list), or --scale FILE.")
     if column and not losses:
         raise InputError("--column needs --losses. Give the file of claims too.")
-    if levels and not scale:
-        raise InputError("--levels needs --scale. In a scenario file, put levels beside table.")
+    hints = {"levels": levels, "level_column": level_column, "move_columns": move_columns}
+    for key in [key for key, each in hints.items() if each and not scale]:
+        raise InputError(
+            f"--{key.replace('_', '-')} needs --scale. In a scenario file, put {key} beside table."
+        )
     base = bm_env.load_scenario(scenario or "spain")
     from_spain = _not_given(changes) if scenario is None else {}
     if scenario is None:
         changes["name"] = Path(scale or losses or "").stem
     if scale:
         money = base.scale.base_premium if base_premium is None else base_premium
-        table = bm_env.read_scale(scale, levels=levels, base_premium=money, **reading)
+        table = bm_env.read_scale(scale, base_premium=money, **hints, **reading)
         changes["scale"] = _table_in(base, table)
     if losses:
         changes["losses"] = bm_env.read_losses(losses, column, **reading)
@@ -205,7 +221,12 @@ def _given(
     if equilibrium:
         result = solvers.equilibrium_losses(result)
         terminal.note(f"The mean loss at actuarial equilibrium is {result.mean_loss:.2f}.")
-    return Given(result, reading, scale, losses, from_spain, str(call.info_name), call.obj)
+    invented = scenario is None or (scenario in PRESETS and PRESETS[scenario].illustrative)
+    in_money = scale and not (100 in result.scale.levels or result.scale.levels.max() < 100)
+    origin = (
+        "option" if base_premium is not None else "preset" if invented and not in_money else "own"
+    )
+    return Given(result, reading, scale, losses, from_spain, str(call.info_name), call.obj, origin)
 
 
 def _not_given(changes: dict[str, object]) -> dict[str, str]:

@@ -1,9 +1,10 @@
-"""Figures of a fit and of a design."""
+"""Figures of a fit, a design and a cover."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+import solvers
 from bm_env.arrays import Floats, Ints
 from experiments.report.drawing import (
     COLOURS,
@@ -106,7 +107,9 @@ def _frequencies(seen: ClaimsByClass) -> Drawing:
         seen.expected_claims / seen.exposure,
     )
     axes.errorbar(index, rates, margins, fmt="o", ms=3, lw=1, color=GREY, label="observed")
-    axes.plot(index, expected, "_", ms=10, mew=2, color=COLOURS[0], label="expected", zorder=3)
+    axes.plot(
+        index, expected, "_", ms=10, mew=2, color=COLOURS[0], label="at one accident rate", zorder=3
+    )
     top = 1.3 * max(np.quantile(rates, 0.9), expected.max())
     axes.set(ylabel="reported claims a year", ylim=(0, top))
     class_axis(axes, seen.classes)
@@ -134,4 +137,27 @@ def designed(
     every[1].set(ylabel="share of drivers", yscale="log", ylim=(least / 2, 1.5))
     return Drawing(
         "design", "The premium levels, and the stationary distribution under each.", figure
+    )
+
+
+def priced(curve: solvers.PriceCurve, price: float) -> Drawing:
+    figure, every = panels(2)
+    series = {
+        "share of policies with the cover": curve.take_up,
+        "change in the yearly margin": curve.margin_change,
+    }
+    for axes, (name, values) in zip(every, series.items(), strict=True):
+        axes.plot(curve.prices, values, color=COLOURS[0])
+        axes.axhline(0, color=GREY, lw=1)
+        axes.axvline(price, color="black", ls=":", label="the price that was given")
+        if curve.break_even_price is not None:
+            axes.axvline(
+                curve.break_even_price, color=COLOURS[1], ls="--", label="break-even price"
+            )
+        axes.set(xlabel="price of the cover", ylabel=name)
+    key_below(figure, every[0])
+    return Drawing(
+        "prices",
+        "The long-run take-up, and the insurer's margin per policy, at each price.",
+        figure,
     )

@@ -1,5 +1,6 @@
 """One driver's question: in this class, with this loss, in this month, do I report?"""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
@@ -7,15 +8,19 @@ from typing import TypeVar
 import numpy as np
 
 from bm_env import limits
+from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, number, shown, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
-from bm_env.model.states import GRID
+from bm_env.model.states import GRID, Model
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.parts import TIMINGS
 from bm_env.terms.scale import Labels
 from solvers.optimum.bellman import Bellman, Sweep
 from solvers.optimum.solution import operator
 
 Value = TypeVar("Value")
+
+MOST_YEARS = 100  # of premiums that are listed, if the two paths never meet
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,11 @@ class AdviceCase:
             claim leads to a better state, there is no such size and `saving` is None.
         class_label, premium: The label and the premium of the class.
         compulsory: Whether this kind of accident must always be reported.
+        premiums_if_reported, premiums_if_held: The premiums from next year on if there is no
+            further accident, up to the first year from which they agree.
+        deductible, extra_premiums: What a claim would cost if there were no further accident: the
+            deductible, and the differences between those premiums, discounted to when the loss is
+            paid. For a risk-neutral driver, later accidents explain the rest of the barrier.
     """
 
     class_label: str
@@ -38,19 +48,26 @@ class AdviceCase:
     barrier: float
     saving: float | None
     compulsory: bool
+    premiums_if_reported: tuple[float, ...] = ()
+    premiums_if_held: tuple[float, ...] = ()
+    deductible: float = 0.0
+    extra_premiums: float = 0.0
 
 
 @dataclass(frozen=True)
 class Advice:
     """The advice for all `cases` that fit the question.
 
-    `report`, `barrier` and `saving` hold the value that the cases share, or None if they differ.
+    `report`, `barrier`, `saving`, `premiums_if_reported` and `premiums_if_held` hold the value that
+    the cases share, or None if they differ.
     """
 
     report: bool | None
     barrier: float | None
     saving: float | None
     cases: tuple[AdviceCase, ...]
+    premiums_if_reported: tuple[float, ...] | None = None
+    premiums_if_held: tuple[float, ...] | None = None
 
 
 def advise(
@@ -61,6 +78,7 @@ def advise(
     month: int = 1,
     claims: int | Mapping[str, int] = 0,
     kind: str | None = None,
+    premium: float | None = None,
 ) -> Advice:
     """Whether to report a loss in the contract's first year, and what that saves.
 
@@ -72,25 +90,47 @@ def advise(
             separately, give a mapping by kind; a plain number then counts claims of this loss's
             kind.
         kind: The kind of this loss. By default, the advice has a case for each possible kind.
+        premium: This year's premium in that class. It replaces the scenario's base premium.
     """
     scenario = load_one_driver(scenario)
     classes = Labels(scenario.scale.classes).at_level(class_label)
     loss = number("loss", loss, 0, limits.MONEY, above=True)
     whole("month", month, 1, 12)
-    situations = [
-        (index, each, _state(scenario, index, each, month, claims))
-        for index in classes
-        for each in _kinds(scenario, kind, loss)
-    ]
-    bellman = operator(scenario.model)
-    best = bellman.optimise().sweep
-    cases = tuple(_case(bellman, best, loss, *situation) for situation in situations)
+    kinds, cases = _kinds(scenario, kind, loss), []
+    solved: dict[float, tuple[Bellman, Sweep]] = {}
+    for index, each in itertools.product(classes, kinds):
+        state = _state(scenario, index, each, month, claims)
+        base = scenario.scale.base_premium if premium is None else _base(scenario, index, premium)
+        if base not in solved:
+            bellman = operator(
+                (scenario if premium is None else scenario.replace(base_premium=base)).model
+            )
+            solved[base] = bellman, bellman.optimise().sweep
+        cases.append(_case(*solved[base], loss, index, each, state))
     return Advice(
         _common([case.report for case in cases]),
         _common([case.barrier for case in cases]),
         _common([case.saving for case in cases]),
-        cases,
+        tuple(cases),
+        _common([case.premiums_if_reported for case in cases]),
+        _common([case.premiums_if_held for case in cases]),
     )
+
+
+def _base(scenario: Scenario, index: int, premium: float) -> float:
+    if not (level := float(scenario.scale.levels[index])):
+        raise InputError(
+            "This class has a level of 0, so its premium says nothing about the others. Give the "
+            "base premium."
+        )
+    return 100 * number("premium", premium, 0, limits.MONEY, above=True) / level
+
+
+def period_of(scenario: Scenario, month: int) -> int:
+    """The period in which the month starts."""
+    if scenario.continuous:
+        return round((month - 1) * GRID / 12)
+    return (month - 1) * scenario.model.periods // 12
 
 
 def _common(values: list[Value]) -> Value | None:
@@ -139,9 +179,7 @@ def _state(
             "With periods = 1 a year has one accident at most, so no claim can come before this "
             "loss. Set --periods 12 or --periods continuous."
         )
-    period = (month - 1) * model.periods // 12
-    if scenario.continuous:
-        period = round((month - 1) * GRID / 12)
+    period = period_of(scenario, month)
     capped = np.minimum(counts, np.array(scenario.scale.moves.shape[1:]) - 1)
     start = np.zeros(1, dtype=int)
     state = int(model.find(start + index, capped[None], start + period, start, start)[0])
@@ -161,6 +199,32 @@ def _case(
     barrier, compulsory = float(best.barriers[state, kind]), model.kinds[kind].compulsory
     saving = 0.0 if compulsory else bellman.saving(best, state, kind, loss)
     name, premium = model.kinds[kind].name, float(scale.premiums[index])
+    reported, held = _premium_paths(model, state, kind)
+    paid = model.period[state] / GRID
+    if not model.scenario.continuous:
+        paid = (model.period[state] + TIMINGS[model.scenario.driver.loss_timing]) / model.periods
+    discounts = model.scenario.driver.yearly_discount ** (np.arange(1, len(held) + 1) - paid)
     return AdviceCase(
-        scale.classes[index], name, premium, loss > barrier, barrier, saving, compulsory
+        scale.classes[index],
+        name,
+        premium,
+        loss > barrier,
+        barrier,
+        saving,
+        compulsory,
+        premiums_if_reported=tuple(reported.tolist()),
+        premiums_if_held=tuple(held.tolist()),
+        deductible=float(model.deductible[state]),
+        extra_premiums=float(discounts @ (reported - held)),
     )
+
+
+def _premium_paths(model: Model, state: int, kind: int) -> Floats:
+    """(2, years): if the loss is reported, and if it is held."""
+    year, position = model.within, model.position[state]
+    classes = [year.renewal[[year.reported[position, kind], position]]]
+    while len(classes) < MOST_YEARS:
+        classes.append(year.outcomes[classes[-1], 0])
+    premiums = model.scenario.scale.premiums[np.transpose(classes)]
+    last = np.flatnonzero(premiums[0] != premiums[1]).max(initial=-1) + 1
+    return premiums[:, : min(last + 1, (model.scenario.driver.horizon or MOST_YEARS + 1) - 1)]

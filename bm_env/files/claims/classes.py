@@ -1,7 +1,7 @@
 """Which classes of a scale a column of policy data refers to.
 
-A column is read in one way throughout: as labels, or as premium levels. The way that fits most of
-its rows is taken.
+A column is read in one way throughout: as labels, premium levels or discounts. The way that fits
+most of its rows is taken.
 """
 
 from collections import Counter
@@ -42,18 +42,27 @@ class Groups:
             "as labels written as fractions": lambda cell: self._by_number(cell, 100, 0),
             "as premium levels in per cent": lambda cell: self._by_level(cell, 1),
             "as premium coefficients": lambda cell: self._by_level(cell, 100),
+            "as discounts in per cent": lambda cell: self._by_level(cell, -1, 100),
+            "as discounts written as fractions": lambda cell: self._by_level(cell, -100, 100),
+            "as changes to the base premium": lambda cell: self._by_level(cell, 1, 100),
         }
         if len(counts) == len(self._scale):  # every class occurs, so they may count from 1 or 0
             ways["as numbers one above the labels"] = lambda cell: self._by_number(cell, 1, -1)
             ways["as numbers one below the labels"] = lambda cell: self._by_number(cell, 1, 1)
-        best, most, matches = "", -1, {}
+        best, most, matches, rival = "", -1, {}, ""
         for way, match in ways.items():
             found = {cell: match(cell) for cell in counts}
             score = sum(counts[x] * (bool(y.classes) + int(y.exact)) for x, y in found.items())
             if score > most:
-                best, most, matches = way, score, found
-            if score == 2 * len(cells):
+                best, most, matches, rival = way, score, found, ""
+            elif score == most and best and found != matches:
+                rival = way
+            if most == 2 * len(cells) and (not best or "labels" in best):
                 break
+        if rival and most:
+            raise InputError(
+                f"the classes can be read {best} or {rival}. Write them as the scale's labels."
+            )
         if best:
             (warn if "numbers" in best else note)(f"{source}: the classes are read {best}.")
         if rounded := [cell for cell, x in matches.items() if x.classes and not x.exact]:
@@ -82,9 +91,10 @@ class Groups:
         value = _value(cell)
         return _NONE if value is None else self._by_label(round(value * factor + shift, 6))
 
-    def _by_level(self, cell: Cell, factor: float) -> _Match:
-        levels, value = self._scale.levels, factor * (_value(cell) or 0)
-        if not value or not levels.min() / _BEYOND <= value <= levels.max() * _BEYOND:
+    def _by_level(self, cell: Cell, factor: float, start: float = 0) -> _Match:
+        levels, written = self._scale.levels, _value(cell)
+        value = start + factor * (written or 0)
+        if written is None or not levels.min() / _BEYOND <= value <= levels.max() * _BEYOND:
             return _NONE
         nearest = levels[np.abs(levels - value).argmin()]
         return _Match(

@@ -31,7 +31,7 @@ Data = str | os.PathLike[str] | Mapping[str, ArrayLike]
 # The columns that are found without being named, with their names in public motor data sets.
 _USUAL_NAMES = {
     "class": ("bm", "bonusmalus", "bonus", "polbonus", "ncd", "ncb"),
-    "exposure": ("expo", "expweights", "insured"),
+    "exposure": ("expo", "expweights", "insured", "days", "months"),
     "claims": ("nclaims", "claimnb", "numclaims", "clmcount", "claimcount"),
     "amount": ("claimamount", "payment"),
 }
@@ -103,6 +103,12 @@ class Extract:
         listed = ", ".join(map(shown, [name for name in self.names if name][:40]))
         return InputError(f"there is no {self._described(purpose)}. The data have: {listed}.")
 
+    def offer(self, purpose: str) -> str:
+        """A sentence on the unused columns, one of which may serve this purpose."""
+        unused = [x for at, x in enumerate(self.names) if x and at not in self._picked.values()]
+        listed = ", ".join(map(shown, unused[:12])) + (", ..." if len(unused) > 12 else "")
+        return f" If it is among {listed}, name it with --{purpose}-column." if unused else ""
+
     def keep_only(self, chosen: Flags) -> None:
         """Set other rows aside at the user's wish. They do not count as unusable."""
         self.kept &= chosen
@@ -143,7 +149,10 @@ class Extract:
         option = "only" if purpose.startswith("only") else f"{purpose.split()[0]}-column"
         key = "only" if option == "only" else "columns"
         name = shown(self._wanted[purpose] or purpose)
-        return f"column {name} (name yours with --{option}, key: {key})"
+        join = ", or join claims to policies with --id-column" * (
+            purpose == "class" and "exposure" not in self._wanted
+        )
+        return f"column {name} (name yours with --{option}, or {key}= in Python{join})"
 
     def _pick(self, names: list[str]) -> dict[str, int]:
         bare = [re.sub(r"[\W_]", "", without_unit(name)) for name in names]

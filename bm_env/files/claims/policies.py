@@ -127,21 +127,26 @@ def _open(
 def _filter(
     book: Extract, listed: Extract | None, only: Mapping[str, Sequence[Cell]], joined: bool
 ) -> None:
-    """Each filter applies to the claims, or to the policies if only they have its column."""
+    """A filter applies to the claims, and to the policies if they have such values too."""
     for column, values in only.items():
-        purpose = f"only {column}"
-        on_policies = listed is None or (joined and purpose in book and purpose not in listed)
-        extract = book if on_policies or listed is None else listed
-        with located(extract.source):
-            if purpose not in extract:
-                raise extract.missing(purpose)
-            cells, wanted = extract.cells(purpose), {loosely(label_of(x)) for x in values}
+        purpose, wanted = f"only {column}", {loosely(label_of(x)) for x in values}
+        having = [each for each in (book, listed) if each and purpose in each]
+        main = listed if listed and (listed in having or not joined) else book
+        if main not in having:
+            with located((listed or book).source):
+                raise (listed or book).missing(purpose)
+        for extract in having:
+            cells = extract.cells(purpose)
             found = {cell: loosely(label_of(cell)) for cell in dict.fromkeys(cells)}
-            if unknown := [x for x in values if loosely(label_of(x)) not in found.values()]:
+            unknown = [x for x in values if loosely(label_of(x)) not in found.values()]
+            if unknown and extract is main:
                 have = ", ".join(shown(label_of(cell)) for cell in list(found)[:10])
-                raise InputError(f"no row has {column} = {shown(unknown[0])}. It has: {have}.")
-        extract.keep_only(np.array([found[cell] in wanted for cell in cells]))
-        note(f"{extract.source}: {extract.kept.sum():,} rows pass the filter on {column}.")
+                raise InputError(
+                    f"{extract.source}: no row has {column} = {shown(unknown[0])}. It has: {have}."
+                )
+            if len(unknown) < len(values):
+                extract.keep_only(np.array([found[cell] in wanted for cell in cells]))
+                note(f"{extract.source}: {extract.kept.sum():,} rows pass the filter on {column}.")
 
 
 def _groups_of(extract: Extract, groups: Groups) -> Ints:
@@ -172,9 +177,11 @@ def _policy_rows(book: Extract, groups: Groups, scale: Scale, with_claims: bool)
     else:
         exposure = np.ones(len(group))
         note(
-            f"{book.source} has no exposure column, so each row counts as one year. If it has one, "
-            "name it with --exposure-column (key: columns)."
+            f"{book.source} has no exposure column, so each row counts as one year."
+            + book.offer("exposure")
         )
+    if with_claims and "amount" not in book:
+        note(f"{book.source} has no column of amounts.{book.offer('amount')}")
     count, amount = (book.numbers(x) if x in book else unknown for x in ("claims", "amount"))
     book.leave_out(~(exposure >= 0), "a missing or negative exposure")
     if with_claims:

@@ -8,22 +8,34 @@ language works.
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from bm_env.errors import InputError
+from bm_env.errors import InputError, shown
 from bm_env.files.scales.grid import Column, Grid
+from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import claim_counts, meanings
 from bm_env.files.tables.numbers import Cell, is_number, unit_of
-from bm_env.files.tables.table import without_unit
+from bm_env.files.tables.table import plain_name, without_unit
 from bm_env.terms.scale import label_of, loosely
 
 _LEVEL_WORDS = {"percent", "coefficient", "discount", "surcharge", "money"}
+MOVE_COLUMNS = "--move-columns (key: move_columns)"
+_LEVEL_COLUMN = "--level-column (key: level_column)"
 _MOST = 0.6  # of a column's cells must fit its role. The rest are typos, with their own error
 _FORM = "Give a row for each class: its label, its premium, and the class after 0, 1, ... claims."
 
 
 class NoScale(InputError):
     """Nothing in these rows looks like a scale."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said about the table."""
+
+    unit: str | None
+    level_column: str | None
+    move_columns: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -38,35 +50,68 @@ class Parts:
 
 def counts_of(column: Column) -> range | None:
     """The claim counts in the lowest header row that names any."""
+    if column.counts is not None:
+        return column.counts or None
     return next(filter(None, map(claim_counts, reversed(column.headers))), None)
 
 
-def find_parts(grid: Grid, unit: str | None) -> Parts:
-    """`unit` is the unit that the user gave for the levels, if any."""
-    deductibles = _deductibles(grid.columns)
+def find_parts(grid: Grid, hints: Hints) -> Parts:
+    unit, given = hints.unit, _numbers_or_names(grid, hints.move_columns)
+    level = _named(grid, hints.level_column) if hints.level_column else None
+    if len({level, *given}) <= len(given):
+        raise InputError("one column is named twice. Name each once.")
+    deductibles = _deductibles([each for each in grid.columns if each not in (level, *given)])
     columns = [column for column in grid.columns if column is not deductibles]
     keys = {column: [loosely(label_of(cell)) for cell in column.cells] for column in columns}
-    classes = _class_column(columns, keys)
+    classes = _class_column(columns, keys, given)
     others = [column for column in columns if column is not classes]
-    moves = _steps(classes, others)
+    candidates = given or [column for column in others if column is not level]
+    moves = _steps(classes, candidates)
     are_steps = bool(moves)
-    moves = moves or _moves_to(classes, others, keys)
+    moves = given or moves or _moves_to(classes, candidates, keys)
     numbers = [column for column in others if column not in moves and _share(column) >= _MOST]
     if not numbers and _named_by_levels(classes):
         numbers = [classes]
     if not moves:
         raise NoScale(
             "the columns of transition rules are missing. Give the class that is reached after "
-            "each claim count from 0 on, with the labels of the column of classes."
+            "each claim count from 0 on, with the labels of the column of classes, or name the "
+            f"columns with {MOVE_COLUMNS}."
         )
-    levels = _level_column(numbers, unit)
+    levels = level or _level_column(numbers, unit)
     unused = [column for column in others if column not in moves and column is not levels]
-    return Parts(classes, moves, are_steps, levels, deductibles, unused)
+    counts = [count for column in given for count in counts_of(column) or ()]
+    if counts != sorted(set(counts)):  # the headers contradict the order that was given
+        moves = [replace(column, counts=range(0)) for column in moves]
+    return Parts(classes, moves, are_steps, levels, deductibles, [] if given and level else unused)
+
+
+def _named(grid: Grid, name: str) -> Column:
+    """A header, or else a number from 1."""
+    wanted = plain_name(name)
+    found = [each for each in grid.columns if each.name == wanted]
+    found = found or [x for x in grid.columns if wanted in (without_unit(x.name), *x.headers[-1:])]
+    numbered = [each for each in grid.columns if wanted == str(each.place + 1)]
+    if len(found or numbered) == 1:
+        return (found or numbered)[0]
+    listed = ", ".join(f"{each.place + 1} ({each})" for each in grid.columns[:20])
+    problem = "several columns are named" if found else "there is no column"
+    raise InputError(f"{problem} {shown(name)}. Give a name or number from: {listed}.")
+
+
+def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[Column]:
+    """Claim counts are headers too, so numbers are positions only if some are not headers."""
+    headers = {each.name for each in grid.columns}
+    if all(name.isdigit() for name in names) and not headers.issuperset(names):
+        unnamed = replace(grid, columns=[replace(each, headers=()) for each in grid.columns])
+        places = [_named(unnamed, name).place for name in names]
+        return [each for place in places for each in grid.columns if each.place == place]
+    return [_named(grid, name) for name in names]
 
 
 def _share(column: Column) -> float:
     """The share of the column's cells that are numbers."""
-    return sum(map(is_number, column.cells)) / len(column.cells)
+    return sum(is_number(without_remark(cell)) for cell in column.cells) / len(column.cells)
 
 
 def _deductibles(columns: Sequence[Column]) -> Column | None:
@@ -89,10 +134,12 @@ def _fit(cells: list[str], labels: set[str]) -> float:
     return sum(cell in labels for cell in cells) / len(cells)
 
 
-def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Column:
+def _class_column(
+    columns: list[Column], keys: dict[Column, list[str]], moves: list[Column]
+) -> Column:
     def evidence(column: Column) -> tuple[bool, float, int]:
         labels = set(keys[column]) - {""}
-        others = [each for each in columns if each is not column]
+        others = moves or [each for each in columns if each is not column]
         fits = [_fit(keys[each], labels) for each in others if not _is_named_premium(each)]
         referred: float = len(_steps(column, others)) or math.fsum(
             fit for fit in fits if fit >= _MOST
@@ -115,7 +162,7 @@ def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Colum
         for each in columns
         if len(set(keys[each])) > _MOST * len(each.cells) or "class" in meanings(each.name)
     ]
-    scores = {column: evidence(column) for column in distinct}
+    scores = {column: evidence(column) for column in distinct if column not in moves}
     best = max(scores.values(), default=(False, 0, 0))
     if not (best[0] or best[1]):
         raise NoScale(f"found no column of classes that the other columns refer to. {_FORM}")
@@ -125,7 +172,7 @@ def _class_column(columns: list[Column], keys: dict[Column, list[str]]) -> Colum
         if keys[other] != keys[tied[0]]:
             raise InputError(
                 f"the columns {tied[0]} and {other} could each hold the classes. Give the right "
-                "one the header 'class'."
+                f"one the header 'class', or name the transition rules with {MOVE_COLUMNS}."
             )
     return tied[0]
 
@@ -203,7 +250,7 @@ def _named_by_levels(classes: Column) -> bool:
     """Whether the labels are levels, as in a no-claims discount table of 0%, 20%, 40%."""
     whole = sorted(as_integer(cell) or 0 for cell in classes.cells)
     numbered = whole == list(range(whole[0], whole[0] + len(whole)))
-    has_unit = _names_levels(classes) or bool(unit_of(classes.cells[0]))
+    has_unit = _names_levels(classes) or bool(unit_of(without_remark(classes.cells[0])))
     return _share(classes) == 1 and has_unit and not numbered
 
 
@@ -225,12 +272,12 @@ def _level_column(numbers: list[Column], unit: str | None) -> Column:
         )
 
     if not numbers:
-        raise NoScale(f"the column of premiums is missing. {_FORM}")
+        raise NoScale(f"the column of premiums is missing. {_FORM} Or use {_LEVEL_COLUMN}.")
     best = max(map(evidence, numbers))
     first, *rivals = [column for column in numbers if evidence(column) == best]
     if rivals:
         raise InputError(
-            f"the columns {first} and {rivals[0]} could each hold the premiums. Name one premium. "
-            "If the other holds deductibles, name it deductible."
+            f"the columns {first} and {rivals[0]} could each hold the premiums. Choose one with "
+            f"{_LEVEL_COLUMN}. If the other holds deductibles, name it deductible."
         )
     return first

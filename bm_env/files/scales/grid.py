@@ -18,6 +18,7 @@ class Column:
     place: int  # from 0
     headers: tuple[str, ...]  # plain, from the top down, without empty ones
     cells: list[Cell]
+    counts: range | None = None  # of claims, where the headers alone do not give them
 
     @property
     def name(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
 from bm_env.files.scales.grid import Column
+from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import meanings
 from bm_env.files.tables.numbers import unit_of
 
@@ -34,10 +35,11 @@ class Printed:
     column: Column
     values: Floats
     rise: float  # above 0 if claims lead to higher values, below if to lower ones
+    are_labels: bool  # whether the classes are named by them, as in a no-claims discount scale
 
     @property
     def signs(self) -> set[str]:
-        return set(map(unit_of, self.column.cells)) - {""}
+        return {unit_of(without_remark(cell)) for cell in self.column.cells} - {""}
 
     @property
     def are_small(self) -> bool:
@@ -117,7 +119,7 @@ def _as_discount(printed: Printed, words: set[str]) -> bool | None:
                 printed, "discounts, as its header says, or premiums, as its transition rules say"
             )
     elif rise < 0 and values.max() < 100:
-        if 0 in values:
+        if 0 in values or (printed.are_labels and not words & {"percent", "coefficient"}):
             return False
         if not words & {"percent", "coefficient"}:
             raise _unclear(printed, "discounts, since claims lower them, or premiums")

@@ -4,7 +4,7 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, note, shown, warn
-from bm_env.files.scales.columns import Parts, as_integer, counts_of
+from bm_env.files.scales.columns import MOVE_COLUMNS, Parts, as_integer, counts_of
 from bm_env.files.scales.grid import Column
 from bm_env.files.scales.levels import OVERRULE
 from bm_env.files.scales.words import is_open_ended, is_per_claim
@@ -66,14 +66,14 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
     wanted = range(first, first + len(taken) + len(unknown))
     free = [count for count in wanted if count not in taken]
     open_below_top = any(
-        is_open_ended(each.headers[-1]) and counts[-1] < wanted[-1]
+        is_open_ended("".join(each.headers[-1:])) and counts[-1] < wanted[-1]
         for each, counts in known.items()
     )
     if len(free) != len(unknown) or open_below_top or len(wanted) < 2 - first:
         raise InputError(
             f"the columns of transition rules are {', '.join(map(str, reached))}. Give one for "
-            "each claim count from 0 on, such as 0, 1, 2+, and remove other columns of class "
-            "labels."
+            "each claim count from 0 on, such as 0, 1, 2+. If there are others, choose the right "
+            f"ones with {MOVE_COLUMNS}."
         )
     by_count = {count: column for column, counts in known.items() for count in counts}
     by_count |= dict(zip(free, unknown, strict=True))

@@ -1,6 +1,8 @@
 """Reads a scale as insurers print it: a row for each class, with its level and transition rules."""
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats, first
 from bm_env.errors import InputError, choice, located, note, number, shown, warn
-from bm_env.files.scales.columns import NoScale, Parts, find_parts
+from bm_env.files.scales.columns import Hints, NoScale, Parts, find_parts
 from bm_env.files.scales.grid import Grid, read_grid, usual_width
 from bm_env.files.scales.levels import OVERRULE, UNITS, Printed, Reading, read_levels
 from bm_env.files.scales.moves import (
@@ -17,7 +19,15 @@ from bm_env.files.scales.moves import (
     rise_with_claims,
     warn_of_slips,
 )
-from bm_env.files.scales.words import is_not_yearly
+from bm_env.files.scales.shorthand import (
+    Bands,
+    refuse_open_rows,
+    signed,
+    through_bands,
+    without_remark,
+    written_out,
+)
+from bm_env.files.scales.words import is_not_yearly, meanings
 from bm_env.files.tables.numbers import unit_of
 from bm_env.files.tables.sources import Source, open_sources, several_sheets
 from bm_env.files.tables.table import Table
@@ -28,6 +38,8 @@ def read_scale(
     path: str | os.PathLike[str],
     *,
     levels: str | None = None,
+    level_column: str | int | None = None,
+    move_columns: str | Sequence[str | int] | None = None,
     base_premium: float = 100,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -38,14 +50,20 @@ def read_scale(
     Args:
         levels: The unit of the levels: "percent", "coefficient", "discount", "surcharge" or
             "money". By default it is inferred from their signs, header and values.
+        level_column, move_columns: The column of levels, and those of the transition rules in the
+            order of claims, if the reader cannot tell. Each is a name, or a number from 1.
         base_premium: The premium at level 100. Give it here, since it affects how levels are read.
         path: The file.
         decimal, sheet, encoding: As in `read_losses`.
     """
     unit = None if levels is None else choice("levels", levels, UNITS)
     base_premium = number("base_premium", base_premium, 0, limits.MONEY, above=True)
+    names = move_columns.split(",") if isinstance(move_columns, str) else move_columns or ()
+    level = None if level_column is None else str(level_column)
+    hints = Hints(unit, level, [str(name).strip() for name in names])
     with located(path):
-        grid, parts = _find_table(open_sources(Path(path), sheet, encoding), unit, path)
+        bands, parts = _find_table(open_sources(Path(path), sheet, encoding), hints, path)
+        grid = bands.grid
         for column in (parts.classes, parts.levels, *parts.moves):
             if "" in column.cells:
                 row = grid.rows[column.cells.index("")]
@@ -54,9 +72,13 @@ def read_scale(
                 )
         check_table_size(len(grid.rows) * len(parts.moves))
         labels = tuple(map(label_of, parts.classes.cells))
-        reached = reached_classes(parts, Labels(labels), grid.rows)
-        values, deductibles = _amounts(grid, parts, decimal)
-        printed = Printed(parts.levels, values, rise_with_claims(reached, values))
+        with _or_open_row(grid):
+            reached = reached_classes(parts, Labels(labels), grid.rows)
+        plain, deductibles = _amounts(grid, parts, decimal)
+        are_discounts = unit == "discount" or "discount" in meanings(parts.levels.name)
+        values = signed(parts.levels, plain, list(reached.values()), are_discounts)
+        rise = rise_with_claims(reached, values)
+        printed = Printed(parts.levels, values, rise, parts.levels is parts.classes)
         reading = read_levels(printed, unit, base_premium)
         if (index := first(reading.levels < 0)) is not None:
             raise InputError(
@@ -64,22 +86,43 @@ def read_scale(
                 f"{reading.how} is below 0. Fix it, or set {OVERRULE}."
             )
         moves = in_order_of_claims(reached, reading.levels, path)
+        moves = through_bands(bands, labels, reading.levels, moves)
         entry = default_entry(reading.levels, moves)
         scale = Scale(labels, reading.levels, moves, entry, base_premium, deductibles)
     _say_how(path, parts, reading)
+    if bands.labels:
+        note(
+            f"{path}: each band ({', '.join(bands.labels)}) became a class for each of its years. "
+            "A rule that leads to a band leads to its lowest number."
+        )
+    for index in np.flatnonzero(values != plain).tolist():
+        cell, found = shown(parts.levels.cells[index]), reading.levels[index]
+        side = "surcharge" if found > 100 else "discount"
+        note(f"{path}: {cell} in class {shown(labels[index])} was read as a {side}, to {found:g}%.")
     warn_of_slips(labels, scale.levels, moves, path)
     return scale
 
 
-def _find_table(sources: list[Source], unit: str | None, path: object) -> tuple[Grid, Parts]:
+@contextmanager
+def _or_open_row(grid: Grid) -> Iterator[None]:
+    """A row that stands for several classes is the likelier cause of an error, if there is one."""
+    try:
+        yield
+    except InputError:
+        refuse_open_rows(grid)
+        raise
+
+
+def _find_table(sources: list[Source], hints: Hints, path: object) -> tuple[Bands, Parts]:
     """The one sheet, or the first way to split the text, that holds a scale."""
     found, faults = [], []
     for source in sources:
         if usual_width(source) < 2:
             continue
         try:
-            grid = read_grid(source, path)
-            found.append((source, grid, find_parts(grid, unit)))
+            bands = written_out(read_grid(source, path))
+            with _or_open_row(bands.grid):
+                found.append((source, bands, find_parts(bands.grid, hints)))
         except InputError as error:
             faults.append((not isinstance(error, NoScale), min(usual_width(source), 4), error))
         if found and source.delimiter:
@@ -96,7 +139,7 @@ def _find_table(sources: list[Source], unit: str | None, path: object) -> tuple[
 
 def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Floats]:
     """The levels as printed, and the deductibles, of which an empty one is 0."""
-    columns = {"premium": parts.levels.cells}
+    columns = {"premium": list(map(without_remark, parts.levels.cells))}
     columns["deductible"] = parts.deductibles.cells if parts.deductibles else [""] * len(grid.rows)
     table = Table(columns, grid.comma_separated, grid.rows)
     values, deductibles = table.numbers(list(columns), decimal, percent="premium")
@@ -105,7 +148,7 @@ def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Flo
             cell = shown(columns[name][index])
             raise InputError(f"row {grid.rows[index]}: {name} is {cell}. Give 0 or more.")
     # Beside 70%, a bare 0.8 is a cell that lost its format.
-    marked = np.array([unit_of(cell) == "%" for cell in parts.levels.cells]) & (values != 0)
+    marked = np.array([unit_of(cell) == "%" for cell in columns["premium"]]) & (values != 0)
     if marked.any():
         tiny = (values != 0) & (np.abs(values) < np.abs(values[marked]).min() / 10)
         if (index := first(~marked & tiny)) is not None:

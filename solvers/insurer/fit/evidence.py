@@ -64,6 +64,7 @@ class Findings:
     most_held: float  # the upper end without the losses below the deductible
     floor: float  # the data say nothing about losses below this amount
     factor: float | None
+    base_premium: float
     family: str
     free: bool  # whether the scenario has the free distribution
 
@@ -91,12 +92,14 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[str, str]:
         said.append(f"They show {sign} of it, and {most}.")
         said.append("The claims are too few, or the classes' barriers too alike, to say more.")
     if word != "hunger":
-        said.append("The estimates assume no hunger, but their intervals allow for it.")
+        said.append(
+            f"This assumes a base premium of roughly {found.base_premium:,.4g}. The estimates "
+            "assume no hunger, but their intervals allow for it."
+        )
     said += _assumptions(evidence, found)
     said.append(
-        "No such data can reveal a threshold that is the same in every class, since it looks like "
-        "a severity distribution with few small losses. Accidents below such a threshold are not "
-        "counted."
+        "No such data can reveal a threshold that is the same in every class. If all drivers also "
+        "hold losses up to some fixed amount, the true share is higher."
     )
     return word, " ".join(said)
 
@@ -110,7 +113,7 @@ def _assumptions(evidence: Evidence, found: Findings) -> list[str]:
             "scenario does not."
         )
     if evidence.law_fits:
-        said.append(f"No test rejects the {found.family} distribution.")
+        said.append(f"The {found.family} distribution is not rejected at the level {_LEVEL}.")
     else:
         said.append(f"The {found.family} distribution does not fit the losses.")
         if evidence.commonest_count >= _HEAP:
@@ -130,11 +133,11 @@ def _assumptions(evidence: Evidence, found: Findings) -> list[str]:
     return said
 
 
-def without_amounts(known: int, fewest: int, scaled: bool) -> str:
+def without_amounts(known: int, fewest: int, scaled: bool, mean_loss: float) -> str:
     have = f"These data have {known:,}, and the test needs {fewest} that differ. " if known else ""
-    severity = "rescaled to the mean claim" if scaled else "as given"
+    severity = "rescaled to the mean claim" if scaled else "with its mean loss"
     return (
         "The data cannot tell whether there is bonus hunger, because the amounts of single claims "
         f"are needed. {have}The estimates assume that every accident is reported. The severity "
-        f"distribution is the scenario's own, {severity}."
+        f"distribution is not estimated: it is the scenario's, {severity} of {mean_loss:,.2f}."
     )

@@ -154,7 +154,9 @@ def _from_counts(scenario: Scenario, data: PolicyData) -> Fit:
     return Fit(
         **vars(naive),
         verdict="cannot tell",
-        explanation=evidence.without_amounts(len(data.amounts), _FEWEST_AMOUNTS, scaled),
+        explanation=evidence.without_amounts(
+            len(data.amounts), _FEWEST_AMOUNTS, scaled, fitted.mean_loss
+        ),
         intervals=intervals | dict.fromkeys(("honest_share", "unreported_accidents"), (0.0, 1.0)),
         naive=naive,
         likeliest=naive,
@@ -212,7 +214,15 @@ def _from_amounts(scenario: Scenario, data: PolicyData, recovery: Recovery, free
     factor = math.exp(Parameters.at(point[None]).log_factor[0]) if tests.shows_hunger else None
     unreported = chosen.unreported_accidents, *intervals["unreported_accidents"]
     most_held = estimates.interval(drawn.held, 0)[1]
-    findings = Findings(unreported, most_held, choice.floor, factor, family, choice.free)
+    findings = Findings(
+        unreported,
+        most_held,
+        choice.floor,
+        factor,
+        scenario.scale.base_premium,
+        family,
+        choice.free,
+    )
     word, explanation = evidence.verdict(tests, findings)
     return Fit(
         **vars(chosen),

@@ -85,6 +85,7 @@ def test_it_refuses_when_most_rows_are_unusable_or_a_column_is_missing(read):
         ("singapore", ["0", "30%", "50%"], ["50", "30", "0"]),
         ("singapore", ["0", "0.3", "0.5"], ["50", "30", "0"]),
         ("belgium", ["54", "85"], ["0, 1, 2", "11"]),
+        ("brazil", ["0%", "35%", "20%"], ["6", "3", "0"]),
         ("brazil", list("1234567"), list("6543210")),
     ],
 )
@@ -125,3 +126,11 @@ def test_subtotals_are_told_by_adding_up_wherever_their_label_stands(tmp_path_fa
         assert read_losses(path, "paid").expectation() == pytest.approx(
             np.concatenate(blocks).mean()
         )
+
+
+def test_a_filter_on_the_year_applies_to_the_exposure_too(read):
+    policies = "id,year,class\na,2022,1\na,2023,2\nb,2022,1\nb,2023,1\n"
+    data, said = read(
+        policies, "id,year,amount\na,2022,5\nb,2023,7\n", id="id,year", only={"year": [2022]}
+    )
+    assert (data.exposure.tolist(), data.amounts.tolist(), said) == ([2], [5], "")

@@ -239,7 +239,7 @@ def test_signs_header_and_values_decide_the_levels(write, text, options, premium
         (column_of([60, -80, 100, 150]), "row 3"),
         (column_of(["6O", 80, 100, 150], "Malipo"), "row 2.*'6O'"),
         ("k;a;b;0;1\nA;60;50;A;B\nB;80;70;A;B", "'a' and 'b'"),
-        ("k;p;0;1+;x\nA;60;A;B;B\nB;80;A;C;B\nC;90;B;C;C", "other columns of class labels"),
+        ("k;p;0;1+;x\nA;60;A;B;B\nB;80;A;C;B\nC;90;B;C;C", "--move-columns"),
         ("k;p;0;1\nA;60;A;C\nB;80;A;X\nC;90;B;C", "row 3.*no class 'X'"),
         ("class;A;B;C\npremium;60;80;100\n0;A;A;B\n1;C;C;C", "a row for each class"),
     ],

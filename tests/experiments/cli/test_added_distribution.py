@@ -33,6 +33,8 @@ COMMANDS = {
     "show": "",
     "solve": "--periods continuous",
     "advise": "--class 4 --loss 300",
+    "cover": "--free-claims 1",
+    "calculator": "",
     "study": "--vary severity.spread=300,500",
     "chain": "--risk-aversion 0.001",
     "sample": "-n 100",

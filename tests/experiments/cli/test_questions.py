@@ -216,7 +216,7 @@ def test_pages_and_workbooks(cli, tmp_path, command):
     )
     assert "PICTURE" in page and "&lt;b&gt;" in page and "mean loss" in page and "993" in page
     assert not re.search(r"http|src=|href=|<b>", page)
-    assert ("balances the books" in page) == (name == "portfolio")
+    assert ("premiums equal claims" in page) == (name == "portfolio")
 
     for _ in range(2):  # our own workbook is replaced
         cli(name, "s.toml", *rest, "--out", "book.xlsx")

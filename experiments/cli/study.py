@@ -1,4 +1,4 @@
-"""Commands for an actuary's everyday questions."""
+"""The command that compares scenarios and varies their assumptions."""
 
 import re
 from collections.abc import Sequence
@@ -9,90 +9,12 @@ import typer
 import solvers
 from bm_env import InputError
 from bm_env.terms.terms import WHOLE_PARTS
-from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario, takes_scenarios
+from experiments.cli.options import AllRows, Given, Json, Out, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
-from experiments.output.tables import Cell, Column, Table, from_rows, text
+from experiments.output.tables import Cell, Column, Table, from_rows
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import BooksRecord, ChainRecord, labels
-
-
-@takes_scenario
-def advise(
-    given: Given,
-    class_label: Annotated[
-        str,
-        typer.Option("--class", help="Your class. On a scale with memory, the level is enough."),
-    ],
-    loss: Annotated[float, typer.Option(help="The amount of this loss.")],
-    month: Annotated[int, typer.Option(help="The month of the contract's year, 1 to 12.")] = 1,
-    claims: Annotated[
-        str,
-        typer.Option(
-            help="The claims reported so far this year: N, or KIND=N,KIND=N.", metavar="N"
-        ),
-    ] = "0",
-    kind: Annotated[
-        str | None, typer.Option(help="The kind of this loss. By default, every kind that fits.")
-    ] = None,
-    as_json: Json = False,
-) -> None:
-    """Say whether to report one loss, and how much that choice saves."""
-    scenario, earlier = given.one_driver(), _claims(claims)
-    with terminal.progress("solving", None):
-        advice = solvers.advise(scenario, class_label, loss, month=month, claims=earlier, kind=kind)
-    if month > 1 and scenario.accidents.periods == 1:
-        terminal.note("With periods = 1 the month has no effect. --periods 12 gives it one.")
-    if earlier and isinstance(earlier, int) and len(scenario.scale.kinds) > 1:
-        terminal.note(
-            "The earlier claims are taken to be of this loss's kind. See --claims KIND=N."
-        )
-    cases: list[dict[str, Cell]] = [
-        {
-            "class": case.class_label,
-            "premium": case.premium,
-            **({"kind": case.kind} if scenario.kinds else {}),
-            "report": case.report,
-            "barrier": case.barrier,
-            "saving": case.saving,
-        }
-        for case in advice.cases
-    ]
-    asked = f"A loss of {text(loss, ',.2f')} in class {class_label}, month {month}"
-    asked += f", after {claims} claim(s)" if earlier else ""
-    parts: list[str | Table] = [f"{asked}: {_verdict(advice)}"]
-    if len(cases) > 1:
-        parts.append(from_rows("cases", "The cases that fit", cases))
-    content = {"report": advice.report, "barrier": advice.barrier, "saving": advice.saving}
-    answer(content | {"cases": cases}, parts, as_json, Assumed.of(scenario))
-
-
-def _claims(written: str) -> int | dict[str, int]:
-    try:
-        if "=" not in written:
-            return int(written)
-        pairs = (each.split("=") for each in written.split(","))
-        return {kind.strip(): int(count) for kind, count in pairs}
-    except ValueError:
-        raise InputError(
-            f"--claims {written} is not understood. Write N, or KIND=N,KIND=N."
-        ) from None
-
-
-def _verdict(advice: solvers.Advice) -> str:
-    if advice.report is None:
-        return "it depends on the case."
-    if all(case.compulsory for case in advice.cases):
-        return "report it. This kind must be reported."
-    action = "report it" if advice.report else "pay it yourself"
-    savings = [case.saving for case in advice.cases if case.saving is not None]
-    if not savings:
-        return f"{action}. A claim leads to a better class here."
-    span = " to ".join(dict.fromkeys(text(each, ",.2f") for each in (min(savings), max(savings))))
-    barrier = (
-        "" if advice.barrier is None else f" Report a loss above {text(advice.barrier, ',.2f')}."
-    )
-    return f"{action}. That saves {span}, in today's money.{barrier}"
 
 
 @takes_scenarios

@@ -1,0 +1,52 @@
+"""Barriers on a grid of base premiums, which is fine enough for linear interpolation."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+import solvers
+from bm_env import InputError, Scenario, limits
+from bm_env.arrays import Floats, Ints
+from bm_env.errors import warn
+
+_RANGE = 0.1, 100  # times the scenario's base premium
+_TOLERANCE = 0.002  # at the middle of a step, before that step is halved once more
+_NARROWEST = 1.001  # a barrier can jump, where a claim starts to lead to a better class
+_MOST_POINTS, _MOST_BARRIERS = 400, 10_000_000
+
+
+def barrier_grid(
+    scenario: Scenario, states: Ints, progress: Callable[[float], object]
+) -> tuple[Floats, Floats]:
+    """The base premiums, and (states, kinds, base premiums) the barriers."""
+    found: dict[float, Floats] = {}
+
+    def at(base: float) -> Floats:
+        if base not in found:
+            found[base] = solvers.solve(scenario.replace(base_premium=base)).state_barriers[states]
+            if found[base].size * max(len(found), 20) > _MOST_BARRIERS:
+                raise InputError(
+                    f"The page would hold over the limit of {_MOST_BARRIERS:,} barriers. Use fewer "
+                    "periods or classes."
+                )
+            progress(1)
+        return found[base]
+
+    low, high = (min(scenario.scale.base_premium * each, limits.MONEY) for each in _RANGE)
+    steps = list(pairwise(np.geomspace(low, high, 10).tolist()))
+    while steps and len(found) < _MOST_POINTS:
+        low, high = steps.pop(0)
+        middle = (low * high) ** 0.5
+        share, exact = (middle - low) / (high - low), at(middle)
+        with np.errstate(invalid="ignore"):  # a barrier may be infinite
+            error = np.abs((1 - share) * at(low) + share * at(high) - exact)
+        wrong = (error > _TOLERANCE * np.maximum(exact, 1e-6 * middle)) | (
+            np.isinf(at(low)) != np.isinf(at(high))
+        )
+        if wrong.any() and high / low > _NARROWEST:
+            steps += [(low, middle), (middle, high)]
+    if steps:
+        warn("The barriers change so abruptly with the premium that some may be off by over 0.5%.")
+    bases = sorted(found)
+    return np.array(bases), np.stack([found[base] for base in bases], axis=-1)

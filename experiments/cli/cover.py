@@ -1,0 +1,118 @@
+"""The command that prices no-claims protection or another excess."""
+
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import solvers
+from bm_env import Cover, InputError
+from experiments.cli.options import AllRows, Given, Json, Out, note_idle_moves, takes_scenario
+from experiments.cli.output import Page, Parts, answer, export
+from experiments.output import terminal
+from experiments.output.tables import Column, Table, from_rows, text
+from experiments.records.assumed import Assumed
+
+
+@takes_scenario
+def cover(
+    given: Given,
+    free_claims: Annotated[int, typer.Option(help="So many claims a year do not count.")] = 0,
+    freezes: Annotated[
+        bool, typer.Option("--freezes", help="After a free claim, the class stays where it is.")
+    ] = False,
+    cover_deductible: Annotated[
+        float | None, typer.Option(help="The deductible (excess) with the cover.")
+    ] = None,
+    price: Annotated[
+        float, typer.Option(help="What the cover adds to a year's premium. A discount is negative.")
+    ] = 0,
+    loading: Annotated[
+        float, typer.Option(help="What it adds as a share of the premium. Write 10% as 0.1.")
+    ] = 0,
+    in_class: Annotated[
+        list[str] | None, typer.Option(help="A class in which it is sold; default all. Repeatable.")
+    ] = None,
+    out: Out = None,
+    all_rows: AllRows = False,
+    as_json: Json = False,
+) -> None:
+    """Say whether no-claims protection, or a voluntary excess, is worth its price."""
+    if not (free_claims or freezes) and cover_deductible is None:
+        raise InputError("The cover changes nothing. Give --free-claims N or --cover-deductible D.")
+    scenario, scale = given.scenario, given.scenario.scale
+    terms = Cover(
+        "cover",
+        price=price,
+        loading=loading,
+        free_claims=free_claims,
+        freezes=freezes,
+        deductible=cover_deductible,
+        classes=in_class or None,
+    )
+    given.warn_of_illustrative_premium("--base-premium")
+    with terminal.counting("pricing", None) as add:
+        found = solvers.choose_cover(scenario, [terms])
+        curve, plain = found.price_curve(add), solvers.solve(scenario)
+    if scenario.mixed:
+        terminal.note(
+            "The table is for the one driver in [driver]. Take-up and margin are for all."
+        )
+    note_idle_moves([scenario.replace(scale=terms.applied_to(scale))])
+    worth, buys = found.worth[terms.name], [each is not None for each in found.choice]
+    cost = np.where(terms.is_sold(scale), price + loading * scale.premiums, np.nan)
+    columns: dict[str, Column] = {"class": scale.classes, "premium": scale.premiums}
+    columns |= {"worth": worth, "price": cost, "buys": buys}
+    columns |= {"barrier without": plain.barriers, "barrier": found.barriers, "value": found.values}
+    title = "The worth is the most that the driver would pay for one year of the cover."
+    table = Table(
+        "cover",
+        title,
+        columns,
+        formats=dict.fromkeys(("worth", "price"), ",.2f"),
+        entry=scale.entry,
+    )
+    insurer = {"take_up": found.take_up, "margin_change": found.margin_change}
+    figures = insurer | {"break_even_price": curve.break_even_price, "reason": curve.reason}
+    parts: Parts = [table, _for_driver(found), _for_insurer(found, curve)]
+    by_price: dict[str, Column] = {
+        "price": curve.prices,
+        "take_up": curve.take_up,
+        "margin_change": curve.margin_change,
+    }
+    assumed = Assumed.of(scenario)
+    export(
+        given,
+        out,
+        lambda: [table, from_rows("insurer", "", [figures]), Table("by_price", "", by_price)],
+        assumed,
+        Page(
+            "cover",
+            f"A cover on {scenario.name}",
+            parts,
+            lambda x: [x.priced(curve, price)],
+            "insurer",
+        ),
+        {"covered.toml": found.scenario.to_toml()},
+    )
+    content = {"classes": scale.classes, "worth": worth, "buys": buys}
+    content |= {"barriers": found.barriers, "values": found.values}
+    answer(content | figures, parts, as_json, assumed, all_rows)
+
+
+def _for_driver(found: solvers.CoverChoice) -> str:
+    bought = [label for label, name in zip(found.classes, found.choice, strict=True) if name]
+    if not bought:
+        return "For the driver: the cover is not worth its price in any class."
+    where = f"class {', '.join(bought)}" if len(bought) <= 10 else f"{len(bought)} classes"
+    return f"For the driver: buy the cover in {where}."
+
+
+def _for_insurer(found: solvers.CoverChoice, curve: solvers.PriceCurve) -> str:
+    said = (
+        f"For the insurer: in the long run {found.take_up:.1%} of policies have the cover, and the "
+        f"yearly margin per policy changes by {text(found.margin_change, ',.2f')}."
+    )
+    if curve.break_even_price is None:
+        return f"{said} No price breaks even, because {curve.reason}."
+    return f"{said} The lowest price that sells and breaks even is {curve.break_even_price:,.2f}."

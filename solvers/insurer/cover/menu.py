@@ -1,0 +1,141 @@
+"""Which cover a driver buys at each renewal: V = min over the open options j of T_j V, by class.
+
+A `Menu` is an ordinary scale with a copy of each class for each option. Its transition rules lead
+to the copies that a given choice picks. Solving it gives T_j V for every option at once, in
+whatever form the Bellman operator keeps its values. Policy iteration then improves the choice.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bm_env.arrays import Floats, Ints
+from bm_env.scenario.scenario import Scenario
+from bm_env.terms.cover import Cover
+from bm_env.terms.scale import Scale, default_labels
+from solvers.core.drivers import Drivers
+from solvers.core.errors import ConvergenceError
+from solvers.grader.policies import behaviour_of
+from solvers.optimum.batches import batchable, batches
+from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, iterate
+from solvers.optimum.continuous import Continuous
+from solvers.optimum.solution import operator
+
+_TIE = 1e-11  # relative to the value. A cover must be better than this to be bought
+_INTERVALS = 32  # of a year in continuous time, which gives about seven digits
+
+
+class Menu:
+    """Option 0 is the plain contract. A choice is an option for each class."""
+
+    def __init__(self, scale: Scale, covers: Sequence[Cover]) -> None:
+        self._scale, self._classes = scale, np.arange(len(scale))
+        options = [scale, *(cover.applied_to(scale) for cover in covers)]
+        width = max(each.moves.shape[1] for each in options)
+        self._moves = np.array(
+            [np.pad(x.moves, [(0, 0), (0, width - x.moves.shape[1])], "edge") for x in options]
+        )
+        self.levels = np.array([each.levels for each in options])
+        self._deductibles = np.array([each.deductibles for each in options])
+
+    def chosen(self, choice: Ints) -> Scale:
+        """The scale of a driver who makes this choice."""
+        at = choice, self._classes
+        return replace(
+            self._scale,
+            levels=self.levels[at],
+            moves=self._moves[at],
+            deductibles=self._deductibles[at],
+        )
+
+    def whole(self, choice: Ints, levels: Floats | None = None) -> Scale:
+        """Every option for one year, with this choice in all later years."""
+        copies = choice * len(choice) + self._classes
+        return replace(
+            self._scale,
+            classes=default_labels(self.levels.size),
+            levels=(self.levels if levels is None else levels).ravel(),
+            moves=copies[np.concatenate(self._moves)],
+            entry=int(copies[self._scale.entry]),
+            deductibles=self._deductibles.ravel(),
+        )
+
+    def best_choices(self, drivers: Drivers) -> Ints:
+        """(drivers, classes), for drivers of one type. Equal choices are solved together."""
+        choices = np.zeros((len(drivers), len(self._classes)), dtype=int)
+        waiting = np.arange(len(drivers))
+        for _ in range(MOST_NEWTON_STEPS):
+            before = choices.copy()
+            for choice, rows in alike(choices, waiting):
+                values = _values(on_scale(drivers[rows], self.whole(choice))).reshape(
+                    len(rows), *self.levels.shape
+                )
+                finite = np.where(np.isfinite(values), values, 0)
+                values[:, 1:] += _TIE * np.maximum(np.abs(finite[:, 1:]), 1e-3)
+                choices[rows] = values.argmin(axis=1)
+            waiting = np.flatnonzero((choices != before).any(axis=1))
+            if not len(waiting):
+                return choices
+        raise ConvergenceError("The choice of cover did not settle. Change the price a little.")
+
+
+def alike(choices: Ints, rows: Ints) -> list[tuple[Ints, Ints]]:
+    """Each distinct choice among these rows, with the rows that make it."""
+    distinct, index = np.unique(choices[rows], axis=0, return_inverse=True)
+    return [(choice, rows[index.ravel() == at]) for at, choice in enumerate(distinct)]
+
+
+def on_scale(drivers: Drivers, scale: Scale) -> Drivers:
+    return replace(drivers, scenario=drivers.scenario.replace(scale=scale))
+
+
+def worth_of(driver: Drivers, cover: Cover) -> Floats:
+    """By class, the price that leaves a driver indifferent to one year of the cover.
+
+    It is NaN where the cover is not sold, and -inf if even a premium of 0 would not make up for it.
+    """
+    scale, neutral = driver.scenario.scale, driver.scenario_of(0).driver.neutral
+    menu, plain = Menu(scale, [replace(cover, price=0, loading=0)]), np.zeros(len(scale), dtype=int)
+
+    def excess(prices: Floats) -> Floats:
+        levels = np.array(
+            [scale.levels, np.maximum(scale.levels + 100 * prices / scale.base_premium, 0)]
+        )
+        without, covered = _values(on_scale(driver, menu.whole(plain, levels))).reshape(2, -1)
+        return np.subtract(covered, without, out=np.zeros(len(scale)), where=covered != without)
+
+    if neutral:
+        return np.where(cover.is_sold(scale), -excess(np.zeros(len(scale))), np.nan) + 0.0
+    low, high = -scale.premiums, np.full(len(scale), scale.premiums.max() or 1.0)
+    hopeless, useless = excess(low) > 0, excess(0 * low) == 0
+    for _ in range(40):
+        if not (cheap := excess(high) < 0).any():
+            break
+        high = np.where(cheap, 4 * high, high)
+    for _ in range(45):  # each class's price affects only its own copy, so all are bisected at once
+        middle = (low + high) / 2
+        cheap = excess(middle) < 0
+        low, high = np.where(cheap, middle, low), np.where(cheap, high, middle)
+    return np.select([~cover.is_sold(scale), hopeless, useless], [np.nan, -np.inf, 0], low)
+
+
+def _values(drivers: Drivers) -> Floats:
+    """(drivers, classes), in a form in which each driver's own can be compared."""
+    first, rational = drivers.scenario_of(0), drivers.type_of(0).rational
+    if rational and batchable(first):
+        return np.concatenate(
+            [each.optimise().sweep.values for _, each in batches(first.model, drivers)]
+        )
+    if rational and first.continuous:
+        bellman = Continuous(first.model, _INTERVALS, drivers=drivers)
+        start = np.zeros((len(drivers), len(first.scale)))
+        return iterate(bellman, True, TOLERANCE, MOST_NEWTON_STEPS, start).sweep.values
+    return np.array([_own_values(each, rational) for each in drivers.scenarios])
+
+
+def _own_values(scenario: Scenario, rational: bool) -> Floats:
+    bellman = operator(scenario.model)
+    if rational:
+        return bellman.optimise().sweep.values
+    return bellman.value_of(behaviour_of(scenario, "always"))
