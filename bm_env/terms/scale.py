@@ -1,6 +1,7 @@
 """A bonus-malus scale: classes, their premiums, and the transition rules."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, frozen, unmasked
 from bm_env.errors import InputError, is_real, number, shown, suggest
+from bm_env.terms.label_words import is_open_ended, is_zero_word, stem
 
 
 def label_of(value: Any) -> str:
@@ -58,9 +60,24 @@ class Labels:
 
     @cached_property
     def _numbered(self) -> dict[float, str]:
-        """By number: each label that is one, without any part after a slash."""
+        """By number: each label that is one, without any part after a slash, or else the only
+        label that has it before words, as "3 years" does."""
+        worded: dict[float | None, list[str]] = {}
+        for label in self._exact:
+            short = re.sub(r"\s[^\W\d]\D*$", "", stem(label))
+            worded.setdefault(0.0 if is_zero_word(short) else _number_in(short), []).append(label)
+        found = {x: labels[0] for x, labels in worded.items() if x is not None and len(labels) == 1}
         levels = (label.rpartition("/")[0] or label for label in self._exact)
-        return {number: level for level in levels if (number := _number_in(level)) is not None}
+        return found | {x: level for level in levels if (x := _number_in(level)) is not None}
+
+    @cached_property
+    def _remarked(self) -> dict[str, list[str]]:
+        """The labels that have a remark, as "6 (new)" does, by what is left without it."""
+        found: dict[str, list[str]] = {}
+        for label in self._exact:
+            if stem(label) != label:
+                found.setdefault(loosely(stem(label)), []).append(label)
+        return found
 
     def index(self, value: object) -> int:
         label = str(value) if type(value) is int else label_of(value)
@@ -69,6 +86,8 @@ class Labels:
             index = self._loose.get(loosely(label))
         if index is None:
             index = self._exact.get(self._by_value(label))
+        if index is None and len(fitting := self._remarked.get(loosely(label), [])) == 1:
+            index = self._exact[fitting[0]]
         if index is None:
             raise InputError(f"there is no class {shown(label)}. {self._hint(label)}")
         return index
@@ -88,17 +107,19 @@ class Labels:
 
     def _by_value(self, label: str) -> str:
         """The label that a number stands for, or "": 12 is in "9+", and 0.5 or 50% is "50"."""
-        number, known = _number_in(label), self._numbered
+        number, known = 0.0 if is_zero_word(label) else _number_in(label), self._numbered
         if number is None or not known or loosely(label).endswith("+"):
             return ""
         if number in known:
             return known[number]
-        if number > max(known) and number % 1 == 0 and known[max(known)].endswith("+"):
+        if number > max(known) and number % 1 == 0 and is_open_ended(known[max(known)].lower()):
             return known[max(known)]
         in_per_cent = all(each == 0 or abs(each) >= 10 for each in known) and "%" not in label
         return known.get(round(100 * number, 8), "") if in_per_cent else ""
 
     def _hint(self, label: str) -> str:
+        if fitting := self._remarked.get(loosely(label)):
+            return f"Use one of: {', '.join(fitting)}."
         number, known = _number_in(label), self._numbered
         if number is None or len(known) < 2:
             return suggest(label, self._exact)

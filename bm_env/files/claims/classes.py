@@ -13,7 +13,7 @@ import numpy as np
 from bm_env.arrays import Ints
 from bm_env.errors import InputError, note, warn
 from bm_env.files.tables.numbers import Cell, is_blank, readings
-from bm_env.terms.scale import Labels, Scale, label_of
+from bm_env.terms.scale import Labels, Scale, label_of, loosely
 
 _BEYOND = 1.25  # a level may lie this far outside the scale's, as a ratio
 
@@ -31,6 +31,7 @@ class Groups:
 
     def __init__(self, scale: Scale) -> None:
         self._scale, self._labels = scale, Labels(scale.classes)
+        self._loose_labels = set(map(loosely, scale.classes))
         self.sets: dict[tuple[int, ...], int] = {}
 
     def of(self, cells: Sequence[Cell], source: str) -> Ints:
@@ -53,6 +54,10 @@ class Groups:
         for way, match in ways.items():
             found = {cell: match(cell) for cell in counts}
             score = sum(counts[x] * (bool(y.classes) + int(y.exact)) for x, y in found.items())
+            if not way or "labels" in way:
+                # An open class such as "9+" takes any large number, so levels that all fit win.
+                named = [each.classes for each in found.values() if each.classes]
+                score -= len(set(named)) < len(named)
             if score > most:
                 best, most, matches, rival = way, score, found, ""
             elif score == most and best and found != matches:
@@ -82,6 +87,8 @@ class Groups:
         return labels[0] if len(labels) == 1 else ", ".join(levels)
 
     def _by_label(self, cell: Cell) -> _Match:
+        if isinstance(cell, str) and is_blank(cell) and loosely(cell) not in self._loose_labels:
+            return _NONE  # in data, NULL and None are missing values, not words for class 0
         try:
             return _Match(tuple(self._labels.at_level(cell)))
         except InputError:

@@ -7,6 +7,7 @@ language works.
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,8 +15,9 @@ from bm_env.errors import InputError, shown
 from bm_env.files.scales.grid import Column, Grid
 from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import claim_counts, meanings
-from bm_env.files.tables.numbers import Cell, is_number, unit_of
+from bm_env.files.tables.numbers import Cell, is_blank, is_number, unit_of
 from bm_env.files.tables.table import plain_name, without_unit
+from bm_env.terms.label_words import is_zero_word, stem
 from bm_env.terms.scale import label_of, loosely
 
 _LEVEL_WORDS = {"percent", "coefficient", "discount", "surcharge", "money"}
@@ -62,7 +64,8 @@ def find_parts(grid: Grid, hints: Hints) -> Parts:
         raise InputError("one column is named twice. Name each once.")
     deductibles = _deductibles([each for each in grid.columns if each not in (level, *given)])
     columns = [column for column in grid.columns if column is not deductibles]
-    keys = {column: [loosely(label_of(cell)) for cell in column.cells] for column in columns}
+    keys = _keys(columns)
+    _refuse_missing_rules(grid, given)
     classes = _class_column(columns, keys, given)
     others = [column for column in columns if column is not classes]
     candidates = given or [column for column in others if column is not level]
@@ -84,6 +87,37 @@ def find_parts(grid: Grid, hints: Hints) -> Parts:
     if counts != sorted(set(counts)):  # the headers contradict the order that was given
         moves = [replace(column, counts=range(0)) for column in moves]
     return Parts(classes, moves, are_steps, levels, deductibles, [] if given and level else unused)
+
+
+def _keys(columns: list[Column]) -> dict[Column, list[str]]:
+    """The cells as they are compared: without their remarks, unless these tell labels apart."""
+    pairs = {
+        column: [(loosely(x), loosely(stem(x))) for x in map(label_of, column.cells)]
+        for column in columns
+    }
+    counts = [Counter(short for _, short in set(cells)) for cells in pairs.values()]
+    shared = {short for each in counts for short, count in each.items() if count > 1}
+    return {
+        column: [full if short in shared else short for full, short in cells]
+        for column, cells in pairs.items()
+    }
+
+
+def _refuse_missing_rules(grid: Grid, moves: list[Column]) -> None:
+    """Refuse a mark such as N/A in the columns that the user named, unless it is a label."""
+    labels = {
+        loosely(label_of(cell))
+        for each in grid.columns
+        if moves and each not in moves and len(set(each.cells)) == len(each.cells)
+        for cell in each.cells
+    }
+    for column in moves:
+        for row, cell in zip(grid.rows, map(label_of, column.cells), strict=True):
+            if cell and is_blank(cell) and not is_zero_word(cell) and loosely(cell) not in labels:
+                raise InputError(
+                    f"row {row}, column {column}: {shown(cell)} is not a class. Write the class "
+                    f"that is reached there, or choose other columns with {MOVE_COLUMNS}."
+                )
 
 
 def _named(grid: Grid, name: str) -> Column:
@@ -111,7 +145,10 @@ def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[Column]:
 
 def _share(column: Column) -> float:
     """The share of the column's cells that are numbers."""
-    return sum(is_number(without_remark(cell)) for cell in column.cells) / len(column.cells)
+    numbers = sum(is_number(without_remark(cell)) for cell in column.cells)
+    if numbers and (_names_levels(column) or "%" in map(unit_of, column.cells)):
+        numbers += sum(map(is_zero_word, column.cells))
+    return numbers / len(column.cells)
 
 
 def _deductibles(columns: Sequence[Column]) -> Column | None:

@@ -2,7 +2,8 @@
 
 import re
 import statistics
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 from bm_env.errors import InputError, note, shown
 from bm_env.files.scales.words import meanings
@@ -19,12 +20,15 @@ class Column:
     headers: tuple[str, ...]  # plain, from the top down, without empty ones
     cells: list[Cell]
     counts: range | None = None  # of claims, where the headers alone do not give them
+    has_namesake: bool = False
 
     @property
     def name(self) -> str:
         return " ".join(self.headers)
 
     def __str__(self) -> str:
+        if self.name and self.has_namesake:
+            return f"{shown(self.name)} (number {self.place + 1})"
         return shown(self.name) if self.name else f"number {self.place + 1}"
 
 
@@ -75,6 +79,8 @@ def read_grid(source: Source, path: object) -> Grid:
         names = tuple(plain_name(cells[at]) for at in naming if cells[at] != "")
         if _filled(list(cells)):
             columns.append(Column(place, names, list(cells[len(headers) :])))
+    named_as = Counter(column.name for column in columns)
+    columns = [replace(each, has_namesake=named_as[each.name] > 1) for each in columns]
     return Grid(columns, [number for number, _ in numbered[start:end]], source.delimiter == ",")
 
 

@@ -7,12 +7,31 @@ from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.scales.columns import MOVE_COLUMNS, Parts, as_integer, counts_of
 from bm_env.files.scales.grid import Column
 from bm_env.files.scales.levels import OVERRULE
-from bm_env.files.scales.words import is_open_ended, is_per_claim
+from bm_env.files.scales.words import is_per_claim
+from bm_env.terms.label_words import is_open_ended
 from bm_env.terms.scale import Labels
 
 Reached = dict[Column, Ints]  # by column of `moves`: the index of the class that each row reaches
 
 _MOST_CLAIMS = 30
+
+
+def refuse_rival_rules(columns: list[Column]) -> None:
+    """Refuse several columns for one claim count, as with and without protection."""
+    taken: dict[int, Column] = {}
+    for at, column in enumerate(columns):
+        counts = counts_of(column) or range(0)
+        if (count := next((each for each in counts if each in taken), None)) is not None:
+            places = [str(each.place + 1) for each in columns[:at]]
+            are_headers = {each.name for each in columns}.issuperset(places)
+            is_whole = all(set(counts_of(each) or ()) <= set(taken) for each in columns[at:])
+            example = f", as in --move-columns {','.join(places)}"
+            raise InputError(
+                f"the columns {taken[count]} and {column} both give the transition rules for a "
+                f"claim count of {count}. Give one for each claim count, or choose one set of "
+                f"columns with {MOVE_COLUMNS}{example if is_whole and not are_headers else ''}."
+            )
+        taken |= dict.fromkeys(counts, column)
 
 
 def reached_classes(parts: Parts, labels: Labels, rows: list[int]) -> Reached:
@@ -83,9 +102,16 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
     moves = [reached[by_count[count]] for count in wanted]
     if first == 1:
         moves.insert(0, _next_cheaper(levels))
+        target = "the class with the next lower premium"
+        if len(np.unique(levels)) < len(levels):
+            target = (
+                "the next class in the order of falling premiums, where classes with equal "
+                f"premiums are passed one by one, {'up' if levels[0] <= levels[-1] else 'down'} "
+                "the table"
+            )
         warn(
-            f"{path}: there is no column for a claim-free year. It was taken to lead to the class "
-            "with the next lower premium. If it does not, add a column 0."
+            f"{path}: there is no column for a claim-free year. It was taken to lead to {target}. "
+            "If it does not, add a column 0."
         )
     if len(moves) == 2 and is_per_claim(by_count[1].name):
         while len(moves) <= _MOST_CLAIMS and not np.array_equal(moves[1][moves[-1]], moves[-1]):

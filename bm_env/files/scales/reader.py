@@ -16,9 +16,11 @@ from bm_env.files.scales.levels import OVERRULE, UNITS, Printed, Reading, read_l
 from bm_env.files.scales.moves import (
     in_order_of_claims,
     reached_classes,
+    refuse_rival_rules,
     rise_with_claims,
     warn_of_slips,
 )
+from bm_env.files.scales.remarks import Remarks
 from bm_env.files.scales.shorthand import (
     Bands,
     refuse_open_rows,
@@ -28,9 +30,10 @@ from bm_env.files.scales.shorthand import (
     written_out,
 )
 from bm_env.files.scales.words import is_not_yearly, meanings
-from bm_env.files.tables.numbers import unit_of
+from bm_env.files.tables.numbers import is_number, unit_of
 from bm_env.files.tables.sources import Source, open_sources, several_sheets
 from bm_env.files.tables.table import Table
+from bm_env.terms.label_words import is_zero_word
 from bm_env.terms.scale import Labels, Scale, check_table_size, default_entry, label_of
 
 
@@ -64,6 +67,7 @@ def read_scale(
     with located(path):
         bands, parts = _find_table(open_sources(Path(path), sheet, encoding), hints, path)
         grid = bands.grid
+        refuse_rival_rules(parts.moves)
         for column in (parts.classes, parts.levels, *parts.moves):
             if "" in column.cells:
                 row = grid.rows[column.cells.index("")]
@@ -75,16 +79,20 @@ def read_scale(
         with _or_open_row(grid):
             reached = reached_classes(parts, Labels(labels), grid.rows)
         plain, deductibles = _amounts(grid, parts, decimal)
-        are_discounts = unit == "discount" or "discount" in meanings(parts.levels.name)
-        values = signed(parts.levels, plain, list(reached.values()), are_discounts)
-        rise = rise_with_claims(reached, values)
-        printed = Printed(parts.levels, values, rise, parts.levels is parts.classes)
-        reading = read_levels(printed, unit, base_premium)
+        remarks, values = Remarks(parts.levels, plain), plain
+        remarks.refuse_unknown(unit)
+        if (reading := remarks.reading(unit)) is None:
+            are_discounts = unit == "discount" or "discount" in meanings(parts.levels.name)
+            values = signed(parts.levels, plain, list(reached.values()), are_discounts)
+            rise = rise_with_claims(reached, values)
+            printed = Printed(parts.levels, values, rise, parts.levels is parts.classes)
+            reading = read_levels(printed, unit, base_premium)
         if (index := first(reading.levels < 0)) is not None:
             raise InputError(
                 f"row {grid.rows[index]}: premium is {shown(parts.levels.cells[index])}, which as "
                 f"{reading.how} is below 0. Fix it, or set {OVERRULE}."
             )
+        remarks.check(reading.levels, list(reached.values()), unit, path)
         moves = in_order_of_claims(reached, reading.levels, path)
         moves = through_bands(bands, labels, reading.levels, moves)
         entry = default_entry(reading.levels, moves)
@@ -139,16 +147,22 @@ def _find_table(sources: list[Source], hints: Hints, path: object) -> tuple[Band
 
 def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Floats]:
     """The levels as printed, and the deductibles, of which an empty one is 0."""
-    columns = {"premium": list(map(without_remark, parts.levels.cells))}
+    level = parts.levels.name if parts.levels.name not in ("", "deductible") else "premium"
+    columns = {level: ["0" if is_zero_word(x) else without_remark(x) for x in parts.levels.cells]}
+    for row, printed in zip(grid.rows, columns[level], strict=True):
+        if not is_number(printed):
+            raise InputError(
+                f"row {row} (column {level}): {shown(printed)} is not a number. Give a number, "
+                "written like the others in the column."
+            )
     columns["deductible"] = parts.deductibles.cells if parts.deductibles else [""] * len(grid.rows)
     table = Table(columns, grid.comma_separated, grid.rows)
-    values, deductibles = table.numbers(list(columns), decimal, percent="premium")
-    for name, wrong in (("premium", np.isnan(values)), ("deductible", deductibles < 0)):
-        if (index := first(wrong)) is not None:
-            cell = shown(columns[name][index])
-            raise InputError(f"row {grid.rows[index]}: {name} is {cell}. Give 0 or more.")
+    values, deductibles = table.numbers(list(columns), decimal, percent=level)
+    if (index := first(deductibles < 0)) is not None:
+        cell = shown(columns["deductible"][index])
+        raise InputError(f"row {grid.rows[index]}: deductible is {cell}. Give 0 or more.")
     # Beside 70%, a bare 0.8 is a cell that lost its format.
-    marked = np.array([unit_of(cell) == "%" for cell in columns["premium"]]) & (values != 0)
+    marked = np.array([unit_of(cell) == "%" for cell in columns[level]]) & (values != 0)
     if marked.any():
         tiny = (values != 0) & (np.abs(values) < np.abs(values[marked]).min() / 10)
         if (index := first(~marked & tiny)) is not None:

@@ -12,12 +12,15 @@ from bm_env.errors import InputError, shown
 from bm_env.files.scales.grid import Column, Grid
 from bm_env.files.scales.words import claim_counts
 from bm_env.files.tables.numbers import Cell, is_number, readings, unit_of
+from bm_env.terms.label_words import stem
 from bm_env.terms.scale import label_of, loosely
 
 _NUMBERED = re.compile(
     r"(\D*?)(\d{1,3})(?:\s*(?:[-\u2013\u2014]|[^\W\d]{1,3} )\s*(\d{1,3}))?(\s[^\d%]*)?"
 )
-_REMARK = re.compile(r"([-+]?\d+(?:[.,]\d+)?\s*%)\s*(\S.*)|([^\W\d]\D*?)\s*(\d+(?:[.,]\d+)?\s*%)")
+_REMARK = re.compile(
+    r"([-+]?\d+(?:[.,]\d+)?\s*%)\s*(\S.*)|([^\W\d]\D*?)\s*((?:(?<=\s)[-+])?\d+(?:[.,]\d+)?\s*%)"
+)
 
 
 class Bands(NamedTuple):
@@ -53,13 +56,27 @@ def _with_zeros(grid: Grid) -> Grid:
         return isinstance(cell, str) and cell.isalpha() and claim_counts(cell.lower()) == range(1)
 
     words = {cell for column in grid.columns for cell in column.cells if is_word(cell)}
-    for labels in filter(_is_distinct, grid.columns if words else []):
-        numbers = [cell for cell in labels.cells if cell not in words]
+    distinct = list(filter(_is_distinct, grid.columns if words else []))
+
+    def references(labels: Column) -> int:
+        own = set(labels.cells) - words
+        return sum(x in own for each in grid.columns if each is not labels for x in each.cells)
+
+    # Where the word is itself a class, as in Nil, 1, 2, it is not the 0% of another column.
+    holders = [
+        references(each)
+        for each in distinct
+        if words.intersection(each.cells) and "%" not in map(unit_of, each.cells)
+    ]
+    for labels in distinct:
+        if holders and "%" in map(unit_of, labels.cells) and references(labels) <= max(holders):
+            continue
+        numbers = [stem(x) if isinstance(x, str) else x for x in labels.cells if x not in words]
         zero = next((cell for cell in numbers if _value(cell) == 0), None)
         if len(numbers) < len(labels.cells):  # the word is a label, which matters only as a level
             zero = "0%" if all(unit_of(cell) == "%" for cell in numbers) else None
         if zero is not None and all(map(is_number, numbers)):
-            known = {*numbers, *words}
+            known = {*labels.cells, *numbers, *words}
             columns = [
                 replace(each, cells=[zero if cell in words else cell for cell in each.cells])
                 if known.issuperset(each.cells)
@@ -149,6 +166,11 @@ def through_bands(bands: Bands, labels: tuple[str, ...], levels: Floats, moves: 
     return moves
 
 
+def reversals(values: Floats, reached: list[Ints]) -> int:
+    """The number of transition rules that lead the other way than most of their column."""
+    return sum(min((values[to] > values).sum(), (values[to] < values).sum()) for to in reached)
+
+
 def signed(column: Column, values: Floats, reached: list[Ints], are_discounts: bool) -> Floats:
     """The values, with those of marked cells negated if they lie on the other side of 0.
 
@@ -159,12 +181,8 @@ def signed(column: Column, values: Floats, reached: list[Ints], are_discounts: b
     if values.min() < 0 or (marked | (values == 0)).all():
         return values
     flipped = np.where(marked, -values, values) + 0.0
-
-    def reversals(each: Floats) -> int:
-        return sum(min((each[to] > each).sum(), (each[to] < each).sum()) for to in reached)
-
     plus = any(str(cell).startswith("+") for cell in column.cells)
-    fewer = reversals(values) - reversals(flipped)
+    fewer = reversals(values, reached) - reversals(flipped, reached)
     return flipped if fewer > 0 or (fewer == 0 and plus and are_discounts) else values
 
 

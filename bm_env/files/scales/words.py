@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 from bm_env.files.tables.numbers import currency_in
+from bm_env.terms.label_words import ZERO, unaccented
 
 # Beginnings of words, without accents; _ is a space. Scripts without spaces match anywhere.
 _WORDS = {
@@ -25,9 +26,7 @@ _WORDS = {
 }
 # Whole words, for 0, 1, 2, ... claims.
 _COUNTS = [
-    """no none zero nil free without sans aucun kein keine ohne null schadenfrei schadensfrei
-    nessun nessuno senza sin cero ningun ninguno sem nenhum geen nul schadevrij ingen inga noll bez
-    brak без нет ноль 無 无 零 なし 무사고""",
+    ZERO,
     "one first a_claim un une uno una um uma ein eine einem een ett jedna jeden один одна одной 一",
     "two second deux dos due dois duas zwei twee tva dwie dwa dve два две двух 二 两 兩",
     "three third trois tres tre drei drie trzy три трех 三",
@@ -42,17 +41,11 @@ _CLAIM_FREE = (
 )
 _EACH = "per each every je jeder pro par chaque ogni cada каждыи"
 _PART_OF_A_YEAR = r"month\w* quarterly weekly mensuel\w* monat\w* mensil\w* mensual\w* maand\w*"
-_OPEN = r"\+|≥|>|more|plus|mehr|\bmas\b|\bmais\b|\bpiu\b|meer|более|以上"
-
-
-def _bare(text: str) -> str:
-    letters = unicodedata.normalize("NFKD", text.replace("ł", "l").replace("ı", "i"))
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 def _pattern(words: str, end: str = "") -> re.Pattern[str]:
     options = (word if word[0] >= "\u3000" else rf"\b{word}{end}" for word in words.split())
-    return re.compile(_bare("|".join(options)).replace("_", " "))
+    return re.compile(unaccented("|".join(options)).replace("_", " "))
 
 
 _MEANINGS = {meaning: _pattern(words) for meaning, words in _WORDS.items()}
@@ -64,7 +57,7 @@ _NO_CLAIM, _FOR_EACH, _NOT_YEARLY = (
 
 def meanings(name: str) -> set[str]:
     """The meanings that a header has: keys of `_WORDS`, "malus" and "money"."""
-    bare = _bare(name).replace("_", " ")
+    bare = unaccented(name).replace("_", " ")
     found = {meaning for meaning, words in _MEANINGS.items() if words.search(bare)}
     if re.search(r"\bmalus\b", bare) and "bonus" not in bare:
         found.add("malus")  # a surcharge, or a level that is never a bonus
@@ -80,7 +73,7 @@ def meanings(name: str) -> set[str]:
 
 def claim_counts(name: str) -> range | None:
     """The numbers of claims that a header names: one, or several as in "2-3 claims"."""
-    bare = _bare(name).replace("_", " ")
+    bare = unaccented(name).replace("_", " ")
     if span := re.fullmatch(r"\D*(\d{1,2}) ?(?:[-–]|to|or|ou|oder|o) ?(\d{1,2})\D*", bare):
         return range(int(span[1]), int(span[2]) + 1) or None
     if _NO_CLAIM.search(bare):  # any number beside it counts years, or marks a footnote
@@ -98,14 +91,9 @@ def claim_counts(name: str) -> range | None:
     return range(count, count + 1)
 
 
-def is_open_ended(name: str) -> bool:
-    """Whether a header is open-ended, as in "2 or more"."""
-    return bool(re.search(_OPEN, _bare(name)))
-
-
 def is_per_claim(name: str) -> bool:
-    return bool(_FOR_EACH.search(_bare(name)))
+    return bool(_FOR_EACH.search(unaccented(name)))
 
 
 def is_not_yearly(name: str) -> bool:
-    return bool(_NOT_YEARLY.search(_bare(name)))
+    return bool(_NOT_YEARLY.search(unaccented(name)))
