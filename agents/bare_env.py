@@ -5,7 +5,7 @@ the scenario.
 """
 
 import os
-from typing import Any, NoReturn, overload
+from typing import Any, Literal, NoReturn, overload
 
 import gymnasium
 import numpy as np
@@ -74,8 +74,10 @@ class Budget:
 class EnvMaker:
     """`make_env()` gives a single environment, and `make_env(n)` gives n parallel ones."""
 
-    def __init__(self, scenario: Scenario, budget: Budget, seed: int) -> None:
+    def __init__(self, scenario: Scenario, budget: Budget, seed: int, aided: bool = False) -> None:
+        """If `aided`, the vector environments have exploring starts."""
         self._scenario, self._budget = scenario, budget
+        self._starts: Literal["weighted", False] = "weighted" if aided else False
         self._seeds = np.random.default_rng([seed, 2])
 
     def __repr__(self) -> str:
@@ -102,7 +104,8 @@ class EnvMaker:
         seed = int(self._seeds.integers(2**32))
         if num_envs is None:
             return BareEnv(BonusMalusEnv(self._scenario), self._budget, seed)
-        return BareVectorEnv(BonusMalusVectorEnv(num_envs, self._scenario), self._budget, seed)
+        env = BonusMalusVectorEnv(num_envs, self._scenario, exploring_starts=self._starts)
+        return BareVectorEnv(env, self._budget, seed)
 
 
 class BareEnv(gymnasium.Env[Observations, Any]):

@@ -1,6 +1,6 @@
 """Stable-Baselines3's buffers, for a problem in which most steps hold no decision.
 
-Both read only the observation's accident flag. Saved models refer to them by this module's name.
+They read only the observation's accident flag. Saved models refer to them by this module's name.
 """
 
 import math
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples, RolloutBufferSamples
 
@@ -60,13 +61,16 @@ class AccidentReplay(ReplayBuffer):
         self._accidents.put(self._seen + np.arange(len(cells)), cells, mode="wrap")
         self._seen += len(cells)
 
-    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+    def _cells(self, batch_size: int) -> Ints:
         draw = np.random.randint
         cells = draw(self.size() * self.n_envs, size=batch_size)
         if self._seen:
             known = self._accidents[: self._seen]
             cells[: batch_size // 2] = known[draw(len(known), size=batch_size // 2)]
-        first = rows, copies = np.divmod(cells, self.n_envs)
+        return cells
+
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+        first = rows, copies = np.divmod(self._cells(batch_size), self.n_envs)
         lengths = self._lengths[first]
         last = (rows + lengths - 1) % self.buffer_size, copies
         parts = (
@@ -78,6 +82,72 @@ class AccidentReplay(ReplayBuffer):
             (self._gamma**lengths).astype(np.float32)[:, None],
         )
         return ReplayBufferSamples(*(torch.as_tensor(part, device=self.device) for part in parts))
+
+
+class DecisionReplay(AccidentReplay):
+    """An `AccidentReplay` for one-hot observations that can keep a whole training in memory.
+
+    It stores the class as a number. It also draws held losses and rarely visited classes more often
+    than they occur, which biases no target, since the choice does not depend on what came next.
+
+    Args:
+        floor: The value at which rewards were clipped. Such steps are never drawn.
+    """
+
+    def __init__(
+        self, size: int, space: spaces.Box, *args: Any, flag: int, floor: float, **kwargs: Any
+    ) -> None:
+        packed = spaces.Box(0, np.inf, (space.shape[0] - flag + 1,), np.float32)
+        super().__init__(size, packed, *args, flag=1, **kwargs)
+        self._classes, self._floor = flag, floor
+        self._rng = np.random.default_rng(int(torch.randint(2**62, ())))  # follows SB3's seed
+        self._pool, self._draws = np.zeros(0, dtype=int), 0
+
+    def add(self, obs: Observations, next_obs: Observations, *rest: Any, **named: Any) -> None:
+        before, after = (
+            np.column_stack([x[:, : self._classes].argmax(axis=1), x[:, self._classes :]])
+            for x in (obs, next_obs)
+        )
+        super().add(before, after, *rest, **named)
+
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+        batch = super().sample(batch_size)
+        before, after = (
+            torch.cat(
+                [
+                    torch.zeros(len(x), self._classes, device=x.device).scatter_(
+                        1, x[:, :1].long(), 1
+                    ),
+                    x[:, 1:],
+                ],
+                dim=1,
+            )
+            for x in (batch.observations, batch.next_observations)
+        )
+        return batch._replace(observations=before, next_observations=after)
+
+    def _cells(self, batch_size: int) -> Ints:
+        if len(self._pool) < batch_size:  # weighing every step is slow, so it serves many batches
+            self._draws += 1
+            self._pool = self._drawn(batch_size * min(self._draws, 100))
+        cells, self._pool = self._pool[:batch_size], self._pool[batch_size:]
+        return cells
+
+    def _drawn(self, count: int) -> Ints:
+        rows = slice(self.size())
+        place, hit = self.observations[rows, :, :2].reshape(-1, 2).T.astype(int)
+        sort = hit * (1 + self.actions[rows].ravel())  # no accident, held or reported
+        group = sort * self._classes + place
+        sizes = np.bincount(group, minlength=3 * self._classes).reshape(3, -1)
+        shares = np.sqrt(sizes)
+        # A sort with few steps gets less than its third, or the network would learn their noise.
+        shares *= np.minimum(sizes.sum(axis=1, keepdims=True), 2000) / (
+            shares.sum(axis=1, keepdims=True) + 1e-9
+        )
+        weights = (shares / np.maximum(sizes, 1)).ravel()[group]
+        totals = np.cumsum(weights * (self.rewards[rows].ravel() > self._floor) + 1e-30)
+        cells = totals.searchsorted(np.sort(self._rng.random(count)) * totals[-1])
+        return self._rng.permutation(cells)
 
 
 class AccidentRollouts(RolloutBuffer):

@@ -25,6 +25,9 @@ class Sizes:
     top: float  # the observation's entry for the largest held loss that stayed above the floor
     periods: int
 
+    def scaled(self, rewards: Floats) -> Floats:
+        return (np.maximum(rewards, self.floor) - self.centre) / (_SCALE * self.spread)
+
 
 def measure(make_env: EnvMaker, steps: int, seed: int) -> Sizes:
     """Estimate the sizes from at most `steps` steps with random actions."""
@@ -42,10 +45,10 @@ def measure(make_env: EnvMaker, steps: int, seed: int) -> Sizes:
             observations, _ = env.reset(options={"reset_mask": ended})
     action, reward, accident, loss, *rest = np.concatenate(rows).T
     period = rest[0] if rest else np.zeros_like(reward)
-    return _sizes(reward, accident > 0, action > 0, loss, period, env.discount)
+    return sizes_of(reward, accident > 0, action > 0, loss, period, env.discount)
 
 
-def _sizes(
+def sizes_of(
     reward: Floats, hit: Flags, reported: Flags, loss: Floats, period: Floats, discount: float
 ) -> Sizes:
     premiums = reward[~hit & (period == 0)]
@@ -76,7 +79,5 @@ class Rescaled(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        sizes = self._sizes
-        rewards = (np.maximum(rewards, sizes.floor) - sizes.centre) / (_SCALE * sizes.spread)
         cut = self._rng.random(self.num_envs) < self._cut_chance
-        return observations, rewards, terminated, truncated | cut, info
+        return observations, self._sizes.scaled(rewards), terminated, truncated | cut, info

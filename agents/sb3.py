@@ -47,6 +47,8 @@ class Prepared:
 class Plain:
     """The library's defaults on the bare track. Subclasses change settings and environment."""
 
+    policy: Any = "MlpPolicy"
+
     def __init__(self, algorithm: Any, **tuned: object) -> None:
         self.algorithm, self.name = algorithm, algorithm.__name__.lower()
         self._tuned: Settings = tuned
@@ -82,7 +84,7 @@ class Plain:
         with one_thread(), seeded(seed):  # SB3 seeds the global generators, and would keep them
             prepared = self.prepare(scenario, seed, settings, watchers)
             try:
-                model = self.algorithm("MlpPolicy", prepared.env, seed=seed, **prepared.arguments)
+                model = self.algorithm(self.policy, prepared.env, seed=seed, **prepared.arguments)
             except (AssertionError, TypeError, ValueError) as error:
                 raise InputError(
                     f"{self.name} refuses its settings: {error}. Fix the setting."
@@ -97,7 +99,7 @@ class Plain:
         return Trained(model, prepared.spent + int(model.num_timesteps), settings)
 
 
-class _Recipe(Plain):
+class Tuned(Plain):
     """What the configurations of both tracks share."""
 
     def recipe(self, scenario: Scenario) -> Settings:
@@ -170,7 +172,7 @@ def _with_rollouts(arguments: Settings, env: BonusMalusVecEnv, flag: int, period
     return ours | arguments
 
 
-class _Aided(_Recipe):
+class _Aided(Tuned):
     def recipe(self, scenario: Scenario) -> Settings:
         periods = scenario.model.periods
         # Weighted starts favour bonus classes, which a context's high-risk drivers seldom reach.
@@ -200,7 +202,7 @@ class _Aided(_Recipe):
         return [*super().callbacks(watchers), _TellMoves(watchers)]
 
 
-class _Bare(_Recipe):
+class _Bare(Tuned):
     """The bare track's configuration. It uses the scenario only to build `make_env`."""
 
     def prepare(

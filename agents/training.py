@@ -23,7 +23,8 @@ _BUILT_IN: dict[str, Agent] = {
     "q-learning": q_learning.QLearning(),
 }
 _BARE: dict[str, Agent] = {"lspi": explore_and_plan.ExploreAndPlan()}
-_NEURAL = ("ppo", "dqn", "a2c")  # these need `sb3`, which is optional and slow to import
+_GENERIC = ("ppo", "dqn", "a2c")
+_NEURAL = (*_GENERIC, "barrier-dqn")  # these need `sb3`, which is optional and slow to import
 AGENTS = (*_BUILT_IN, *_NEURAL)
 TRACKS = ("aided", "bare")
 _LOADABLE = (
@@ -58,15 +59,17 @@ def track_of(track: str | None, plain: bool) -> str:
 def _agent(name: str | Learner, plain: bool, track: str | None) -> Agent:
     if not own_agent.is_own(name):
         refuse_unknown([str(name)], AGENTS, "There is no agent")
-    if plain and name not in _NEURAL:
+    if plain and name not in _GENERIC:
         raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
     bare = track_of(track, plain) == "bare"
     if callable(name) or own_agent.is_own(name):
         return own_agent.BareOwnAgent(name) if bare else own_agent.OwnAgent(name)
     if name in _NEURAL:
         _need_sb3(name)
-        from agents import sb3
+        from agents import barrier_dqn, sb3
 
+        if name == "barrier-dqn":
+            return barrier_dqn.BarrierDQN(aided=not bare)
         return (sb3.PLAIN if plain else sb3.BARE if bare else sb3.AIDED)[name]
     if bare and name not in _BARE:
         raise InputError(
@@ -108,9 +111,10 @@ def train(
     """Train an agent on `scenario`. The result has its `policy`, `steps` and `settings`.
 
     Args:
-        agent: "lspi", "q-learning", "ppo", "dqn", "a2c", or a function of your own. Give the
-            function itself, or name it as "module:function" or "file.py:function". It is called as
-            `function(scenario, seed=seed, steps=steps, **settings)`, and returns a policy.
+        agent: "lspi", "q-learning", "ppo", "dqn", "a2c", "barrier-dqn", or a function of your own.
+            Give the function itself, or name it as "module:function" or "file.py:function". It is
+            called as `function(scenario, seed=seed, steps=steps, **settings)`, and returns a
+            policy.
         seed: The same seed gives the same policy. For your function it also seeds the global
             generators of Python, NumPy and, if it is already imported, torch.
         plain: Use Stable-Baselines3's default hyperparameters, on the bare track.

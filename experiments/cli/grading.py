@@ -29,6 +29,7 @@ _GRADE_KEYS = (
     "barriers",
     "regret",
     "gain_captured",
+    "gain_captured_from_entry",
     "gain_beyond_rule",
     "integration_error",
     "gain",
@@ -163,7 +164,10 @@ def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool |
     regret = f"{how[deterministic]}Regret {text(result.regret)}"
     if result.gain_captured is None:
         return f"{regret}. There is no gain to capture here."
-    verdict = f"{regret}; gain captured {text(result.gain_captured, '.3%')}."
+    verdict = f"{regret}; gain captured {text(result.gain_captured, '.3%')}"
+    if result.gain_captured_from_entry is not None:
+        verdict += f", and {text(result.gain_captured_from_entry, '.3%')} from the entry class"
+    verdict += "."
     if result.gain_beyond_rule is None:
         return verdict
     beyond = "the myopic baseline"

@@ -80,7 +80,7 @@ def compare(
     groups = scores.by_agent(results, case)
     over_seeds = scores.score_tables(results) if seeds > 1 else []
     parts: Parts = [*summary.middle_driver(case), *summary.case_tables(case, groups), *over_seeds]
-    _finish(results, parts, out, as_json)
+    _finish(results, [*parts, *scores.estimates_note(results.runs)], out, as_json)
 
 
 def run(
@@ -100,7 +100,7 @@ def run(
     if not as_json:
         for table in scores.score_tables(results):
             terminal.show(table, everything=True)
-    _finish(results, [], out, as_json)
+    _finish(results, [*scores.estimates_note(results.runs)], out, as_json)
 
 
 def suite(
@@ -183,11 +183,13 @@ def _finish(results: Results, tables: Parts, out: Path, as_json: bool, **more: o
         stated = [f"{case.label}. {line}" for case, line in zip(cases, stated, strict=True)]
     answer(as_plain(results) | more, [*tables, *stated], as_json)
     saved = "results and policies" if any(run.policy for run in results.runs) else "results"
-    terminal.note(f"\nThe report is {out / 'report.html'}; {saved} are beside it.")
+    terminal.note(
+        f"\nThe report, with the barriers, is {out / 'report.html'}; {saved} are beside it."
+    )
     if unsaved := dict.fromkeys(run.label for run in results.runs if run.policy is None):
         terminal.note(
-            f"The policies of {', '.join(unsaved)} are not saved. bm-env saves only one driver's "
-            "barriers and Stable-Baselines3's models."
+            f"The policies of {', '.join(unsaved)} are not saved. To have a policy saved, return a "
+            "Stable-Baselines3 model, or barriers for one driver. Otherwise save it in your agent."
         )
     if failures := results.failures:
         count = f"{len(failures)} of {len(failures) + len(results.runs)}"

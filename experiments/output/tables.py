@@ -89,7 +89,9 @@ def text(value: Cell, form: str | None = None) -> str:
         return "infinite" if value > 0 else "-infinite"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    if form and form.endswith("%") and abs(value) >= 1000:  # a score has no floor
+    if form and form.endswith("%") and value < -10:  # a score has no floor
+        return "under -1,000%"
+    if form and form.endswith("%") and value >= 1000:
         return f"{100 * value:.1e}%"
     if form:
         return format(value, f"z{form}")  # z drops the sign of what rounds to 0

@@ -84,6 +84,10 @@ class Run(Identity):
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
     # None as above. NaN means that a stored run lacks the field, and it is not written back.
     gain_beyond_rule: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    gain_captured_from_entry: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    # Set if the scores are estimates from rollouts: the 95% interval of `gain_captured`. Such a
+    # policy has memory or samples, so it has no barriers, chain or probabilities of reporting.
+    gain_captured_interval: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
     # The cumulative regret of training. None means unbounded, and NaN means not measured.
     cost_of_learning: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     # In the suite: for each budget of steps, the gain captured by a separate training run.
@@ -96,7 +100,7 @@ class Run(Identity):
     steps: int
     seconds: float
     curve: list[Checkpoint]
-    chain: ChainRecord
+    chain: ChainRecord | None
     reporting: Floats  # the probability of a report at the classes and losses of `map_axes`
     versions: dict[str, str]
     # Set under a context. Barriers, chain and reporting then describe its middle driver.
@@ -106,6 +110,14 @@ class Run(Identity):
     warnings: list[str] | None = field(default=None, metadata=OMIT_DEFAULT)
     code: RunCode | None = field(default=None, metadata=OMIT_DEFAULT)  # None where it is not known
     policy: str | None = None  # its file, within the folder
+
+    @property
+    def margin(self) -> float | None:
+        """Half the width of an estimated score's interval. An exact score has None."""
+        if self.gain_captured_interval is None:
+            return None
+        low, high = self.gain_captured_interval
+        return np.inf if low is None or high is None else (high - low) / 2
 
     @property
     def on_track(self) -> str:

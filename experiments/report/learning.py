@@ -19,7 +19,7 @@ from experiments.report.drawing import (
     panels,
 )
 from experiments.report.exact import chains
-from experiments.report.scores import Groups, Score
+from experiments.report.scores import Groups, Score, graded_exactly
 
 
 def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
@@ -158,6 +158,8 @@ def scores(rows: list[Score]) -> Drawing:
 
 
 def for_case(name: str, case: SolvedCase, groups: Groups) -> list[Drawing]:
-    learned = [draw(name, case, groups) for draw in (barriers, reporting, regret)] if groups else []
+    exact = graded_exactly(groups)
+    learned = [barriers(name, case, exact), reporting(name, case, exact)] if exact else []
+    learned += [regret(name, case, groups)] if groups else []
     policies = summary.chains(case, groups)
     return [*learned, chains(f"{name}-chains", case.classes, case.levels, policies)]

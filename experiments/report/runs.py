@@ -18,8 +18,9 @@ def report_files(
         "classes. Gain captured is the normalised score: 100% for the optimal policy, and 0% for "
         "one that reports every loss. The column 'beyond myopic' puts 0% at the myopic baseline "
         "instead, if that is better than reporting every loss. The myopic baseline uses the "
-        "barriers of a driver who expects no further accident. All scores are exact, and use no "
-        "rollouts.",
+        "barriers of a driver who expects no further accident. The column 'from entry' is the gain "
+        "captured by a driver who starts in the entry class.",
+        *(scores.estimates_note(results.runs) or ["All scores are exact, and use no rollouts."]),
         *scores.score_tables(results),
     ]
     if rows := scores.scores(results):
@@ -42,7 +43,7 @@ def report_files(
         parts: list[Part] = [
             _describe(case),
             case.assumed.sentence(),
-            *drivers.figures(f"scenario-{number}", case, groups),
+            *drivers.figures(f"scenario-{number}", case, scores.graded_exactly(groups)),
             *summary.middle_driver(case),
             *figures,
             *summary.case_tables(case, groups),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bm_env.arrays import Floats
-from experiments.output.tables import Cell, Table, from_rows
+from experiments.output.tables import Cell, Table, from_rows, text
 from experiments.records.results import Results, Run, SolvedCase
 
 Groups = dict[str, list[Run]]  # by agent, as it is shown
@@ -31,6 +31,25 @@ def by_agent(results: Results, case: SolvedCase) -> Groups:
             groups[run.label].append(run)
     labels = {run.label for run in results.runs}
     return {_shown_as(label, labels): runs for label, runs in groups.items()}
+
+
+def graded_exactly(groups: Groups) -> Groups:
+    """Without the runs that were graded by rollouts, which have no barriers and no chain."""
+    kept = {label: [run for run in runs if run.chain] for label, runs in groups.items()}
+    return {label: runs for label, runs in kept.items() if runs}
+
+
+def estimates_note(runs: Sequence[Run]) -> list[str]:
+    """A sentence that names the agents whose scores are not exact, if there are any."""
+    estimated = [run for run in runs if run.margin is not None]
+    if not estimated:
+        return []
+    widest = max(run.margin or 0 for run in estimated)
+    return [
+        f"The scores of {', '.join(dict.fromkeys(run.label for run in estimated))} are estimates "
+        "from rollouts, because a policy that has memory or samples has no exact grade. The widest "
+        f"95% interval of a run's gain captured is ±{text(widest, ',.3%')}."
+    ]
 
 
 def _shown_as(label: str, labels: set[str]) -> str:

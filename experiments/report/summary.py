@@ -7,7 +7,7 @@ import numpy as np
 from experiments.output.tables import Cell, Column, Table, from_rows, text
 from experiments.records.indicators import SAMPLES, ChainRecord, PortfolioRecord, labels
 from experiments.records.results import Run, SolvedCase
-from experiments.report.scores import Groups, beyond_rule, gains
+from experiments.report.scores import Groups, beyond_rule, gains, graded_exactly
 
 
 def typical(runs: Sequence[Run]) -> Run:
@@ -18,14 +18,15 @@ def typical(runs: Sequence[Run]) -> Run:
 def chains(case: SolvedCase, groups: Groups) -> dict[str, ChainRecord]:
     """Always, each agent's typical run, and optimal."""
     learned = {}
-    for label, runs in groups.items():
+    for label, runs in graded_exactly(groups).items():
         run = typical(runs)
+        assert run.chain is not None
         learned[label if len(runs) == 1 else f"{label}, seed {run.seed}"] = run.chain
     return {"always": case.always, **learned, "optimal": case.optimal}
 
 
 def case_tables(case: SolvedCase, groups: Groups) -> list[Table]:
-    policies, tables = chains(case, groups), [_barrier_table(case, groups)]
+    policies, tables = chains(case, groups), [_barrier_table(case, graded_exactly(groups))]
     if groups:
         tables.append(_runs_table(case, groups))
     if case.optimal.stationary is None:
@@ -59,6 +60,8 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
             "seed": str(run.seed),
             "regret": run.regret,
             "gain captured": gains([run]).item() if case.gain != 0 else None,
+            **({} if run.margin is None else {"estimate, ±": run.margin}),
+            "from entry": _from_entry(run),
             "beyond myopic": beyond_rule(run, case),
             **_over_drivers(run),
             "cumulative regret": np.inf if run.cost_of_learning is None else run.cost_of_learning,
@@ -77,6 +80,7 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
         title = "Runs. There is no gain to capture: always reporting is optimal here"
     formats = {"gain captured": ".3%", "beyond myopic": ",.1%", "seconds": ".1f"}
     formats |= {"cumulative regret": ".3g", "worst tenth": ".3%", "beyond context-free": ",.1%"}
+    formats |= {"estimate, ±": ",.3%", "from entry": ",.3%"}
     if case.drivers is not None and case.gain > 0:
         rule, blind = (
             1 - left / case.gain for left in (case.rule_regret, case.drivers.left_by_blind)
@@ -87,6 +91,11 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
             f"{blind:.2%}"
         )
     return from_rows("runs", title, rows, formats)
+
+
+def _from_entry(run: Run) -> float | None:
+    unbounded = run.gain_captured_from_entry is None and run.regret == np.inf
+    return -np.inf if unbounded else run.gain_captured_from_entry
 
 
 def _over_drivers(run: Run) -> dict[str, Cell]:

@@ -1,5 +1,6 @@
 """The suite's tables and figure, which open its report."""
 
+import math
 from collections.abc import Sequence
 
 from matplotlib.ticker import NullLocator
@@ -16,13 +17,16 @@ from experiments.report.drawing import (
     panels,
 )
 from experiments.report.page import Part, Section
+from experiments.report.scores import estimates_note
 from experiments.suite.standings import Standing, standings
 from experiments.suite.tasks import BUDGETS, VERSION
+from solvers.grader.grading import worst_tenth
 
 _METHOD = (
     "A score is the gain captured (the normalised score) by an agent trained from scratch with "
-    "that many steps. Cumulative regret sums the regret of all decisions in the longest of those "
-    "training runs, in the task's own money or utility."
+    "that many steps. It averages over all starting classes, while 'from entry' is the score from "
+    "the entry class alone, where episodes start. Cumulative regret sums the regret of all "
+    "decisions in the longest of those training runs, in the task's own money or utility."
 )
 
 
@@ -42,7 +46,9 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
     steps = max((run.settings["steps"] for run in results.runs), default=BUDGETS[-1])
     if steps < BUDGETS[-1]:
         said.append(f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}.")
-    if partial := [each.agent for each in found if not each.aggregates]:
+    if not any(each.stored and steps in _budgets([each]) for each in found):
+        said.append(f"No baseline is stored for {steps:,} steps on these tasks and this track.")
+    if partial := [each.agent for each in found if not (each.aggregates or each.stored)]:
         said.append(
             f"{', '.join(partial)}: no aggregate score, because it needs every run of all eight "
             "tasks."
@@ -56,15 +62,16 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
             "environments, so its steps are not counted and its cumulative regret is not "
             "measured."
         )
-    return said
+    return [*said, *estimates_note(results.runs)]
 
 
 def tables(results: Results, found: Sequence[Standing]) -> list[Table]:
     if not found:
         return []
     new = [each for each in found if not each.stored]
-    by_budget = _by_budget("By task: medians over seeds", results, new)
-    return [*by_budget, _side_by_side(results, found), *_aggregates(found)]
+    by_budget = _by_budget("Gain captured by budget of steps: medians over seeds", results, new)
+    beside = _side_by_side(results, found)
+    return [*by_budget, beside, *_over_drivers(results, found), *_aggregates(found)]
 
 
 def _rule(case: SolvedCase) -> float:
@@ -73,7 +80,7 @@ def _rule(case: SolvedCase) -> float:
 
 def _in_per_cent(name: str, title: str, rows: Sequence[dict[str, Cell]]) -> list[Table]:
     formats = {key: ",.3%" for row in rows for key in row}
-    formats |= {"beyond myopic": ",.1%", "cumulative regret": ".3g"}
+    formats |= {"beyond myopic": ",.1%", "beyond context-free": ",.1%", "cumulative regret": ".3g"}
     return [from_rows(name, title, rows, formats)] if rows else []
 
 
@@ -89,36 +96,58 @@ def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[
                 row: dict[str, Cell] = {"task": case.label, "agent": each.agent}
                 row |= {"track": each.track, "seeds": score.seeds}
                 row |= {f"{steps:,}": score.gains.get(steps) for steps in _budgets(found)}
-                row |= {"worst seed": score.worst, "beyond myopic": score.gain_beyond_rule}
+                row |= {} if math.isnan(score.margin) else {"estimate, ±": score.margin}
+                row |= {"worst seed": score.worst, "from entry": score.gain_captured_from_entry}
+                row["beyond myopic"] = score.gain_beyond_rule
                 rows.append(row | {"cumulative regret": score.cost_of_learning})
     return _in_per_cent("tasks", title, rows)
 
 
 def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
     steps = _budgets([each for each in found if not each.stored])[-1]
-    shown = [each for each in found if steps in _budgets([each])]
+    labels = {case.label for case in results.scenarios}
+    shown = [each for each in found if steps in _budgets([each]) and labels & each.tasks.keys()]
     rows = []
     for case in results.scenarios:
         row: dict[str, Cell] = {"task": case.label}
         for each in shown:
             score = each.tasks.get(case.label)
-            row[each.title] = score.gains[steps] if score else None
+            row[each.title] = score.gains.get(steps) if score else None
         rows.append(row | {"myopic baseline": _rule(case)})
     title = f"Beside our baselines: medians after {steps:,} steps, on the {found[0].track} track"
     return _in_per_cent("beside", title, rows)[0]
 
 
+def _over_drivers(results: Results, found: Sequence[Standing]) -> list[Table]:
+    rows: list[dict[str, Cell]] = []
+    for case in (case for case in results.scenarios if case.drivers):
+        assert case.drivers is not None
+        for each in found:
+            if score := each.tasks.get(case.label):
+                steps = max(score.gains)
+                row: dict[str, Cell] = {"agent": each.title, "steps": steps}
+                row |= {"gain captured": score.gains[steps], "worst tenth": score.worst_tenth}
+                rows.append(row | {"beyond context-free": score.gain_beyond_blind})
+        regret, gain = case.drivers.blind_regret, case.drivers.gain
+        row = {"agent": "context-free baseline"}
+        row["gain captured"] = 1 - case.drivers.left_by_blind / case.gain
+        rows.append(row | {"worst tenth": worst_tenth(1 - regret / gain, case.drivers.weight)})
+    return _in_per_cent("drivers", "The task drivers: medians over seeds", rows)
+
+
 def _aggregates(found: Sequence[Standing]) -> list[Table]:
-    rows, whole = [], [each for each in found if each.aggregates]
+    rows: list[dict[str, Cell]] = []
+    whole = [each for each in found if each.aggregates]
     for each in whole:
         row: dict[str, Cell] = {"agent": each.title, "track": each.track}
         for steps in _budgets(whole):
             row[f"{steps:,}"] = each.aggregates[steps].score if steps in each.aggregates else None
         last = each.aggregates[max(each.aggregates)]
-        rows.append(row | {"95% from": last.low, "95% to": last.high})
+        row |= {"95% from": last.low, "95% to": last.high, "optimality gap": last.optimality_gap}
+        rows.append(row | {"worst task": last.worst_task, "its score": last.worst_task_score})
     title = (
-        "Aggregate: the interquartile mean over tasks and seeds, with its interval at the "
-        "largest budget"
+        "Aggregate over all eight tasks: the interquartile mean by budget of steps, and further "
+        "figures at the largest budget"
     )
     return _in_per_cent("aggregate", title, rows)
 

@@ -7,12 +7,13 @@ import csv
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from bm_env.arrays import Floats
+from experiments.records.as_json import OMIT_DEFAULT
 from experiments.records.results import Results, Run
 from experiments.report.scores import interquartile_mean
 from experiments.suite.tasks import EXTRA, TASKS, label
@@ -30,26 +31,51 @@ class _Entry:
     gains: dict[int, float]  # by budget
     beyond_rule: float
     cost: float
+    from_entry: float
+    worst_tenth: float
+    beyond_blind: float
+    margin: float
 
 
 @dataclass(frozen=True)
 class TaskScore:
-    """Medians over seeds, except `worst`. All fields but `gains` are for the largest budget."""
+    """Medians over seeds, except `worst` and `margin`. Only `gains` covers the smaller budgets."""
 
     seeds: int
     gains: dict[int, float]  # by budget
     worst: float
     gain_beyond_rule: float
     cost_of_learning: float
+    gain_captured_from_entry: float
+    worst_tenth: float = field(default=math.nan, metadata=OMIT_DEFAULT)
+    gain_beyond_blind: float = field(default=math.nan, metadata=OMIT_DEFAULT)
+    # For estimates from rollouts: half the width of the widest 95% interval of a run.
+    margin: float = field(default=math.nan, metadata=OMIT_DEFAULT)
 
 
 @dataclass(frozen=True)
 class Aggregate:
-    """The interquartile mean over tasks and seeds, with its 95% interval."""
+    """The interquartile mean over tasks and seeds with its 95% interval, and what it leaves out.
+
+    Attributes:
+        worst_task, worst_task_score: The task with the lowest median over seeds, and that median.
+        optimality_gap: The mean shortfall from 1 of all scores, each floored at 0 (Agarwal and
+            others, 2021).
+    """
 
     score: float
     low: float | None
     high: float | None
+    worst_task: str
+    worst_task_score: float
+    optimality_gap: float
+
+    @classmethod
+    def of(cls, strata: Sequence[Floats]) -> "Aggregate":
+        medians = [float(np.median(each)) for each in strata]
+        gap = 1 - float(np.concatenate(strata).clip(0, 1).mean())
+        worst = list(TASKS)[np.argmin(medians)]
+        return cls(*interquartile_mean(strata), worst, min(medians), gap)
 
 
 @dataclass(frozen=True)
@@ -83,7 +109,12 @@ def baselines() -> list[Standing]:
 def _of_run(run: Run) -> _Entry:
     gains = {int(steps): _or(gain, -math.inf) for steps, gain in (run.gain_at or {}).items()}
     beyond, cost = _or(run.gain_beyond_rule, -math.inf), _or(run.cost_of_learning, math.inf)
-    return _Entry(run.label, run.on_track, run.scenario, gains, beyond, cost)
+    scores = run.gain_captured_from_entry, run.worst_tenth, run.gain_beyond_blind
+    from_entry, tenth, blind = (_or(each, -math.inf) for each in scores)
+    margin = _or(run.margin, math.nan)
+    return _Entry(
+        run.label, run.on_track, run.scenario, gains, beyond, cost, from_entry, tenth, blind, margin
+    )
 
 
 def _or(value: float | None, unbounded: float) -> float:
@@ -98,7 +129,10 @@ def _of_row(row: dict[str, str]) -> _Entry:
     }
     beyond = float(row["gain_beyond_rule"] or "-inf")
     cost = float(row.get("cost_of_learning", "nan") or "inf")
-    return _Entry(row["label"], row["track"], row["scenario"], gains, beyond, cost)
+    from_entry = float(row.get("gain_captured_from_entry", "nan") or "-inf")
+    tenth, blind = (float(row.get(key) or "nan") for key in ("worst_tenth", "gain_beyond_blind"))
+    names = row["label"], row["track"], row["scenario"]
+    return _Entry(*names, gains, beyond, cost, from_entry, tenth, blind, math.nan)
 
 
 def _grouped(entries: Iterable[_Entry], stored: bool, failed: set[str]) -> list[Standing]:
@@ -111,7 +145,7 @@ def _grouped(entries: Iterable[_Entry], stored: bool, failed: set[str]) -> list[
         # Leaving out a task, or a run that failed, would inflate the score.
         whole = all(strata) and agent not in failed
         aggregates = {
-            budget: Aggregate(*interquartile_mean([_gains(runs, budget) for runs in strata]))
+            budget: Aggregate.of([_gains(runs, budget) for runs in strata])
             for budget in (strata[0][0].gains if whole else ())
         }
         tasks = {task: _task_score(runs) for task, runs in by_task.items()}
@@ -131,4 +165,8 @@ def _task_score(runs: Sequence[_Entry]) -> TaskScore:
         worst=float(_gains(runs, max(budgets)).min()),
         gain_beyond_rule=float(np.median([run.beyond_rule for run in runs])),
         cost_of_learning=float(np.median([run.cost for run in runs])),
+        gain_captured_from_entry=float(np.median([run.from_entry for run in runs])),
+        worst_tenth=float(np.median([run.worst_tenth for run in runs])),
+        gain_beyond_blind=float(np.median([run.beyond_blind for run in runs])),
+        margin=float(np.fmax.reduce([run.margin for run in runs])),
     )

@@ -53,8 +53,8 @@ def jobs(
     tables = [agent.name for agent in agents if agent.name in ("lspi", "q-learning")]
     if tables and "drivers" in tasks:
         raise InputError(
-            f"{tables[0]} learns a table for one driver. For the task drivers, give --agent ppo, "
-            "dqn, a2c or one of your own."
+            f"{tables[0]} learns a table for one driver. For the task drivers, give --agent "
+            "barrier-dqn, dqn, ppo, a2c or one of your own."
         )
     budgeted = [
         agent.model_copy(update={"settings": agent.settings | {"steps": steps}}) for agent in agents

@@ -145,7 +145,10 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
     if isinstance(run, Failure):
         return row | dict.fromkeys([*_COLUMNS, "mean_premium"]) | {"id": run.id, "error": run.error}
     row |= {name: getattr(run, name) for name in _COLUMNS}
-    row |= {"mean_premium": run.chain.mean_premium, "id": run.id, "error": None}
+    row |= {"mean_premium": run.chain.mean_premium if run.chain else None}
+    row |= {"id": run.id, "error": None}
+    if run.gain_captured_interval is not None:
+        row |= {"barrier_error": None, "integration_error": None, "margin": run.margin}
     if run.track is not None:
         row["track"] = run.track
     if run.gain_beyond_rule is not None and not math.isnan(run.gain_beyond_rule):
@@ -156,4 +159,7 @@ def _row(run: Run | Failure) -> dict[str, Cell]:
         row |= {"worst_tenth": run.worst_tenth, "gain_beyond_blind": run.gain_beyond_blind}
     if run.warnings:
         row["warnings"] = " ".join(run.warnings)
-    return row | {f"gain_at_{steps}": gain for steps, gain in (run.gain_at or {}).items()}
+    row |= {f"gain_at_{steps}": gain for steps, gain in (run.gain_at or {}).items()}
+    if run.gain_captured_from_entry is None or not math.isnan(run.gain_captured_from_entry):
+        row["gain_captured_from_entry"] = run.gain_captured_from_entry
+    return row

@@ -40,10 +40,12 @@ from experiments.records.results import (
     map_axes,
 )
 from experiments.sweep.own_code import OwnCode, RunFailed
+from solvers.grader.black_box import NeedsRollouts
 from solvers.grader.regret import regrets_in
 from solvers.grader.yardsticks import baselines
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "numba", "torch", "stable-baselines3")
+_ROLLOUTS = 20_000  # for a policy that has no exact grade
 _CHECKPOINTS = 12
 _CHECKPOINTS_OF_CONTEXT = 5  # each grades many drivers
 # SB3 seeds global generators, so two runs must not share a process at once.
@@ -176,7 +178,7 @@ class _Progress:
 class _Training:
     """The results of one training run. A user's policy may not outlive its process."""
 
-    grade: solvers.Grade
+    grade: solvers.Grade | solvers.RolloutGrade
     steps: int
     seconds: float
     curve: list[Checkpoint]
@@ -204,15 +206,31 @@ def _train(
             )
         seconds = time.perf_counter() - began - seen.seconds
         with collected_warnings() as of_grade:  # apart, as the agent may have silenced warnings
-            layout = "one-hot" if job.track == "bare" else None
-            grade = solvers.grade(scenario, trained.policy, observation=layout)
-        policy = trained.policy
-        if isinstance(policy, list | tuple | np.ndarray) and scenario.context is None:
+            grade = _graded(scenario, trained.policy, job)
+        policy, by_class = trained.policy, isinstance(trained.policy, list | tuple | np.ndarray)
+        if by_class and isinstance(grade, solvers.Grade) and scenario.context is None:
             rows = scenario.model.class_index if grade.behaviour.steady else slice(None)
             policy = bm_env.BarrierPolicy(scenario, grade.behaviour.barriers[rows])
         file = training.policy_file(policy) if last else None
     warnings = [*of_training, *of_grade]
     return _Training(grade, trained.steps, seconds, seen.curve, seen.cost, warnings, file)
+
+
+def _graded(scenario: Scenario, policy: Policy, job: Job) -> solvers.Grade | solvers.RolloutGrade:
+    layout = None if job.track == "aided" else "one-hot"
+    try:
+        return solvers.grade(scenario, policy, observation=layout)
+    except NeedsRollouts:
+        # Only its observation space can show that a policy was trained without the history.
+        may_hide = job.track == "aided" and hasattr(policy, "observation_space")
+        return solvers.grade_by_rollouts(
+            scenario,
+            policy,
+            episodes=_ROLLOUTS,
+            seed=job.seed,
+            observation=layout,
+            hide_history=None if may_hide else False,
+        )
 
 
 def _run(job: Job, progress: Callable[[float], object]) -> Success:
@@ -238,37 +256,56 @@ def _success(job: Job, trainings: list[_Training]) -> Success:
     last, grade = trainings[-1], trainings[-1].grade
     by_budget = dict(zip(job.budgets, trainings, strict=False))
     curve = [Checkpoint(steps, each.grade.regret) for steps, each in by_budget.items()][:-1]
-    with threadpool_limits(1), job.case.scenario.compiled() as scenario:
-        chain = indicators.induced(_middle_driver(scenario), grade.behaviour, job.seed)
     run = Run(
         **vars(job.identity()),
         track=job.track,
-        barriers=grade.barriers,
+        barriers=np.zeros(0),
         regret=grade.regret,
         gain_captured=grade.gain_captured,
         gain_beyond_rule=grade.gain_beyond_rule,
+        gain_captured_from_entry=grade.gain_captured_from_entry,
         cost_of_learning=last.cost,
         gain_at={str(steps): each.grade.gain_captured for steps, each in by_budget.items()} or None,
-        integration_error=grade.integration_error,
-        barrier_error=indicators.barrier_error(grade),
+        integration_error=np.nan,
+        barrier_error=np.nan,
         deterministic=grade.deterministic,
         checked=True,
         steps=last.steps,
         seconds=last.seconds,
         curve=[*curve, *last.curve, Checkpoint(last.steps, grade.regret)],
-        chain=chain,
-        reporting=_reporting(grade).round(3),
+        chain=None,
+        reporting=np.zeros(0),
         versions=versions(),
         warnings=list(dict.fromkeys(text for each in trainings for text in each.warnings)) or None,
     )
-    if grade.drivers is not None:
+    if isinstance(grade, solvers.Grade):
+        run = _with_exact_figures(run, grade, job)
+    else:
         run = replace(
-            run,
-            worst_tenth=_or_nan(grade.worst_tenth),
-            gain_beyond_blind=_or_nan(grade.gain_beyond_blind),
-            drivers=RunDrivers(grade.drivers.regret, grade.drivers.barriers),
+            run, gain_captured_interval=list(grade.gain_captured_interval or [None, None])
         )
     return Success(as_stored(run), last.policy)
+
+
+def _with_exact_figures(run: Run, grade: solvers.Grade, job: Job) -> Run:
+    with threadpool_limits(1), job.case.scenario.compiled() as scenario:
+        chain = indicators.induced(_middle_driver(scenario), grade.behaviour, job.seed)
+    run = replace(
+        run,
+        barriers=grade.barriers,
+        integration_error=grade.integration_error,
+        barrier_error=indicators.barrier_error(grade),
+        chain=chain,
+        reporting=_reporting(grade).round(3),
+    )
+    if grade.drivers is None:
+        return run
+    return replace(
+        run,
+        worst_tenth=_or_nan(grade.worst_tenth),
+        gain_beyond_blind=_or_nan(grade.gain_beyond_blind),
+        drivers=RunDrivers(grade.drivers.regret, grade.drivers.barriers),
+    )
 
 
 def _or_nan(score: float | None) -> float:

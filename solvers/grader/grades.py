@@ -57,6 +57,8 @@ class Grade:
         worst_tenth: Under a context, the mean gain captured by the tenth of drivers who capture
             least.
         drivers: Under a context, each driver's grade.
+        gain_captured_from_entry: As `gain_captured`, but with J the value of the entry class alone.
+            Rollouts of the environment estimate this one, since its episodes start there.
     """
 
     regret: float
@@ -72,3 +74,4 @@ class Grade:
     gain_beyond_blind: float | None = None
     worst_tenth: float | None = None
     drivers: DriverGrades | None = field(default=None, repr=False)
+    gain_captured_from_entry: float | None = None

@@ -25,7 +25,7 @@ from solvers.core.errors import ConvergenceError
 from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes
 from solvers.grader.views import Stated
-from solvers.grader.yardsticks import Baselines, Yardsticks, baselines, yardsticks
+from solvers.grader.yardsticks import Baselines, Yardsticks, baselines, entry_class, yardsticks
 from solvers.optimum.bellman import Bellman
 from solvers.optimum.solution import operator
 
@@ -92,6 +92,7 @@ def _of_driver(scenario: Scenario, examined: Examined) -> Grade:
         behaviour=behaviour,
         deterministic=examined.deterministic,
         gain_beyond_rule=known.share_gained(bellman, values, known.better),
+        gain_captured_from_entry=known.share_gained(bellman, values, always, entry_class(scenario)),
     )
 
 
@@ -132,20 +133,23 @@ def _pooled(grades: list[Grade], known: Baselines) -> Grade:
     )
     regret, gain = float(grid.weight @ drivers.regret), float(grid.weight @ drivers.gain)
     probing = float(grid.weight @ [each.integration_error for each in grades])
+    values, (optimal, entry_gain) = grid.weight @ [x.values for x in grades], known.from_entry
+    entry_regret = max(float(values[grid.scenarios[0].scale.entry]) - optimal, 0.0)
     return Grade(
         regret=regret,
         gain_captured=_share(regret, gain),
         gain=gain,
         barriers=middle.barriers,
-        values=grid.weight @ [each.values for each in grades],
+        values=values,
         optimal_barriers=middle.optimal_barriers,
         integration_error=probing + context_error(grid, drivers.regret),
         behaviour=middle.behaviour,
         deterministic=middle.deterministic,
         gain_beyond_rule=_share(regret, min(known.rule_regret, gain)),
         gain_beyond_blind=_share(regret, known.blind_regret),
-        worst_tenth=_worst_tenth(drivers),
+        worst_tenth=worst_tenth(drivers.gain_captured, drivers.weight),
         drivers=drivers,
+        gain_captured_from_entry=_share(entry_regret, entry_gain),
     )
 
 
@@ -153,11 +157,12 @@ def _share(regret: float, left: float) -> float | None:
     return 1 - regret / left if left else None
 
 
-def _worst_tenth(drivers: DriverGrades) -> float | None:
-    scored = np.flatnonzero(drivers.gain > 0)
+def worst_tenth(captured: Floats, weight: Floats) -> float | None:
+    """The mean score of the tenth of drivers who capture least. NaN marks a driver without gain."""
+    scored = np.flatnonzero(~np.isnan(captured))
     if not len(scored):
         return None
-    order = scored[np.argsort(drivers.gain_captured[scored])]
-    reached = np.cumsum(drivers.weight[order]) / drivers.weight[order].sum()
+    order = scored[np.argsort(captured[scored])]
+    reached = np.cumsum(weight[order]) / weight[order].sum()
     shares = np.diff(np.minimum(reached / _WORST, 1), prepend=0)
-    return float(shares[shares > 0] @ drivers.gain_captured[order][shares > 0])
+    return float(shares[shares > 0] @ captured[order][shares > 0])

@@ -11,6 +11,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ class RolloutGrade:
         regret_interval, gain_captured_interval: 95% confidence intervals (normal approximation).
         episodes: The number of episodes played.
         hide_history: Whether the agent was shown the observations of `hide_history=True`.
+        gain_captured_from_entry, from_entry_interval: As in `Grade`, with its 95% interval. They
+            come from further episodes that start in the entry class, a quarter as many.
     """
 
     regret: float
@@ -62,6 +65,8 @@ class RolloutGrade:
     deterministic: bool | None = None
     hide_history: bool = False
     gain_beyond_rule: float | None = None
+    gain_captured_from_entry: float | None = None
+    from_entry_interval: tuple[float, float] | None = None
 
 
 def grade_by_rollouts(
@@ -107,16 +112,36 @@ def grade_by_rollouts(
     box = BlackBox(agent, deterministic, wrapped=wrap is not None)
     with _seeded_torch(seed):
         observer = _view(scenario, box, observation, hide_history, wrap, stated)
-        regret, margin = _estimate(observer, box, wrap, episodes, rng, progress)
+        play = partial(_estimate, observer, box, wrap, rng)
+        report = progress or (lambda share: None)
+        regret, margin = play(episodes, None, lambda share: report(0.8 * share))
+        from_entry = play(
+            max(episodes // 4, 2), scenario.scale.entry, lambda share: report(0.2 * share)
+        )
 
-    low, high = (regret - margin, regret + margin) if math.isfinite(regret) else (regret, regret)
-    gain, how = grade(scenario, "always").gain, (box.deterministic, observer.hide_history)
+    gain, known = grade(scenario, "always").gain, baselines(scenario)
+    captured, interval = _score(regret, margin, gain)
+    entry_captured, entry_interval = _score(*from_entry, known.from_entry[1])
+    return RolloutGrade(
+        regret=regret,
+        regret_interval=(regret - margin, regret + margin),
+        gain_captured=captured,
+        gain_captured_interval=interval,
+        episodes=episodes,
+        deterministic=box.deterministic,
+        hide_history=observer.hide_history,
+        gain_beyond_rule=_score(regret, margin, min(known.rule_regret, gain))[0],
+        gain_captured_from_entry=entry_captured,
+        from_entry_interval=entry_interval,
+    )
+
+
+def _score(
+    regret: float, margin: float, gain: float
+) -> tuple[float, tuple[float, float]] | tuple[None, None]:
     if not gain:
-        return RolloutGrade(regret, (low, high), None, None, episodes, *how)
-    shares = 1 - high / gain, 1 - low / gain
-    left = min(baselines(scenario).rule_regret, gain)
-    beyond = 1 - regret / left if left else None
-    return RolloutGrade(regret, (low, high), 1 - regret / gain, shares, episodes, *how, beyond)
+        return None, None
+    return 1 - regret / gain, (1 - (regret + margin) / gain, 1 - (regret - margin) / gain)
 
 
 def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
@@ -278,11 +303,12 @@ def _estimate(
     observer: Observer,
     box: BlackBox,
     wrap: Wrap | None,
-    episodes: int,
     rng: np.random.Generator,
-    progress: Callable[[float], object] | None,
+    episodes: int,
+    start: int | None,
+    progress: Callable[[float], object],
 ) -> tuple[float, float]:
-    """The regret, and the half-width of its interval."""
+    """The regret from the class `start` or from all, and the half-width of its interval."""
     scenario, groups = observer.scenario, _groups(observer.scenario, episodes)
     steps = np.arange(groups[-1][1])
     reaching = sum(np.where(steps < length, count, 0) for count, length in groups)
@@ -297,16 +323,17 @@ def _estimate(
         sums = np.zeros(count)
         for batch in np.array_split(sums, math.ceil(count / most)):
             classes = rng.integers(len(scenario.scale), size=len(batch))
+            if start is not None:
+                classes[:] = start
             played = _Episodes(observer, classes, int(rng.integers(2**63)))
             for weight, regrets in zip(
                 weights[:length], _play(played, wrap, box, rng), strict=False
             ):
                 batch += weight * regrets
-                if progress:
-                    progress(len(batch) / work)
+                progress(len(batch) / work)
         with np.errstate(invalid="ignore", over="ignore"):  # a regret can be infinite
             regret, variance = regret + sums.sum(), variance + count * sums.var(ddof=1)
-    return float(regret), 1.96 * math.sqrt(variance)
+    return float(regret), 1.96 * math.sqrt(variance) if math.isfinite(regret) else 0.0
 
 
 def _play(

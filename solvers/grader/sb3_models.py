@@ -87,9 +87,13 @@ def _is_under_wrapper(policy: Any, of: str) -> bool:
 def sampling_chances(model: Any, observations: Observations) -> Floats | None:
     """The probability that `predict(deterministic=False)` reports, or None if it is unknown."""
     if hasattr(model, "exploration_rate"):
-        greedy = model.predict(observations, deterministic=True)[0]
-        return (1 - model.exploration_rate) * greedy + model.exploration_rate / 2
+        own = sampling_chances(model.policy, observations)
+        if own is None:
+            own = model.predict(observations, deterministic=True)[0]
+        return (1 - model.exploration_rate) * own + model.exploration_rate / 2
     network = getattr(model, "policy", model)
+    if hasattr(network, "reporting_probabilities"):  # that of barrier-dqn
+        return network.reporting_probabilities(observations)
     if not hasattr(network, "get_distribution") or hasattr(network, "lstm_actor"):
         return None
     import torch

@@ -25,9 +25,12 @@ class Yardsticks:
     rule: Floats  # the values of the myopic baseline
     better: Floats  # the better of those two
 
-    def share_gained(self, bellman: Bellman, values: Floats, baseline: Floats) -> float | None:
+    def share_gained(
+        self, bellman: Bellman, values: Floats, baseline: Floats, classes: slice = slice(None)
+    ) -> float | None:
         """The share of the gap from baseline to optimum that is closed. None if it is rounding."""
-        costs = values, baseline, self.optimum.sweep.values
+        values, baseline = values[classes], baseline[classes]
+        costs = values, baseline, self.optimum.sweep.values[classes]
         own, start, optimal = (bellman.mean(each, baseline) for each in costs)
         if start - optimal > 1e3 * bellman.rounding * start:
             return min((start - own) / (start - optimal), 1.0)
@@ -58,6 +61,19 @@ class Baselines:
         return float(self.drivers.weight @ [*map(_rule_regret, self.drivers.scenarios)])
 
     @cached_property
+    def from_entry(self) -> tuple[float, float]:
+        """From the entry class: the optimal cost, and its gain over always reporting."""
+        figures = []
+        for each in self.drivers.scenarios:
+            bellman, known, entry = operator(each.model), yardsticks(each), entry_class(each)
+            best, always = known.optimum.sweep.values[entry], known.always[entry]
+            has_gain = known.share_gained(bellman, known.always, known.always, entry) is not None
+            gain = bellman.excess(always, best) if has_gain else 0.0
+            figures.append((bellman.money(best)[0], gain))
+        cost, gain = self.drivers.weight @ figures
+        return float(cost), float(gain)
+
+    @cached_property
     def blind(self) -> Floats:
         """(states, kinds): the context-free baseline, the best barriers that ignore the driver."""
         from solvers.optimum.blind import blind_barriers  # SciPy's solvers are slow to import
@@ -80,6 +96,10 @@ class Baselines:
             )
         regret, cost = self.drivers.weight @ figures
         return float(regret) if regret > 1e-12 * cost else 0.0
+
+
+def entry_class(scenario: Scenario) -> slice:
+    return slice(scenario.scale.entry, scenario.scale.entry + 1)
 
 
 def _rule_regret(scenario: Scenario) -> float:
