@@ -23,7 +23,7 @@ from bm_env.errors import number
 _SETTINGS = {
     "copies": 256,
     "net_arch": [64, 64],
-    "learning_rate": 5e-3,
+    "learning_rate": 4e-3,
     "batch_size": 512,
     "train_freq": 1,
     "gradient_steps": 2,
@@ -31,7 +31,7 @@ _SETTINGS = {
     "learning_starts": 0,
     "exploration_initial_eps": 0.0,
     "exploration_final_eps": 0.0,
-    "return_years": 2,
+    "return_years": 1,
 }
 _MOST_STORED = 4_000_000  # steps
 
@@ -42,7 +42,7 @@ class BarrierDQN(Tuned):
     policy = BarrierDQNPolicy
 
     def __init__(self, aided: bool) -> None:
-        super().__init__(DQN, **_SETTINGS, episode_years=3 if aided else 20)
+        super().__init__(DQN, **_SETTINGS, episode_years=3 if aided else 8)
         self.name, self._aided = "barrier-dqn", aided
 
     def prepare(

@@ -74,11 +74,7 @@ class BarrierQNetwork(BasePolicy):
         )
         self.register_buffer("_steps", torch.arange(_RAMPS), persistent=False)
         widths = [self._classes + (1 + numbers) * (_RAMPS + 1) + numbers, *net_arch]
-        layers = [
-            x
-            for pair in itertools.pairwise(widths)
-            for x in (nn.Linear(*pair), nn.SiLU())
-        ]
+        layers = [x for pair in itertools.pairwise(widths) for x in (nn.Linear(*pair), nn.SiLU())]
         # The outputs are H, the cost of what an accident reveals, and log G for each kind.
         self.state_net = nn.Sequential(
             *layers, nn.Linear(widths[-1], 2 + self._kinds.stop - self._kinds.start)

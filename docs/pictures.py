@@ -1,10 +1,12 @@
-"""Draws the pictures of barrier.md: python docs/pictures.py"""
+"""Draws the pictures of barrier.md, and the animation of a driver: python docs/pictures.py"""
 
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
+from PIL import Image
 
 import solvers
 from bm_env import load_scenario
@@ -59,6 +61,19 @@ def barriers() -> Figure:
     return figure
 
 
+def drive(path: Path) -> None:
+    """An optimal driver on the Brazilian scale, with a high frequency so that much happens."""
+    env = gymnasium.make("BonusMalusBrazil-v0", frequency=0.6, render_mode="rgb_array")
+    policy, frames, pauses = solvers.solve(env), [], []
+    observation, info = env.reset(seed=4)
+    for _ in range(16):
+        frames.append(Image.fromarray(env.render()).quantize(48, dither=Image.Dither.NONE))
+        pauses.append(2200 if info["loss"] else 1400)
+        observation, _, _, _, info = env.step(policy.predict(observation)[0])
+    frames[0].save(path, save_all=True, append_images=frames[1:], duration=pauses, loop=0)
+
+
 if __name__ == "__main__":
+    drive(Path(__file__).with_name("driver.gif"))
     scale().savefig(Path(__file__).with_name("three-classes.png"), dpi=140)
     barriers().savefig(Path(__file__).with_name("three-barriers.png"), dpi=140)

@@ -14,16 +14,20 @@ MODULES = {
     "bm_env": bm_env.__all__,
     "solvers": solvers.__all__,
     "agents.training": ["train", "load_policy"],
+    "agents.barrier_network": ["BarrierDQNPolicy"],
     "agents.vec_env": ["BonusMalusVecEnv"],
     "experiments.callbacks": ["RegretCallback"],
     "experiments.calculator": ["calculator_page"],
+    "experiments.plots": ["barriers", "stationary", "learning_curve"],
+    "experiments.suite": ["run_suite"],
     "experiments.sweep": ["run_experiment"],
     "experiments.folder": ["load_results"],
 }
 OPENING = """# Python reference
 
-The public names, from their docstrings. A `scenario` is a preset's name, a file's path, such a
-file's tables as a mapping, or a `Scenario`. [The environment](environment.md) has its own page.
+The public names, from their docstrings. A `scenario` is a preset's name, an environment id, a
+file's path, such a file's tables as a mapping, or a `Scenario`. [The environment](environment.md)
+has its own page.
 """
 
 

@@ -11,7 +11,7 @@ from helpers import DATA, NEEDS_SB3, ROOT
 import bm_env
 import solvers
 from agents.training import load_policy
-from bm_env.env.registration import IDS
+from bm_env.scenario.ids import IDS
 from experiments.folder import load_results
 
 STORED = DATA / "format_1"

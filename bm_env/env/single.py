@@ -12,6 +12,7 @@ from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, s
 from bm_env.env.arrivals import Arrivals
 from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
+from bm_env.env.journey import Journey
 from bm_env.env.render import RENDER_MODES, render
 from bm_env.env.rewards import reward_of
 from bm_env.env.step import settle
@@ -94,6 +95,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self._traits: dict[str, float] = {}  # of this episode's driver, under a context
         self.steps_taken = 0  # over all episodes
         self._move: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
+        self._journey: Journey | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -118,6 +120,8 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
             start = dynamics.start(self.np_random, 1, classes, drivers.chance, factor)
         self._state, self._kind, self._loss, self._chance = (np.ravel(x).item() for x in start)
         self._class = model.class_index.item(self._state)
+        if self.render_mode == "rgb_array":
+            self._journey = Journey(model, self._class)
         return self._observe(), self._info()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
@@ -135,6 +139,8 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self._move = True, self._state, state, self._kind, self._loss, reported, reward
         self._state = state
         self.steps_taken += 1
+        if self._journey is not None:
+            self._journey.add(self.last_move)
         if self._only_classes:
             self._class = state
         elif not model.period.item(state):
@@ -170,7 +176,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         if self._state < 0:
             raise gymnasium.error.ResetNeeded("Call reset() before render().")
         situation = self._state, self._class, self._kind, self._loss
-        return render(self.render_mode, self._model, *situation)
+        return render(self._model, *situation, self._journey)
 
 
 def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:

@@ -14,6 +14,7 @@ from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, s
 from bm_env.env.arrivals import Arrivals
 from bm_env.env.drivers import Drivers
 from bm_env.env.dynamics import Dynamics, Move
+from bm_env.env.journey import Journey
 from bm_env.env.render import RENDER_MODES, render
 from bm_env.env.rewards import reward_of
 from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv, as_actions, warn_of_cut
@@ -75,6 +76,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._clock = -1
         self._waiting: Flags | None = None  # the environments whose episodes have ended
+        self._journeys: dict[int, Journey] = {}  # by environment, if pictures are wanted
         self.steps_taken = 0  # over all episodes
 
     def show_through(self, observer: Observer) -> None:
@@ -152,6 +154,10 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
             rewards = self._advance(decided)
         self._move = waiting, before, self._state, decided
         self._moved_by = self._drivers.traits if self._drivers else {}
+        if self._journeys:
+            move = self.last_move
+            for copy in np.flatnonzero(move.stepped).tolist():
+                self._journeys[copy].add(Move(*(x if x is None else x[copy] for x in move)))
         if waiting is not None:
             rewards[waiting] = 0
             self._restart(waiting)
@@ -204,6 +210,10 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         state, kind, loss, chance = start
         self._state = self._state.copy()  # `last_move` still refers to the old array
         self._state[copies], self._class[copies] = state, self._model.class_index[state]
+        if self.render_mode == "rgb_array":
+            self._journeys |= {
+                x: Journey(self._model, int(self._class[x])) for x in copies.tolist()
+            }
         if np.ndim(chance):
             self._chance[copies] = chance
         else:
@@ -265,4 +275,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         kinds = np.full(self.num_envs, -1)
         kinds[self._hit] = self._kind
         situations = zip(self._state, info["class"], kinds, info["loss"], strict=True)
-        return tuple(render(self.render_mode, self._model, *each) for each in situations)
+        return tuple(
+            render(self._model, *each, self._journeys.get(copy))
+            for copy, each in enumerate(situations)
+        )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bm_env.errors import InputError, shown, suggest
+from bm_env.scenario.ids import IDS
 from bm_env.scenario.presets import PRESETS, preset
 from bm_env.scenario.scenario import Scenario
 
@@ -13,23 +14,29 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """Load a scenario from `source`: a preset's name, a TOML file, or such a file's tables."""
+    """Load a scenario from `source`: a preset, an environment id, a TOML file or its tables."""
     if isinstance(source, Scenario):
         return source
     if isinstance(source, str) and source in PRESETS:
         return preset(source)
+    if isinstance(source, str) and source.removeprefix("bm_env:") in IDS:
+        changes = dict(IDS[source.removeprefix("bm_env:")])
+        base = preset(str(changes.pop("scenario")))
+        return base.replace(**changes) if changes else base
     from bm_env.files import scenario_reader  # pydantic is slow to import
 
     if isinstance(source, Mapping):
         return scenario_reader.from_dict(source, Path())
     if not isinstance(source, str | os.PathLike):
+        own = ", such as env.unwrapped.scenario" if hasattr(source, "unwrapped") else ""
         raise InputError(
-            f"scenario is {shown(source)}. Give a preset's name, a path or a Scenario."
+            f"scenario is {shown(source)}. Give a preset's name, a path or a Scenario{own}."
         )
     path = Path(source)
     if not path.suffix and not os.path.isfile(path):
+        names = IDS if "BonusMalus" in str(source) else PRESETS
         raise InputError(
-            f"{shown(str(source))} is neither a preset nor a file. {suggest(source, PRESETS)}"
+            f"{shown(str(source))} is neither a preset nor a file. {suggest(source, names)}"
         )
     return scenario_reader.from_file(path)
 

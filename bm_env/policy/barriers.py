@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Floats, Ints
+from bm_env.display import Cell, Displayed, Table
 from bm_env.errors import InputError, choice, warn
 from bm_env.policy.observation import LAYOUTS, Observer
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.scale import by_class
 
 
-@dataclass(frozen=True, eq=False)
-class BarrierPolicy:
+@dataclass(frozen=True, eq=False, repr=False)
+class BarrierPolicy(Displayed):
     """A threshold policy, which reports a loss if it exceeds the barrier (reporting threshold).
 
     `state_barriers` has one barrier for each state and kind of claim in the `scenario`.
@@ -83,6 +85,21 @@ class BarrierPolicy:
     @cached_property
     def _observers(self) -> dict[str, Observer]:
         return {layout: Observer(self.scenario, layout) for layout in LAYOUTS}
+
+    def _tabulated(self) -> Table:
+        scale, kinds = self.scenario.scale, self.scenario.model.kinds
+        names = [f"barrier, {kind.name}" for kind in kinds] if len(kinds) > 1 else ["barrier"]
+        columns = by_class(scale) | dict(
+            zip(names, self.state_barriers[: len(scale)].T, strict=True)
+        )
+        title = "A loss above the barrier is reported."
+        if len(self.state_barriers) > len(scale):
+            title += " These barriers apply at the start, before any claim. table() gives them all."
+        return Table("barriers", title, columns, entry=scale.entry)
+
+    def _headline(self) -> dict[str, Cell]:
+        span = f"{self.barriers.min():.5g} to {self.barriers.max():.5g}"
+        return {"scenario": self.scenario.name, "barriers": span}
 
 
 def _are_states(observer: Observer, rows: Floats) -> bool:

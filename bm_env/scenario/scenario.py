@@ -3,17 +3,19 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from bm_env.display import Cell, Displayed, Table, table_of
 from bm_env.model.states import Model, compile_model
 from bm_env.scenario import writer
+from bm_env.terms.scale import by_class
 from bm_env.terms.terms import Terms
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario(Terms):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Scenario(Displayed, Terms):
     """One decision problem. The environments, the solvers and the grader all read it.
 
     Attributes:
@@ -51,3 +53,17 @@ class Scenario(Terms):
     def to_toml(self) -> str:
         """The text of a scenario file."""
         return writer.to_toml(self)
+
+    def _tabulated(self) -> Table:
+        table = table_of(self.scale)
+        return replace(table, columns=by_class(self.scale) | dict(table.columns))
+
+    def _headline(self) -> dict[str, Cell]:
+        driver, ranges = self.driver, self.context.ranges if self.context else {}
+        figures: dict[str, Cell] = {"name": self.name, "classes": len(self.scale)}
+        figures |= {"frequency": self.accidents.rate, "periods": self.accidents.periods}
+        figures |= {"mean_loss": self.mean_loss, "discount": driver.yearly_discount}
+        figures |= {name: f"{span.low:g} to {span.high:g}" for name, span in ranges.items()}
+        optional = {x: getattr(driver, x) for x in ("risk_aversion", "horizon", "prior_strength")}
+        optional |= {"gamma_shape": self.accidents.gamma_shape, "types": len(self.population)}
+        return figures | {name: value for name, value in optional.items() if value}

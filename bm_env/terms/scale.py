@@ -12,6 +12,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, frozen, unmasked
+from bm_env.display import Column, Displayed, Table
 from bm_env.errors import InputError, is_real, number, shown, suggest
 from bm_env.terms.label_words import is_open_ended, is_zero_word, stem
 
@@ -146,7 +147,7 @@ def _number_in(label: str) -> float | None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scale:
+class Scale(Displayed):
     """A bonus-malus system, or no-claims discount (NCD) scale, as arrays by class index.
 
     Build one with `from_table` or the other builders.
@@ -234,9 +235,6 @@ class Scale:
     def __len__(self) -> int:
         return len(self.classes)
 
-    def __repr__(self) -> str:
-        return f"Scale({len(self)} classes, levels {self.levels.min():g} to {self.levels.max():g})"
-
     @cached_property
     def premiums(self) -> Floats:
         """The premium of each class, in money."""
@@ -254,6 +252,31 @@ class Scale:
         """The distinct levels in increasing order, and the sum of `shares` at each."""
         levels, index = np.unique(self.levels, return_inverse=True)
         return levels, np.bincount(index, shares)
+
+    def __repr__(self) -> str:
+        return f"Scale({len(self)} classes, levels {self.levels.min():g} to {self.levels.max():g})"
+
+    def _tabulated(self) -> Table:
+        """Without kinds of claim, `read_scale` takes this table."""
+        columns: dict[str, Column] = {"class": self.classes, "premium (%)": self.levels}
+        if self.deductibles.any():
+            columns["deductible"] = self.deductibles
+        for name, reached in self._rules().items():
+            columns[name] = [self.classes[index] for index in reached]
+        title = "A column headed by a number gives next year's class after that many claims."
+        return Table("scale", title, columns, entry=self.entry)
+
+    def _rules(self) -> dict[str, Ints]:
+        if self.kinds:  # the mixes of claims are too many to list
+            counts = np.eye(len(self.kinds) + 1, len(self.kinds), -1, dtype=int)
+            counts = np.minimum(counts, np.array(self.moves.shape[1:]) - 1)
+            names = ["0", *(f"1 {kind}" for kind in self.kinds)]
+            return {x: self.moves[:, *each] for x, each in zip(names, counts, strict=True)}
+        moves = self.moves
+        while moves.shape[1] > 2 and np.array_equal(moves[:, -1], moves[:, -2]):
+            moves = moves[:, :-1]
+        names = [*map(str, range(moves.shape[1] - 1)), f"{moves.shape[1] - 1}+"]
+        return dict(zip(names, moves.T, strict=True))
 
 
 def default_labels(size: int) -> tuple[str, ...]:
@@ -318,3 +341,8 @@ def _indices(moves: Sequence[Any], finder: Labels, labels: Sequence[str], axes: 
         except InputError as error:
             raise InputError(f"moves, in the row of class {shown(label)}: {error}") from None
     return np.array(cells, dtype=np.int32).reshape(len(labels), *shape)
+
+
+def by_class(scale: Scale) -> dict[str, Column]:
+    """The columns with which a result's table begins."""
+    return {"class": scale.classes, "premium": scale.premiums}

@@ -10,10 +10,10 @@ from dataclasses import asdict
 from typing import Any
 
 from bm_env import InputError
+from bm_env.display import Cell, Table, from_rows
 from experiments.benchmarks import environments, fitting, jobs, sampling, sizes, solving, training
 from experiments.benchmarks.timing import Row
 from experiments.output import terminal
-from experiments.output.tables import Cell, Table, from_rows
 from experiments.sweep.runs import versions
 
 GROUPS = {

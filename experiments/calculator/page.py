@@ -9,9 +9,9 @@ import numpy as np
 import bm_env
 from bm_env import Scenario
 from bm_env.arrays import Ints
+from bm_env.display import text
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from experiments.calculator.grid import barrier_grid
-from experiments.output.tables import text
 from experiments.records.assumed import Assumed
 from solvers.optimum.advice import MOST_YEARS, period_of
 

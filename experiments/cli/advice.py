@@ -1,5 +1,6 @@
 """Commands for a driver who has had an accident."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +9,11 @@ import typer
 
 import solvers
 from bm_env import InputError
+from bm_env.display import Column, Table, table_of, text
 from bm_env.errors import warn
 from experiments.cli.options import Given, Json, takes_scenario
 from experiments.cli.output import answer
 from experiments.output import ownership, terminal
-from experiments.output.tables import Cell, Column, Table, from_rows, text
 from experiments.records.assumed import Assumed
 
 
@@ -61,22 +62,14 @@ def advise(
         terminal.note(
             "The earlier claims are taken to be of this loss's kind. See --claims KIND=N."
         )
-    cases: list[dict[str, Cell]] = [
-        {
-            "class": case.class_label,
-            "premium": case.premium,
-            **({"kind": case.kind} if scenario.kinds else {}),
-            "report": case.report,
-            "barrier": case.barrier,
-            "saving": case.saving,
-        }
-        for case in advice.cases
-    ]
+    table = table_of(advice)
+    columns = {key: each for key, each in table.columns.items() if key != "kind" or scenario.kinds}
+    cases = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     asked = f"A loss of {text(loss, ',.2f')} in class {class_label}, month {month}"
     asked += f", after {claims} claim(s)" if earlier else ""
     parts: list[str | Table] = [f"{asked}: {_verdict(advice)}"]
     if len(cases) > 1:
-        parts.append(from_rows("cases", "The cases that fit", cases))
+        parts.append(replace(table, columns=columns))
     if advice.premiums_if_reported and advice.premiums_if_held and advice.barrier is not None:
         parts += _paths(first, scenario.driver.neutral)
     elif len(cases) > 1:
@@ -128,8 +121,8 @@ def _paths(case: solvers.AdviceCase, neutral: bool) -> list[str | Table]:
         dict.fromkeys(list(columns)[1:], ",.2f"),
     )
     said = (
-        f"A claim adds {(reported - held).sum():,.2f} to these premiums. Discounted, that is worth "
-        f"{case.extra_premiums:,.2f}."
+        f"A claim adds {(reported - held).sum():,.2f} to these premiums. Discounted to the day on "
+        f"which you pay the loss, that is worth {case.extra_premiums:,.2f}."
     )
     if case.deductible:
         said += f" You would also pay the deductible of {case.deductible:,.2f}."

@@ -1,5 +1,6 @@
 """The command that prices no-claims protection or another excess."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -7,10 +8,11 @@ import typer
 
 import solvers
 from bm_env import Cover, InputError
+from bm_env.display import from_rows, table_of, text
+from bm_env.errors import warn
 from experiments.cli.options import AllRows, Given, Json, Out, note_idle_moves, takes_scenario
 from experiments.cli.output import Page, Parts, answer, export
 from experiments.output import terminal
-from experiments.output.tables import Column, Table, from_rows, text
 from experiments.records.assumed import Assumed
 
 
@@ -40,6 +42,8 @@ def cover(
     """Say whether no-claims protection, or a voluntary excess, is worth its price."""
     if not (free_claims or freezes) and cover_deductible is None:
         raise InputError("The cover changes nothing. Give --free-claims N or --cover-deductible D.")
+    if abs(loading) > 1:
+        warn(f"--loading {loading:g} is {loading:,.0%} of the premium. Write 10% as 0.1.")
     scenario, scale = given.scenario, given.scenario.scale
     terms = Cover(
         "cover",
@@ -60,31 +64,16 @@ def cover(
         )
     note_idle_moves([scenario.replace(scale=terms.applied_to(scale))])
     worth, buys = found.worth[terms.name], [each is not None for each in found.choice]
-    cost = np.where(terms.is_sold(scale), price + loading * scale.premiums, np.nan)
-    columns: dict[str, Column] = {"class": scale.classes, "premium": scale.premiums}
-    columns |= {"worth": worth, "price": cost, "buys": buys}
-    columns |= {"barrier without": plain.barriers, "barrier": found.barriers, "value": found.values}
-    title = "The worth is the most that the driver would pay for one year of the cover."
-    table = Table(
-        "cover",
-        title,
-        columns,
-        formats=dict.fromkeys(("worth", "price"), ",.2f"),
-        entry=scale.entry,
-    )
+    table = table_of(found)
+    table = replace(table, columns={**table.columns, "barrier without": plain.barriers})
     insurer = {"take_up": found.take_up, "margin_change": found.margin_change}
     figures = insurer | {"break_even_price": curve.break_even_price, "reason": curve.reason}
     parts: Parts = [table, _for_driver(found), _for_insurer(found, curve)]
-    by_price: dict[str, Column] = {
-        "price": curve.prices,
-        "take_up": curve.take_up,
-        "margin_change": curve.margin_change,
-    }
     assumed = Assumed.of(scenario)
     export(
         given,
         out,
-        lambda: [table, from_rows("insurer", "", [figures]), Table("by_price", "", by_price)],
+        lambda: [table, from_rows("insurer", "", [figures]), table_of(curve)],
         assumed,
         Page(
             "cover",
@@ -115,4 +104,8 @@ def _for_insurer(found: solvers.CoverChoice, curve: solvers.PriceCurve) -> str:
     )
     if curve.break_even_price is None:
         return f"{said} No price breaks even, because {curve.reason}."
-    return f"{said} The lowest price that sells and breaks even is {curve.break_even_price:,.2f}."
+    take_up = curve.take_up[np.abs(curve.prices - curve.break_even_price).argmin()]
+    return (
+        f"{said} The lowest price that sells and breaks even is {curve.break_even_price:,.2f}. "
+        f"At that price {take_up:.1%} of policies have the cover."
+    )

@@ -1,16 +1,16 @@
 """The command that designs a scale."""
 
+from dataclasses import replace
 from typing import Annotated
 
-import numpy as np
 import typer
 
 import solvers
 from bm_env import Scale
+from bm_env.display import Column, Table, table_of
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario
 from experiments.cli.output import Page, Parts, answer, export
 from experiments.output import terminal
-from experiments.output.tables import Column, Table
 from experiments.records import as_json as records
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import BooksRecord, labels
@@ -56,15 +56,7 @@ def design(
     scales = {"present": found.present, f"{author}, promised": found.promised}
     scales |= {f"{author}, delivered": found.delivered, "ours": found}
     levels = {"present": found.present.levels, author: found.promised.levels, "ours": found.levels}
-    columns: dict[str, Column] = {
-        "class": scale.classes,
-        **levels,
-        "share under ours": found.stationary,
-    }
-    tables = [
-        Table("levels", "Levels, in per cent", columns, found.stationary, entry=scale.entry),
-        _comparison(scales, found.flat_error),
-    ]
+    tables = [table_of(found), _comparison(scales, found.flat_error)]
     parts: Parts = [*tables, _how_found(found, policy, shape, rated)]
     assumed = Assumed.of(found.scenario)
     laws = {name: each.stationary for name, each in scales.items()}
@@ -160,14 +152,5 @@ def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> s
 
 
 def _scale_table(scale: Scale) -> Table:
-    """As `read_scale` takes it, without the last columns where they only repeat."""
-    moves = scale.moves
-    while moves.shape[1] > 2 and np.array_equal(moves[:, -1], moves[:, -2]):
-        moves = moves[:, :-1]
-    columns: dict[str, Column] = {"class": scale.classes, "premium (%)": scale.levels.round(4)}
-    if scale.deductibles.any():
-        columns["deductible"] = scale.deductibles
-    for count, reached in enumerate(moves.T):
-        name = f"{count}+" if count == moves.shape[1] - 1 else str(count)
-        columns[name] = [scale.classes[index] for index in reached]
-    return Table("scale", "", columns)
+    table = table_of(scale)
+    return replace(table, columns={**table.columns, "premium (%)": scale.levels.round(4)})

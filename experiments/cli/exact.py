@@ -7,9 +7,11 @@ import numpy as np
 import typer
 
 import solvers
-from bm_env import Scenario, limits
+from bm_env import limits
 from bm_env.arrays import Floats
+from bm_env.display import READABLE_ROWS, Column, Table, from_rows, table_of, text
 from bm_env.policy import barrier_file
+from bm_env.terms.scale import by_class
 from experiments.cli.options import (
     AllRows,
     Deterministic,
@@ -24,7 +26,6 @@ from experiments.cli.options import (
 )
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
-from experiments.output.tables import READABLE_ROWS, Column, Table, from_rows, text
 from experiments.records.as_json import plain
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import (
@@ -37,10 +38,6 @@ from experiments.records.indicators import (
 from experiments.report import summary
 
 _LARGEST_MATRIX = 3000
-
-
-def _classes(scenario: Scenario) -> dict[str, Column]:
-    return {"class": scenario.scale.classes, "premium": scenario.scale.premiums}
 
 
 @takes_scenario
@@ -57,17 +54,11 @@ def solve(
     scenario = given.one_driver()
     with terminal.progress("solving", None):
         solution = solvers.solve(scenario, method)
-    kinds, size = scenario.model.kinds if scenario.kinds else (), len(scenario.scale)
+    size = len(scenario.scale)
     content = barrier_file.to_json(solution) if as_json else {}
     content |= {key: getattr(solution, key) for key in ("values", "iterations", "error_bound")}
     content["method"] = method
-    columns = _classes(scenario) | {"barrier": solution.barriers}
-    if len(kinds) > 1:
-        columns = _classes(scenario) | {
-            f"barrier, {kind.name}": solution.state_barriers[:size, index]
-            for index, kind in enumerate(kinds)
-        }
-    columns["value"] = solution.values
+    columns = dict(table_of(solution).columns)
     notes = [f"{solution.iterations:,} iterations. Values are within {solution.error_bound:.1e}."]
     if method == "lemaire":
         grade = solvers.grade(scenario.replace(periods="continuous"), solution)
@@ -157,12 +148,7 @@ def chain(
         parts.append("A contract with a horizon has no stationary distribution.")
     else:
         title = f"{scenario.name}, policy {policy}: stationary distribution"
-        law = {"stationary": induced.stationary}
-        parts.append(
-            Table(
-                "stationary", title, _classes(scenario) | law, induced.stationary, entry=scale.entry
-            )
-        )
+        parts.append(replace(table_of(induced), title=title))
         levels, shares = scale.by_level(induced.stationary)
         content["by_level"] = {"levels": levels, "stationary": shares}
         if len(scale) > 10 and len(levels) < len(scale):
@@ -264,8 +250,7 @@ def sample(
     record = SamplesRecord.of(samples, scenario)
     content = {"classes": scenario.scale.classes, **plain(record)}
     content |= how_asked(chosen, deterministic)
-    columns = _classes(scenario) | {"count": samples.counts, "estimate": record.estimate}
-    columns |= {"95% from": record.low, "95% to": record.high, "exact": law}
+    columns = {**table_of(samples).columns, "exact": law}
     table = Table(
         "samples",
         f"{scenario.name}, policy {policy}: {n:,} samples",
@@ -302,7 +287,7 @@ def portfolio(
 ) -> None:
     """Show a portfolio's premiums, claims and relativities, with and without bonus hunger."""
     scenario, scale = given.scenario, given.scenario.scale
-    versions, notes = {}, []
+    versions, figures, notes = {}, {}, []
     hungry = given.policy(policy, vec_normalize)
     for name, chosen in (("with hunger", hungry), ("without", "always")):
         with terminal.counting(f"portfolio {name}", 1) as add:
@@ -310,6 +295,7 @@ def portfolio(
                 scenario, chosen, observation=observation, deterministic=deterministic, progress=add
             )
         versions[name] = PortfolioRecord.of(result)
+        figures[name] = table_of(result).columns
         if balance:
             with terminal.counting("balancing", None) as add:
                 found = solvers.balance(scenario, chosen, progress=add)
@@ -317,9 +303,9 @@ def portfolio(
             versions[name] = replace(versions[name], balance=balanced)
             verdict = f"none, as {found.reason}" if found.reason else text(found.base_premium)
             notes.append(f"The base premium at which premiums equal claims, {name}: {verdict}.")
-    columns = _classes(scenario)
-    for key, label in (("stationary", "share"), ("relativities", "relativity")):
-        columns |= {f"{label} {name}": getattr(each, key) for name, each in versions.items()}
+    columns = by_class(scale)
+    for key in [key for key in figures["without"] if key not in columns]:
+        columns |= {f"{key} {name}": each[key] for name, each in figures.items()}
     law = versions["with hunger"].stationary
     tables = [
         Table(

@@ -10,14 +10,14 @@ import typer
 
 import solvers
 from bm_env import InputError
+from bm_env.display import Cell, Column, Table, from_rows, table_of
 from bm_env.losses.named import NAMED
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
-from experiments.output.tables import Cell, Column, Table, from_rows
 from experiments.records import as_json as records
 from experiments.records.assumed import Assumed
-from solvers.insurer.fit.results import ClaimsByClass, Estimates
+from solvers.insurer.fit.results import Estimates
 
 
 def _column(what: str) -> typer.models.OptionInfo:
@@ -75,7 +75,7 @@ def fit(
         given.say_defaults(estimated=("frequency",))
     elif premium_column is None:
         given.warn_of_illustrative_premium("--base-premium or --premium-column")
-    by_class, assumed = _class_table(found.by_class), Assumed.of(found.scenario)
+    by_class, assumed = table_of(found), Assumed.of(found.scenario)
     tables = [_estimate_table(found), by_class, *([_evidence_table(found)] if tested else [])]
     page = Page(
         "fit",
@@ -158,23 +158,6 @@ def _estimate_table(found: solvers.Fit) -> Table:
     if found.verdict != "hunger":
         title += " The likeliest fit allows for hunger."
     return from_rows("estimates", title, rows)
-
-
-def _class_table(seen: ClaimsByClass) -> Table:
-    amounts = seen.sizes.sum(axis=1)
-    columns: dict[str, Column] = {
-        "class": seen.classes,
-        "exposure": seen.exposure,
-        "claims": seen.claims.astype(int),
-        "expected claims": seen.expected_claims,
-        "amounts used": amounts.round().astype(int),
-        "barrier": seen.barriers,
-        "amounts below it": seen.below_barrier / np.where(amounts > 0, amounts, np.nan),
-        "reporting": seen.reporting,
-    }
-    formats = {"exposure": ",.1f", "expected claims": ",.1f", "amounts below it": ".1%"}
-    title = "By class. The expected claims assume one accident rate for all classes."
-    return Table("by_class", title, columns, seen.exposure, formats)
 
 
 def _evidence_table(found: solvers.Fit) -> Table:

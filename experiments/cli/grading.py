@@ -8,6 +8,7 @@ import typer
 
 import solvers
 from bm_env import InputError, Scenario
+from bm_env.display import Cell, Table, from_rows, table_of, text
 from experiments.cli.options import (
     AllRows,
     Deterministic,
@@ -21,7 +22,6 @@ from experiments.cli.options import (
 )
 from experiments.cli.output import answer, export
 from experiments.output import terminal
-from experiments.output.tables import Cell, Column, Table, from_rows, text
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import barrier_error
 
@@ -87,9 +87,7 @@ def grade(
         raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
     with terminal.counting("grading", 1) as add:
         result = solvers.grade(scenario, loaded, progress=add, **asking)
-    columns: dict[str, Column] = {"class": scenario.scale.classes, "barrier": result.barriers}
-    columns |= {"optimal barrier": result.optimal_barriers, "value": result.values}
-    tables = [Table("grade", f"{policy} on {scenario.name}", columns, entry=scenario.scale.entry)]
+    tables = [replace(table_of(result), title=f"{policy} on {scenario.name}")]
     content = {"classes": scenario.scale.classes, "barrier_error": barrier_error(result)}
     content |= {key: getattr(result, key) for key in _GRADE_KEYS}
     asked = how_asked(loaded, deterministic)
@@ -113,8 +111,6 @@ def grade(
 def _over_drivers(
     scenario: Scenario, result: solvers.Grade, drivers: solvers.DriverGrades
 ) -> list[Table]:
-    names = "frequency", "loss_factor", "weight", "regret", "gain", "gain_captured"
-    columns = {name.replace("_", " "): getattr(drivers, name) for name in names}
     formats = dict.fromkeys(("gain captured", "worst tenth"), ",.3%")
     grades = {
         "this one": result,
@@ -132,7 +128,7 @@ def _over_drivers(
     ]
     title = "Pooled over the drivers (the rule: myopic baseline; blind: context-free baseline)"
     return [
-        Table("drivers", "Each driver, against their own optimum", columns, formats=formats),
+        table_of(drivers),
         from_rows("pooled", title, rows, formats),
     ]
 
@@ -149,13 +145,7 @@ def _show_rollouts(
         f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
         f"episodes{' with the history hidden' if result.hide_history else ''}."
     )
-    row: dict[str, Cell] = {"regret": result.regret, "95% from": low, "95% to": high}
-    export(
-        given,
-        out,
-        lambda: [from_rows("rollouts", "", [row | {"gain captured": result.gain_captured}])],
-        assumed,
-    )
+    export(given, out, lambda: [table_of(result)], assumed)
     answer(asdict(result) | asked, [verdict], as_json, assumed)
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from bm_env.display import Table
 from experiments.cli.options import Given
 from experiments.output import terminal
 from experiments.output.ownership import prepare, write_files
-from experiments.output.tables import Table
 from experiments.records.as_json import Json, to_json
 from experiments.records.assumed import Assumed
 

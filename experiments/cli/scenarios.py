@@ -3,12 +3,12 @@
 import sys
 
 from bm_env import load_scenario
-from bm_env.env.registration import IDS
+from bm_env.display import from_rows
 from bm_env.errors import printable
+from bm_env.scenario.ids import IDS
 from bm_env.scenario.presets import PRESETS
 from experiments.cli.options import Given, Json, takes_scenario
 from experiments.cli.output import answer
-from experiments.output.tables import from_rows
 from experiments.records.as_json import to_json
 from experiments.records.assumed import Assumed
 

@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
+from bm_env.display import Table
 from bm_env.errors import choice
 from experiments.cli.options import Json
 from experiments.cli.output import answer
 from experiments.output import terminal
 from experiments.output.ownership import prepare, write_files
-from experiments.output.tables import Table
 
 
 def reproduce(

@@ -8,11 +8,11 @@ import typer
 
 import solvers
 from bm_env import InputError
+from bm_env.display import Cell, Column, Table, from_rows, table_of
 from bm_env.terms.terms import WHOLE_PARTS
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
-from experiments.output.tables import Cell, Column, Table, from_rows
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import BooksRecord, ChainRecord, labels
 
@@ -127,11 +127,9 @@ def _tidy(rows: Sequence[solvers.StudyRow]) -> Table:
     """A row for each class of each scenario and setting, with all that is known of it."""
     records = []
     for row in rows:
-        common = _key_and_figures(row)
-        for index, label in enumerate(row.classes):
-            share = None if row.stationary is None else row.stationary[index]
-            own = {"class": label, "premium": row.definition.scale.premiums[index]}
-            own |= {"barrier": row.barriers[index], "stationary": share}
+        common, columns = _key_and_figures(row), table_of(row).columns
+        for cells in zip(*columns.values(), strict=True):
+            own = dict(zip(columns, cells, strict=True))
             records.append({"scenario": row.scenario} | row.parameters | own | common)
     return from_rows("study", "", records)
 

@@ -124,21 +124,17 @@ def suite(
     as_json: Json = False,
 ) -> None:
     """Score agents on the benchmark's eight tasks, beside our baselines."""
-    from experiments.suite import report, tasks
-    from experiments.suite.standings import standings
-    from experiments.sweep import plan, running
+    from experiments.suite import report, running, tasks
+    from experiments.sweep import plan
 
     agents = _entries(agent, plain, track, changes, {})
     jobs = tasks.jobs(task or ["all"], agents, plan.seed_list(seeds), steps)
     out = out or Path("results", "suite")
-    results = running.run_jobs(jobs, out, workers, scheduler, report.section)
-    found = standings(results)
+    results, found = running.scored(jobs, out, workers, scheduler)
     if not as_json:
         for table in report.tables(results, found):
             terminal.show(table, everything=True)
-    for line in report.notes(results, found):
-        terminal.note(f"Note: {line}")
-    _finish(results, [], out, as_json, suite=tasks.VERSION, standings=found)
+    _finish(results, [], out, as_json, running.content_of(results, found))
 
 
 def _entries(
@@ -176,12 +172,18 @@ def _settings(changes: list[str], agents: list[str]) -> dict[str, Settings]:
     return settings
 
 
-def _finish(results: Results, tables: Parts, out: Path, as_json: bool, **more: object) -> None:
+def _finish(
+    results: Results,
+    tables: Parts,
+    out: Path,
+    as_json: bool,
+    content: dict[str, object] | None = None,
+) -> None:
     cases = results.scenarios
     stated = [case.assumed.sentence() for case in cases]
     if len(cases) > 1:
         stated = [f"{case.label}. {line}" for case, line in zip(cases, stated, strict=True)]
-    answer(as_plain(results) | more, [*tables, *stated], as_json)
+    answer(content or as_plain(results), [*tables, *stated], as_json)
     saved = "results and policies" if any(run.policy for run in results.runs) else "results"
     terminal.note(
         f"\nThe report, with the barriers, is {out / 'report.html'}; {saved} are beside it."

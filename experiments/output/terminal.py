@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from bm_env.display import READABLE_ROWS, Table
 from bm_env.errors import printable
-from experiments.output.tables import READABLE_ROWS, Table
 
 
 def say(text: str = "") -> None:

@@ -14,9 +14,9 @@ from openpyxl.styles import Alignment, Font
 from openpyxl.utils import get_column_letter
 
 from bm_env import InputError
+from bm_env.display import Table
 from bm_env.errors import printable
 from experiments.output import ownership
-from experiments.output.tables import Table
 
 FORMAT = 1
 _AUTHOR = "bm-env"

@@ -9,7 +9,7 @@ import numpy as np
 import solvers
 from bm_env import Gamma, Scenario, load_scenario
 from bm_env.arrays import Floats
-from experiments.output.tables import Column, Table, from_rows
+from bm_env.display import Column, Table, from_rows
 from experiments.report.drawing import Drawing, lines, panels
 from experiments.report.page import Section
 

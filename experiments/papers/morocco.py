@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 import solvers
 from bm_env import Scale, load_scenario
 from bm_env.arrays import Floats
-from experiments.output.tables import Cell, from_rows
+from bm_env.display import Cell, from_rows
 from experiments.records.indicators import SamplesRecord
 from experiments.report.drawing import COLOURS, Drawing, panels
 from experiments.report.page import Section

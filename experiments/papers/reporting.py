@@ -4,7 +4,7 @@ import numpy as np
 
 import solvers
 from bm_env import load_scenario
-from experiments.output.tables import Column, Table
+from bm_env.display import Column, Table
 from experiments.report.drawing import Drawing, lines, panels
 from experiments.report.page import Section
 

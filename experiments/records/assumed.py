@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 
 from bm_env import Scenario
-from experiments.output.tables import Table, text
+from bm_env.display import Table, text
 from experiments.records.as_json import OMIT_DEFAULT
 
 

@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Floats
+from bm_env.display import Column
 from bm_env.errors import printable
-from experiments.output.tables import Column
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -59,12 +59,17 @@ def panels(
     figure = Figure((6.4 if columns == 1 else 9.6, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, sharey=sharey).ravel()
     for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-        each.grid(axis="y", color="#E6E8EB")
-        each.set_axisbelow(True)
+        styled(each)
     for spare in axes[count:]:
         spare.set_visible(False)
     return figure, list(axes[:count])
+
+
+def styled(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="#E6E8EB")
+    axes.set_axisbelow(True)
+    return axes
 
 
 def colours(names: Sequence[str]) -> dict[str, str]:

@@ -60,13 +60,21 @@ def chains(
     return Drawing(name, caption, figure)
 
 
-def _by_class(axes: Axes, classes: Sequence[str]) -> None:
+def _by_class(axes: Axes, classes: Sequence[str], first: int = 0) -> None:
     """On a long scale, lines between neighbouring classes would fill the panel."""
     many = len(classes) > MANY
-    for line in axes.lines:
+    for line in axes.lines[first:]:
         line.set(linestyle="" if many else "-", marker="o", ms=1.5 if many else 3)
     class_axis(axes, classes)
     axes.set_ylim(bottom=0)
+
+
+def draw_barriers(axes: Axes, policy: BarrierPolicy) -> None:
+    classes, kinds = policy.scenario.scale.classes, policy.scenario.model.kinds
+    by_kind = {kind.name: policy.state_barriers[: len(classes), i] for i, kind in enumerate(kinds)}
+    before = len(axes.lines)
+    lines(axes, np.arange(len(classes)), by_kind, "", "barrier", legend=len(by_kind) > 1)
+    _by_class(axes, classes, before)
 
 
 def barriers(policy: BarrierPolicy) -> Drawing:
@@ -74,9 +82,7 @@ def barriers(policy: BarrierPolicy) -> Drawing:
     scenario, model = policy.scenario, policy.scenario.model
     classes, horizon = scenario.scale.classes, scenario.driver.horizon
     figure, axes = panels(1 + (model.periods > 1) + bool(horizon), columns=3)
-    by_kind = {k.name: policy.state_barriers[: len(classes), i] for i, k in enumerate(model.kinds)}
-    lines(axes[0], np.arange(len(classes)), by_kind, "", "barrier", legend=len(by_kind) > 1)
-    _by_class(axes[0], classes)
+    draw_barriers(axes[0], policy)
 
     chosen = np.unique(np.linspace(0, len(classes) - 1, 6).round().astype(int))
 

@@ -1,10 +1,14 @@
 """Figures that set what was learned beside what is optimal."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatterSciNotation
 
-from experiments.records.results import SolvedCase, map_axes
+from bm_env.arrays import Floats
+from experiments.records.results import Checkpoint, SolvedCase, map_axes
 from experiments.report import summary
 from experiments.report.drawing import (
     GREY,
@@ -24,7 +28,18 @@ from experiments.report.scores import Groups, Score, graded_exactly
 
 def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     figure, (axes,) = panels(height=3.8)
-    optimal, many = case.barriers, len(case.classes) > MANY
+    learned = {label: [run.barriers for run in runs] for label, runs in groups.items()}
+    caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
+    if draw_barriers(axes, case.classes, case.barriers, learned):
+        caption += " Higher barriers are clipped to the top edge."
+    return Drawing(f"{name}-barriers", caption, figure)
+
+
+def draw_barriers(
+    axes: Axes, classes: Sequence[str], optimal: Floats, groups: Mapping[str, Sequence[Floats]]
+) -> bool:
+    """Returns whether some barriers are clipped."""
+    many = len(classes) > MANY
     index, named = np.arange(len(optimal)), colours(list(groups))
     largest = optimal[np.isfinite(optimal)].max(initial=0) or 1
     top = 1.1 * largest
@@ -32,7 +47,7 @@ def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     heights = np.minimum(optimal, 2.5 * largest)
     axes.stairs(heights, edges, baseline=None, color="black", lw=1, label="optimal", zorder=3)
     for number, (label, runs) in enumerate(groups.items()):
-        found = np.minimum(np.array([run.barriers for run in runs]), 2.5 * largest)
+        found = np.minimum(np.array(runs), 2.5 * largest)
         low, middle, high = np.quantile(found, [0, 0.5, 1], axis=0)
         top = max(top, 1.03 * high.max())
         shifted = index + (number - (len(groups) - 1) / 2) * min(0.2, 0.7 / len(groups))
@@ -47,12 +62,9 @@ def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
             **style,
         )
     axes.set(ylabel="barrier: report a loss above this", ylim=(0, top))
-    class_axis(axes, case.classes)
+    class_axis(axes, classes)
     key(axes, beside=True, markerscale=3 if many else 1)
-    caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
-    if top > 2.5 * largest:
-        caption += " Higher barriers are clipped to the top edge."
-    return Drawing(f"{name}-barriers", caption, figure)
+    return top > 2.5 * largest
 
 
 def reporting(name: str, case: SolvedCase, groups: Groups) -> Drawing:
@@ -92,40 +104,45 @@ def reporting(name: str, case: SolvedCase, groups: Groups) -> Drawing:
     return Drawing(f"{name}-reporting", caption, figure)
 
 
-def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
-    figure, (axes,) = panels()
-    floor = 1e-9 * (case.gain if 0 < case.gain < np.inf else 1)
-    for (label, runs), colour in zip(groups.items(), colours(list(groups)).values(), strict=True):
-        for number, run in enumerate(runs):
-            steps = [max(point.steps, 1) for point in run.curve]  # the axis is in logs
-            regrets = np.maximum(np.array([point.regret for point in run.curve]), floor)
-            axes.plot(
-                steps,
-                regrets,
-                ".-",
-                color=colour,
-                lw=1,
-                ms=3,
-                label="" if number else literal(label),
-            )
-    axes.axhline(
-        case.gain if 0 < case.gain < np.inf else floor,
-        color=GREY,
-        ls="--",
-        lw=1,
-        label="always reporting",
-    )
-    if 0 < case.rule_regret < case.gain:
-        axes.axhline(case.rule_regret, color="black", ls=":", lw=1, label="myopic baseline")
-    if case.drivers is not None and case.drivers.left_by_blind > floor:
-        baseline = case.drivers.left_by_blind
-        axes.axhline(baseline, color="black", ls="-.", lw=1, label="context-free baseline")
-    if case.gain == np.inf:  # it overflows a float, so no regret can be drawn
+def draw_regret(
+    axes: Axes,
+    curves: Mapping[str, Sequence[Sequence[Checkpoint]]],
+    gain: float,
+    rule_regret: float,
+    blind_regret: float,
+) -> None:
+    """`curves` holds each agent's seeds. The three figures after it are the baselines' regrets."""
+    floor, named = 1e-9 * (gain if 0 < gain < np.inf else 1), colours(list(curves))
+    for label, seeds in curves.items():
+        for number, curve in enumerate(seeds):
+            steps = [max(point.steps, 1) for point in curve]  # the axis is in logs
+            regrets = np.maximum(np.array([point.regret for point in curve]), floor)
+            shown = "" if number else literal(label)
+            axes.plot(steps, regrets, ".-", color=named[label], lw=1, ms=3, label=shown)
+    height = gain if 0 < gain < np.inf else floor
+    axes.axhline(height, color=GREY, ls="--", lw=1, label="always reporting")
+    if 0 < rule_regret < gain:
+        axes.axhline(rule_regret, color="black", ls=":", lw=1, label="myopic baseline")
+    if blind_regret > floor:
+        axes.axhline(blind_regret, color="black", ls="-.", lw=1, label="context-free baseline")
+    if gain == np.inf:  # it overflows a float, so no regret can be drawn
         axes.set(xlim=(1, 10), ylim=(1, 10))
-    elif case.gain == 0:  # every line may lie on the floor, which leaves the axis no range
+    elif gain == 0:  # every line may lie on the floor, which leaves the axis no range
         axes.update_datalim([(1, 10 * floor)])
     axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
+    axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0, 0)))
     key(axes, beside=True)
+
+
+def draw_case_regret(axes: Axes, case: SolvedCase, groups: Groups) -> None:
+    curves = {label: [run.curve for run in runs] for label, runs in groups.items()}
+    blind = case.drivers.left_by_blind if case.drivers else 0
+    draw_regret(axes, curves, case.gain, case.rule_regret, blind)
+
+
+def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
+    figure, (axes,) = panels()
+    draw_case_regret(axes, case, groups)
     anew = any(run.gain_at for runs in groups.values() for run in runs)
     when = "after training from scratch with each budget" if anew else "during training"
     caption = f"Exact regret {when}, with a line for each seed. Infinite regret is not drawn."

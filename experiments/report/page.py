@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 
 import bm_env
-from experiments.output.tables import Table
+from bm_env.display import Table
 from experiments.report.drawing import Drawing
 
 Part = str | Table | Drawing

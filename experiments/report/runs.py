@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from experiments.output.tables import from_rows
+from bm_env.display import from_rows
 from experiments.records.results import Results, SolvedCase, warnings_of
 from experiments.report import drivers, learning, scores, summary
 from experiments.report.page import Part, Section, page_files

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bm_env.arrays import Floats
-from experiments.output.tables import Cell, Table, from_rows, text
+from bm_env.display import Cell, Table, from_rows, text
 from experiments.records.results import Results, Run, SolvedCase
 
 Groups = dict[str, list[Run]]  # by agent, as it is shown

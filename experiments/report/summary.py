@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from experiments.output.tables import Cell, Column, Table, from_rows, text
+from bm_env.display import Cell, Column, Table, from_rows, text
 from experiments.records.indicators import SAMPLES, ChainRecord, PortfolioRecord, labels
 from experiments.records.results import Run, SolvedCase
 from experiments.report.scores import Groups, beyond_rule, gains, graded_exactly

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from matplotlib.ticker import NullLocator
 
-from experiments.output.tables import Cell, Table, from_rows
+from bm_env.display import Cell, Table, from_rows
 from experiments.records.results import Results, SolvedCase
 from experiments.report.drawing import (
     Drawing,

@@ -1,11 +1,12 @@
 """The suite's tasks and budgets. Changing either needs a new `VERSION`, and new baselines."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from agents.own_agent import Learner
 from bm_env import InputError, load_scenario
-from bm_env.env.registration import IDS
 from bm_env.errors import refuse_unknown, whole
+from bm_env.scenario.ids import IDS
 from experiments.sweep import plan
 from experiments.sweep.runs import Case, Job
 from solvers.insurer.studies import named
@@ -36,17 +37,22 @@ def _changes(task: str) -> dict[str, object]:
 
 
 def case(task: str) -> Case:
-    scenario = load_scenario(str(IDS[_IDS[task]]["scenario"]))
     parameters = {} if task in EXTRA else _changes(task)
-    return plan.case(label(task), scenario.replace(**_changes(task)), parameters)
+    return plan.case(label(task), load_scenario(_IDS[task]), parameters)
 
 
 def jobs(
-    tasks: Sequence[str], agents: Sequence[plan.AgentEntry], seeds: Sequence[int], steps: int
+    tasks: Sequence[str],
+    agents: Sequence[plan.AgentEntry],
+    seeds: Sequence[int],
+    steps: int,
+    functions: Mapping[str, Learner] | None = None,
 ) -> list[Job]:
     """Each job trains for `steps`, and from scratch for each smaller budget of the suite."""
     refuse_unknown(tasks, ["all", *_IDS], "The suite has no task")
     tasks = [task for each in tasks for task in (TASKS if each == "all" else [each])]
+    if not tasks:
+        raise InputError('There is no task to run. Name one, or give "all".')
     whole("steps", steps, 1, BUDGETS[-1])
     if any("steps" in agent.settings for agent in agents):
         raise InputError("In the suite all agents have one budget. Give it with --steps.")
@@ -60,5 +66,7 @@ def jobs(
         agent.model_copy(update={"settings": agent.settings | {"steps": steps}}) for agent in agents
     ]
     budgets = (*(budget for budget in BUDGETS if budget < steps), steps)
-    planned = plan.jobs([case(task) for task in dict.fromkeys(tasks)], budgeted, seeds)
+    planned = plan.jobs(
+        [case(task) for task in dict.fromkeys(tasks)], budgeted, seeds, functions=functions
+    )
     return [replace(job, budgets=budgets) for job in planned]

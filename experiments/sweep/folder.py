@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bm_env import InputError
+from bm_env.display import Cell, from_rows
 from bm_env.errors import located
 from bm_env.files.text import check_format
 from experiments.output import ownership, terminal
-from experiments.output.tables import Cell, from_rows
 from experiments.records.as_json import Json, from_json, plain, to_json
 from experiments.records.results import FORMAT, Failure, Results, Run
 from experiments.sweep.runs import Job, Success, case_key

@@ -52,14 +52,14 @@ class OwnCode:
     sent: tuple[Files, ...] = field(default=(), repr=False)  # each root's source, for a cluster
 
     @classmethod
-    def find(cls, agent: str, folder: Path) -> "OwnCode":
+    def find(cls, agent: str, folder: Path, given: Learner | None = None) -> "OwnCode":
         """Locate the agent and load it once, so that a fault stops the sweep before it starts."""
         target, current = Target.named(agent, folder), os.getcwd()
         path = [*([str(target.root)] if target.file else []), *sys.path, current]
         roots = [each for each in map(os.path.abspath, path) if not loaded_files.is_installed(each)]
         code = cls(target, current, tuple(dict.fromkeys(filter(os.path.exists, roots))))
         if target.file is None and sent_functions.is_in_memory(target.module):
-            function = own_agent.import_function(target, own_agent.HOME)
+            function = given or own_agent.import_function(target, own_agent.HOME)
             try:
                 pickled, fingerprint = sent_functions.pack(function, target.module)
             except Exception as error:  # pickling fails in any number of ways

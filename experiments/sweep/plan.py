@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -128,9 +128,16 @@ def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
 
 
 def jobs(
-    cases: Sequence[Case], agents: Sequence[AgentEntry], seeds: Sequence[int], folder: Path = Path()
+    cases: Sequence[Case],
+    agents: Sequence[AgentEntry],
+    seeds: Sequence[int],
+    folder: Path = Path(),
+    functions: Mapping[str, own_agent.Learner] | None = None,
 ) -> list[Job]:
-    """A job for each case, agent and seed. An agent's file is looked up in `folder`."""
+    """A job for each case, agent and seed. An agent's file is looked up in `folder`.
+
+    `functions` holds, by name, the agents that were given as functions.
+    """
     labels = [agent.label or agent.title for agent in agents]
     for what, names in (("scenarios", [each.label for each in cases]), ("agents", labels)):
         if len(set(names)) < len(names):
@@ -138,7 +145,7 @@ def jobs(
             raise InputError(f"{what} holds {shown(twice)} twice. Remove or rename one.")
     whole("the number of runs", len(cases) * len(agents) * len(seeds), 1, limits.RUNS)
     own = dict.fromkeys(agent.name for agent in agents if own_agent.is_own(agent.name))
-    codes = {name: OwnCode.find(name, folder) for name in own}
+    codes = {name: OwnCode.find(name, folder, (functions or {}).get(name)) for name in own}
     result = []
     for each in cases:
         with located(each.label), each.scenario.compiled() as scenario:

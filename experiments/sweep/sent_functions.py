@@ -23,6 +23,15 @@ def is_in_memory(module: str) -> bool:
     return module == "__main__" or (module in sys.modules and not sys.modules[module].__spec__)
 
 
+def name_of(function: Learner) -> str:
+    """Its "module:function". One that no module holds is sent by value, as a script's is."""
+    module, name = getattr(function, "__module__", ""), getattr(function, "__name__", "")
+    if getattr(sys.modules.get(module), name, None) is function:
+        return f"{module}:{name}"
+    inner = getattr(function, "func", function)  # of a partial
+    return f"__main__:{getattr(inner, '__name__', type(inner).__name__)}"
+
+
 def pack(function: Learner, module: str) -> tuple[bytes, str]:
     """The pickled function with all that it refers to, and a hash of that."""
     cloudpickle.register_pickle_by_value(sys.modules[module])

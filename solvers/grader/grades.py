@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 
 from bm_env.arrays import Floats
+from bm_env.display import Cell, Column, Displayed, Table
 from solvers.core.behaviour import Behaviour
 
 
-@dataclass(frozen=True, eq=False)
-class DriverGrades:
+@dataclass(frozen=True, eq=False, repr=False)
+class DriverGrades(Displayed):
     """A row for each driver at which a context is graded.
 
     Attributes:
@@ -26,9 +27,18 @@ class DriverGrades:
     barriers: Floats
     optimal_barriers: Floats
 
+    def _tabulated(self) -> Table:
+        names = "frequency", "loss_factor", "weight", "regret", "gain", "gain_captured"
+        columns = {name.replace("_", " "): getattr(self, name) for name in names}
+        title = "Each driver, against their own optimum"
+        return Table("drivers", title, columns, formats={"gain captured": ",.3%"})
 
-@dataclass(frozen=True, eq=False)
-class Grade:
+    def _headline(self) -> dict[str, Cell]:
+        return {"drivers": len(self.weight)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grade(Displayed):
     """The exact grade of a policy.
 
     J is a policy's mean value over the classes. `always` is the policy that reports every loss
@@ -75,3 +85,14 @@ class Grade:
     worst_tenth: float | None = None
     drivers: DriverGrades | None = field(default=None, repr=False)
     gain_captured_from_entry: float | None = None
+
+    def _tabulated(self) -> Table:
+        scale = self.behaviour.model.scenario.scale
+        columns: dict[str, Column] = {"class": scale.classes, "barrier": self.barriers}
+        columns |= {"optimal barrier": self.optimal_barriers, "value": self.values}
+        title = "The barriers are the middle driver's, and the values are means over all drivers."
+        return Table("grade", title if self.drivers else "", columns, entry=scale.entry)
+
+    def _headline(self) -> dict[str, Cell]:
+        names = "gain_captured", "gain_captured_from_entry", "regret"
+        return {name: getattr(self, name) for name in names}

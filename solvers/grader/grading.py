@@ -16,14 +16,15 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import context_error
+from solvers.core.environments import Environment, scenario_of
 from solvers.core.errors import ConvergenceError
 from solvers.grader.grades import DriverGrades, Grade
-from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes
+from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes, layout_for
 from solvers.grader.views import Stated
 from solvers.grader.yardsticks import Baselines, Yardsticks, baselines, entry_class, yardsticks
 from solvers.optimum.bellman import Bellman
@@ -33,7 +34,7 @@ _WORST = 0.1
 
 
 def grade(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Environment,
     policy: Gradable,
     *,
     observation: str | None = None,
@@ -48,15 +49,16 @@ def grade(
             Stable-Baselines3's `predict`; a function from a batch of observations to probabilities
             of reporting; or "optimal", "rule" (the myopic baseline), "always", "never" or "blind"
             (the context-free baseline).
-        observation: The layout that the policy expects. By default the one that it recorded, or
-            that fits its `observation_space`, or else "one-hot".
+        observation: The layout that the policy expects. By default it is the environment's, if
+            `scenario` is one. Otherwise it is the one that the policy recorded, or that fits its
+            `observation_space`, or else "one-hot".
         deterministic: False grades a Stable-Baselines3 model as it samples.
         trained_on: The scenario that the policy was trained on. Its context's ranges scale the
             driver's entries in the observations. By default a model uses its own training record,
             and a function uses `scenario`.
         progress: Called with each newly graded share of a context's drivers.
     """
-    scenario = load_scenario(scenario)
+    scenario, observation = scenario_of(scenario), layout_for(policy, scenario, observation)
     stated, known = Stated.of(scenario, trained_on), baselines(scenario)
     if scenario.context and isinstance(policy, Behaviour):
         raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")

@@ -6,12 +6,14 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, shown
+from bm_env.files.loading import ScenarioLike
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.kinds import ResolvedKind
 from solvers.core.behaviour import Behaviour, of_barriers, of_cells
+from solvers.core.environments import Environment, layout_in
 from solvers.grader.black_box import ADAPTER, BlackBox, as_numbers, is_black_box
 from solvers.grader.memoryless import Memoryless
 from solvers.grader.probing import Probed, probe
@@ -34,6 +36,14 @@ def behaviour_of(
     scenario: Scenario, policy: Gradable, observation: str | None = None, deterministic: bool = True
 ) -> Behaviour:
     return examine(scenario, adapted(policy, deterministic), observation).behaviour
+
+
+def layout_for(
+    policy: Gradable, source: ScenarioLike | Environment, observation: str | None
+) -> str | None:
+    """Barriers need no observations, so nothing about an environment's view matters to them."""
+    is_asked = is_black_box(policy) and not isinstance(policy, BarrierPolicy)
+    return layout_in(source, observation) if is_asked else observation
 
 
 def adapted(policy: Gradable, deterministic: bool) -> Gradable | BlackBox:

@@ -19,6 +19,7 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints
+from bm_env.display import Cell, Displayed, Table, one_row
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError, shown, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
@@ -44,8 +45,8 @@ _SMALLEST_WEIGHT = 1e-6
 _MOST_STEPS = 2_000_000
 
 
-@dataclass(frozen=True)
-class RolloutGrade:
+@dataclass(frozen=True, repr=False)
+class RolloutGrade(Displayed):
     """Estimates of a `Grade`'s figures.
 
     Attributes:
@@ -67,6 +68,15 @@ class RolloutGrade:
     gain_beyond_rule: float | None = None
     gain_captured_from_entry: float | None = None
     from_entry_interval: tuple[float, float] | None = None
+
+    def _tabulated(self) -> Table:
+        low, high = self.regret_interval
+        row: dict[str, Cell] = {"regret": self.regret, "95% from": low, "95% to": high}
+        row |= {"gain captured": self.gain_captured, "from entry": self.gain_captured_from_entry}
+        return one_row("rollouts", row, dict.fromkeys(("gain captured", "from entry"), ",.3%"))
+
+    def _headline(self) -> dict[str, Cell]:
+        return {name: getattr(self, name) for name in ("gain_captured", "regret", "episodes")}
 
 
 def grade_by_rollouts(

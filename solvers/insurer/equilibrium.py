@@ -14,6 +14,7 @@ from functools import cache
 
 import numpy as np
 
+from bm_env.display import Cell, Displayed, Table, table_of
 from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.policy.barriers import BarrierPolicy
@@ -50,8 +51,8 @@ def equilibrium_losses(scenario: ScenarioLike) -> Scenario:
     raise ConvergenceError("No mean loss is in equilibrium with these bands. Set it by hand.")
 
 
-@dataclass(frozen=True)
-class Balance:
+@dataclass(frozen=True, repr=False)
+class Balance(Displayed):
     """The break-even `base_premium`, at which premium income equals claims paid.
 
     `books` holds the insurer's premiums and claims at that premium. If there is no such premium,
@@ -61,6 +62,13 @@ class Balance:
     base_premium: float | None
     books: Books | None
     reason: str = ""
+
+    def _tabulated(self) -> Table:
+        books = {} if self.books is None else table_of(self.books).columns
+        return Table("balance", self.reason, {"base premium": [self.base_premium], **books})
+
+    def _headline(self) -> dict[str, Cell]:
+        return {"base_premium": self.base_premium}
 
 
 def balance(

@@ -13,16 +13,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bm_env.arrays import Floats, weighted
+from bm_env.display import Cell, Displayed, Table
 from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
+from bm_env.terms.scale import Scale, by_class
 from solvers.core.drivers import Drivers
 from solvers.grader.policies import Gradable
 from solvers.insurer.long_run import long_runs
 from solvers.markov.chains import Books
 
 
-@dataclass(frozen=True, eq=False)
-class Portfolio:
+@dataclass(frozen=True, eq=False, repr=False)
+class Portfolio(Displayed):
     """The long-run figures of a portfolio.
 
     Attributes:
@@ -30,7 +32,7 @@ class Portfolio:
             divided by that of the portfolio. A class that stays empty has NaN.
         quadrature_error: With a gamma distribution, the largest change in a class's share when only
             half the quadrature nodes are used.
-        classes, stationary: The class labels, and the share of drivers in each.
+        scale, classes, stationary: The scale, its labels, and the share of drivers in each class.
         mean_premium, books: The mean premium, and the insurer's premiums and claims, for one driver
             and one year.
     """
@@ -41,6 +43,16 @@ class Portfolio:
     relativities: Floats
     books: Books
     quadrature_error: float
+    scale: Scale | None = None
+
+    def _tabulated(self) -> Table:
+        columns = {"class": self.classes} if self.scale is None else by_class(self.scale)
+        figures = {"share": self.stationary, "relativity": self.relativities}
+        return Table("portfolio", "", {**columns, **figures}, self.stationary)
+
+    def _headline(self) -> dict[str, Cell]:
+        unreported = self.books.unreported_accidents
+        return {"mean_premium": self.mean_premium, "unreported_accidents": unreported}
 
 
 def portfolio(
@@ -63,12 +75,12 @@ def portfolio(
     drivers, scale = Drivers.of_portfolio(scenario), scenario.scale
     mix, by_risk, halved = np.zeros((3, len(scale)))
     accounts = np.zeros(7)
-    for group, laws, by_class in long_runs(drivers, policy, observation, deterministic):
+    for group, laws, of_classes in long_runs(drivers, policy, observation, deterministic):
         shares = group.weight[:, None] * laws
         mix += shares.sum(axis=0)
         by_risk += np.minimum(group.frequency, 1e100) @ shares
         halved += shares[group.node % 2 == 0].sum(axis=0)
-        accounts += weighted(shares, by_class).sum(axis=(1, 2))
+        accounts += weighted(shares, of_classes).sum(axis=(1, 2))
         if progress:
             progress(len(group) / len(drivers))
     with np.errstate(invalid="ignore"):
@@ -77,4 +89,6 @@ def portfolio(
         float(np.abs(halved / halved.sum() - mix).max()) if scenario.accidents.gamma_shape else 0.0
     )
     books = Books(*accounts.tolist())
-    return Portfolio(scale.classes, mix, float(mix @ scale.premiums), relativities, books, error)
+    return Portfolio(
+        scale.classes, mix, float(mix @ scale.premiums), relativities, books, error, scale
+    )

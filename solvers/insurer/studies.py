@@ -12,9 +12,11 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats
+from bm_env.display import Cell, Displayed, Table
 from bm_env.errors import InputError, located, number, shown, suggest, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.scale import by_class
 from bm_env.terms.terms import REPLACEABLE
 from solvers.grader.grading import grade
 from solvers.insurer.portfolios import portfolio
@@ -22,8 +24,8 @@ from solvers.markov.chains import Books, chain, premium_cv_of, rsal_of
 from solvers.optimum.solution import solve
 
 
-@dataclass(frozen=True, eq=False)
-class StudyRow:
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyRow(Displayed):
     """One scenario at one setting of the keys, under optimal reporting.
 
     Attributes:
@@ -57,6 +59,16 @@ class StudyRow:
     @property
     def label(self) -> str:
         return named(self.scenario, self.parameters)
+
+    def _tabulated(self) -> Table:
+        scale = self.definition.scale
+        shares = [None] * len(scale) if self.stationary is None else self.stationary
+        columns = by_class(scale) | {"barrier": self.barriers, "stationary": shares}
+        return Table("study", "", columns, self.stationary, entry=scale.entry)
+
+    def _headline(self) -> dict[str, Cell]:
+        figures: dict[str, Cell] = {"scenario": self.scenario, **self.parameters}
+        return figures | {"mean_premium": self.mean_premium, "gain": self.gain}
 
 
 def _setting(parameters: Mapping[str, Any]) -> str:

@@ -7,7 +7,7 @@ digits. The definitions are those of Denuit, Maréchal, Pitrebois and Walhin, Ac
 Claim Counts (2007).
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -15,16 +15,19 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, weighted
+from bm_env.display import Cell, Displayed, Table, one_row
 from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
+from bm_env.terms.scale import by_class
 from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import Drivers
+from solvers.core.environments import Environment, scenario_of
 from solvers.core.linear import Linear, sparse_matrix
 from solvers.core.passes import forward
 from solvers.core.totals import total
 from solvers.core.yearly import law_of
-from solvers.grader.policies import Gradable, behaviour_of
+from solvers.grader.policies import Gradable, behaviour_of, layout_for
 from solvers.markov.stationary import long_run_law
 from solvers.optimum.continuous_years import nearby_laws
 
@@ -35,8 +38,8 @@ _LARGEST_DENSE = 10_000
 _STEP = 1e-4  # in the log of the frequency
 
 
-@dataclass(frozen=True)
-class Books:
+@dataclass(frozen=True, repr=False)
+class Books(Displayed):
     """The insurer's premiums and claims, as expected values for one driver and one year.
 
     Attributes:
@@ -79,6 +82,13 @@ class Books:
             else 1.0
         )
 
+    def _tabulated(self) -> Table:
+        return one_row("books", {key.replace("_", " "): x for key, x in asdict(self).items()})
+
+    def _headline(self) -> dict[str, Cell]:
+        names = "premium", "claims_paid", "unreported_accidents"
+        return {name: getattr(self, name) for name in names}
+
 
 def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole > 0 and not part == whole == np.inf else None
@@ -112,7 +122,7 @@ def yearly_accounts(behaviour: Behaviour) -> Floats:
     return accounts / (scenario.driver.horizon or 1)
 
 
-class Chain:
+class Chain(Displayed):
     """The Markov chain that a policy induces on the classes. Figures are computed on first use.
 
     Under a horizon there is no stationary distribution, so `stationary` and the figures that need
@@ -293,9 +303,21 @@ class Chain:
         law = self.law_by_year[0] if self.stationary is None else self.stationary
         return Books(*weighted(law, yearly_accounts(self._behaviour)).sum(axis=-1).tolist())
 
+    def _tabulated(self) -> Table:
+        scale, name, shares = self.scenario.scale, "stationary", self.stationary
+        if shares is None:
+            name, shares = "share in the last year", self.law_by_year[-1]
+        return Table("stationary", "", by_class(scale) | {name: shares}, shares, entry=scale.entry)
+
+    def _headline(self) -> dict[str, Cell]:
+        figures: dict[str, Cell] = {"scenario": self.scenario.name, "classes": len(self.classes)}
+        if self._horizon:
+            return figures | {"horizon": self._horizon}
+        return figures | {"mean_premium": self.mean_premium}
+
 
 def chain(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Environment,
     policy: Gradable = "optimal",
     *,
     years: int = 50,
@@ -308,5 +330,9 @@ def chain(
     0 to `years`, or over the horizon if there is one.
     """
     years = whole("years", years, 0, limits.HORIZON)
-    behaviour = behaviour_of(load_one_driver(scenario), policy, observation, deterministic)
+    driver, layout = (
+        load_one_driver(scenario_of(scenario)),
+        layout_for(policy, scenario, observation),
+    )
+    behaviour = behaviour_of(driver, policy, layout, deterministic)
     return Chain(behaviour, years, policy if isinstance(policy, str) else None)

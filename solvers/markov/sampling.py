@@ -17,9 +17,10 @@ from scipy import special
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints
+from bm_env.display import Cell, Displayed, Table
 from bm_env.errors import InputError, choice, number, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
-from bm_env.terms.scale import Scale
+from bm_env.terms.scale import Scale, by_class
 from solvers.core.drivers import Drivers
 from solvers.core.errors import ConvergenceError
 from solvers.grader.policies import Gradable
@@ -37,8 +38,8 @@ _MOST_WORK = 1 << 31  # classes times years, for one sample
 _LONGEST_ROW = 200
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples(Displayed):
     """Independent draws from the stationary distribution.
 
     Attributes:
@@ -47,6 +48,7 @@ class Samples:
         coalescence_times: For each draw, how many years back the paths from all classes had to
             start in order to meet. "dual" finds the smallest such number. "cftp" doubles it at each
             attempt, so it gives the next power of two.
+        scale: The scale whose classes were drawn.
     """
 
     states: Ints
@@ -56,6 +58,17 @@ class Samples:
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The exact Clopper-Pearson interval for each class's probability, at this `level`."""
         return share_intervals(self.counts, number("level", level, 0, 1))
+
+    scale: Scale | None = None
+
+    def _tabulated(self) -> Table:
+        estimate, (low, high) = self.counts / len(self.states), self.interval()
+        columns = {} if self.scale is None else by_class(self.scale)
+        columns |= {"count": self.counts, "estimate": estimate, "95% from": low, "95% to": high}
+        return Table("samples", "", columns, estimate)
+
+    def _headline(self) -> dict[str, Cell]:
+        return {"draws": len(self.states), "classes": len(self.counts)}
 
 
 def share_intervals(hits: Ints, level: float) -> tuple[Floats, Floats]:
@@ -114,7 +127,9 @@ def sample(
     if len(drivers) > 1:
         order = rng.permutation(n)
         states, times = states[order], times[order]
-    return Samples(states, np.bincount(states, minlength=len(scenario.scale)), times)
+    return Samples(
+        states, np.bincount(states, minlength=len(scenario.scale)), times, scenario.scale
+    )
 
 
 class Coupled:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats
+from bm_env.display import Cell, Displayed, Table, from_rows
 from bm_env.errors import InputError, choice, number, shown, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import GRID, Model
@@ -23,8 +24,8 @@ Value = TypeVar("Value")
 MOST_YEARS = 100  # of premiums that are listed, if the two paths never meet
 
 
-@dataclass(frozen=True)
-class AdviceCase:
+@dataclass(frozen=True, repr=False)
+class AdviceCase(Displayed):
     """The answer for one class and kind of claim.
 
     Attributes:
@@ -53,9 +54,15 @@ class AdviceCase:
     deductible: float = 0.0
     extra_premiums: float = 0.0
 
+    def _tabulated(self) -> Table:
+        return Advice(self.report, self.barrier, self.saving, (self,))._tabulated()
 
-@dataclass(frozen=True)
-class Advice:
+    def _headline(self) -> dict[str, Cell]:
+        return {"class_label": self.class_label, "report": self.report, "barrier": self.barrier}
+
+
+@dataclass(frozen=True, repr=False)
+class Advice(Displayed):
     """The advice for all `cases` that fit the question.
 
     `report`, `barrier`, `saving`, `premiums_if_reported` and `premiums_if_held` hold the value that
@@ -68,6 +75,23 @@ class Advice:
     cases: tuple[AdviceCase, ...]
     premiums_if_reported: tuple[float, ...] | None = None
     premiums_if_held: tuple[float, ...] | None = None
+
+    def _tabulated(self) -> Table:
+        rows: list[dict[str, Cell]] = [
+            {
+                "class": case.class_label,
+                "premium": case.premium,
+                "kind": case.kind,
+                "report": case.report,
+                "barrier": case.barrier,
+                "saving": case.saving,
+            }
+            for case in self.cases
+        ]
+        return from_rows("cases", "The cases that fit", rows)
+
+    def _headline(self) -> dict[str, Cell]:
+        return {"report": self.report, "barrier": self.barrier, "saving": self.saving}
 
 
 def advise(

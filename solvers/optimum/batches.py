@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, unmasked
+from bm_env.display import Cell, Column, Displayed, Table
 from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
@@ -19,13 +20,27 @@ from solvers.optimum.solution import solve
 _CELLS = 1_000_000  # in a batch's largest array: small enough to stay in cache
 
 
-@dataclass(frozen=True, eq=False)
-class Solutions:
-    """`barriers`, `values` and `error_bound` as in `Solution`, with a row for each driver."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Solutions(Displayed):
+    """`barriers`, `values` and `error_bound` as in `Solution`, with a row for each driver.
+
+    `classes` holds the labels of the columns.
+    """
 
     barriers: Floats
     values: Floats
     error_bound: Floats
+    classes: tuple[str, ...] = ()
+
+    def _tabulated(self) -> Table:
+        drivers, classes = self.barriers.shape
+        columns: dict[str, Column] = {"driver": np.repeat(np.arange(drivers), classes)}
+        columns["class"] = list(self.classes or map(str, range(classes))) * drivers
+        columns |= {"barrier": self.barriers.ravel(), "value": self.values.ravel()}
+        return Table("solutions", "", columns)
+
+    def _headline(self) -> dict[str, Cell]:
+        return {"drivers": len(self.barriers), "classes": self.barriers.shape[1]}
 
 
 def batchable(scenario: Scenario) -> bool:
@@ -117,7 +132,8 @@ def solve_drivers(
     scenario.replace(**{key: column.min() for key, column in columns.items()})
     highest = scenario.replace(**{key: column.max() for key, column in columns.items()})
 
-    result = Solutions(np.empty((count, classes)), np.empty((count, classes)), np.empty(count))
+    barriers, values = np.empty((2, count, classes))
+    result = Solutions(barriers, values, np.empty(count), scenario.scale.classes)
     if not batchable(highest):
         for row in range(count):
             one = solve(scenario.replace(**{key: each[row] for key, each in columns.items()}))

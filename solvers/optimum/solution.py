@@ -1,12 +1,14 @@
 """The optimal barriers of one driver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bm_env.arrays import Floats
+from bm_env.display import Cell, Table
 from bm_env.errors import choice, number, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
+from solvers.core.environments import Environment, scenario_of
 from solvers.optimum.averse import Averse
 from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman
 from solvers.optimum.continuous import Continuous
@@ -38,12 +40,16 @@ class Solution(BarrierPolicy):
     iterations: int
     error_bound: float
 
-    def __repr__(self) -> str:
-        return f"Solution(barriers={self.barriers}, values={self.values})"
+    def _tabulated(self) -> Table:
+        table = super()._tabulated()
+        return replace(table, columns={**table.columns, "value": self.values})
+
+    def _headline(self) -> dict[str, Cell]:
+        return super()._headline() | {"method": self.method}
 
 
 def solve(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Environment,
     method: str = "policy-iteration",
     *,
     tolerance: float = TOLERANCE,
@@ -54,7 +60,7 @@ def solve(
     `method` is "policy-iteration", "value-iteration" or "lemaire". `tolerance` is relative to the
     largest value, and rounding limits it. Reaching `max_iterations` raises `ConvergenceError`.
     """
-    scenario = load_one_driver(scenario)
+    scenario = load_one_driver(scenario_of(scenario))
     newton = choice("method", method, METHODS) != "value-iteration"
     tolerance = number("tolerance", tolerance)
     default = MOST_NEWTON_STEPS if newton else 200_000

@@ -18,7 +18,7 @@ import solvers
 from agents.training import load_policy, policy_file, train
 from agents.vec_env import BonusMalusVecEnv
 from bm_env import InputError
-from bm_env.env.registration import IDS
+from bm_env.scenario.ids import IDS
 from experiments.callbacks import RegretCallback
 
 ID = "bm_env:BonusMalus-v0"

@@ -6,18 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bm_env.arrays import Floats
+from bm_env.display import Cell, Column, Displayed, Table
 from bm_env.errors import InputError, shown
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.cover import Cover
+from bm_env.terms.scale import by_class
 from solvers.core.drivers import Drivers
 from solvers.insurer.cover.market import Market, PriceCurve
 from solvers.insurer.cover.menu import Menu, worth_of
 from solvers.optimum.solution import solve
 
 
-@dataclass(frozen=True, eq=False)
-class CoverChoice:
+@dataclass(frozen=True, eq=False, repr=False)
+class CoverChoice(Displayed):
     """What the scenario's own driver buys, and what all its drivers' choices mean for the insurer.
 
     Attributes:
@@ -51,6 +53,25 @@ class CoverChoice:
                 "A price curve is for one cover. Call choose_cover with that one alone."
             )
         return self._market.curve(self.covers[0], progress)
+
+    def _tabulated(self) -> Table:
+        scale, amounts = self._market.scenario.scale, {}
+        for cover in self.covers:
+            which = f", {cover.name}" if len(self.covers) > 1 else ""
+            price = cover.price + cover.loading * scale.premiums
+            amounts[f"worth{which}"] = self.worth[cover.name]
+            amounts[f"price{which}"] = np.where(cover.is_sold(scale), price, np.nan)
+        bought = self.choice if len(self.covers) > 1 else [x is not None for x in self.choice]
+        columns: dict[str, Column] = {**by_class(scale), **amounts, "buys": bought}
+        title = "The worth is the most that the driver would pay for one year of the cover."
+        if any((each < 0).any() for each in self.worth.values()):
+            title += " A negative worth is the smallest discount that the driver should accept."
+        formats = dict.fromkeys(amounts, ",.2f")
+        columns["barrier"] = self.barriers
+        return Table("cover", title, columns, formats=formats, entry=scale.entry)
+
+    def _headline(self) -> dict[str, Cell]:
+        return {"take_up": self.take_up, "margin_change": self.margin_change}
 
 
 def choose_cover(scenario: ScenarioLike, covers: Sequence[Cover]) -> CoverChoice:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, weighted
+from bm_env.display import Cell, Displayed, Table
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.cover import Cover
 from solvers.core.drivers import GAMMA_STEP, Drivers
@@ -19,8 +20,8 @@ _PRICES = 17
 _REFINEMENT = 16
 
 
-@dataclass(frozen=True, eq=False)
-class PriceCurve:
+@dataclass(frozen=True, eq=False, repr=False)
+class PriceCurve(Displayed):
     """A cover's long-run figures at many prices, with its loading as it is.
 
     Attributes:
@@ -35,13 +36,20 @@ class PriceCurve:
     break_even_price: float | None
     reason: str | None
 
+    def _tabulated(self) -> Table:
+        columns = {"price": self.prices, "take_up": self.take_up}
+        return Table("by_price", self.reason or "", columns | {"margin_change": self.margin_change})
+
+    def _headline(self) -> dict[str, Cell]:
+        return {"break_even_price": self.break_even_price}
+
 
 class Market:
     """A driver's choice jumps as their frequency rises, which a quadrature would miss. So a gamma
     has very many nodes. Only some are solved, and more of them wherever the choice changes."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+        self.scenario = scenario
         room = limits.TYPES // (200 * max(len(scenario.population), 1))
         self._refinement = int(np.clip(room, 1, _REFINEMENT))
         everyone = Drivers.of_portfolio(scenario, GAMMA_STEP / self._refinement)
@@ -53,7 +61,7 @@ class Market:
 
     def figures(self, covers: Sequence[Cover]) -> tuple[float, float]:
         """The share of policy-years with a cover, and the change in a year's margin per driver."""
-        menu = Menu(self._scenario.scale, covers)
+        menu = Menu(self.scenario.scale, covers)
         take_up, change = np.sum([self._of_type(menu, x) for x in range(len(self._types))], axis=0)
         return float(take_up), float(change)
 
@@ -64,7 +72,7 @@ class Market:
         )
         stride = self._refinement * (1 if quick else 4)
         solved = np.unique(np.append(np.arange(0, len(drivers), stride), len(drivers) - 1))
-        choices = np.zeros((len(drivers), len(self._scenario.scale)), dtype=int)
+        choices = np.zeros((len(drivers), len(self.scenario.scale)), dtype=int)
         choices[solved] = menu.best_choices(drivers[solved])
         jumps = (choices[solved[1:]] != choices[solved[:-1]]).any(axis=1)
         jumps &= np.diff(np.cumsum(drivers.weight)[solved]) > 1e-7
@@ -101,7 +109,7 @@ class Market:
                     progress(1)
             return seen[price][1] if seen[price][0] >= _SOMEBODY else -1.0
 
-        scale = self._scenario.scale
+        scale = self.scenario.scale
         sold = cover.is_sold(scale)
         floor = -float((scale.premiums[sold] * (1 + cover.loading)).min())
         # Just below each of these prices, one more class of some type buys.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bm_env.display import Cell, Column, Displayed, Table
 from bm_env.errors import InputError, choice, number, warn, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
@@ -20,8 +21,8 @@ _MOST_CLASSES = 1000
 _FROM_A_START, _FINISH = (20, 1e-5), (15, 1e-8)
 
 
-@dataclass(frozen=True, eq=False)
-class Design(PricedScale):
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Displayed, PricedScale):
     """The best levels that were found. Where drivers respond, they are a local optimum.
 
     Attributes:
@@ -40,6 +41,7 @@ class Design(PricedScale):
             of the gamma. It is inf if the search found no levels within the limits.
         scenario: The scenario with the new levels.
         converged: Whether the final search converged. If it did not, `design` also warns.
+        rated: Whether the tariff was taken to price each type's frequency already.
     """
 
     classes: tuple[str, ...]
@@ -50,6 +52,17 @@ class Design(PricedScale):
     starts: dict[str, float]
     scenario: Scenario = field(repr=False)
     converged: bool = True
+    rated: bool = False
+
+    def _tabulated(self) -> Table:
+        columns: dict[str, Column] = {"class": self.classes, "present": self.present.levels}
+        columns |= {"Tan" if self.rated else "Norberg": self.promised.levels, "ours": self.levels}
+        columns["share under ours"] = self.stationary
+        entry = self.scenario.scale.entry
+        return Table("levels", "Levels, in per cent", columns, self.stationary, entry=entry)
+
+    def _headline(self) -> dict[str, Cell]:
+        return {name: getattr(self, name) for name in ("error", "flat_error", "converged")}
 
 
 def design(
@@ -137,6 +150,7 @@ def design(
         promised=promised,
         delivered=delivered,
         converged=best.converged,
+        rated=rated,
         starts={name: math.inf if end is None else end.error for name, end in ends.items()},
         scenario=scenario.replace(scale=replace(scenario.scale, levels=best.levels)),
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bm_env.arrays import Floats
+from bm_env.display import Cell, Column, Displayed, Table
 from bm_env.losses.law import LossLaw
 from bm_env.scenario.scenario import Scenario
 from solvers.insurer.fit.evidence import Evidence
@@ -50,8 +51,8 @@ class ClaimsByClass:
     accident_sizes: Floats  # the accidents behind the other claims
 
 
-@dataclass(frozen=True)
-class Fit(Estimates):
+@dataclass(frozen=True, repr=False)
+class Fit(Displayed, Estimates):
     """The estimates are the `likeliest` ones if the data show hunger, and else the `naive` ones.
 
     Attributes:
@@ -90,3 +91,24 @@ class Fit(Estimates):
     reporting: Floats = field(default_factory=lambda: np.zeros(0), repr=False)
     barrier_factor: float | None = None
     unusable_rows: list["UnusableRow"] = field(default_factory=list, repr=False)
+
+    def _tabulated(self) -> Table:
+        seen = self.by_class
+        amounts = seen.sizes.sum(axis=1)
+        columns: dict[str, Column] = {
+            "class": seen.classes,
+            "exposure": seen.exposure,
+            "claims": seen.claims.astype(int),
+            "expected claims": seen.expected_claims,
+            "amounts used": amounts.round().astype(int),
+            "barrier": seen.barriers,
+            "amounts below it": seen.below_barrier / np.where(amounts > 0, amounts, np.nan),
+            "reporting": seen.reporting,
+        }
+        formats = {"exposure": ",.1f", "expected claims": ",.1f", "amounts below it": ".1%"}
+        title = "By class. The expected claims assume one accident rate for all classes."
+        return Table("by_class", title, columns, seen.exposure, formats)
+
+    def _headline(self) -> dict[str, Cell]:
+        names = "verdict", "claims_per_year", "accidents_per_year", "unreported_accidents"
+        return {name: getattr(self, name) for name in names}

@@ -16,7 +16,7 @@ from scipy import stats
 import bm_env
 import solvers
 from bm_env import InputError, Observer, load_scenario
-from bm_env.env.registration import IDS
+from bm_env.scenario.ids import IDS
 from bm_env.scenario.presets import PRESETS
 
 ID = "bm_env:BonusMalus-v0"

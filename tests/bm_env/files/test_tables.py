@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import bm_env
 import solvers
 from bm_env import InputError, InputWarning, read_barriers, read_losses, read_scale
+from bm_env.display import Table
 from bm_env.files.tables.numbers import parse_numbers
-from experiments.output.tables import Table
 
 FORMS = DATA / "forms"
 quiet = pytest.mark.filterwarnings("ignore::bm_env.InputWarning")

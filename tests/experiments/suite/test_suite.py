@@ -9,6 +9,7 @@ from helpers import ROOT, SPAIN
 from scipy import stats
 
 import solvers
+from bm_env import Observer
 from experiments.suite import standings, tasks
 
 OWN = """
@@ -26,6 +27,13 @@ def drive(make_env, seed, steps, fail_above=99):
         assert "regret" not in envs.step(np.ones(100, dtype=int))[4]
     # The longer it drives, the nearer to Spain's barriers.
     return np.full(envs.columns["class"].stop, steps / 5000)
+
+class Remembering:
+    def predict(self, observations, state=None):
+        return np.expm1(observations[:, 6]) > 3, np.zeros(len(observations))
+
+def remembers(make_env, seed, steps):
+    return Remembering()
 
 def told(scenario, seed, steps):
     return "always"
@@ -90,7 +98,27 @@ def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monke
     partial, whole = results["standings"][:2]
     gains = [run["gain_captured"] for run in results["runs"] if run["agent"] == "lspi"]
     assert partial["aggregates"] == {} and len(gains) == 8
-    assert whole["aggregates"]["500"]["score"] == pytest.approx(stats.trim_mean(gains, 0.25))
+    aggregate = whole["aggregates"]["500"]
+    assert aggregate["score"] == pytest.approx(stats.trim_mean(gains, 0.25))
+    assert aggregate["optimality_gap"] == pytest.approx(1 - np.mean([max(x, 0) for x in gains]))
+    assert aggregate["worst_task"] == list(tasks.TASKS)[np.argmin(gains)]
+    assert aggregate["worst_task_score"] == min(gains)
+
+
+@pytest.mark.usefixtures("own")
+def test_a_policy_with_memory_gets_an_estimate(cli, tmp_path):
+    command = "suite", "--agent", "entrant:remembers", "--track", "bare", "--task", "spain"
+    command += "--steps", 100, "--seeds", 1, "--workers", 1
+    (run,) = cli(*command, "--json")["runs"]
+    exact = solvers.grade(SPAIN, [3 * Observer(SPAIN).unit] * 5)
+    low, high = run["gain_captured_interval"]
+    assert low < exact.gain_captured < high < low + 0.02 and run["chain"] is None
+    assert run["gain_captured_from_entry"] == pytest.approx(
+        exact.gain_captured_from_entry, abs=0.02
+    )
+    out, err = cli(*command)
+    assert "Resuming" in err and "estimates from rollouts" in err and "estimate, ±" in out
+    assert "estimates from rollouts" in (tmp_path / "results/suite/report.html").read_text()
 
 
 @pytest.mark.usefixtures("own")

@@ -1,15 +1,24 @@
-"""Results as tables and as JSON. Whatever users named stays text in every form."""
+"""Results as tables: for reading, as CSV, in a notebook and as a data frame.
+
+Whatever users named stays text in every form.
+"""
 
 import csv
+import html
 import io
 import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bm_env.arrays import Floats
+from bm_env.errors import printable
+
+if TYPE_CHECKING:
+    import pandas
 
 READABLE_ROWS = 40
 Cell = str | float | bool | None
@@ -58,6 +67,71 @@ class Table:
         writer.writerow(map(_csv_cell, self.columns))
         writer.writerows(map(_csv_cell, row) for row in zip(*self.columns.values(), strict=True))
         return stream.getvalue()
+
+
+class Displayed:
+    """A result that shows itself. Its commands print the same table."""
+
+    def _tabulated(self) -> Table:
+        raise NotImplementedError
+
+    def _headline(self) -> Mapping[str, Cell]:
+        """The few figures that sum it up, by the names of their attributes."""
+        return {}
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The result's table as a pandas data frame, with every row and every digit."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_frame needs pandas. Run: pip install pandas") from None
+        columns = self._tabulated().columns
+        return pandas.DataFrame({name: _numbers(column) for name, column in columns.items()})
+
+    def __repr__(self) -> str:
+        figures = (f"{name}={_short(value)}" for name, value in self._headline().items())
+        return f"{type(self).__name__}({', '.join(figures)})"
+
+    def _repr_html_(self) -> str:
+        table = self._tabulated()
+        rows, left_out = table.cells()
+        lines = [_tagged("th", list(table.columns)), *(_tagged("td", row) for row in rows)]
+        below = f"{table.title} {left_out and f'{left_out} to_frame() gives them all.'}".strip()
+        # No colour is set, so the notebook's theme applies. Its MathJax must skip a label's $.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{_escaped(repr(self))}</p>'
+            f'<table class="dataframe"><thead>{lines[0]}</thead><tbody>{"".join(lines[1:])}'
+            f"</tbody></table>{below and f'<p><small>{_escaped(below)}</small></p>'}</div>"
+        )
+
+
+def table_of(result: Displayed) -> Table:
+    return result._tabulated()
+
+
+def one_row(name: str, row: Mapping[str, Cell], formats: Mapping[str, str] | None = None) -> Table:
+    return from_rows(name, "", [row], formats)
+
+
+def _numbers(column: Column) -> Column:
+    """A missing number is NaN, so that its column stays numeric."""
+    if any(isinstance(each, str | bool | np.bool_) for each in column):
+        return list(column)
+    return np.array([np.nan if each is None else each for each in column])
+
+
+def _short(value: Cell) -> str:
+    if isinstance(value, str):
+        return repr(value if len(value) <= 40 else f"{value[:39]}…")
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _escaped(words: str) -> str:
+    return html.escape(printable(words))
+
+
+def _tagged(tag: str, cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def from_rows(

@@ -1,0 +1,40 @@
+"""The past of an episode, which is kept only for pictures."""
+
+from bm_env.env.dynamics import Move
+from bm_env.model.states import Model
+
+
+class Journey:
+    """What a picture shows of an episode so far.
+
+    Attributes:
+        cost: The premiums and losses paid, without discounting.
+        reported: Whether the last step's loss was reported, or None if it had no accident.
+        move: The classes from and to which the last step led, or will lead at the next renewal.
+    """
+
+    def __init__(self, model: Model, class_index: int) -> None:
+        self.model, self.class_index = model, class_index
+        self.cost, self.year, self.last_step = 0.0, 1, "the contract begins"
+        self.reported: bool | None = None
+        self.move: tuple[int, ...] = ()
+
+    def add(self, move: Move) -> None:
+        model, loss, start = self.model, float(move.loss), self.class_index
+        self.reported, self.last_step = None, "no accident"
+        if move.kind >= 0:
+            self.reported = loss > 0 and bool(move.reported or model.compulsory[move.kind])
+            self.last_step = f"{'reported' if self.reported else 'paid'} a loss of {loss:,.2f}"
+        paid = min(loss, model.deductible[move.before]) if self.reported else loss
+        self.cost += model.premium[move.before] + paid
+        if not model.period[move.after]:
+            self.class_index = end = int(model.class_index[move.after])
+            self.year += move.after < model.size
+            verb = ", and stayed in" if end == start else ", and moved to"
+        elif self.reported:
+            end, verb = int(model.within.renewal[model.position[move.after]]), ", which leads to"
+        else:
+            end, verb = start, ""
+        if verb:
+            self.last_step += f"{verb} class {model.scenario.scale.classes[end]}"
+        self.move = () if end == start else (start, end)
