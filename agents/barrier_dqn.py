@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from stable_baselines3 import DQN
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 
 from agents import rescaling
@@ -34,16 +35,38 @@ _SETTINGS = {
     "return_years": 1,
 }
 _MOST_STORED = 4_000_000  # steps
+_ENOUGH_HELD = 2000
+_LOWEST_LOG_FACTOR = -7.0
+
+
+class _ReportMore(BaseCallback):
+    """Held losses teach m, which all states share. Once enough were seen, it mostly reports, since
+    only reports teach G and lead to the malus classes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._held = 0
+
+    def _on_step(self) -> bool:
+        model = self.locals["self"]
+        hit = model._last_obs[:, model.policy.columns["accident"].start] > 0
+        self._held += int((self.locals["actions"][hit] == 0).sum())
+        if self._held >= _ENOUGH_HELD:
+            model.q_net.noise[0] = _LOWEST_LOG_FACTOR
+        return True
 
 
 class BarrierDQN(Tuned):
-    """On the aided track its episodes have exploring starts, and are shorter."""
+    """On the aided track its episodes have exploring starts, so they need no steering."""
 
     policy = BarrierDQNPolicy
 
     def __init__(self, aided: bool) -> None:
-        super().__init__(DQN, **_SETTINGS, episode_years=3 if aided else 8)
+        super().__init__(DQN, **_SETTINGS, **({"episode_years": 3} if aided else {}))
         self.name, self._aided = "barrier-dqn", aided
+
+    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
+        return [_ReportMore()]
 
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
@@ -52,8 +75,12 @@ class BarrierDQN(Tuned):
         make_env = EnvMaker(scenario, budget, seed, self._aided)
         sizes = rescaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
         bare = make_env(self._copies(settings))
-        env = BonusMalusVecEnv(rescaling.Rescaled(bare, sizes, settings["episode_years"], seed))
-        return Prepared(env, dqn_arguments(settings, bare.columns, sizes), budget.spent)
+        if self._aided:
+            episodes = rescaling.Rescaled(bare, sizes, settings["episode_years"], seed)
+        else:
+            episodes = rescaling.TowardsRareClasses(bare, sizes, seed)
+        arguments = dqn_arguments(settings, bare.columns, sizes)
+        return Prepared(BonusMalusVecEnv(episodes), arguments, budget.spent)
 
 
 def dqn_arguments(

@@ -25,7 +25,8 @@ from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import LOSS_TOP
 
 _RAMPS = 24  # that encode each number of the state
-_NOISE = -1.5, 2.0  # the range of the log factor on G while exploring
+_TREND = 12  # the class index enters this large, so that it carries trends to unvisited classes
+_NOISE = -1.5, 2.0  # the first range of the log factor on G while exploring
 _LEAST_EXPLORED = 0.01  # of G, so that some losses are held even where it has fallen to 0
 
 
@@ -53,6 +54,7 @@ class _Cost(nn.Module):
 class BarrierQNetwork(BasePolicy):
     """The Q-values of holding and of reporting, from the three parts above."""
 
+    noise: Tensor  # the range of the log factor on G while exploring
     _places: Tensor
     _steps: Tensor
 
@@ -72,6 +74,7 @@ class BarrierQNetwork(BasePolicy):
         self.register_buffer(
             "_places", torch.linspace(0, 1, self._classes)[:, None], persistent=False
         )
+        self.register_buffer("noise", torch.tensor(_NOISE))
         self.register_buffer("_steps", torch.arange(_RAMPS), persistent=False)
         widths = [self._classes + (1 + numbers) * (_RAMPS + 1) + numbers, *net_arch]
         layers = [x for pair in itertools.pairwise(widths) for x in (nn.Linear(*pair), nn.SiLU())]
@@ -80,6 +83,9 @@ class BarrierQNetwork(BasePolicy):
             *layers, nn.Linear(widths[-1], 2 + self._kinds.stop - self._kinds.start)
         )
         self.cost = _Cost()
+        # A class or ramp that training never visits must add nothing.
+        first = nn.init.zeros_(self.state_net.get_parameter("0.weight"))
+        nn.init.uniform_(first[:, self._classes : self._classes + 1 + numbers], -0.25, 0.25)
 
     def parts(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """H, m and G, each as a column."""
@@ -89,13 +95,14 @@ class BarrierQNetwork(BasePolicy):
         ordered = torch.cat([place, numbers], dim=1)
         # Ramps let neighbouring states share what is learned. The signs set counts of 0 apart.
         ramps = (ordered[..., None] * _RAMPS - self._steps).clamp(0, 1).flatten(1) * 0.3
-        outputs = self.state_net(torch.cat([classes, ordered, ramps, numbers.sign()], dim=1))
+        outputs = self.state_net(
+            torch.cat([classes, _TREND * place, numbers, ramps, numbers.sign()], dim=1)
+        )
         value = outputs[:, :1]
         if "accidents" in self.columns:  # then even a held accident changes the state
             value = value - hit * outputs[:, 1:2]
-        stake = (torch.exp(outputs[:, 2:].clamp(max=20) - 1.5) * observations[:, self._kinds]).sum(
-            1, keepdim=True
-        )
+        by_kind = torch.exp(outputs[:, 2:].clamp(max=20) - 1.5)
+        stake = (by_kind * observations[:, self._kinds]).sum(1, keepdim=True)
         loss = torch.expm1(observations[:, self._flag + 1, None].clamp(max=25))
         return value, self.cost(loss, place), stake
 
@@ -109,7 +116,8 @@ class BarrierQNetwork(BasePolicy):
         if deterministic:
             return (cost > stake).float()[:, 0]
         excess = torch.log(cost / stake.clamp(min=_LEAST_EXPLORED))[:, 0]
-        return ((excess - _NOISE[0]) / (_NOISE[1] - _NOISE[0])).clamp(0, 1)
+        low, high = self.noise
+        return ((excess - low) / (high - low)).clamp(0, 1)
 
     def _predict(self, observation: Any, deterministic: bool = True) -> Tensor:
         chance = self.reporting(observation, deterministic)

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.vector import VectorWrapper
 
 from agents.bare_env import BareVectorEnv, EnvMaker
-from bm_env.arrays import Flags, Floats
+from bm_env.arrays import Flags, Floats, Ints, Observations
 
 _LONGEST_CONSEQUENCE = 50  # years, where the discount sets no nearer limit
 _SCALE = 6  # in spreads. A claim costs about this much, so TD errors stay below 1
@@ -79,5 +79,36 @@ class Rescaled(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        cut = self._rng.random(self.num_envs) < self._cut_chance
+        cut = self._cut(observations, info["class"])
         return observations, self._sizes.scaled(rewards), terminated, truncated | cut, info
+
+    def _cut(self, observations: Observations, classes: Ints) -> Flags:
+        return self._rng.random(self.num_envs) < self._cut_chance
+
+
+class TowardsRareClasses(Rescaled):
+    """Restarts an episode at a renewal, with the probability visits(class) / visits(entry class).
+
+    So few steps are spent in classes that are well known, and many attempts are made at the rare
+    ones.
+    """
+
+    def __init__(self, env: BareVectorEnv, sizes: Sizes, seed: int) -> None:
+        super().__init__(env, sizes, 1, seed)
+        self._period = env.columns.get("period")
+        self._visits, self._entry = np.zeros(env.columns["class"].stop), 0
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        observations, info = self.env.reset(seed=seed, options=options)
+        started = info["class"][info["_class"]]
+        self._entry = started[0]
+        self._visits[self._entry] += len(started)
+        return observations, info
+
+    def _cut(self, observations: Observations, classes: Ints) -> Flags:
+        renewed = np.ones(self.num_envs, dtype=bool)
+        if self._period is not None:
+            renewed = observations[:, self._period.start] == 0
+        np.add.at(self._visits, classes[renewed & (classes != self._entry)], 1)
+        chance = self._visits[classes] / self._visits[self._entry]
+        return renewed & (self._rng.random(self.num_envs) < chance) & (self._cut_chance > 0)

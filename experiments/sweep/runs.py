@@ -24,7 +24,7 @@ from agents.protocol import Settings, Watchers, ignore
 from bm_env import Policy, Scenario
 from bm_env.arrays import Floats
 from bm_env.env.dynamics import Move
-from bm_env.errors import collected_warnings
+from bm_env.errors import collected_warnings, warn
 from experiments.records import indicators
 from experiments.records.as_json import Json, as_stored, to_json
 from experiments.records.assumed import Assumed
@@ -223,6 +223,12 @@ def _graded(scenario: Scenario, policy: Policy, job: Job) -> solvers.Grade | sol
     except NeedsRollouts:
         # Only its observation space can show that a policy was trained without the history.
         may_hide = job.track == "aided" and hasattr(policy, "observation_space")
+        control = solvers.grade_by_rollouts(scenario, "always", episodes=_ROLLOUTS, seed=job.seed)
+        if max(map(abs, control.gain_captured_interval or [0])) > 0.25:  # its true score is 0
+            warn(
+                "Rare, costly losses decide the score on this scenario, and rollouts may miss "
+                "them. The estimate and its interval can be far too high."
+            )
         return solvers.grade_by_rollouts(
             scenario,
             policy,
