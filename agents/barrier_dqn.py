@@ -5,20 +5,25 @@ docs/learning.md gives the reasons for its configuration, which is the same on e
 
 import inspect
 from collections.abc import Mapping
+from typing import Any
 
+import gymnasium
 import numpy as np
+from gymnasium import spaces
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import ConstantSchedule, LinearSchedule, polyak_update
+from stable_baselines3.common.vec_env import DummyVecEnv
 
-from agents import rescaling
+from agents import offline, rescaling
 from agents.bare_env import Budget, EnvMaker
 from agents.barrier_network import BarrierDQNPolicy
 from agents.buffers import DecisionReplay
 from agents.protocol import Settings, Watchers
 from agents.sb3 import Prepared, Tuned
 from agents.vec_env import BonusMalusVecEnv
-from bm_env import Scenario
+from bm_env import Log, Observer, Scenario
 from bm_env.errors import number
 
 _SETTINGS = {
@@ -36,12 +41,14 @@ _SETTINGS = {
 }
 _MOST_STORED = 4_000_000  # steps
 _ENOUGH_HELD = 2000
-_LOWEST_LOG_FACTOR = -7.0
+_SPELL = 100  # steps of each parallel environment
 
 
-class _ReportMore(BaseCallback):
-    """Held losses teach m, which all states share. Once enough were seen, it mostly reports, since
-    only reports teach G and lead to the malus classes."""
+class _SpellsOfReporting(BaseCallback):
+    """Once enough losses were held to teach m, it reports every loss in three spells out of four.
+
+    Only reports teach G, and only several in a row lead to the highest malus classes.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -51,9 +58,11 @@ class _ReportMore(BaseCallback):
         model = self.locals["self"]
         hit = model._last_obs[:, model.policy.columns["accident"].start] > 0
         self._held += int((self.locals["actions"][hit] == 0).sum())
-        if self._held >= _ENOUGH_HELD:
-            model.q_net.noise[0] = _LOWEST_LOG_FACTOR
+        model.q_net.reports_all = self._held >= _ENOUGH_HELD and self.n_calls // _SPELL % 4 > 0
         return True
+
+    def _on_training_end(self) -> None:
+        self.locals["self"].q_net.reports_all = False
 
 
 class BarrierDQN(Tuned):
@@ -66,7 +75,7 @@ class BarrierDQN(Tuned):
         self.name, self._aided = "barrier-dqn", aided
 
     def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
-        return [_ReportMore()]
+        return [_SpellsOfReporting()]
 
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
@@ -81,6 +90,65 @@ class BarrierDQN(Tuned):
             episodes = rescaling.TowardsRareClasses(bare, sizes, seed)
         arguments = dqn_arguments(settings, bare.columns, sizes)
         return Prepared(BonusMalusVecEnv(episodes), arguments, budget.spent)
+
+
+class _Spaces(gymnasium.Env[Any, Any]):
+    """SB3 reads its spaces from an environment. This one cannot be stepped."""
+
+    def __init__(self, observation_space: spaces.Box) -> None:
+        self.observation_space, self.action_space = observation_space, spaces.Discrete(2)
+
+
+class BarrierDQNOnLog(BarrierDQN):
+    """Its replay buffer is filled from a log. It then makes as many updates as it would online."""
+
+    def __init__(self, log: Log | None) -> None:
+        super().__init__(aided=False)
+        self._log = log
+
+    def prepare(
+        self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
+    ) -> Prepared:
+        log, space = offline.needed(self._log, scenario), Observer(scenario).space
+        env = DummyVecEnv([lambda: _Spaces(space)] * self._copies(settings))
+        arguments = {"buffer_size": len(log)} | settings
+        return Prepared(env, dqn_arguments(arguments, log.columns, _sizes_in(log)), len(log))
+
+    def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
+        log = self._log
+        assert log is not None
+        rewards, ended = _sizes_in(log).scaled(log.rewards), log.terminated | log.truncated
+        # The log is cut into one stream for each parallel environment.
+        rounds = np.arange(len(log) // model.n_envs * model.n_envs).reshape(model.n_envs, -1).T
+        ended[rounds[-1]] = True
+        infos = np.array([{}, {"TimeLimit.truncated": True}])
+        for rows in rounds:
+            before, after = log.unpack(log.packed[rows]), log.unpack(log.next_packed[rows])
+            cut = infos[(ended[rows] & ~log.terminated[rows]).astype(int)]
+            model.replay_buffer.add(
+                before, after, log.actions[rows], rewards[rows], ended[rows], cut
+            )
+
+        model.set_logger(Logger(None, []))
+        schedule, period = model.lr_schedule, max(model.target_update_interval // model.n_envs, 1)
+        for done in range(len(rounds)):
+            model.lr_schedule = ConstantSchedule(schedule(1 - done / len(rounds)))
+            model.train(model.gradient_steps, model.batch_size)
+            if done % period == 0:
+                polyak_update(model.q_net.parameters(), model.q_net_target.parameters(), model.tau)
+        model.lr_schedule = schedule
+
+
+def _sizes_in(log: Log) -> rescaling.Sizes:
+    period = np.zeros(len(log))
+    if "period" in log.columns:
+        period = log.packed[:, log.columns["period"].start - log.columns["class"].stop + 1].astype(
+            float
+        )
+    losses = log.packed[:, 2].astype(float)
+    return rescaling.sizes_of(
+        log.rewards, log.accidents, log.actions > 0, losses, period, log.discount
+    )
 
 
 def dqn_arguments(

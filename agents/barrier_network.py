@@ -26,7 +26,7 @@ from bm_env.policy.observation import LOSS_TOP
 
 _RAMPS = 24  # that encode each number of the state
 _TREND = 12  # the class index enters this large, so that it carries trends to unvisited classes
-_NOISE = -1.5, 2.0  # the first range of the log factor on G while exploring
+_NOISE = -1.5, 2.0  # the range of the log factor on G while exploring
 _LEAST_EXPLORED = 0.01  # of G, so that some losses are held even where it has fallen to 0
 
 
@@ -54,7 +54,7 @@ class _Cost(nn.Module):
 class BarrierQNetwork(BasePolicy):
     """The Q-values of holding and of reporting, from the three parts above."""
 
-    noise: Tensor  # the range of the log factor on G while exploring
+    reports_all = False  # whether its exploration reports every loss for now
     _places: Tensor
     _steps: Tensor
 
@@ -74,14 +74,13 @@ class BarrierQNetwork(BasePolicy):
         self.register_buffer(
             "_places", torch.linspace(0, 1, self._classes)[:, None], persistent=False
         )
-        self.register_buffer("noise", torch.tensor(_NOISE))
         self.register_buffer("_steps", torch.arange(_RAMPS), persistent=False)
-        widths = [self._classes + (1 + numbers) * (_RAMPS + 1) + numbers, *net_arch]
+        widths = [self._classes + 1 + numbers * (_RAMPS + 2), *net_arch]
         layers = [x for pair in itertools.pairwise(widths) for x in (nn.Linear(*pair), nn.SiLU())]
         # The outputs are H, the cost of what an accident reveals, and log G for each kind.
-        self.state_net = nn.Sequential(
-            *layers, nn.Linear(widths[-1], 2 + self._kinds.stop - self._kinds.start)
-        )
+        outputs = 2 + self._kinds.stop - self._kinds.start
+        self.state_net = nn.Sequential(*layers, nn.Linear(widths[-1], outputs))
+        self.slopes = nn.Parameter(torch.zeros(outputs))  # along the class index
         self.cost = _Cost()
         # A class or ramp that training never visits must add nothing.
         first = nn.init.zeros_(self.state_net.get_parameter("0.weight"))
@@ -92,12 +91,12 @@ class BarrierQNetwork(BasePolicy):
         observations = observations.float()
         classes, numbers = observations[:, : self._classes], observations[:, self._first_number :]
         place, hit = classes @ self._places, observations[:, self._flag, None]
-        ordered = torch.cat([place, numbers], dim=1)
         # Ramps let neighbouring states share what is learned. The signs set counts of 0 apart.
-        ramps = (ordered[..., None] * _RAMPS - self._steps).clamp(0, 1).flatten(1) * 0.3
+        ramps = (numbers[..., None] * _RAMPS - self._steps).clamp(0, 1).flatten(1) * 0.3
         outputs = self.state_net(
             torch.cat([classes, _TREND * place, numbers, ramps, numbers.sign()], dim=1)
         )
+        outputs = outputs + _TREND * place * self.slopes
         value = outputs[:, :1]
         if "accidents" in self.columns:  # then even a held accident changes the state
             value = value - hit * outputs[:, 1:2]
@@ -115,8 +114,10 @@ class BarrierQNetwork(BasePolicy):
         _, cost, stake = self.parts(observations)
         if deterministic:
             return (cost > stake).float()[:, 0]
+        if self.reports_all:
+            return torch.ones_like(cost)[:, 0]
         excess = torch.log(cost / stake.clamp(min=_LEAST_EXPLORED))[:, 0]
-        low, high = self.noise
+        low, high = _NOISE
         return ((excess - low) / (high - low)).clamp(0, 1)
 
     def _predict(self, observation: Any, deterministic: bool = True) -> Tensor:

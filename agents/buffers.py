@@ -14,6 +14,7 @@ from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples, RolloutBufferSamples
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.logs.log import pack
 
 
 class AccidentReplay(ReplayBuffer):
@@ -104,11 +105,7 @@ class DecisionReplay(AccidentReplay):
         self._pool, self._draws = np.zeros(0, dtype=int), 0
 
     def add(self, obs: Observations, next_obs: Observations, *rest: Any, **named: Any) -> None:
-        before, after = (
-            np.column_stack([x[:, : self._classes].argmax(axis=1), x[:, self._classes :]])
-            for x in (obs, next_obs)
-        )
-        super().add(before, after, *rest, **named)
+        super().add(pack(obs, self._classes), pack(next_obs, self._classes), *rest, **named)
 
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
         batch = super().sample(batch_size)

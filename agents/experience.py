@@ -34,7 +34,7 @@ class Transitions:
 
 def table_size(scenario: Scenario) -> int:
     """The number of states. Refuses a scenario that is too large for a tabular learner."""
-    scenario.need_one_driver("A table learner, unlike ppo, dqn and a2c,")
+    scenario.need_one_driver("A table learner, unlike a neural network,")
     key = "the number of states that a table learner can keep"
     return whole(key, scenario.model.size, 1, MOST_STATES)
 

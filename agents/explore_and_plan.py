@@ -48,13 +48,17 @@ class ExploreAndPlan:
 
         learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, report)
         result = policy(learned)
-        if not result.state_barriers.any():
-            warn(
-                f"In {budget.spent:,} steps lspi saw no loss worth holding, so its policy reports "
-                "every loss. It needs to see steps both with and without an accident. Give it "
-                "more steps, or more periods."
-            )
+        warn_if_nothing_is_held(result.state_barriers, budget.spent)
         return Trained(result, budget.spent, settings)
+
+
+def warn_if_nothing_is_held(barriers: Floats, steps: int) -> None:
+    if not barriers.any():
+        warn(
+            f"In {steps:,} steps lspi saw no loss worth holding, so its policy reports "
+            "every loss. It needs to see steps both with and without an accident. Give it "
+            "more steps, or more periods."
+        )
 
 
 def _learn(

@@ -11,7 +11,7 @@ from pathlib import Path
 from agents.bare_env import Budget, EnvMaker
 from agents.protocol import Settings, Trained, Watchers
 from agents.seeding import seeded
-from bm_env import Observer, Policy, Scenario
+from bm_env import Log, Observer, Policy, Scenario
 from bm_env.errors import InputError, shown
 from bm_env.policy.training_record import TrainedOn
 
@@ -43,8 +43,11 @@ class OwnAgent:
         steps = policy.num_timesteps if hasattr(policy, "num_timesteps") else settings["steps"]
         return Trained(policy, int(steps), settings)
 
-    def _call(self, given: Scenario | EnvMaker, seed: int, settings: Settings) -> Policy:
-        function = load(self.learner) if isinstance(self.learner, str) else self.learner
+    def _function(self) -> Learner:
+        return load(self.learner) if isinstance(self.learner, str) else self.learner
+
+    def _call(self, given: Scenario | EnvMaker | Log, seed: int, settings: Settings) -> Policy:
+        function = self._function()
         with seeded(seed):
             policy = function(given, seed=seed, **settings)
         if policy is None:
@@ -59,14 +62,19 @@ class BareOwnAgent(OwnAgent):
     ) -> Trained:
         budget = Budget(settings["steps"], watchers.moves)
         policy = self._call(EnvMaker(scenario, budget, seed), seed, settings)
-        if isinstance(policy, str):
-            raise InputError(
-                f"The agent returned {shown(policy)}, which it did not learn. On the bare track "
-                "return a model, a function or barriers."
-            )
-        if hasattr(policy, "num_timesteps"):  # a bare space lacks this record, so add it for saving
-            TrainedOn.of(Observer(scenario)).attach_to_model(policy)
-        return Trained(policy, budget.spent, settings)
+        return Trained(learned(policy, scenario), budget.spent, settings)
+
+
+def learned(policy: Policy, scenario: Scenario) -> Policy:
+    """Check the policy of an agent that was not told the scenario."""
+    if isinstance(policy, str):
+        raise InputError(
+            f"The agent returned {shown(policy)}, which it did not learn. On this track "
+            "return a model, a function or barriers."
+        )
+    if hasattr(policy, "num_timesteps"):  # its space lacks this record, so add it for saving
+        TrainedOn.of(Observer(scenario)).attach_to_model(policy)
+    return policy
 
 
 def is_own(agent: object) -> bool:

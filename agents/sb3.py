@@ -92,11 +92,14 @@ class Plain:
             # A bare environment leaves no record on the model.
             record = TrainedOn.of_model(model) or TrainedOn.of(Observer(scenario))
             record.attach_to(model)
-            left = (settings["steps"] - prepared.spent) // model.n_envs * model.n_envs
-            callbacks = [*self.callbacks(watchers), _Watcher(watchers, prepared.spent, left)]
-            model.learn(left, callbacks, 1 if model.tensorboard_log else None)
+            self.fit(model, prepared.spent, settings, watchers)
         record.attach_to_model(model)
         return Trained(model, prepared.spent + int(model.num_timesteps), settings)
+
+    def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
+        left = (settings["steps"] - spent) // model.n_envs * model.n_envs
+        callbacks = [*self.callbacks(watchers), _Watcher(watchers, spent, left)]
+        model.learn(left, callbacks, 1 if model.tensorboard_log else None)
 
 
 class Tuned(Plain):

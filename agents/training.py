@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from agents import explore_and_plan, fitted_model, model_file, own_agent, q_learning
+from agents import explore_and_plan, fitted_model, model_file, offline, own_agent, q_learning
 from agents.own_agent import Learner
 from agents.protocol import Agent, Settings, Trained, Watch, Watchers, ignore
-from bm_env import BarrierPolicy, InputError, Observer, Policy, Scenario, limits, read_barriers
+from bm_env import BarrierPolicy, InputError, Log, Observer, Policy, Scenario, limits, read_barriers
 from bm_env.errors import choice, located, refuse_unknown, shown, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.files.text import read_bytes
@@ -26,7 +26,7 @@ _BARE: dict[str, Agent] = {"lspi": explore_and_plan.ExploreAndPlan()}
 _GENERIC = ("ppo", "dqn", "a2c")
 _NEURAL = (*_GENERIC, "barrier-dqn")  # these need `sb3`, which is optional and slow to import
 AGENTS = (*_BUILT_IN, *_NEURAL)
-TRACKS = ("aided", "bare")
+TRACKS = ("aided", "bare", "offline")
 _LOADABLE = (
     "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
 )
@@ -51,16 +51,18 @@ def _need_sb3(purpose: str) -> None:
 def track_of(track: str | None, plain: bool) -> str:
     if track is None:
         return "bare" if plain else "aided"
-    if choice("track", track, TRACKS) == "aided" and plain:
+    if choice("track", track, TRACKS) != "bare" and plain:
         raise InputError("A plain run is on the bare track. Leave out the track, or plain.")
     return track
 
 
-def _agent(name: str | Learner, plain: bool, track: str | None) -> Agent:
+def _agent(name: str | Learner, plain: bool, track: str | None, log: Log | None = None) -> Agent:
     if not own_agent.is_own(name):
         refuse_unknown([str(name)], AGENTS, "There is no agent")
     if plain and name not in _GENERIC:
         raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
+    if track_of(track, plain) == "offline":
+        return _on_log(name, log)
     bare = track_of(track, plain) == "bare"
     if callable(name) or own_agent.is_own(name):
         return own_agent.BareOwnAgent(name) if bare else own_agent.OwnAgent(name)
@@ -77,6 +79,22 @@ def _agent(name: str | Learner, plain: bool, track: str | None) -> Agent:
             "or a function of your own."
         )
     return (_BARE if bare else _BUILT_IN)[name]
+
+
+def _on_log(name: str | Learner, log: Log | None) -> Agent:
+    if own_agent.is_own(name):
+        return offline.OwnAgentOnLog(name, log)
+    if name == "lspi":
+        return offline.PlanOnLog(log)
+    if name != "barrier-dqn":
+        raise InputError(
+            f"{name} has no configuration for the offline track. Use lspi, barrier-dqn or a "
+            "function of your own."
+        )
+    _need_sb3(name)
+    from agents import barrier_dqn
+
+    return barrier_dqn.BarrierDQNOnLog(log)
 
 
 def settings_for(
@@ -120,12 +138,21 @@ def train(
         plain: Use Stable-Baselines3's default hyperparameters, on the bare track.
         track: "aided" (the default) or "bare". On the bare track your function gets `make_env` in
             place of the scenario.
+            On the track "offline", give a `Log` as the setting `log`. Your function then gets it in
+            place of the scenario.
         watch: A callback that gets the steps so far and a function that returns the current policy.
         settings: Hyperparameters that override the agent's defaults, such as `steps`.
     """
     if own_agent.is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
         settings["track"], track = track, None
-    return train_with(settings, agent, scenario, seed, plain, track, Watchers(watch or ignore))
+    log = None
+    if track == "offline":
+        log = offline.needed(settings.pop("log", None), load_scenario(scenario))
+        if settings.setdefault("steps", len(log)) != len(log):
+            raise InputError("On the offline track the log is the budget. Leave steps out.")
+    elif isinstance(settings.get("log"), Log):
+        raise InputError('A log is for the offline track. Give track="offline" too.')
+    return train_with(settings, agent, scenario, seed, plain, track, Watchers(watch or ignore), log)
 
 
 def train_with(
@@ -136,11 +163,12 @@ def train_with(
     plain: bool,
     track: str | None,
     watchers: Watchers,
+    log: Log | None = None,
 ) -> Trained:
     """`train`, for settings that may have any name."""
     scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
     settings = settings_for(agent, scenario, changes, plain, track)
-    return _agent(agent, plain, track).learn(scenario, seed, settings, watchers)
+    return _agent(agent, plain, track, log).learn(scenario, seed, settings, watchers)
 
 
 def policy_file(policy: Policy) -> tuple[str, bytes] | None:

@@ -6,6 +6,9 @@ from bm_env.errors import InputError, InputWarning
 from bm_env.files.claims.reader import read_losses
 from bm_env.files.loading import load_scenario
 from bm_env.files.scales.reader import read_scale
+from bm_env.logs.files import read_log, write_log
+from bm_env.logs.log import Log
+from bm_env.logs.minari_sets import from_minari, to_minari
 from bm_env.losses.empirical import Empirical
 from bm_env.losses.law import LossLaw
 from bm_env.losses.named import Exponential, Gamma, Lognormal, Lomax, Weibull
@@ -34,6 +37,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Kind",
+    "Log",
     "Lognormal",
     "Lomax",
     "LossLaw",
@@ -44,14 +48,18 @@ __all__ = [
     "ShapedReward",
     "VectorShapedReward",
     "Weibull",
+    "from_minari",
     "load_scenario",
     "moroccan_scale",
     "read_barriers",
+    "read_log",
     "read_losses",
     "read_scale",
     "rule_scale",
     "step_scale",
+    "to_minari",
     "top_scale",
+    "write_log",
 ]
 
 registration.register()

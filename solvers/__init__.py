@@ -3,6 +3,7 @@
 from solvers.core.errors import ConvergenceError
 from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.grading import grade
+from solvers.grader.recording import record
 from solvers.grader.regret import RegretMeter
 from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.insurer.cover.choosing import CoverChoice, choose_cover
@@ -51,6 +52,7 @@ __all__ = [
     "grade_by_rollouts",
     "portfolio",
     "price_of_not_knowing",
+    "record",
     "sample",
     "solve",
     "solve_drivers",

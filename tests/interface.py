@@ -29,6 +29,7 @@ NAMES = [
     "agents.vec_env:BonusMalusVecEnv",
     "experiments.calculator:calculator_page",
     "experiments.callbacks:RegretCallback",
+    "experiments.evaluation:evaluate",
     "experiments.folder:load_results",
     "experiments.plots:barriers",
     "experiments.plots:learning_curve",
@@ -69,6 +70,10 @@ CALLS = [
     "fit taiwan --scale examples/scale.csv --policies examples/exposure.csv "
     "--claims examples/reported.csv",
     "design spain --gamma-shape 1.5 --policy always",
+    "advise spain --class 3 --loss 50 --premium 200",
+    "cover singapore --free-claims 1 --price 20",
+    "record spain rule --steps 100",
+    "evaluate --task spain --steps 1000 --seeds 1 --workers 1",
 ]
 PACKAGES = ("bm_env", "solvers", "agents", "experiments")
 

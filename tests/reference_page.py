@@ -20,6 +20,7 @@ MODULES = {
     "experiments.calculator": ["calculator_page"],
     "experiments.plots": ["barriers", "stationary", "learning_curve"],
     "experiments.suite": ["run_suite"],
+    "experiments.evaluation": ["evaluate"],
     "experiments.sweep": ["run_experiment"],
     "experiments.folder": ["load_results"],
 }

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("blank_pictures", "fewer_probes")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORTER = {
     "compare": ["--steps", 500, "--seeds", 1],
+    "evaluate": ["--steps", 500, "--seeds", 1],
     "suite": ["--steps", 500, "--seeds", 1, "--task", "spain"],
 }
 
@@ -93,7 +94,11 @@ def test_examples_print_what_is_shown_and_links_work(page, cli, tmp_path, monkey
                 arguments = shlex.split(line, comments=True)[1:]
                 # A command whose output the page shows runs as it is written.
                 shorter = [] if following == "text" else SHORTER.get(arguments[0], [])
-                here = ["--workers", 1] if arguments[0] in ("compare", "suite", "run") else []
+                here = (
+                    ["--workers", 1]
+                    if arguments[0] in ("compare", "suite", "run", "evaluate")
+                    else []
+                )
                 printed = cli(*arguments, *shorter, *here)[0]
                 assert printed
 
@@ -124,5 +129,5 @@ def test_help_has_a_whole_summary_and_an_example_that_runs(name, cli, tmp_path):
     assert "--json" in own and "--frequency " not in own and "--json" not in shared
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (example,) = re.findall(r"Example:\n  bm-env (.*)", text)
-    here = ["--workers", 1] if name in ("suite", "run") else []
+    here = ["--workers", 1] if name in ("suite", "run", "evaluate") else []
     assert cli(*shlex.split(example), *SHORTER.get(name, []), *here)[0]

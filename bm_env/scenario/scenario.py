@@ -46,6 +46,11 @@ class Scenario(Displayed, Terms):
         finally:
             vars(working).pop("model", None)
 
+    def middle_driver(self) -> "Scenario":
+        """The scenario of the driver in the middle of a context's ranges, or else this one."""
+        ranges = self.context.ranges if self.context else {}
+        return self.replace(**{name: self.traits[name] for name in ranges}) if ranges else self
+
     def to_dict(self) -> dict[str, Any]:
         """The tables of a scenario file, data included. `load_scenario` accepts them."""
         return writer.to_dict(self)

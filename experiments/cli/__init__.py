@@ -16,6 +16,7 @@ from experiments.cli import (
     exact,
     fit,
     grading,
+    logs,
     scenarios,
     studies,
     study,
@@ -67,6 +68,8 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (grading.grade, "grade spain rule"),
         (sweeps.run, "run examples/sweep.toml --out results/sweep"),
         (sweeps.suite, "suite --agent lspi --track bare"),
+        (logs.record, "record spain rule --epsilon 0.2 --out log.npz"),
+        (logs.evaluate, "evaluate --estimator fqe --estimator wis --task spain --steps 10000"),
     ],
     "Checking our figures": [
         (studies.reproduce, "reproduce charpentier"),

@@ -36,7 +36,8 @@ Plain = Annotated[
 Track = Annotated[
     str | None,
     typer.Option(
-        help="aided (default): the learner is told the contract. bare: it only plays episodes."
+        help="aided (default): the learner is told the contract. bare: it only plays episodes. "
+        "offline: it gets only a log."
     ),
 ]
 Changes = Annotated[
@@ -193,7 +194,11 @@ def _finish(
             f"The policies of {', '.join(unsaved)} are not saved. To have a policy saved, return a "
             "Stable-Baselines3 model, or barriers for one driver. Otherwise save it in your agent."
         )
-    if failures := results.failures:
-        count = f"{len(failures)} of {len(failures) + len(results.runs)}"
-        terminal.note(f"Error: {count} runs failed. The first: {failures[0].error}")
+    exit_if_failed([each.error for each in results.failures], len(results.runs))
+
+
+def exit_if_failed(errors: list[str], finished: int) -> None:
+    if errors:
+        count = f"{len(errors)} of {len(errors) + finished}"
+        terminal.note(f"Error: {count} runs failed. The first: {errors[0]}")
         raise typer.Exit(1)

@@ -51,6 +51,22 @@ class RunCode:
     function: str  # the hash of a function that was sent by value, or else empty
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Finished(Identity):
+    """What a folder needs to know of any finished run, to keep it and to reuse it."""
+
+    track: str | None = field(default=None, metadata=OMIT_DEFAULT)  # read it as `on_track`
+    seconds: float
+    versions: dict[str, str]
+    warnings: list[str] | None = field(default=None, metadata=OMIT_DEFAULT)
+    code: RunCode | None = field(default=None, metadata=OMIT_DEFAULT)  # None where it is not known
+    policy: str | None = None  # its file, within the folder
+
+    @property
+    def on_track(self) -> str:
+        return self.track or track_of(None, self.plain)
+
+
 @dataclass(frozen=True, eq=False)
 class RunDrivers:
     """A row for each of the case's drivers."""
@@ -77,8 +93,7 @@ class CaseDrivers:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Run(Identity):
-    track: str | None = field(default=None, metadata=OMIT_DEFAULT)  # read it as `on_track`
+class Run(Finished):
     barriers: Floats
     regret: float
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
@@ -98,18 +113,13 @@ class Run(Identity):
     # Whether the grader checked its assumptions about the policy. None means it did not.
     checked: bool | None = field(default=None, metadata=OMIT_DEFAULT)
     steps: int
-    seconds: float
     curve: list[Checkpoint]
     chain: ChainRecord | None
     reporting: Floats  # the probability of a report at the classes and losses of `map_axes`
-    versions: dict[str, str]
     # Set under a context. Barriers, chain and reporting then describe its middle driver.
     worst_tenth: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     gain_beyond_blind: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     drivers: RunDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
-    warnings: list[str] | None = field(default=None, metadata=OMIT_DEFAULT)
-    code: RunCode | None = field(default=None, metadata=OMIT_DEFAULT)  # None where it is not known
-    policy: str | None = None  # its file, within the folder
 
     @property
     def margin(self) -> float | None:
@@ -118,10 +128,6 @@ class Run(Identity):
             return None
         low, high = self.gain_captured_interval
         return np.inf if low is None or high is None else (high - low) / 2
-
-    @property
-    def on_track(self) -> str:
-        return track_of(self.track, self.plain)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -143,6 +149,8 @@ class SolvedCase:
     always: ChainRecord
     optimal: ChainRecord
     price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
+    # With runs on the offline track: the gain that its logging policy captures.
+    logging_gain_captured: float | None = field(default=None, metadata=OMIT_DEFAULT)
     # Under a context, `gain` and `rule_regret` are pooled, and the rest is for its middle driver.
     drivers: CaseDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
 
@@ -160,7 +168,7 @@ class Results:
     failures: list[Failure]
 
 
-def warnings_of(runs: Sequence[Run]) -> list[str]:
+def warnings_of(runs: Sequence[Finished]) -> list[str]:
     """Each warning once for each agent and scenario, with the seeds that gave it."""
     seeds: dict[tuple[str, str, str], list[str]] = defaultdict(list)
     for run in runs:

@@ -76,6 +76,8 @@ def _runs_table(case: SolvedCase, groups: Groups) -> Table:
         title += f", and the myopic baseline's regret is {text(case.rule_regret)}"
     elif 0 < case.gain <= case.rule_regret:
         title += ". The myopic baseline is no better than always reporting, which replaces it here"
+    if case.logging_gain_captured is not None:
+        title += f". The logging policy captures {text(case.logging_gain_captured, ',.1%')}"
     if case.gain == 0:
         title = "Runs. There is no gain to capture: always reporting is optimal here"
     formats = {"gain captured": ".3%", "beyond myopic": ",.1%", "seconds": ".1f"}

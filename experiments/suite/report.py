@@ -113,6 +113,8 @@ def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
         for each in shown:
             score = each.tasks.get(case.label)
             row[each.title] = score.gains.get(steps) if score else None
+        if case.logging_gain_captured is not None:
+            row["logging policy"] = case.logging_gain_captured
         rows.append(row | {"myopic baseline": _rule(case)})
     title = f"Beside our baselines: medians after {steps:,} steps, on the {found[0].track} track"
     return _in_per_cent("beside", title, rows)[0]

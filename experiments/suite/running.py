@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from agents.own_agent import Learner
-from bm_env.errors import InputError, shown
 from experiments.output import terminal
 from experiments.records.as_json import Json, plain
 from experiments.records.results import Results
@@ -40,16 +39,9 @@ def run_suite(
         steps: The budget of each run.
         workers: The number of local processes. By default there is one for each core.
     """
-    if not (isinstance(agent, str) or callable(agent)):
-        raise InputError(f"agent is {shown(agent)}. Give a name, or a function that trains one.")
-    name = agent if isinstance(agent, str) else sent_functions.name_of(agent)
-    jobs = suite_tasks.jobs(
-        [tasks] if isinstance(tasks, str) else list(tasks),
-        [plan.AgentEntry(name=name, track=track)],
-        plan.seed_list(list(seeds) if isinstance(seeds, Sequence) else seeds),
-        steps,
-        {} if isinstance(agent, str) else {name: agent},
-    )
+    named = sent_functions.by_name([agent])
+    agents = [plan.AgentEntry(name=name, track=track) for name in named]
+    jobs = suite_tasks.jobs(tasks, agents, plan.seed_list(seeds), steps, named)
     results, found = scored(jobs, Path(out), workers, None)
     terminal.note(f"The report is {Path(out, 'report.html')}.")
     return content_of(results, found)

@@ -1,6 +1,6 @@
 """The suite's tasks and budgets. Changing either needs a new `VERSION`, and new baselines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from agents.own_agent import Learner
@@ -41,19 +41,29 @@ def case(task: str) -> Case:
     return plan.case(label(task), load_scenario(_IDS[task]), parameters)
 
 
+def chosen(tasks: str | Sequence[str], among: Iterable[str]) -> list[str]:
+    tasks = [tasks] if isinstance(tasks, str) else list(tasks)
+    refuse_unknown(tasks, ["all", *among], "The suite has no task")
+    if not tasks:
+        raise InputError('There is no task to run. Name one, or give "all".')
+    return list(dict.fromkeys(x for each in tasks for x in (TASKS if each == "all" else [each])))
+
+
+def budgets(steps: int) -> tuple[int, ...]:
+    """The suite's budgets below `steps`, and then `steps`."""
+    steps = whole("steps", steps, 1, BUDGETS[-1])
+    return (*(budget for budget in BUDGETS if budget < steps), steps)
+
+
 def jobs(
-    tasks: Sequence[str],
+    tasks: str | Sequence[str],
     agents: Sequence[plan.AgentEntry],
     seeds: Sequence[int],
     steps: int,
-    functions: Mapping[str, Learner] | None = None,
+    functions: Mapping[str, Learner | None] | None = None,
 ) -> list[Job]:
     """Each job trains for `steps`, and from scratch for each smaller budget of the suite."""
-    refuse_unknown(tasks, ["all", *_IDS], "The suite has no task")
-    tasks = [task for each in tasks for task in (TASKS if each == "all" else [each])]
-    if not tasks:
-        raise InputError('There is no task to run. Name one, or give "all".')
-    whole("steps", steps, 1, BUDGETS[-1])
+    tasks, sizes = chosen(tasks, _IDS), budgets(steps)
     if any("steps" in agent.settings for agent in agents):
         raise InputError("In the suite all agents have one budget. Give it with --steps.")
     tables = [agent.name for agent in agents if agent.name in ("lspi", "q-learning")]
@@ -65,8 +75,5 @@ def jobs(
     budgeted = [
         agent.model_copy(update={"settings": agent.settings | {"steps": steps}}) for agent in agents
     ]
-    budgets = (*(budget for budget in BUDGETS if budget < steps), steps)
-    planned = plan.jobs(
-        [case(task) for task in dict.fromkeys(tasks)], budgeted, seeds, functions=functions
-    )
-    return [replace(job, budgets=budgets) for job in planned]
+    planned = plan.jobs([case(task) for task in tasks], budgeted, seeds, functions=functions)
+    return [replace(job, budgets=sizes) for job in planned]

@@ -11,9 +11,10 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from bm_env import InputError
 from bm_env.display import Cell, from_rows
@@ -21,11 +22,13 @@ from bm_env.errors import located
 from bm_env.files.text import check_format
 from experiments.output import ownership, terminal
 from experiments.records.as_json import Json, from_json, plain, to_json
-from experiments.records.results import FORMAT, Failure, Results, Run
+from experiments.records.results import FORMAT, Failure, Finished, Run
 from experiments.sweep.runs import Job, Success, case_key
 
+Record = TypeVar("Record", bound=Finished)
+
 _SUMMARIES = ("results.json", "results.csv", "report.html")
-_WRITER = "sweep"  # compare, run and suite write the same files
+_WRITER = "sweep"  # compare, run, suite and evaluate write the same files
 _COLUMNS = ("steps", "seconds", "regret", "gain_captured", "barrier_error", "integration_error")
 _FIGURE = re.compile(
     r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains|drivers|plane))\.pdf"
@@ -39,7 +42,7 @@ def load_results(folder: str | os.PathLike[str]) -> Json:
         results = _results_in(path.parent)
         if results is None:
             raise InputError(
-                "there are no results here. Give a folder made by compare, run or suite."
+                "there are no results here. Give a folder made by compare, run, suite or evaluate."
             )
         return results
 
@@ -64,15 +67,16 @@ def _read(path: Path) -> Json | None:
 
 @dataclass(frozen=True)
 class Stored:
-    run: Run
+    run: Finished
     case_key: str
     whole: bool  # with its policy, if it had one
 
 
-class Folder:
-    def __init__(self, path: Path) -> None:
+class Folder(Generic[Record]):
+    def __init__(self, path: Path, record: type[Record]) -> None:
+        """`record` is the type of its runs."""
         ownership.prepare(path)
-        self.path = path
+        self.path, self.record = path, record
         with located(path / "results.json"):
             self._previous = _results_in(path)
         if self._previous is None and not any(self._stored()):
@@ -89,13 +93,13 @@ class Folder:
             with located(path):
                 content = _read(path) or {}
             try:
-                run, key = from_json(Run, content), case_key(content["definition"])
+                run, key = from_json(self.record, content), case_key(content["definition"])
             except (AttributeError, KeyError, TypeError, ValueError):  # damaged, so it is run again
                 continue
             if run.id == path.stem:
                 yield Stored(run, key, run.policy is None or (self.path / run.policy).exists())
 
-    def keep(self, job: Job, success: Success) -> Run:
+    def keep(self, job: Job, success: Success) -> Finished:
         run, files = success.run, {}
         if success.policy:
             suffix, content = success.policy
@@ -108,16 +112,18 @@ class Folder:
             terminal.note(note)
         return run
 
-    def write(self, results: Results, report: ownership.Contents) -> str:
+    def write(
+        self, results: Json, rows: Sequence[Mapping[str, Cell]], report: ownership.Contents
+    ) -> str:
         """Write the summaries, and return what the user should know of the earlier ones."""
         files = {
             "results.json": to_json(results),
-            "results.csv": _csv([*results.runs, *results.failures]),
+            "results.csv": from_rows("results", "", rows).to_csv(),
             **report,
         }
         listed = (self._previous or {}).get("runs", [])
         earlier = {str(run.get("id")) for run in listed if isinstance(run, dict)}
-        loses_runs = not earlier <= {run.id for run in results.runs}
+        loses_runs = not earlier <= {run["id"] for run in results["runs"]}
         # Without hashes nothing shows whether the summaries were edited, so all are kept.
         unrecorded = self._previous is not None and not ownership.written_by(self.path, _WRITER)
         return ownership.write_files(
@@ -135,11 +141,7 @@ class Folder:
         return [f"figures/{name}" for name in named if _FIGURE.fullmatch(name)]
 
 
-def _csv(runs: Sequence[Run | Failure]) -> str:
-    return from_rows("results", "", [_row(run) for run in runs]).to_csv()
-
-
-def _row(run: Run | Failure) -> dict[str, Cell]:
+def csv_row(run: Run | Failure) -> dict[str, Cell]:
     row: dict[str, Cell] = {"scenario": run.scenario, **run.parameters}
     row |= {"agent": run.agent, "label": run.label, "plain": run.plain, "seed": run.seed}
     if isinstance(run, Failure):

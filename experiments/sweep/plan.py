@@ -43,7 +43,7 @@ class AgentEntry(Section):
     def title(self) -> str:
         if self.plain:
             return f"{self.name} plain"
-        return f"{self.name} bare" if self.track == "bare" else self.name
+        return f"{self.name} {self.track}" if self.track in ("bare", "offline") else self.name
 
 
 def read_experiment(path: Path) -> list[Job]:
@@ -64,7 +64,7 @@ def read_experiment(path: Path) -> list[Job]:
 
 
 def seed_list(seeds: object) -> list[int]:
-    if not isinstance(seeds, list) or not seeds:
+    if not isinstance(seeds, list | tuple | range) or not seeds:
         return list(range(whole("seeds", seeds, 1, limits.RUNS)))
     return list(dict.fromkeys(whole("a seed", seed, 0, 2**32 - 1) for seed in seeds))
 
@@ -132,7 +132,7 @@ def jobs(
     agents: Sequence[AgentEntry],
     seeds: Sequence[int],
     folder: Path = Path(),
-    functions: Mapping[str, own_agent.Learner] | None = None,
+    functions: Mapping[str, own_agent.Learner | None] | None = None,
 ) -> list[Job]:
     """A job for each case, agent and seed. An agent's file is looked up in `folder`.
 

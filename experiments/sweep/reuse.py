@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import bm_env
 from bm_env.errors import shown
-from experiments.records.results import Run
-from experiments.sweep.folder import Folder, Stored
+from experiments.records.results import Finished, Run
+from experiments.sweep.folder import Folder, Record, Stored
 from experiments.sweep.loaded_files import ABSENT
 from experiments.sweep.runs import Job, run_id
 
@@ -14,9 +14,9 @@ from experiments.sweep.runs import Job, run_id
 class Reuse:
     """`runs` holds the folder's runs that are still valid for these jobs, by the job's key."""
 
-    def __init__(self, folder: Folder, jobs: Sequence[Job]) -> None:
+    def __init__(self, folder: Folder[Record], jobs: Sequence[Job]) -> None:
         self._hashes: dict[str, dict[str, str]] = defaultdict(dict)  # by agent, then file
-        self.runs: dict[str, Run] = {}
+        self.runs: dict[str, Finished] = {}
         self._reasons: Counter[str] = Counter()
         stored = folder.stored()
         alike: dict[tuple[str, int], list[Stored]] = defaultdict(list)
@@ -65,7 +65,7 @@ class Reuse:
         ]
         return "; ".join(min(filter(None, reasons), key=len, default=[])[:5]) or None
 
-    def _code_changes(self, job: Job, run: Run) -> list[str]:
+    def _code_changes(self, job: Job, run: Finished) -> list[str]:
         if job.code is None:
             return []
         if run.code is None or job.code.only_here:
@@ -93,7 +93,7 @@ def _other_changes(job: Job, stored: Stored) -> list[str]:
             changes.append(f"{key} was {then} in bm-env {release}, and by default is now {now}")
         else:
             changes.append(f"the setting {key} was {then}, and is now {now}")
-    if not changes and tuple(map(int, run.gain_at or ())) != job.budgets:
+    if not changes and isinstance(run, Run) and tuple(map(int, run.gain_at or ())) != job.budgets:
         changes.append("suite trains at several budgets, and other commands at one")
     return changes
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from bm_env.errors import warn, whole
 from experiments.output import terminal
 from experiments.records.as_json import Json, plain
-from experiments.records.results import Failure, Results, Run, warnings_of
+from experiments.records.results import Failure, Finished, Results, Run, warnings_of
 from experiments.sweep import cluster, workers
-from experiments.sweep.folder import Folder
+from experiments.sweep.folder import Folder, Record, csv_row
 from experiments.sweep.plan import read_experiment
 from experiments.sweep.reuse import Reuse
 from experiments.sweep.runs import Job, failure, solve_case, versions
@@ -46,22 +46,38 @@ def run_jobs(
     """`opening` makes the first section of the report."""
     from experiments.report.runs import report_files  # workers have no use for Matplotlib
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = whole("workers", (cores or 1) if count is None else count, 1, 1024)
-    folder = Folder(out)
-    reuse = Reuse(folder, jobs)
-    runs = dict(reuse.runs)
-    for note in [*reuse.notes(), *_doubts(folder, jobs, runs)]:
-        terminal.note(note)
-    waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
-    distinct, cases = dict.fromkeys(job.case for job in jobs), []
+    folder = Folder(out, Run)
+    offline, cases = {job.case for job in jobs if job.track == "offline"}, []
+    distinct = dict.fromkeys(job.case for job in jobs)
     with terminal.counting("solving", len(distinct)) as add:
         for case in distinct:
-            cases.append(solve_case(case))
+            cases.append(solve_case(case, case in offline))
             add(1)
+    runs, failures = finish(jobs, folder, count, scheduler)
+    results = Results(scenarios=cases, runs=runs, failures=failures)
+    with terminal.progress("drawing the report", 1) as move_to:
+        report = report_files(results, [opening(results)] if opening else [], move_to)
+    if note := folder.write(plain(results), [*map(csv_row, runs), *map(csv_row, failures)], report):
+        terminal.note(note)
+    for warning in warnings_of(runs):
+        warn(warning)
+    return results
 
+
+def finish(
+    jobs: list[Job], folder: Folder[Record], count: int | None, scheduler: str | None
+) -> tuple[list[Record], list[Failure]]:
+    """Do the jobs that the folder lacks, and return the runs and failures of them all."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = whole("workers", (cores or 1) if count is None else count, 1, 1024)
+    reuse = Reuse(folder, jobs)
+    runs = dict(reuse.runs)
+    for note in [*reuse.notes(), *_doubts(folder.path, jobs, runs)]:
+        terminal.note(note)
+    waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
+    label = "evaluating" if any(job.work for job in jobs) else "training"
     errors: dict[str, Failure] = {}
-    with terminal.progress("training", len(waiting)) as move_to:
+    with terminal.progress(label, len(waiting)) as move_to:
         done = 0
         with closing(_start(waiting, count, scheduler, lambda x: move_to(done + x))) as finished:
             for job, outcome in finished:
@@ -75,31 +91,24 @@ def run_jobs(
                     runs[job.key] = folder.keep(job, outcome)
                     terminal.note(f"{name} took {outcome.run.seconds:.1f} s")
 
-    # Two jobs may share a run, and differ in their labels.
-    results = Results(
-        scenarios=cases,
-        runs=[_labelled(runs[job.key], job) for job in jobs if job.key in runs],
-        failures=[failure(job, errors[job.key].error) for job in jobs if job.key in errors],
-    )
-    with terminal.progress("drawing the report", 1) as move_to:
-        report = report_files(results, [opening(results)] if opening else [], move_to)
-    if note := folder.write(results, report):
-        terminal.note(note)
-    for warning in [*warnings_of(results.runs), *_other_code(waiting, runs)]:
+    for warning in _other_code(waiting, runs):
         warn(warning)
-    return results
+    # Two jobs may share a run, and differ in their labels.
+    labelled = [_labelled(runs[job.key], job) for job in jobs if job.key in runs]
+    failures = [failure(job, errors[job.key].error) for job in jobs if job.key in errors]
+    return [run for run in labelled if isinstance(run, folder.record)], failures
 
 
-def _labelled(run: Run, job: Job) -> Run:
+def _labelled(run: Finished, job: Job) -> Finished:
     return replace(run, **vars(replace(job.identity(), id=run.id)))
 
 
-def _doubts(folder: Folder, jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
+def _doubts(folder: Path, jobs: list[Job], runs: dict[str, Finished]) -> Iterator[str]:
     if doubtful := [job.key for job in jobs if _graded_unchecked(job, runs.get(job.key))]:
         yield (
             "These runs were graded by a release that checked neither a policy's layout nor its "
             f"normalisation, and may be wrong: {', '.join(doubtful)}. Delete their files in "
-            f"{folder.path / 'runs'} to run them again."
+            f"{folder / 'runs'} to run them again."
         )
     used = {pair for run in runs.values() for pair in run.versions.items()}
     now = versions({name for name, _ in used})
@@ -109,13 +118,13 @@ def _doubts(folder: Folder, jobs: list[Job], runs: dict[str, Run]) -> Iterator[s
         yield f"Some finished runs used other library versions: {', '.join(others)}."
 
 
-def _graded_unchecked(job: Job, run: Run | None) -> bool:
-    if run is None or run.checked:
+def _graded_unchecked(job: Job, run: Finished | None) -> bool:
+    if not isinstance(run, Run) or run.checked:
         return False
     return len(job.case.scenario.scale) == 4 and job.settings.get("observation") == "compact"
 
 
-def _other_code(jobs: list[Job], runs: dict[str, Run]) -> Iterator[str]:
+def _other_code(jobs: list[Job], runs: dict[str, Finished]) -> Iterator[str]:
     """Warnings about new runs that loaded files which differ from the current ones."""
     hashes: dict[str, dict[str, str]] = defaultdict(dict)
     changed: dict[str, set[str]] = defaultdict(set)

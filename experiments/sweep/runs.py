@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib import metadata
@@ -32,6 +32,7 @@ from experiments.records.results import (
     CaseDrivers,
     Checkpoint,
     Failure,
+    Finished,
     Identity,
     Run,
     RunCode,
@@ -39,7 +40,8 @@ from experiments.records.results import (
     SolvedCase,
     map_axes,
 )
-from experiments.sweep.own_code import OwnCode, RunFailed
+from experiments.sweep import logging_policy
+from experiments.sweep.own_code import OwnCode, Result, RunFailed
 from solvers.grader.black_box import NeedsRollouts
 from solvers.grader.regret import regrets_in
 from solvers.grader.yardsticks import baselines
@@ -87,6 +89,11 @@ class Job:
     code: OwnCode | None = None  # of a user's own agent
     chosen: frozenset[str] = frozenset()  # the settings that the user gave
     budgets: tuple[int, ...] = ()  # in the suite, the steps of each training; the last is the run's
+    # What the job does, if that is not to train an agent.
+    work: "Callable[[Job, Callable[[float], object]], Success] | None" = None
+
+    def without_code(self) -> "Job":
+        return replace(self, code=None)
 
     @cached_property
     def key(self) -> str:
@@ -113,7 +120,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Success:
-    run: Run
+    run: Finished
     policy: tuple[str, bytes] | None  # the suffix and content of its file
 
 
@@ -142,7 +149,7 @@ def versions(names: Iterable[str] = _LIBRARIES) -> dict[str, str]:
 def execute(job: Job, progress: Callable[[float], object] | None = None) -> Outcome:
     """Run a job on one core. `progress` gets the share of its steps that is done."""
     try:
-        return _run(job, progress or ignore)
+        return (job.work or _run)(job, progress or ignore)
     except (bm_env.InputError, RunFailed) as error:
         return failure(job, str(error))
     except (Exception, SystemExit) as error:  # one failed run must not stop the rest
@@ -193,6 +200,7 @@ def _train(
     # What an agent prints must not end up in --json output.
     quiet, last = contextlib.redirect_stdout(sys.stderr), steps == job.settings["steps"]
     with _ONE_AT_A_TIME, threadpool_limits(1), quiet, job.case.scenario.compiled() as scenario:
+        log = logging_policy.log(scenario, steps, job.seed) if job.track == "offline" else None
         checkpoints = _CHECKPOINTS if scenario.context is None else _CHECKPOINTS_OF_CONTEXT
         due = [] if job.budgets else list(np.geomspace(steps / 100, steps, checkpoints)[:-1])
         seen, began = _Progress(scenario, steps, due, progress), time.perf_counter()
@@ -202,7 +210,7 @@ def _train(
         settings = job.settings | {"steps": steps}
         with collected_warnings() as of_training:
             trained = training.train_with(
-                settings, agent, scenario, job.seed, job.plain, job.track, watchers
+                settings, agent, scenario, job.seed, job.plain, job.track, watchers, log
             )
         seconds = time.perf_counter() - began - seen.seconds
         with collected_warnings() as of_grade:  # apart, as the agent may have silenced warnings
@@ -245,17 +253,28 @@ def _run(job: Job, progress: Callable[[float], object]) -> Success:
     budgets = job.budgets or (job.settings["steps"],)
     if job.code is None:
         return _success(job, [_train(job, steps, progress, job.agent) for steps in budgets])
-    # Each has a fresh process, so that nothing of one training reaches the next.
-    bare_job = replace(job, code=None)
-    done = [job.code.run(partial(_train, bare_job, steps, ignore), job.seed) for steps in budgets]
-    success = _success(job, [each.result for each in done])
+    works = [partial(_train, job.without_code(), steps, ignore) for steps in budgets]
+    trainings, identified = in_fresh_processes(job, works)
+    success = _success(job, trainings)
+    return Success(identified(success.run), success.policy)
+
+
+def in_fresh_processes(
+    job: Job, works: Sequence[Callable[[Learner], Result]]
+) -> tuple[list[Result], Callable[[Finished], Finished]]:
+    """Do each piece of work with the user's function, so that nothing of one reaches the next.
+
+    Returns the results, and a function that records in a run which code it was made with.
+    """
+    assert job.code is not None
+    done = [job.code.run(work, job.seed) for work in works]
     files = dict(sorted(pair for each in done for pair in (each.files or {}).items()))
     # A file that was edited between two training runs has no single hash.
     known = all(each.files is not None and each.files.items() <= files.items() for each in done)
     code = RunCode(files, job.code.fingerprint) if known else None
     used = versions([*_LIBRARIES, *done[-1].libraries])
-    run = replace(success.run, id=run_id(job, code), code=code, versions=used)
-    return Success(run, success.policy)
+    identified = partial(replace, id=run_id(job, code), code=code, versions=used)
+    return [each.result for each in done], identified
 
 
 def _success(job: Job, trainings: list[_Training]) -> Success:
@@ -295,7 +314,7 @@ def _success(job: Job, trainings: list[_Training]) -> Success:
 
 def _with_exact_figures(run: Run, grade: solvers.Grade, job: Job) -> Run:
     with threadpool_limits(1), job.case.scenario.compiled() as scenario:
-        chain = indicators.induced(_middle_driver(scenario), grade.behaviour, job.seed)
+        chain = indicators.induced(scenario.middle_driver(), grade.behaviour, job.seed)
     run = replace(
         run,
         barriers=grade.barriers,
@@ -318,12 +337,6 @@ def _or_nan(score: float | None) -> float:
     return np.nan if score is None else score
 
 
-def _middle_driver(scenario: Scenario) -> Scenario:
-    if scenario.context is None:
-        return scenario
-    return scenario.replace(**{name: scenario.traits[name] for name in scenario.context.ranges})
-
-
 def _reporting(grade: solvers.Grade) -> Floats:
     """(classes, losses): the probability of reporting the first kind in a year's first period."""
     classes, losses = map_axes(grade.optimal_barriers)
@@ -334,9 +347,9 @@ def _reporting(grade: solvers.Grade) -> Floats:
     return np.array([cells.probability[row][cells.high[row].searchsorted(losses)] for row in rows])
 
 
-def solve_case(case: Case) -> SolvedCase:
+def solve_case(case: Case, offline: bool = False) -> SolvedCase:
     with case.scenario.compiled() as scenario:
-        driver = _middle_driver(scenario)
+        driver = scenario.middle_driver()
         solution, scale = solvers.solve(driver), scenario.scale
         price = None
         if scenario.driver.prior_strength:
@@ -357,6 +370,7 @@ def solve_case(case: Case) -> SolvedCase:
             always=indicators.induced(driver, "always", 1_000_001),
             optimal=indicators.induced(driver, solution, 1_000_002),
             price_of_not_knowing=price,
+            logging_gain_captured=logging_policy.grade(scenario).gain_captured if offline else None,
             drivers=_case_drivers(scenario) if scenario.context else None,
         )
     return as_stored(solved)

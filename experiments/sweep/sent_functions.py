@@ -4,12 +4,13 @@ import hashlib
 import io
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import CodeType, ModuleType
 
 import cloudpickle
 
 from agents.own_agent import PACKAGES, Learner
+from bm_env.errors import InputError, shown
 from experiments.sweep.loaded_files import is_installed
 
 _PARTS_OF_CODE = (
@@ -23,7 +24,21 @@ def is_in_memory(module: str) -> bool:
     return module == "__main__" or (module in sys.modules and not sys.modules[module].__spec__)
 
 
-def name_of(function: Learner) -> str:
+def by_name(given: Iterable[str | Learner]) -> dict[str, Learner | None]:
+    """Names and functions, each under its name. A name has no function."""
+    named: dict[str, Learner | None] = {}
+    for each in given:
+        if not (isinstance(each, str) or callable(each)):
+            raise InputError(f"{shown(each)} is neither a name nor a function. Give one of those.")
+        name, function = (each, None) if isinstance(each, str) else (_name_of(each), each)
+        if named.setdefault(name, function) is not function:
+            raise InputError(f"Two functions are both called {name}. Rename one.")
+    if not named:
+        raise InputError("The list is empty. Give a name or a function.")
+    return named
+
+
+def _name_of(function: Learner) -> str:
     """Its "module:function". One that no module holds is sent by value, as a script's is."""
     module, name = getattr(function, "__module__", ""), getattr(function, "__name__", "")
     if getattr(sys.modules.get(module), name, None) is function:

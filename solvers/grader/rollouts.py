@@ -114,11 +114,9 @@ def grade_by_rollouts(
     stated = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
         agent, stated = policy, Stated.of(scenario, trained_on)
-    elif scenario.context and isinstance(policy, str) and policy == "optimal":
-        agent, observation = _optimal_for_each(scenario), "compact"
     else:
-        agent = _on_compact(BarrierPolicy(scenario, _state_barriers(scenario, policy)))
-        observation, hide_history = "compact", False
+        agent, observation = on_compact(scenario, policy), "compact"
+        hide_history = False
     box = BlackBox(agent, deterministic, wrapped=wrap is not None)
     with _seeded_torch(seed):
         observer = _view(scenario, box, observation, hide_history, wrap, stated)
@@ -185,8 +183,12 @@ def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
     return decide
 
 
-def _on_compact(policy: BarrierPolicy) -> Callable[[Floats], Ints]:
-    return lambda observations: policy.predict(observations, layout="compact")[0]
+def on_compact(scenario: Scenario, policy: Policy) -> Callable[[Any], Ints]:
+    """Barriers or a named policy, as a function from compact observations to actions."""
+    if scenario.context and isinstance(policy, str) and policy == "optimal":
+        return _optimal_for_each(scenario)
+    barriers = BarrierPolicy(scenario, _state_barriers(scenario, policy))
+    return lambda observations: barriers.predict(observations, layout="compact")[0]
 
 
 @contextlib.contextmanager
@@ -288,14 +290,19 @@ def _view(
     raise errors[0]
 
 
+def episode_steps(scenario: Scenario) -> int:
+    """The steps to the horizon, or until the discount has fallen to a millionth."""
+    model = scenario.model
+    if scenario.driver.horizon:
+        return len(model.layers)
+    return math.ceil(math.log(_SMALLEST_WEIGHT, model.discount)) if model.discount else 1
+
+
 def _groups(scenario: Scenario, episodes: int) -> list[tuple[int, int]]:
     """How many episodes are followed for how many steps, shortest first."""
-    model, horizon = scenario.model, scenario.driver.horizon
-    if model.discount == 0:
+    if scenario.model.discount == 0:
         return [(episodes, 1)]
-    decay = -math.log(model.discount)
-    longest = math.ceil(-math.log(_SMALLEST_WEIGHT) / decay) if decay else math.inf
-    steps = len(model.layers) if horizon else int(longest)
+    decay, steps = -math.log(scenario.model.discount), episode_steps(scenario)
     if steps > _MOST_STEPS:
         raise InputError(
             f"Each episode would take {steps:,} steps, over the limit of {_MOST_STEPS:,}. "

@@ -42,6 +42,7 @@ COMMANDS = {
     "design": "--gamma-shape 1.5",
     "grade": "rule",
     "compare": "--agent lspi --steps 2000 --seeds 1 --workers 1",
+    "record": "rule --steps 100",
     "fit": "--policies p.csv",
 }
 RUN_ALL = f"""

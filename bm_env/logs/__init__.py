@@ -1,0 +1,1 @@
+"""Logged transitions, for offline learning and off-policy evaluation."""

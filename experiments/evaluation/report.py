@@ -1,0 +1,129 @@
+"""The tables and figures of `evaluate`.
+
+baselines.csv is the results.csv of the command in docs/offline.md, as it was written.
+"""
+
+import csv
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.ticker import NullLocator
+
+from bm_env.display import Cell, Table, from_rows
+from experiments.evaluation.runs import FACTORS, EstimatorRun
+from experiments.records.results import Failure, warnings_of
+from experiments.report.drawing import GREY, Drawing, colours, key_below, literal, panels
+from experiments.report.page import Part, Section, page_files
+
+_METHOD = (
+    "Each estimator estimates the expected discounted reward of nine target policies from one log. "
+    "The error is the root mean square distance to the exact values. Regret at 1 is how much worse "
+    "than the best target the one with the best estimate is. Both are in gains: one gain is what "
+    "the optimal policy saves over reporting every loss, from the entry class."
+)
+_SHOWN = 4  # gains from the truth, beyond which an estimate is drawn at the edge
+
+
+def stored_errors(steps: int) -> dict[str, dict[str, float]]:
+    """By task and estimator, our median errors with a log of this size, if it is a stored one."""
+    errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    text = Path(__file__).with_name("baselines.csv").read_text(encoding="utf-8")
+    for row in csv.DictReader(text.splitlines()):
+        if cell := row.get(f"error_at_{steps}"):
+            errors[row["task"]][row["estimator"]].append(float(cell))
+    return {
+        task: {name: float(np.median(each)) for name, each in found.items()}
+        for task, found in errors.items()
+    }
+
+
+def _grouped(runs: Sequence[EstimatorRun]) -> dict[str, dict[str, list[EstimatorRun]]]:
+    groups: dict[str, dict[str, list[EstimatorRun]]] = defaultdict(lambda: defaultdict(list))
+    for run in runs:
+        groups[run.task][run.estimator].append(run)
+    return groups
+
+
+def _errors(runs: Sequence[EstimatorRun]) -> dict[int, float]:
+    return {int(x): float(np.median([run.error_at[x] for run in runs])) for x in runs[0].error_at}
+
+
+def tables(runs: Sequence[EstimatorRun]) -> list[Table]:
+    if not runs:
+        return []
+    steps, groups = runs[0].settings["steps"], _grouped(runs)
+    rows, beside, stored = [], [], stored_errors(steps)
+    for task, found in groups.items():
+        side: dict[str, Cell] = {"task": task}
+        for name, own in found.items():
+            row: dict[str, Cell] = {"task": task, "estimator": name, "seeds": len(own)}
+            row |= {f"error at {size:,}": error for size, error in _errors(own).items()}
+            ranks = [run.rank_correlation or 0 for run in own]
+            row["rank correlation"] = float(np.median(ranks))
+            rows.append(row | {"regret at 1": float(np.median([run.regret_at_1 for run in own]))})
+            side[name] = _errors(own)[steps]
+        beside.append(side | {f"{x} (stored)": error for x, error in stored.get(task, {}).items()})
+    title = "Medians over seeds. Errors, by the log's steps, and regret at 1 are in gains"
+    shown = [from_rows("estimators", title, rows, dict.fromkeys(rows[0], ".3g"))]
+    if stored:
+        title = f"Beside our baselines: median errors with {steps:,} steps"
+        shown.append(from_rows("beside", title, beside, {x: ".3g" for row in beside for x in row}))
+    return shown
+
+
+def files(
+    runs: Sequence[EstimatorRun], failures: Sequence[Failure], progress: Callable[[float], object]
+) -> dict[str, str | bytes]:
+    parts: list[Part] = [_METHOD, *warnings_of(runs), *tables(runs)]
+    if failures:
+        rows = [
+            {x: getattr(run, x) for x in ("scenario", "label", "seed", "error")} for run in failures
+        ]
+        parts.append(from_rows("failures", "Failed runs, left out of all figures", rows))
+    if runs:
+        parts += [_against_truths(runs), _by_size(runs)]
+    return page_files("Off-policy evaluation", [Section("Summary", parts)], progress)
+
+
+def _against_truths(runs: Sequence[EstimatorRun]) -> Drawing:
+    groups, named = _grouped(runs), colours(list(dict.fromkeys(run.estimator for run in runs)))
+    figure, every = panels(len(groups), 4, 3.0, sharey=True)
+    for axes, (task, found) in zip(every, groups.items(), strict=True):
+        for name, own in found.items():
+            always, best = own[0].truths[[0, FACTORS.index(1)]]
+            truths = np.concatenate([run.truths - always for run in own]) / (best - always)
+            estimates = np.concatenate([run.estimates - always for run in own]) / (best - always)
+            clipped = np.clip(estimates, -_SHOWN, _SHOWN)
+            inside, colour = clipped == estimates, named[name]
+            axes.plot(truths[inside], clipped[inside], "o", ms=3, color=colour, label=literal(name))
+            axes.plot(truths[~inside], clipped[~inside], "x", ms=3, color=colour)
+        axes.axline((0, 0), (1, 1), color=GREY, lw=1, zorder=0)
+        axes.set(xlabel="true value", ylim=(-1.07 * _SHOWN, 1.07 * _SHOWN))
+        axes.set_title(task, fontsize=9)
+    every[0].set_ylabel("estimate")
+    key_below(figure, every[0], 4)
+    caption = (
+        "Estimates against true values, for every target and seed. 0 is the value of reporting "
+        "every loss, and 1 is the optimum. A cross marks an estimate beyond the edge."
+    )
+    return Drawing("estimates", caption, figure)
+
+
+def _by_size(runs: Sequence[EstimatorRun]) -> Drawing:
+    groups, named = _grouped(runs), colours(list(dict.fromkeys(run.estimator for run in runs)))
+    figure, every = panels(len(groups), 4, 3.0)
+    for axes, (task, found) in zip(every, groups.items(), strict=True):
+        for name, own in found.items():
+            errors = _errors(own)
+            heights = np.clip(list(errors.values()), 1e-6, 1e6)
+            axes.plot(list(errors), heights, "o-", ms=4, color=named[name], label=literal(name))
+        axes.set(xscale="log", yscale="log", xlabel="steps in the log")
+        axes.set_xticks(list(errors), [f"{steps:,}" for steps in errors], fontsize=7)
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.set_title(task, fontsize=9)
+    every[0].set_ylabel("error, in gains")
+    key_below(figure, every[0], 4)
+    caption = "The median error over seeds against the log's size, clipped at a million gains."
+    return Drawing("errors", caption, figure)

@@ -1,0 +1,142 @@
+"""Play a policy from the entry class, and log its steps with the probabilities of its actions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bm_env import limits
+from bm_env.arrays import Floats, Observations
+from bm_env.env.vector import BonusMalusVectorEnv
+from bm_env.errors import InputError, number, whole
+from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.logs.log import ARRAYS, Log, one_hot, refuse_unless_it_fits
+from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.observation import Observer
+from bm_env.policy.types import Policy
+from bm_env.scenario.scenario import Scenario
+from solvers.grader.black_box import BlackBox, NeedsRollouts, is_black_box
+from solvers.grader.memoryless import Memoryless
+from solvers.grader.rollouts import episode_steps, on_compact
+from solvers.grader.views import Stated, check_view, observer_for
+
+# From compact observations, their packed form and the environment's info, to chances of reporting.
+_Chances = Callable[[Observations, Observations, dict[str, Any]], Floats]
+
+_MOST_AT_ONCE = 1 << 22  # entries of the observations that the policy is shown
+_COMPACT_CLASS = 4  # entries
+
+
+def record(
+    scenario: ScenarioLike,
+    policy: Policy,
+    *,
+    steps: int,
+    seed: int = 0,
+    epsilon: float = 0,
+    observation: str | None = None,
+    deterministic: bool = True,
+    progress: Callable[[float], object] | None = None,
+) -> Log:
+    """Log a policy for exactly `steps` steps. The same `seed` gives the same log.
+
+    Each episode starts in the entry class. It lasts to the horizon, or until the discount has
+    fallen to a millionth. The last episode is cut short where the steps run out.
+
+    Args:
+        policy, observation, deterministic: As in `grade`. The log itself is always one-hot.
+        epsilon: The probability of taking a uniformly random action instead of the policy's.
+        progress: Called with each newly recorded share of the steps.
+    """
+    scenario = load_scenario(scenario)
+    steps, seed = whole("steps", steps, 1, 1000 * limits.STEPS), whole("seed", seed, 0)
+    epsilon, observer = number("epsilon", epsilon, 0, 1), Observer(scenario)
+    width = observer.size - len(scenario.scale) + 1
+    # A batch of episodes is copied once, as it joins the others.
+    needed = 2 * steps * (8 * width + sum(np.dtype(each).itemsize for each in ARRAYS.values()))
+    refuse_unless_it_fits(needed, f"A log of {steps:,} steps", "Record fewer steps.")
+
+    chances, rng = (
+        _chances(scenario, policy, observation, deterministic),
+        np.random.default_rng(seed),
+    )
+    length = min(episode_steps(scenario), steps)
+    episodes, most = math.ceil(steps / length), max(_MOST_AT_ONCE // observer.size, 1)
+    batches = []
+    for done in range(0, episodes, most):
+        count = min(most, episodes - done)
+
+        def stepped(share: float = count / (episodes * length)) -> None:
+            if progress:
+                progress(share)
+
+        batches.append(_play(scenario, chances, epsilon, count, length, rng, stepped))
+    arrays = {x: np.concatenate([each.pop(x) for each in batches])[:steps] for x in [*batches[0]]}
+    arrays["truncated"][-1] = not arrays["terminated"][-1]
+    name = policy if isinstance(policy, str) else getattr(policy, "__name__", type(policy).__name__)
+    return Log(
+        **arrays,
+        discount=float(scenario.model.discount),
+        columns=dict(observer.columns),
+        source=f"The policy {name} with epsilon {epsilon:g} and seed {seed}, on {scenario!r}.",
+    )
+
+
+def _chances(
+    scenario: Scenario, policy: Policy, observation: str | None, deterministic: bool
+) -> _Chances:
+    if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
+        decide = on_compact(scenario, policy)
+        return lambda compact, packed, info: decide(compact).astype(float)
+    box = BlackBox(policy, deterministic)
+    try:
+        view = observer_for(scenario, box, observation, stated=Stated.of(scenario, None))
+        Memoryless(box, view)
+    except NeedsRollouts as error:
+        raise InputError(
+            f"A log needs the probability of each action, as an exact grade does. {error}"
+        ) from None
+    check_view(box, view)
+    shown_drivers = len(scenario.context.ranges) if scenario.context else 0
+
+    def ask(compact: Observations, packed: Observations, info: dict[str, Any]) -> Floats:
+        rows = compact if view.layout == "compact" else one_hot(packed, len(scenario.scale))
+        seen = np.zeros((len(rows), view.size), dtype=np.float32)
+        fixed = rows.shape[1] - shown_drivers  # a model sees the driver by its own ranges
+        seen[:, :fixed] = rows[:, :fixed]
+        view.show_drivers(seen, view.driver_entries(scenario.traits | info))
+        return box.ask(seen, len(seen))[0]
+
+    return ask
+
+
+def _play(
+    scenario: Scenario,
+    chances: _Chances,
+    epsilon: float,
+    count: int,
+    length: int,
+    rng: np.random.Generator,
+    stepped: Callable[[], None],
+) -> dict[str, Any]:
+    """The arrays of `count` episodes, one after another."""
+    env = BonusMalusVectorEnv(count, scenario, observation="compact", max_episode_steps=-1)
+    arrays: dict[str, Any] = {x: np.zeros((length, count), kind) for x, kind in ARRAYS.items()}
+    packed = np.empty((length + 1, count, env.observer.size - _COMPACT_CLASS + 1), np.float32)
+    compact, info = env.reset(seed=int(rng.integers(2**63)))
+    for step in range(length + 1):
+        packed[step, :, 0] = np.rint(compact[:, 0].astype(float) * (len(scenario.scale) - 1))
+        packed[step, :, 1:] = compact[:, _COMPACT_CLASS:]
+        if step == length:
+            break
+        chance = (1 - epsilon) * chances(compact, packed[step], info) + epsilon / 2
+        reported = rng.random(count) < chance
+        arrays["actions"][step], arrays["losses"][step] = reported, info["loss"]
+        arrays["probabilities"][step] = np.where(reported, chance, 1 - chance)
+        compact, reward, terminated, _, info = env.step(arrays["actions"][step])
+        arrays["rewards"][step], arrays["terminated"][step] = reward, terminated
+        stepped()
+    arrays["truncated"][-1] = ~arrays["terminated"][-1]
+    arrays |= {"packed": packed[:-1], "next_packed": packed[1:]}
+    return {name: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
