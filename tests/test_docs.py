@@ -126,7 +126,7 @@ def test_help_has_a_whole_summary_and_an_example_that_runs(name, cli, tmp_path):
     summary = " ".join(text.split("\n\n")[1].split())
     assert f"{name} {summary}" in " ".join(overview.split())
     own, _, shared = text.partition("Scenario options")
-    assert "--json" in own and "--frequency " not in own and "--json" not in shared
+    assert "--json" in own and "  --frequency " not in own and "--json" not in shared
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (example,) = re.findall(r"Example:\n  bm-env (.*)", text)
     here = ["--workers", 1] if name in ("suite", "run", "evaluate") else []

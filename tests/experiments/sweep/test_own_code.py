@@ -157,7 +157,8 @@ def test_a_network_in_a_notebook_is_known_by_its_weights():
 def test_an_edit_during_the_sweep_is_told(cli, tmp_path):
     body = "os.system('echo >> mine.py')\n    return [50] * 5"
     write(tmp_path, {"mine.py": agent(body)})
-    assert "loaded another mine.py" in cli("compare", "spain", "--agent", "mine:learn")[1]
+    _, err = cli("compare", "spain", "--agent", "mine:learn")
+    assert "loaded another version of mine.py" in err
 
 
 CELL = """

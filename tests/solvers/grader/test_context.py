@@ -200,7 +200,7 @@ def test_a_saved_network_keeps_its_encoding(cli, tmp_path, monkeypatch):
     assert run["gain_captured"] > 0.8 and run["worst_tenth"] < run["gain_captured"]
     assert (tmp_path / "out/figures/scenario-1-plane.pdf").exists()
     out, err = cli(*command)
-    assert "Resuming" in err and "earlier" not in err and "blind" in out
+    assert "Resuming" in err and "earlier" not in err and "context-free baseline" in out
     file = tmp_path / "out" / run["policy"]
     pooled = cli("grade", "drivers.toml", file, "--json")
     assert pooled["regret"] == pytest.approx(run["regret"])

@@ -34,7 +34,8 @@ def test_the_simulation_has_the_exact_long_run():
 
 @pytest.mark.parametrize(("share", "verdict"), [(0, "hunger"), (0.3, "hunger"), (1, "no hunger")])
 def test_it_recovers_the_truth(share, verdict):
-    data = simulate(LADDER, share, 60_000, 1)
+    policies = 150_000 if share == 1 else 60_000  # it takes more data to rule hunger out
+    data = simulate(LADDER, share, policies, 1)
     found = solvers.fit(LADDER.replace(frequency=2, losses=bm_env.Lognormal(1, 1)), data.policies)
     assert found.verdict == verdict
     assert_covers(found, honest_share=share, frequency=0.3, mu=7, sigma=1.2)
@@ -42,7 +43,7 @@ def test_it_recovers_the_truth(share, verdict):
         found, unreported_accidents=data.unreported, accidents_per_year=data.accidents.mean()
     )
     assert np.ptp(found.intervals["frequency"]) < (0.08 if share else 0.15)
-    assert found.claims_per_year == len(data.claims["id"]) / 60_000 <= found.accidents_per_year
+    assert found.claims_per_year == len(data.claims["id"]) / policies <= found.accidents_per_year
     assert -np.expm1(-found.frequency) == pytest.approx(found.accidents_per_year)
     # The naive figures have closed forms.
     logs = np.log(data.claims["amount"])
