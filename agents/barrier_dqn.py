@@ -109,14 +109,13 @@ class BarrierDQNOnLog(BarrierDQN):
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Prepared:
-        log, space = offline.needed(self._log, scenario), Observer(scenario).space
+        log, space = offline.needed(self._log), Observer(scenario).space
         env = DummyVecEnv([lambda: _Spaces(space)] * self._copies(settings))
         arguments = {"buffer_size": len(log)} | settings
         return Prepared(env, dqn_arguments(arguments, log.columns, _sizes_in(log)), len(log))
 
     def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
-        log = self._log
-        assert log is not None
+        log = offline.needed(self._log)
         rewards, ended = _sizes_in(log).scaled(log.rewards), log.terminated | log.truncated
         # The log is cut into one stream for each parallel environment.
         rounds = np.arange(len(log) // model.n_envs * model.n_envs).reshape(model.n_envs, -1).T

@@ -48,16 +48,16 @@ class ExploreAndPlan:
 
         learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, report)
         result = policy(learned)
-        warn_if_nothing_is_held(result.state_barriers, budget.spent)
+        fix = "It needs steps with and without an accident. Give it more steps, or more periods."
+        warn_if_nothing_is_held(result.state_barriers, budget.spent, fix)
         return Trained(result, budget.spent, settings)
 
 
-def warn_if_nothing_is_held(barriers: Floats, steps: int) -> None:
+def warn_if_nothing_is_held(barriers: Floats, steps: int, fix: str) -> None:
     if not barriers.any():
         warn(
             f"In {steps:,} steps lspi saw no loss worth holding, so its policy reports "
-            "every loss. It needs to see steps both with and without an accident. Give it "
-            "more steps, or more periods."
+            f"every loss. {fix}"
         )
 
 

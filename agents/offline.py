@@ -13,19 +13,40 @@ from agents.logbook import END, Logbook
 from agents.own_agent import Learner
 from agents.protocol import Settings, Trained, Watchers
 from bm_env import BarrierPolicy, InputError, Log, Observer, Scenario
-from bm_env.errors import refuse_unknown
+from bm_env.errors import refuse_unknown, warn
+from bm_env.logs.log import check_is_log, fingerprint
 
 
-def needed(log: Log | None, scenario: Scenario) -> Log:
-    if not isinstance(log, Log):
+def needed(log: Log | None) -> Log:
+    if log is None:
         raise InputError("The offline track needs a log. Give log=solvers.record(...).")
-    if dict(log.columns) != Observer(scenario).columns or not np.isclose(
-        log.discount, scenario.model.discount, rtol=1e-12
-    ):
-        raise InputError(
-            "The log's observations or discount are not this scenario's. Give its own."
-        )
+    check_is_log(log)
     return log
+
+
+def check_origin(log: Log, scenario: Scenario) -> None:
+    """Refuse a log that the scenario could not produce, and warn of one from another scenario."""
+    ours, entry = Observer(scenario), scenario.scale.entry
+    pairs = {
+        "the observation's parts": (_widths(log.columns), _widths(ours.columns)),
+        "the discount of a step": (f"{log.discount:.10g}", f"{scenario.model.discount:.10g}"),
+        "the index of the entry class": (int(log.packed[0, 0]), entry),
+    }
+    for what, (logged, own) in pairs.items():
+        if logged != own:
+            raise InputError(
+                f"The log and the scenario differ in {what}: {logged} in the log, and {own} in the "
+                "scenario. Give the scenario that the log was recorded on."
+            )
+    if log.fingerprint and log.fingerprint != fingerprint(scenario):
+        warn(
+            f"The log was recorded on another scenario than {scenario!r}, so the policy is learned "
+            f"for that other one. The log's source is: {log.source}"
+        )
+
+
+def _widths(columns: Mapping[str, slice]) -> dict[str, int]:
+    return {name: each.stop - each.start for name, each in columns.items()}
 
 
 @dataclass(frozen=True)
@@ -45,7 +66,7 @@ class PlanOnLog:
     ) -> Trained:
         from agents.planning import plan
 
-        log = needed(self.log, scenario)
+        log = needed(self.log)
         book, states = Logbook(log.columns), states_in(log)
         real = np.union1d(states.before, states.after[~log.terminated])
         numbers = np.full(len(states.packed), END)
@@ -54,7 +75,8 @@ class PlanOnLog:
         book.add(numbers[states.before], states.kind, log.losses, log.actions, log.rewards, reached)
         places = book.place(Observer(scenario).of_quiet_states(np.arange(scenario.model.size)))
         barriers = plan(book, log.discount, settings["bins"], settings["iterations"], places)
-        warn_if_nothing_is_held(barriers, len(log))
+        fix = "It needs both held and reported losses. Record a longer log, with epsilon above 0."
+        warn_if_nothing_is_held(barriers, len(log), fix)
         return Trained(BarrierPolicy(scenario, barriers), len(log), settings)
 
 
@@ -65,7 +87,7 @@ class OwnAgentOnLog(own_agent.OwnAgent):
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Trained:
-        log, function = needed(self.log, scenario), self._function()
+        log, function = needed(self.log), self._function()
         # The log is the budget, so only a function that names `steps` is told them.
         told = {key: x for key, x in settings.items() if key != "steps" or _takes_steps(function)}
         return Trained(own_agent.learned(self._call(log, seed, told), scenario), len(log), settings)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ Learner = Callable[..., Policy]
 
 HOME = Path(__file__).resolve().parents[1]
 PACKAGES = ("agents", "bm_env", "experiments", "solvers")
+_OF_ANOTHER_TRACK = "'(Scenario|Log)' object is not callable|unexpected keyword argument 'steps'"
 
 
 @dataclass(frozen=True)
@@ -31,15 +33,7 @@ class OwnAgent:
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Trained:
-        try:
-            policy = self._call(scenario, seed, settings)
-        except TypeError as error:
-            if "'Scenario' object is not callable" not in str(error):
-                raise
-            raise InputError(
-                "The agent calls its first argument, which on the aided track is the scenario. "
-                "For make_env, give --track bare."
-            ) from error
+        policy = self._call(scenario, seed, settings)
         steps = policy.num_timesteps if hasattr(policy, "num_timesteps") else settings["steps"]
         return Trained(policy, int(steps), settings)
 
@@ -48,8 +42,17 @@ class OwnAgent:
 
     def _call(self, given: Scenario | EnvMaker | Log, seed: int, settings: Settings) -> Policy:
         function = self._function()
-        with seeded(seed):
-            policy = function(given, seed=seed, **settings)
+        try:
+            with seeded(seed):
+                policy = function(given, seed=seed, **settings)
+        except TypeError as error:
+            if not re.search(_OF_ANOTHER_TRACK, str(error)):
+                raise
+            raise InputError(
+                f"The agent may be written for another track ({error}). The aided track calls "
+                "learn(scenario, seed=, steps=), --track bare calls learn(make_env, seed=, "
+                "steps=), and --track offline calls learn(log, seed=)."
+            ) from error
         if policy is None:
             name = getattr(function, "__name__", "The agent")
             raise InputError(f"{name} returned None. End it by returning its policy.")

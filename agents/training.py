@@ -147,7 +147,8 @@ def train(
         settings["track"], track = track, None
     log = None
     if track == "offline":
-        log = offline.needed(settings.pop("log", None), load_scenario(scenario))
+        log = offline.needed(settings.pop("log", None))
+        offline.check_origin(log, load_scenario(scenario))
         if settings.setdefault("steps", len(log)) != len(log):
             raise InputError("On the offline track the log is the budget. Leave steps out.")
     elif isinstance(settings.get("log"), Log):

@@ -110,5 +110,7 @@ def whole(key: str, value: object, low: int = 1, high: int | None = None) -> int
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:
         raise InputError(f"{key} is {shown(value)}. Give a whole number of at least {low}.")
     if high is not None and int(value) > high:
-        raise InputError(f"{key} is {int(value):,}, over the limit of {high:,}. Give less.")
+        raise InputError(
+            f"{key} is {int(value):,}, over the limit of {high:,}. Give a smaller one."
+        )
     return int(value)

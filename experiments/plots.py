@@ -86,6 +86,8 @@ def learning_curve(source: Any, *, scenario: str | None = None, ax: Axes | None 
         return _of_callback(source.history, source.scenario, ax)
     if not (isinstance(source, Mapping) and {"scenarios", "runs"} <= source.keys()):
         raise InputError(f"source is {shown(source)}. Give a RegretCallback, or a sweep's results.")
+    if "factors" in source:
+        raise InputError("The results of evaluate have no learning curve. Give those of agents.")
     results = from_json(Results, dict(source))
     cases = {case.label: case for case in results.scenarios}
     label = scenario or (next(iter(cases)) if len(cases) == 1 else "")
@@ -110,13 +112,19 @@ def _of_callback(history: Sequence[Json], scenario: Scenario, ax: Axes | None) -
 def _named(result: object, name: str, kinds: tuple[type, ...], what: str) -> dict[str, Any]:
     given = result if isinstance(result, Mapping) else {name: result}
     if not given or not all(isinstance(each, kinds) for each in given.values()):
-        raise InputError(f"The result is {shown(result)}. Give {what}, or a dict of them by name.")
+        several = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(
+            f"The result is {shown(result)}. Give {what}. A dict by name may hold only results of "
+            f"the type {several}."
+        )
     return {str(key): each for key, each in given.items()}
 
 
 def _axes(given: Axes | None) -> Axes:
-    if given is not None:
+    if isinstance(given, Axes):
         return given
+    if given is not None:
+        raise InputError(f"ax is a {type(given).__name__}. Give one Axes, such as axes[0].")
     from matplotlib import pyplot  # a notebook shows only the figures that pyplot made
 
     return drawing.styled(pyplot.subplots(figsize=(6.4, 3.6), layout="constrained")[1])

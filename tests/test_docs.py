@@ -49,7 +49,7 @@ def in_miniature(monkeypatch):
 
 
 def assert_printed(block, printed):
-    """Each line of the block is the start of a printed one, its numbers within a per cent."""
+    """Each line of the block is the start of a printed one, its numbers within 0.2%."""
 
     def split(line):
         parts = re.split(r"(\d[\d,]*\.\d+)", line)
@@ -60,7 +60,7 @@ def assert_printed(block, printed):
     lines = list(map(split, printed.splitlines()))
     for words, numbers in map(split, block.splitlines()):
         found = [theirs[: len(numbers)] for text, theirs in lines if text.startswith(words)]
-        assert pytest.approx(numbers, rel=0.01) in found, words
+        assert pytest.approx(numbers, rel=2e-3) in found, words
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -7,7 +7,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,17 @@ import numpy as np
 from bm_env.arrays import Observations
 from bm_env.errors import InputError, located, shown
 from bm_env.files.text import check_format, write_whole
-from bm_env.logs.log import ARRAYS, Log, in_chunks, pack, refuse_unless_it_fits
+from bm_env.logs.log import ARRAYS, Log, check_is_log, in_chunks, pack, refuse_unless_it_fits
 
 FORMAT = 1
 _OBSERVATIONS = {"observations": "packed", "next_observations": "next_packed"}
-_KEY = b"bm_env"  # in Parquet's metadata
+_ATTRS = b"PANDAS_ATTRS"  # the part of Parquet's metadata that pandas reads and writes back
+_KEY = "bm_env"
 
 
 def write_log(log: Log, path: str | os.PathLike[str]) -> None:
-    """Write the `log` to `path`, which ends in .npz or .parquet."""
+    """Write the `log` to `path`, which ends in .npz or .parquet. This replaces any file there."""
+    check_is_log(log)
     write_whole(Path(path), to_bytes(log, Path(path)))
 
 
@@ -41,15 +43,15 @@ def read_log(path: str | os.PathLike[str]) -> Log:
             raise
         except Exception as error:  # a damaged archive fails in any number of ways
             raise InputError(
-                f"this is no log, or it is damaged ({type(error).__name__}: {shown(str(error))}). "
-                "Give a file that bm-env record wrote."
+                f"this is not a log, or it is damaged ({type(error).__name__}: "
+                f"{shown(str(error))}). Give a file that bm-env record wrote."
             ) from None
 
 
 def is_parquet(path: Path) -> bool:
     """Refuses a file that is neither of the two, or whose library is missing."""
     if path.suffix.lower() not in (".npz", ".parquet"):
-        raise InputError(f"{path} is no log's name. End it in .npz or .parquet.")
+        raise InputError(f"A log cannot be named {path}. End its name in .npz or .parquet.")
     if path.suffix.lower() == ".npz":
         return False
     try:
@@ -68,14 +70,21 @@ def to_bytes(log: Log, path: Path) -> bytes:
 def description(log: Log) -> dict[str, Any]:
     """All that a log holds besides its arrays."""
     columns = json.dumps({name: [x.start, x.stop] for name, x in log.columns.items()})
-    return {"format": FORMAT, "discount": log.discount, "columns": columns, "source": log.source}
+    texts = {"columns": columns, "source": log.source, "fingerprint": log.fingerprint}
+    return {"format": FORMAT, "discount": log.discount} | texts
 
 
 def described(about: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Log` that a `description` gives."""
     check_format(about["format"], FORMAT)
     columns = {name: slice(*ends) for name, ends in json.loads(about["columns"]).items()}
-    return {"discount": float(about["discount"]), "columns": columns, "source": about["source"]}
+    texts = {key: about.get(key, "") for key in ("source", "fingerprint")}
+    return {"discount": float(about["discount"]), "columns": columns} | texts
+
+
+def _refuse_missing(names: Collection[str]) -> None:
+    if missing := [name for name in (*ARRAYS, *_OBSERVATIONS) if name not in names]:
+        raise InputError(f"it lacks {', '.join(missing)}. Give a log with all of its arrays.")
 
 
 def _packed(observations: Observations, columns: Mapping[str, slice]) -> Observations:
@@ -105,9 +114,9 @@ def _read_npz(path: Path) -> Log:
     refuse_unless_it_fits(largest, "its observations", "Record a shorter log.")
     with np.load(path, allow_pickle=False) as file:
         check_format(file["format"].item(), FORMAT)
-        parts = described(
-            {key: file[key].item() for key in ("format", "discount", "columns", "source")}
-        )
+        _refuse_missing(file)
+        keys = {"format", "discount", "columns", "source", "fingerprint"} & set(file)
+        parts = described({key: file[key].item() for key in keys})
         parts |= {name: file[name].astype(kind, casting="safe") for name, kind in ARRAYS.items()}
         for name, packed in _OBSERVATIONS.items():
             parts[packed] = _packed(file[name], parts["columns"])
@@ -123,7 +132,7 @@ def _write_parquet(log: Log, stream: io.BytesIO) -> None:
         for name, packed in _OBSERVATIONS.items():
             flat = log.unpack(getattr(log, packed)[rows]).ravel()
             columns[name] = pyarrow.FixedSizeListArray.from_arrays(flat, log.size)
-        return pyarrow.table(columns, metadata={_KEY: json.dumps(description(log))})
+        return pyarrow.table(columns, metadata={_ATTRS: json.dumps({_KEY: description(log)})})
 
     with pyarrow.parquet.ParquetWriter(stream, table(slice(1)).schema) as writer:
         for rows in in_chunks(len(log), log.size):
@@ -134,7 +143,16 @@ def _read_parquet(path: Path) -> Log:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
-        parts = described(json.loads(file.schema_arrow.metadata[_KEY]))
+        attrs = json.loads((file.metadata.metadata or {}).get(_ATTRS, "{}"))
+        if _KEY not in attrs:
+            raise InputError(
+                "its metadata do not describe a log. Give a file that bm-env record wrote. If you "
+                "edit one in pandas, keep the data frame's attrs."
+            )
+        parts = described(attrs[_KEY])
+        _refuse_missing(file.schema_arrow.names)
+        if not file.metadata.num_rows:
+            raise InputError("it has no steps. Keep at least one.")
         refuse_unless_it_fits(200 * file.metadata.num_rows, "its steps", "Record a shorter log.")
         chunks: dict[str, list[Any]] = {name: [] for name in (*ARRAYS, *_OBSERVATIONS.values())}
         for batch in file.iter_batches(10_000):

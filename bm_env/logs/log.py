@@ -1,6 +1,8 @@
 """The transitions of one logging policy, as plain arrays."""
 
 import contextlib
+import hashlib
+import json
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +14,7 @@ import numpy as np
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.display import Cell, Column, Displayed, Table
 from bm_env.errors import InputError
+from bm_env.scenario.scenario import Scenario
 
 # Those with one entry for each step, and their types.
 ARRAYS: dict[str, type] = {
@@ -40,6 +43,9 @@ class Log(Displayed):
         discount: The discount factor of one step.
         columns: The slice of each part of the one-hot observation.
         source: What was logged, in words.
+        fingerprint: A hash of the scenario, by which `train` notices the log of another one.
+        accidents: Whether each step has an accident.
+        starts: The first step of each episode.
     """
 
     packed: Observations
@@ -53,6 +59,7 @@ class Log(Displayed):
     discount: float
     columns: Mapping[str, slice]
     source: str = ""
+    fingerprint: str = ""
 
     def __post_init__(self) -> None:
         count, width = len(self.actions), self.size - self.columns["class"].stop + 1
@@ -63,21 +70,34 @@ class Log(Displayed):
             if np.shape(getattr(self, name)) != shape:
                 found = np.shape(getattr(self, name))
                 raise InputError(f"{name} has the shape {found}. Give the log's shape, {shape}.")
+        if fault := self._fault_of_values() or self._fault_of_episodes():
+            raise InputError(fault)
+
+    def _fault_of_values(self) -> str | None:
+        if not len(self):
+            return "The log has no steps. Keep at least one."
+        if ((self.actions != 0) & (self.actions != 1)).any():
+            return "The log has an action other than 0 and 1. Give 0 to hold and 1 to report."
+        if not np.isfinite(self.rewards).all():
+            return "The log has a reward that is not finite. Record it again."
+        if not ((self.probabilities > 0) & (self.probabilities <= 1)).all():
+            return "The log has an impossible probability. Give values above 0 and at most 1."
+        if not 0 <= self.discount <= 1:
+            return f"The log's discount is {self.discount:g}. Give a value from 0 to 1."
+        return None
+
+    def _fault_of_episodes(self) -> str | None:
+        """Returns and importance weights would be wrong if steps were dropped or reordered."""
         ended = self.terminated | self.truncated
-        faults = {
-            "its last step ends no episode": not ended[-1:].any(),
-            "an action is neither 0 nor 1": ((self.actions != 0) & (self.actions != 1)).any(),
-            "a reward is not finite": not np.isfinite(self.rewards).all(),
-            "a probability is not above 0 and at most 1": not (
-                (self.probabilities > 0) & (self.probabilities <= 1)
-            ).all(),
-            "its discount is not from 0 to 1": not 0 <= self.discount <= 1,
-        }
-        for fault, is_present in faults.items():
-            if is_present:
-                raise InputError(
-                    f"This is no valid log, since {fault}. Fix it, or record it again."
-                )
+        fix = "Keep or drop whole episodes, and leave their steps in order."
+        breaks = ~ended[:-1] & (self.next_packed[:-1] != self.packed[1:]).any(axis=1)
+        if breaks.any():
+            return f"The log's step {breaks.argmax() + 1:,} does not follow the one before. {fix}"
+        if np.ptp(self.packed[self.starts, 0]):
+            return f"The log's episodes do not all start in the same class. {fix}"
+        if not ended[-1]:
+            return "The log ends within an episode. Set truncated to true in its last step."
+        return None
 
     def __len__(self) -> int:
         return len(self.actions)
@@ -112,7 +132,7 @@ class Log(Displayed):
     @cached_property
     def starts(self) -> Ints:
         """The first step of each episode."""
-        return np.append(0, np.flatnonzero(self.terminated | self.truncated)[:-1] + 1)
+        return np.append(0, np.flatnonzero((self.terminated | self.truncated)[:-1]) + 1)
 
     def _tabulated(self) -> Table:
         episode = self.starts.searchsorted(np.arange(len(self)), "right") - 1
@@ -122,6 +142,19 @@ class Log(Displayed):
 
     def _headline(self) -> dict[str, Cell]:
         return {"steps": len(self), "episodes": len(self.starts), "discount": self.discount}
+
+
+def check_is_log(log: object) -> None:
+    if not isinstance(log, Log):
+        raise InputError(
+            f"log is a {type(log).__name__}. Give a Log, from solvers.record or bm_env.read_log."
+        )
+
+
+def fingerprint(scenario: Scenario) -> str:
+    tables = {key: x for key, x in scenario.to_dict().items() if key not in ("format", "name")}
+    as_floats = json.loads(json.dumps(tables), parse_int=float)  # 20 and 20.0 mean the same
+    return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def one_hot(packed: Observations, classes: int) -> Observations:

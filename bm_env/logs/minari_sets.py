@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from bm_env.errors import InputError
 from bm_env.logs.files import described, description
-from bm_env.logs.log import Log, pack
+from bm_env.logs.log import Log, check_is_log, pack
 
 _KEY = "bm_env"  # in the data set's metadata
 _FIELDS = {
@@ -22,6 +22,7 @@ _INFOS = "probabilities", "losses"
 
 def to_minari(log: Log, dataset_id: str) -> None:
     """Store the `log` as the local Minari data set `dataset_id`, such as "mine/spain-v0"."""
+    check_is_log(log)
     minari = _minari()
 
     def episode(rows: slice) -> Any:
@@ -45,7 +46,8 @@ def to_minari(log: Log, dataset_id: str) -> None:
             )
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"Minari refuses {dataset_id!r}: {error} Give a new id, such as mine/spain-v0."
+            f"Minari refuses {dataset_id!r}: {error} Give a new id, such as mine/spain-v0. Its "
+            "namespace needs two characters or more."
         ) from None
     dataset.storage.update_metadata({_KEY: description(log)})
     dataset.storage.update_episodes(map(episode, map(slice, log.starts, [*log.starts[1:], None])))

@@ -72,7 +72,7 @@ def record(
     if earlier := ownership.write_files(out.parent, {out.name: content}, f"record {out.name}"):
         terminal.note(earlier)
     counts = {"steps": len(log), "episodes": len(log.starts), "accidents": int(log.accidents.sum())}
-    said = f"Wrote {out}: {', '.join(f'{n:,} {what}' for what, n in counts.items())}. {source}"
+    said = f"Wrote {out}: {', '.join(f'{what} {n:,}' for what, n in counts.items())}. {source}"
     if (log.probabilities == 1).all():
         terminal.note(
             "Note: the policy took every action for certain, so the log shows nothing of any other "
@@ -92,7 +92,9 @@ def evaluate(
         list[str] | None,
         typer.Option(help="A task of the suite, such as spain, or all (default). Repeatable."),
     ] = None,
-    steps: Annotated[int, typer.Option(help="The number of steps in the log.")] = 1_000_000,
+    steps: Annotated[
+        int, typer.Option(help="The number of steps in the log, at most a million.")
+    ] = 1_000_000,
     seeds: Annotated[int, typer.Option(help="Use the logs of the seeds 0 to N - 1.")] = 3,
     out: ResultFolder = None,
     workers: Workers = None,

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from bm_env.display import Cell, Table, from_rows
@@ -23,7 +24,8 @@ _METHOD = (
     "than the best target the one with the best estimate is. Both are in gains: one gain is what "
     "the optimal policy saves over reporting every loss, from the entry class."
 )
-_SHOWN = 4  # gains from the truth, beyond which an estimate is drawn at the edge
+_MOST_SHOWN = 1e6  # gains
+_LINEAR = 2  # gains from 0, beyond which an axis is logarithmic
 
 
 def stored_errors(steps: int) -> dict[str, dict[str, float]]:
@@ -89,26 +91,37 @@ def files(
 
 def _against_truths(runs: Sequence[EstimatorRun]) -> Drawing:
     groups, named = _grouped(runs), colours(list(dict.fromkeys(run.estimator for run in runs)))
-    figure, every = panels(len(groups), 4, 3.0, sharey=True)
+    figure, every = panels(len(groups), 4, 3.0)
     for axes, (task, found) in zip(every, groups.items(), strict=True):
         for name, own in found.items():
             always, best = own[0].truths[[0, FACTORS.index(1)]]
             truths = np.concatenate([run.truths - always for run in own]) / (best - always)
             estimates = np.concatenate([run.estimates - always for run in own]) / (best - always)
-            clipped = np.clip(estimates, -_SHOWN, _SHOWN)
-            inside, colour = clipped == estimates, named[name]
-            axes.plot(truths[inside], clipped[inside], "o", ms=3, color=colour, label=literal(name))
-            axes.plot(truths[~inside], clipped[~inside], "x", ms=3, color=colour)
-        axes.axline((0, 0), (1, 1), color=GREY, lw=1, zorder=0)
-        axes.set(xlabel="true value", ylim=(-1.07 * _SHOWN, 1.07 * _SHOWN))
+            clipped = np.clip(estimates, -_MOST_SHOWN, _MOST_SHOWN)
+            axes.plot(truths, clipped, "o", ms=3, color=named[name], label=literal(name))
+        equal = np.sinh(np.linspace(*np.arcsinh([truths.min(), truths.max()])))
+        axes.plot(equal, equal, color=GREY, lw=1, zorder=0)
+        _compress_far_values(axes)
+        axes.set(xlabel="true value")
+        axes.tick_params(labelsize=7)
         axes.set_title(task, fontsize=9)
     every[0].set_ylabel("estimate")
     key_below(figure, every[0], 4)
     caption = (
         "Estimates against true values, for every target and seed. 0 is the value of reporting "
-        "every loss, and 1 is the optimum. A cross marks an estimate beyond the edge."
+        "every loss, and 1 is the optimum. The grey line marks exact estimates. The axes are "
+        f"logarithmic beyond ±{_LINEAR}, and are clipped at a million."
     )
     return Drawing("estimates", caption, figure)
+
+
+def _compress_far_values(axes: Axes) -> None:
+    for axis, set_scale in (axes.xaxis, axes.set_xscale), (axes.yaxis, axes.set_yscale):
+        if np.abs(axis.get_data_interval()).max() > _LINEAR:
+            set_scale("symlog", linthresh=_LINEAR, linscale=2)
+            axis.set_major_formatter("{x:g}")
+    if axes.get_xscale() == "symlog":  # level labels would overlap
+        axes.tick_params("x", labelrotation=90)
 
 
 def _by_size(runs: Sequence[EstimatorRun]) -> Drawing:
@@ -117,7 +130,7 @@ def _by_size(runs: Sequence[EstimatorRun]) -> Drawing:
     for axes, (task, found) in zip(every, groups.items(), strict=True):
         for name, own in found.items():
             errors = _errors(own)
-            heights = np.clip(list(errors.values()), 1e-6, 1e6)
+            heights = np.clip(list(errors.values()), 1e-6, _MOST_SHOWN)
             axes.plot(list(errors), heights, "o-", ms=4, color=named[name], label=literal(name))
         axes.set(xscale="log", yscale="log", xlabel="steps in the log")
         axes.set_xticks(list(errors), [f"{steps:,}" for steps in errors], fontsize=7)

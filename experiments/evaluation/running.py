@@ -38,7 +38,8 @@ def evaluate(
         estimator: "pdis", "wis", "fqe", "dr", or your own function or its "module:function"; or a
             list of these. A function is called as `estimate(log, policy, seed=seed)`.
         out, tasks, seeds, workers: As in `run_suite`.
-        steps: The size of the log. The error is also measured on the suite's smaller budgets.
+        steps: The size of the log, at most a million. The error is also measured on the suite's
+            smaller budgets.
         scheduler: A Dask scheduler's address.
     """
     from experiments.evaluation import report  # Matplotlib is slow to import

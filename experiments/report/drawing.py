@@ -5,7 +5,7 @@ import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
@@ -113,6 +113,8 @@ def lines(
 
 
 def key(axes: Axes, beside: bool, markerscale: float = 1) -> None:
+    # Without a layout engine nothing makes room beside the axes, and the next panel would hide it.
+    beside = beside and cast(Figure, axes.figure).get_layout_engine() is not None
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
     axes.legend(frameon=False, fontsize=8, markerscale=markerscale, **place)
 

@@ -129,7 +129,7 @@ def draw_regret(
         axes.set(xlim=(1, 10), ylim=(1, 10))
     elif gain == 0:  # every line may lie on the floor, which leaves the axis no range
         axes.update_datalim([(1, 10 * floor)])
-    axes.set(xscale="log", yscale="log", xlabel="environment steps", ylabel="exact regret")
+    axes.set(xscale="log", yscale="log", xlabel="training steps", ylabel="exact regret")
     axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0, 0)))
     key(axes, beside=True)
 

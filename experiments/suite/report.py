@@ -42,8 +42,9 @@ def section(results: Results) -> Section:
 
 def notes(results: Results, found: Sequence[Standing]) -> list[str]:
     """What a reader must know before quoting these figures."""
-    said = []
-    steps = max((run.settings["steps"] for run in results.runs), default=BUDGETS[-1])
+    if not results.runs:
+        return []
+    said, steps = [], max(run.settings["steps"] for run in results.runs)
     if steps < BUDGETS[-1]:
         said.append(f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}.")
     if not any(each.stored and steps in _budgets([each]) for each in found):

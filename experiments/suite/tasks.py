@@ -42,7 +42,8 @@ def case(task: str) -> Case:
 
 
 def chosen(tasks: str | Sequence[str], among: Iterable[str]) -> list[str]:
-    tasks = [tasks] if isinstance(tasks, str) else list(tasks)
+    by_id = {env_id: task for task, env_id in _IDS.items()}
+    tasks = [by_id.get(each, each) for each in ([tasks] if isinstance(tasks, str) else tasks)]
     refuse_unknown(tasks, ["all", *among], "The suite has no task")
     if not tasks:
         raise InputError('There is no task to run. Name one, or give "all".')

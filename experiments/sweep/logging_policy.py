@@ -61,8 +61,8 @@ def grade(scenario: Scenario) -> solvers.Grade:
 
 
 def log(scenario: Scenario, steps: int, seed: int) -> Log:
-    """Its `source` is empty, so that it tells a learner nothing of the scenario."""
+    """It does not say where it comes from, since a learner is told nothing of the scenario."""
     recorded = solvers.record(
         scenario, policy(scenario), steps=steps, seed=seed, observation="compact"
     )
-    return replace(recorded, source="")
+    return replace(recorded, source="", fingerprint="")

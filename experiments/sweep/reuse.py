@@ -40,11 +40,11 @@ class Reuse:
         notes = [f"Resuming: {len(self.runs)} of {self._jobs} runs are already in {path}."]
         notes = notes if self.runs else []
         for reason, count in self._reasons.most_common(10):
-            notes.append(f"{_runs(count)} trained again, because {reason}.")
+            notes.append(f"{_runs(count)} repeated, because {reason}.")
         if self._unused:
             notes.append(
-                f"{_runs(self._unused)} kept in {path}, and left out of these results, because of "
-                "other settings, data or seeds, or other code."
+                f"{_runs(self._unused)} kept in {path}, and left out of these results, which are "
+                "for other methods, settings, data, seeds or code."
             )
         return notes
 

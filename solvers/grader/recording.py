@@ -10,14 +10,16 @@ from bm_env import limits
 from bm_env.arrays import Floats, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError, number, whole
-from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.logs.log import ARRAYS, Log, one_hot, refuse_unless_it_fits
+from bm_env.files.loading import ScenarioLike
+from bm_env.logs.log import ARRAYS, Log, fingerprint, one_hot, refuse_unless_it_fits
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
+from solvers.core.environments import Environment, scenario_of
 from solvers.grader.black_box import BlackBox, NeedsRollouts, is_black_box
 from solvers.grader.memoryless import Memoryless
+from solvers.grader.policies import layout_for
 from solvers.grader.rollouts import episode_steps, on_compact
 from solvers.grader.views import Stated, check_view, observer_for
 
@@ -29,7 +31,7 @@ _COMPACT_CLASS = 4  # entries
 
 
 def record(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Environment,
     policy: Policy,
     *,
     steps: int,
@@ -49,7 +51,7 @@ def record(
         epsilon: The probability of taking a uniformly random action instead of the policy's.
         progress: Called with each newly recorded share of the steps.
     """
-    scenario = load_scenario(scenario)
+    scenario, observation = scenario_of(scenario), layout_for(policy, scenario, observation)
     steps, seed = whole("steps", steps, 1, 1000 * limits.STEPS), whole("seed", seed, 0)
     epsilon, observer = number("epsilon", epsilon, 0, 1), Observer(scenario)
     width = observer.size - len(scenario.scale) + 1
@@ -74,12 +76,14 @@ def record(
         batches.append(_play(scenario, chances, epsilon, count, length, rng, stepped))
     arrays = {x: np.concatenate([each.pop(x) for each in batches])[:steps] for x in [*batches[0]]}
     arrays["truncated"][-1] = not arrays["terminated"][-1]
-    name = policy if isinstance(policy, str) else getattr(policy, "__name__", type(policy).__name__)
+    unnamed = f"of type {type(policy).__name__}"
+    name = policy if isinstance(policy, str) else getattr(policy, "__name__", unnamed)
     return Log(
         **arrays,
         discount=float(scenario.model.discount),
         columns=dict(observer.columns),
         source=f"The policy {name} with epsilon {epsilon:g} and seed {seed}, on {scenario!r}.",
+        fingerprint=fingerprint(scenario),
     )
 
 

@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -41,7 +42,8 @@ def assert_same(one, other):
     for name in NAMES.split():
         assert getattr(one, name).dtype == getattr(other, name).dtype
         assert np.array_equal(getattr(one, name), getattr(other, name)), name
-    assert (one.discount, one.columns, one.source) == (other.discount, other.columns, other.source)
+    for name in "discount", "columns", "source", "fingerprint":
+        assert getattr(one, name) == getattr(other, name)
 
 
 @given(
@@ -149,10 +151,59 @@ def test_refusals(tmp_path):
         solvers.record(SPAIN, lambda x: np.random.default_rng().integers(2, size=len(x)), steps=10)
     with pytest.raises(InputError, match="needs a log"):
         train("lspi", SPAIN, track="offline")
-    with pytest.raises(InputError, match="not this scenario's"):
+    with pytest.raises(InputError, match=r"'class': 5.* in the log, and .*'class': 7"):
         train("lspi", "brazil", track="offline", log=log)
     with pytest.raises(InputError, match="last step"):
         dataclasses.replace(log, truncated=np.zeros(10, bool))
+
+
+def test_a_log_of_another_scenario_is_noticed(tmp_path):
+    log = solvers.record(SPAIN, "rule", steps=3000, epsilon=0.3)
+    bm_env.write_log(log, tmp_path / "log.npz")
+    with warnings.catch_warnings(action="error"):
+        train("lspi", SPAIN.replace(name="mine"), track="offline", log=log)
+    for change in {"frequency": 1}, {"base_premium": 500}, {"loss_factor": 2}:
+        with pytest.warns(bm_env.InputWarning, match="another scenario"):
+            read = bm_env.read_log(tmp_path / "log.npz")
+            train("lspi", SPAIN.replace(**change), track="offline", log=read)
+    for change, message in ({"interest": 0.1}, "discount"), ({"entry": "2"}, "entry class"):
+        with pytest.raises(InputError, match=message):
+            train("lspi", SPAIN.replace(**change), track="offline", log=log)
+    with pytest.raises(InputError, match="read_log"):
+        train("lspi", SPAIN, track="offline", log="log.npz")
+    with pytest.raises(InputError, match="--track bare calls"):
+        train(lambda make_env, seed: make_env(), SPAIN, track="offline", log=log)
+    with pytest.raises(InputError, match="--track offline calls"):
+        train(lambda log, seed: [0] * 5, SPAIN)
+
+
+def test_a_log_edited_in_pandas_is_read_only_if_its_episodes_are_whole(tmp_path):
+    pandas, path = pytest.importorskip("pandas"), tmp_path / "log.parquet"
+    log = solvers.record(SPAIN, "rule", steps=2000, epsilon=0.3)
+    bm_env.write_log(log, path)
+    frame = pandas.read_parquet(path)
+
+    def through_file(edited):
+        edited.to_parquet(path)
+        return bm_env.read_log(path)
+
+    assert_same(log, through_file(frame))
+    later = through_file(frame.iloc[log.starts[2] :])
+    assert np.array_equal(later.rewards, log.rewards[log.starts[2] :])
+    for edited, message in [
+        (frame[(frame.losses > 0) | frame.truncated], "does not follow"),
+        (frame.sort_values("truncated", kind="stable"), "does not follow"),
+        (frame.sample(frac=1, random_state=0), "does not follow"),
+        (frame.iloc[100:], "same class"),
+        (frame.head(1000), "Set truncated"),
+        (frame.head(0), "no steps"),
+        (frame.drop(columns="probabilities"), "lacks probabilities"),
+        (pandas.DataFrame(frame.to_dict("list")), "attrs"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            through_file(edited)
+    with pytest.raises(InputError, match="Give a Log"):
+        bm_env.write_log(frame, path)
 
 
 @pytest.mark.parametrize("agent", ["lspi", "barrier-dqn"])

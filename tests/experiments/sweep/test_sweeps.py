@@ -109,7 +109,7 @@ def test_changed_settings_or_data_are_noticed_and_nothing_is_lost(experiment, cl
     first = cli(*arguments, "--json")
     assert "Resuming: 1 of 1" in cli(*arguments)[1] and not (tmp_path / "out/earlier").exists()
     (tmp_path / "claims.csv").write_text("amount\n20\n55\n71\n900\n")
-    assert "other settings, data or seeds" in cli(*arguments)[1]
+    assert "other methods, settings, data, seeds" in cli(*arguments)[1]
     experiment("steps = 3000")
     assert "earlier/2" in cli(*arguments)[1].replace("\\", "/")
     assert load_results(tmp_path / "out/earlier/1") == first
