@@ -6,7 +6,9 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run side by side
+# The tests themselves run side by side. Numba passes its own number on to PyTorch's OpenMP.
+for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many subprocesses compiles us anew
 gc.set_threshold(50_000)  # a full collection walks all of PyTorch
 

@@ -18,8 +18,7 @@ import bm_env
 from agents.fitted_model import FittedModel
 from bm_env.model.states import Model
 from experiments.folder import load_results
-from experiments.records.as_json import from_json
-from experiments.records.results import Results, Run
+from experiments.records.results import Run
 from experiments.sweep import run_experiment
 from experiments.sweep.folder import Folder
 from experiments.sweep.plan import read_experiment
@@ -152,7 +151,7 @@ def test_a_released_folder_is_kept_whole_and_then_known_by_its_hashes(tmp_path):
     report = dict.fromkeys(("report.html", "figures/scores.pdf"), "new")
     stored = load_results(folder) | {"scenarios": []}
     for _ in range(2):
-        Folder(folder, Run).write(from_json(Results, stored), report)
+        Folder(folder, Run).write(stored, [{"seed": 0}], report)
     assert load_results(folder) == stored and not (folder / "earlier/2").exists()
     assert [path.name for path in folder.glob("figures/*")] == ["scores.pdf"]
     for name, content in before.items():

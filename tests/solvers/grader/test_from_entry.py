@@ -29,7 +29,8 @@ def test_states_that_no_episode_reaches_do_not_count():
     steps_down = scenario.scale.entry - model.class_index[: model.size]
     barriers[steps_down > model.year[: model.size]] = 0
     grade = solvers.grade(scenario, BarrierPolicy(scenario, barriers))
-    assert grade.gain_captured_from_entry == pytest.approx(1) and grade.gain_captured < 0.95
+    assert grade.gain_captured_from_entry == pytest.approx(1)
+    assert grade.gain_captured == pytest.approx(0.753, abs=5e-4)  # as in docs/grading.md
 
 
 def test_a_context_pools_the_drivers():
