@@ -154,9 +154,9 @@ def _estimate_table(found: solvers.Fit) -> Table:
     title = "All accidents"
     if not given:
         title += f", with {found.severity.to_dict()['distribution']} losses"
-    title += ". The honest share of the drivers report every loss."
+    title += ". The honest share is the share of drivers who report every loss."
     if found.verdict != "hunger":
-        title += " The likeliest fit allows for hunger."
+        title += " The last column is the best fit that allows for hunger."
     return from_rows("estimates", title, rows)
 
 
