@@ -37,7 +37,8 @@ def section(results: Results) -> Section:
         return Section(f"Suite {VERSION}", parts)
     stored = [each for each in found if each.stored]
     details = _by_budget("Our stored baselines by task", results, stored)
-    return Section(f"Suite {VERSION}", [*parts, _figure(results, found), *details])
+    figure = _figure(results, _on_these_tasks(results, found))
+    return Section(f"Suite {VERSION}", [*parts, figure, *details])
 
 
 def notes(results: Results, found: Sequence[Standing]) -> list[str]:
@@ -89,6 +90,11 @@ def _budgets(found: Sequence[Standing]) -> list[int]:
     return sorted({steps for each in found for task in each.tasks.values() for steps in task.gains})
 
 
+def _on_these_tasks(results: Results, found: Sequence[Standing]) -> list[Standing]:
+    labels = {case.label for case in results.scenarios}
+    return [each for each in found if labels & each.tasks.keys()]
+
+
 def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[Table]:
     rows = []
     for case in results.scenarios:
@@ -106,8 +112,7 @@ def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[
 
 def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
     steps = _budgets([each for each in found if not each.stored])[-1]
-    labels = {case.label for case in results.scenarios}
-    shown = [each for each in found if steps in _budgets([each]) and labels & each.tasks.keys()]
+    shown = [each for each in _on_these_tasks(results, found) if steps in _budgets([each])]
     rows = []
     for case in results.scenarios:
         row: dict[str, Cell] = {"task": case.label}
