@@ -143,19 +143,31 @@ def test_refusals(cli, arguments, message):
 def test_the_manual_shows_the_stored_baselines():
     page = (ROOT / "docs/scores.md").read_text()
     stored = {each.agent: each for each in standings.baselines()}
-    assert len(stored) == 9 and all(each.aggregates for each in stored.values())
+    assert len(stored) == 15 and all(each.aggregates for each in stored.values())
     shown = set()
     for track, table in re.findall(r"## The (\w+) track\n.*?\n(\| Task.*?)\n\n", page, re.DOTALL):
         head, _, *rows = (line.strip("|").split("|") for line in table.splitlines())
         for column, name in enumerate(head[1:-1], 1):
             agent = name.strip(" `").replace("--", "")
-            agent += " bare" if track == "bare" and "plain" not in agent else ""
+            agent += "" if track == "aided" or "plain" in agent else f" {track}"
             shown.add(agent)
-            for task, row in zip(tasks.TASKS, rows, strict=False):
-                score = stored[agent].tasks[tasks.label(task)]
-                printed = float(row[column].split()[0].replace(",", ""))
-                assert 0 <= 100 * score.gains[max(score.gains)] - printed < 0.0100001
+            steps, whole = max(stored[agent].aggregates.items())
+            scores = [stored[agent].tasks[tasks.label(task)].gains[steps] for task in tasks.TASKS]
+            scores += whole.score, whole.low, whole.worst_task_score, whole.optimality_gap
+            for score, row in zip(scores, rows, strict=True):
+                if score < -10:
+                    assert row[column].strip() == "under -1,000"
+                else:
+                    assert 0 <= 100 * score - float(row[column].split()[0]) < 0.0100001
     assert shown == stored.keys()
+
+
+@pytest.mark.parametrize("agent", ["barrier-dqn", "barrier-dqn bare"])
+def test_the_task_drivers_has_a_stored_baseline(agent):
+    (stored,) = (each for each in standings.baselines() if each.agent == agent)
+    score = stored.tasks["drivers"]
+    assert score.seeds == 3 and 0 < score.worst_tenth < score.gains[1_000_000]
+    assert f"{100 * score.worst_tenth:.1f}" in (ROOT / "docs/drivers.md").read_text()
 
 
 @pytest.mark.usefixtures("blank_pictures")
