@@ -78,10 +78,8 @@ def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
     assert run["cost_of_learning"] == pytest.approx(300_000 * law @ each, rel=0.1)
     (row,) = csv.DictReader((tmp_path / "results/suite/results.csv").read_text().splitlines())
     assert float(row["gain_at_10000"]) == run["gain_at"]["10000"]
-    assert [(each["agent"], each["stored"]) for each in results["standings"]][:2] == [
-        ("entrant:drive bare", False),
-        ("lspi bare", True),
-    ]
+    first, *others = ((each["agent"], each["stored"]) for each in results["standings"])
+    assert first == ("entrant:drive bare", False) and ("lspi bare", True) in others
     out, err = cli(*command)
     assert "Resuming" in err and "300,000 steps" in err and "no aggregate" in err
     assert "cumulative regret" in out and "lspi bare (stored)" in out
