@@ -5,6 +5,7 @@ such a process. This module stands alone so that a worker imports nothing else o
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import subprocess
@@ -93,8 +94,14 @@ def serve() -> None:
         calls.put(None)
 
     threading.Thread(target=listen, daemon=True).start()
+    # The first request imports our packages. Searching them for garbage would take a quarter of
+    # the time of a short run.
+    gc.disable()
     while (request := calls.get()) is not None:
         function, arguments = pickle.loads(request)
+        if not gc.isenabled():
+            gc.freeze()
+            gc.enable()
         pickle.dump(pickle.dumps(function(*arguments)), answers)
         answers.flush()
 

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from functools import cache
 from typing import Any
 
 import typer
@@ -105,14 +106,19 @@ def _flush() -> None:
         raise
 
 
+@cache
+def _parser() -> Any:
+    """Typer would build this anew for each use. Its type is private to Typer."""
+    return typer.main.get_command(app)
+
+
 def _note_repeats(arguments: list[str]) -> None:
     """The parser keeps an option's last value and says nothing."""
     written = [each[:2] if each.startswith("-n") else each.partition("=")[0] for each in arguments]
     given = [each for each in written if each.startswith("-")]
     if len(given) < 2:
         return
-    commands: Any = typer.main.get_command(app)
-    command = commands.commands.get(arguments[0])
+    command = _parser().commands.get(arguments[0])
     for option in command.params if command else []:
         count = sum(each in (*option.opts, *option.secondary_opts) for each in given)
         if count > 1 and not option.multiple:
@@ -130,7 +136,7 @@ def main(arguments: list[str] | None = None) -> None:
         with Notices().listening() as notices:
             try:
                 _note_repeats(sys.argv[1:] if arguments is None else arguments)
-                app(arguments, prog_name="bm-env", obj=notices)
+                _parser()(arguments, prog_name="bm-env", obj=notices)
             finally:
                 _flush()
     except BrokenPipeError:

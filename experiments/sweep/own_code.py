@@ -38,7 +38,13 @@ class RunFailed(Exception):
 class Done(Generic[Result]):
     result: Result
     files: dict[str, str] | None  # the user's that were loaded, with hashes; None if not known
-    libraries: list[str]  # the distributions that were loaded
+    imported: set[str]  # the top-level names of the modules that were loaded
+
+    @property
+    def libraries(self) -> list[str]:
+        """The distributions that were loaded."""
+        installed = loaded_files.libraries().items()
+        return sorted({name for path, name in installed if Path(path).stem in self.imported})
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +102,7 @@ class OwnCode:
     def run(self, work: Callable[[Learner], Result], seed: int) -> Done[Result]:
         """Do `work` with the function, in a process that has imported none of the user's code."""
         if self.only_here is not None:
-            return Done(work(self.only_here), None, [])
+            return Done(work(self.only_here), None, set())
         with tempfile.TemporaryDirectory(prefix="bm-env-") as name:
             scratch = Path(name)
             # A cluster's worker opens data files from its own current folder.
@@ -188,11 +194,10 @@ def _in_fresh_process(
     except (Exception, SystemExit) as error:
         return RunFailed(f"{type(error).__name__}: {error}{_place_in(files, error)}")
     new = {name.partition(".")[0] for name in sys.modules.keys() - imported}
-    libraries = {name for path, name in loaded_files.libraries().items() if Path(path).stem in new}
     # Where the start-up module did not run, nothing is known of what was loaded.
     watched = hasattr(sys.modules.get("sitecustomize"), "_Watcher")
     named = loaded_files.named(files, code.roots, code.current) if watched else None
-    return Done(result, named, sorted(libraries))
+    return Done(result, named, new)
 
 
 def _root_of(target: Target, roots: Sequence[str]) -> Path:
