@@ -16,7 +16,8 @@ from experiments.sweep import cluster, workers
 from experiments.sweep.folder import Folder, Record, csv_row
 from experiments.sweep.plan import read_experiment
 from experiments.sweep.reuse import Reuse
-from experiments.sweep.runs import Job, failure, solve_case, versions
+from experiments.sweep.runs import Job, failure, versions
+from experiments.sweep.solved_cases import solve_case
 
 if TYPE_CHECKING:
     from experiments.report.page import Section

@@ -27,9 +27,7 @@ from bm_env.env.dynamics import Move
 from bm_env.errors import collected_warnings, warn
 from experiments.records import indicators
 from experiments.records.as_json import Json, as_stored, to_json
-from experiments.records.assumed import Assumed
 from experiments.records.results import (
-    CaseDrivers,
     Checkpoint,
     Failure,
     Finished,
@@ -37,14 +35,12 @@ from experiments.records.results import (
     Run,
     RunCode,
     RunDrivers,
-    SolvedCase,
     map_axes,
 )
 from experiments.sweep import logging_policy
 from experiments.sweep.own_code import OwnCode, Result, RunFailed
 from solvers.grader.black_box import NeedsRollouts
 from solvers.grader.regret import regrets_in
-from solvers.grader.yardsticks import baselines
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "numba", "torch", "stable-baselines3")
 _ROLLOUTS = 20_000  # for a policy that has no exact grade
@@ -345,46 +341,3 @@ def _reporting(grade: solvers.Grade) -> Floats:
     cells = grade.behaviour.cells[0]
     rows = (slice(*cells.state.searchsorted([state, state + 1])) for state in classes)
     return np.array([cells.probability[row][cells.high[row].searchsorted(losses)] for row in rows])
-
-
-def solve_case(case: Case, offline: bool = False) -> SolvedCase:
-    with case.scenario.compiled() as scenario:
-        driver = scenario.middle_driver()
-        solution, scale = solvers.solve(driver), scenario.scale
-        price = None
-        if scenario.driver.prior_strength:
-            price = solvers.price_of_not_knowing(scenario).tolist()
-        solved = SolvedCase(
-            label=case.label,
-            parameters=case.parameters,
-            definition=scenario.to_dict(),
-            assumed=Assumed.of(scenario),
-            classes=list(scale.classes),
-            levels=scale.levels,
-            premiums=scale.premiums,
-            more_barriers=solution.state_barriers.size > len(scale),
-            barriers=solution.barriers,
-            values=solution.values,
-            gain=solvers.grade(scenario, "always").gain,
-            rule_regret=baselines(scenario).rule_regret,
-            always=indicators.induced(driver, "always", 1_000_001),
-            optimal=indicators.induced(driver, solution, 1_000_002),
-            price_of_not_knowing=price,
-            logging_gain_captured=logging_policy.grade(scenario).gain_captured if offline else None,
-            drivers=_case_drivers(scenario) if scenario.context else None,
-        )
-    return as_stored(solved)
-
-
-def _case_drivers(scenario: Scenario) -> CaseDrivers:
-    blind = solvers.grade(scenario, "blind")
-    assert blind.drivers is not None
-    return CaseDrivers(
-        frequency=blind.drivers.frequency,
-        loss_factor=blind.drivers.loss_factor,
-        weight=blind.drivers.weight,
-        gain=blind.drivers.gain,
-        barriers=blind.drivers.optimal_barriers,
-        blind_regret=blind.drivers.regret,
-        blind_barriers=blind.barriers,
-    )
