@@ -78,8 +78,12 @@ def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
     assert run["cost_of_learning"] == pytest.approx(300_000 * law @ each, rel=0.1)
     (row,) = csv.DictReader((tmp_path / "results/suite/results.csv").read_text().splitlines())
     assert float(row["gain_at_10000"]) == run["gain_at"]["10000"]
-    first, *others = ((each["agent"], each["stored"]) for each in results["standings"])
-    assert first == ("entrant:drive bare", False) and ("lspi bare", True) in others
+    assert [(each["agent"], each["stored"]) for each in results["standings"]][:4] == [
+        ("entrant:drive bare", False),
+        ("a2c bare", True),
+        ("barrier-dqn bare", True),
+        ("lspi bare", True),
+    ]
     out, err = cli(*command)
     assert "Resuming" in err and "300,000 steps" in err and "no aggregate" in err
     assert "cumulative regret" in out and "lspi bare (stored)" in out
@@ -165,7 +169,9 @@ def test_the_task_drivers_has_a_stored_baseline(agent):
     (stored,) = (each for each in standings.baselines() if each.agent == agent)
     score = stored.tasks["drivers"]
     assert score.seeds == 3 and 0 < score.worst_tenth < score.gains[1_000_000]
-    assert f"{100 * score.worst_tenth:.1f}" in (ROOT / "docs/drivers.md").read_text()
+    page = (ROOT / "docs/drivers.md").read_text()
+    (tenths,) = re.findall(rf"\| `barrier-dqn`, {stored.track} track \|.*\| (.*) \|", page)
+    assert f"{100 * score.worst_tenth:.1f}" in tenths
 
 
 @pytest.mark.usefixtures("blank_pictures")
