@@ -4,6 +4,7 @@ import importlib
 import os
 import re
 import sys
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib.machinery import SourceFileLoader
@@ -19,6 +20,7 @@ from bm_env.policy.training_record import TrainedOn
 Learner = Callable[..., Policy]
 
 HOME = Path(__file__).resolve().parents[1]
+IMPORTED_AT = time.time()  # a later edit to a built-in agent is not in this process
 PACKAGES = ("agents", "bm_env", "experiments", "solvers")
 _OF_ANOTHER_TRACK = "'(Scenario|Log)' object is not callable|unexpected keyword argument 'steps'"
 

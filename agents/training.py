@@ -15,6 +15,7 @@ from bm_env import BarrierPolicy, InputError, Log, Observer, Policy, Scenario, l
 from bm_env.errors import choice, located, refuse_unknown, shown, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.files.text import read_bytes
+from bm_env.native import native_throughout
 from bm_env.policy import barrier_file
 
 # To add an agent, give a class the two methods of `Agent`, and list it here.
@@ -97,6 +98,11 @@ def _on_log(name: str | Learner, log: Log | None) -> Agent:
     return barrier_dqn.BarrierDQNOnLog(log)
 
 
+def module_of(agent: str, plain: bool, track: str) -> str:
+    """The module that defines a built-in agent."""
+    return type(_agent(agent, plain, track)).__module__
+
+
 def settings_for(
     agent: str | Learner,
     scenario: Scenario,
@@ -106,6 +112,8 @@ def settings_for(
 ) -> Settings:
     """The agent's hyperparameters for this scenario, after checking and applying `changes`."""
     Observer(scenario)  # refuses a scenario that has no environment
+    if not own_agent.is_own(agent):  # a function of the user's gets its settings as they are
+        changes = native_throughout(dict(changes))
     settings = _agent(agent, plain, track).defaults(scenario, changes)
     for key, value in changes.items():
         if key in _COUNTS and key in settings:

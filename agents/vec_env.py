@@ -94,7 +94,7 @@ class BonusMalusVecEnv(VecEnv):
         latest = {key: each for key, each in info.items() if not key.startswith("final_")}
         infos = _by_copy(latest | info.get("final_info", {}) | cut, self.num_envs)
         if done.any():
-            terminal = info.get("final_obs", observations)[done]
+            terminal = np.asarray(info.get("final_obs", observations))[done]
             for copy, last in zip(np.flatnonzero(done).tolist(), terminal, strict=True):
                 infos[copy]["terminal_observation"] = last
             if "final_obs" in info:

@@ -1,11 +1,9 @@
-"""Reads, decodes and writes files."""
+"""Reads and decodes files."""
 
 import codecs
-import os
 import re
 import stat
 import tomllib
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -77,26 +75,6 @@ def _from_code_page(data: bytes, words: Sequence[str]) -> str:
             "set encoding or save the file as UTF-8."
         )
     return text
-
-
-def write_whole(path: Path, content: str | bytes) -> None:
-    """Write a file atomically, so that Ctrl-C or a full disk leaves the old one intact."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_in(path.parent)
-    try:
-        with draft.open("xb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def draft_in(folder: Path) -> Path:
-    """An unused name. `tempfile` would give owner-only rights, and on Windows it hangs in a
-    folder that cannot be written."""
-    return folder / f".partial-{uuid.uuid4().hex}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -15,7 +15,8 @@ import numpy as np
 
 from bm_env.arrays import Observations
 from bm_env.errors import InputError, located, shown
-from bm_env.files.text import check_format, write_whole
+from bm_env.files.text import check_format
+from bm_env.files.writing import drafts_in, write_whole
 from bm_env.logs.log import ARRAYS, Log, check_is_log, in_chunks, pack, refuse_unless_it_fits
 
 FORMAT = 1
@@ -27,7 +28,10 @@ _KEY = "bm_env"
 def write_log(log: Log, path: str | os.PathLike[str]) -> None:
     """Write the `log` to `path`, which ends in .npz or .parquet. This replaces any file there."""
     check_is_log(log)
-    write_whole(Path(path), to_bytes(log, Path(path)))
+    path = Path(path)
+    for draft in drafts_in(path.parent, path.name):
+        draft.unlink(missing_ok=True)
+    write_whole(path, to_bytes(log, path))
 
 
 def read_log(path: str | os.PathLike[str]) -> Log:

@@ -26,6 +26,7 @@ from experiments.cli import (
 from experiments.cli.help import Command, Commands
 from experiments.cli.notices import Notices
 from experiments.output import terminal
+from experiments.output.ownership import PartlyWritten
 
 app = typer.Typer(
     cls=Commands,
@@ -152,8 +153,9 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         terminal.note("Error: out of memory. Use fewer classes, periods or samples.")
         sys.exit(1)
+    except PartlyWritten as error:
+        terminal.note(f"Error: {error}")
+        sys.exit(1)
     except OSError as error:
-        terminal.note(
-            f"Error: {error}. Earlier results are intact. Fix this and run the command again."
-        )
+        terminal.note(f"Error: {error}. Fix this and run the command again.")
         sys.exit(1)

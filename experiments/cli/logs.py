@@ -18,7 +18,7 @@ from experiments.cli.options import (
     takes_scenario,
 )
 from experiments.cli.output import answer
-from experiments.cli.sweeps import ResultFolder, Scheduler, Workers, exit_if_failed
+from experiments.cli.sweeps import Fresh, ResultFolder, Scheduler, Workers, exit_if_failed
 from experiments.output import ownership, terminal
 from experiments.records.as_json import from_json
 from experiments.records.assumed import Assumed
@@ -99,6 +99,7 @@ def evaluate(
     out: ResultFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    fresh: Fresh = False,
     as_json: Json = False,
 ) -> None:
     """Score off-policy estimators against the exact values of nine target policies."""
@@ -115,6 +116,7 @@ def evaluate(
         steps=steps,
         workers=workers,
         scheduler=scheduler,
+        fresh=fresh,
     )
     runs = [from_json(EstimatorRun, each) for each in content["runs"]]
     answer(content, report.tables(runs), as_json, all_rows=True)

@@ -1,6 +1,5 @@
 """Commands that train agents into a result folder."""
 
-import itertools
 import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,7 +11,7 @@ from agents.training import AGENTS
 from bm_env import InputError, load_scenario
 from experiments.cli.options import Given, Json, note_idle_moves, takes_scenario
 from experiments.cli.output import Parts, answer
-from experiments.output import terminal
+from experiments.output import ownership, terminal
 from experiments.records.as_json import plain as as_plain
 from experiments.records.results import Results
 from experiments.report import scores, summary
@@ -51,6 +50,10 @@ Workers = Annotated[
     int | None, typer.Option(help="The number of local processes; default one for each core.")
 ]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
+Fresh = Annotated[
+    bool,
+    typer.Option("--fresh", help="Reuse no finished run. The replaced ones are kept in earlier/."),
+]
 
 
 @takes_scenario
@@ -66,6 +69,7 @@ def compare(
     changes: Changes = None,
     workers: Annotated[int, typer.Option(help="The number of runs at a time.")] = 1,
     out: ResultFolder = None,
+    fresh: Fresh = False,
     as_json: Json = False,
 ) -> None:
     """Train agents on one scenario, and grade them against the exact optimum."""
@@ -74,9 +78,8 @@ def compare(
     scenario = given.one_driver()
     agents = _entries(agent, plain, track, changes, {} if steps is None else {"steps": steps})
     jobs = plan.jobs([plan.case(scenario.name, scenario, {})], agents, plan.seed_list(seeds))
-    fresh = (Path("results", f"compare-{number}") for number in itertools.count(1))
-    out = out or next(path for path in fresh if not path.exists())
-    results = running.run_jobs(jobs, out, workers, None)
+    out = out or _new_folder()
+    results = running.run_jobs(jobs, out, running.Execution(workers, fresh=fresh))
     case = results.scenarios[0]
     groups = scores.by_agent(results, case)
     over_seeds = scores.score_tables(results) if seeds > 1 else []
@@ -84,18 +87,33 @@ def compare(
     _finish(results, [*parts, *scores.estimates_note(results.runs)], out, as_json)
 
 
+def _new_folder() -> Path:
+    """It is made at once, so that a command which starts meanwhile takes the next."""
+    ownership.prepare(Path("results"))
+    number = 1
+    while True:
+        try:
+            (folder := Path("results", f"compare-{number}")).mkdir()
+        except FileExistsError:
+            number += 1
+        else:
+            return folder
+
+
 def run(
     experiment: Annotated[Path, typer.Argument(help="An experiment file (TOML).")],
     out: ResultFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    fresh: Fresh = False,
     as_json: Json = False,
 ) -> None:
     """Run an experiment file: a sweep over scenarios, settings, agents and seeds."""
     from experiments.sweep import plan, running
 
     out = out or Path("results", experiment.stem)
-    results = running.run_jobs(plan.read_experiment(experiment), out, workers, scheduler)
+    jobs = plan.read_experiment(experiment)
+    results = running.run_jobs(jobs, out, running.Execution(workers, scheduler, fresh))
     for case in results.scenarios:
         note_idle_moves([load_scenario(case.definition)])
     if not as_json:
@@ -122,16 +140,18 @@ def suite(
     out: ResultFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    fresh: Fresh = False,
     as_json: Json = False,
 ) -> None:
     """Score agents on the benchmark's eight tasks, beside our baselines."""
     from experiments.suite import report, running, tasks
     from experiments.sweep import plan
+    from experiments.sweep.running import Execution
 
     agents = _entries(agent, plain, track, changes, {})
     jobs = tasks.jobs(task or ["all"], agents, plan.seed_list(seeds), steps)
     out = out or Path("results", "suite")
-    results, found = running.scored(jobs, out, workers, scheduler)
+    results, found = running.scored(jobs, out, Execution(workers, scheduler, fresh))
     if not as_json:
         for table in report.tables(results, found):
             terminal.show(table, everything=True)

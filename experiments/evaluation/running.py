@@ -9,6 +9,7 @@ from agents.estimators import ESTIMATORS
 from agents.own_agent import Learner
 from bm_env.display import Cell
 from bm_env.errors import refuse_unknown, warn
+from bm_env.native import native_list
 from experiments.evaluation import runs
 from experiments.evaluation.runs import EstimatorRun
 from experiments.output import terminal
@@ -31,24 +32,24 @@ def evaluate(
     steps: int = 1_000_000,
     workers: int | None = None,
     scheduler: str | None = None,
+    fresh: bool = False,
 ) -> Json:
     """Score off-policy estimators, and return what `bm-env evaluate --json` prints.
 
     Args:
         estimator: "pdis", "wis", "fqe", "dr", or your own function or its "module:function"; or a
             list of these. A function is called as `estimate(log, policy, seed=seed)`.
-        out, tasks, seeds, workers: As in `run_suite`.
+        out, tasks, seeds, workers, fresh: As in `run_suite`.
         steps: The size of the log, at most a million. The error is also measured on the suite's
             smaller budgets.
         scheduler: A Dask scheduler's address.
     """
     from experiments.evaluation import report  # Matplotlib is slow to import
 
-    given = [estimator] if isinstance(estimator, str) or callable(estimator) else estimator
-    named = sent_functions.by_name(given)
+    named = sent_functions.by_name(native_list(estimator))
     jobs = _jobs(named, suite.chosen(tasks, suite.TASKS), plan.seed_list(seeds), steps)
     folder = Folder(Path(out), EstimatorRun)
-    finished, failures = running.finish(jobs, folder, workers, scheduler)
+    finished, failures = running.finish(jobs, folder, running.Execution(workers, scheduler, fresh))
     cases = {job.case.label: Assumed.of(job.case.scenario) for job in jobs}
     content = {
         "format": FORMAT,
@@ -81,7 +82,7 @@ def _jobs(
             name,
             name,
             plain=False,
-            settings={"task": task, "steps": steps},
+            settings={"task": task, "steps": budgets[-1]},
             seed=seed,
             track="evaluation",
             code=codes.get(name),

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from bm_env.errors import collected_warnings, shown
 from bm_env.logs.log import ARRAYS
 from experiments.records.as_json import as_stored
 from experiments.records.results import Finished
-from experiments.sweep import logging_policy
+from experiments.sweep import logging_policy, package_files
 from experiments.sweep.runs import Job, Success, in_fresh_processes, versions
 from solvers.grader.black_box import as_numbers
 
@@ -51,7 +51,10 @@ def targets(scenario: Scenario) -> list[BarrierPolicy]:
 
 def run(job: Job, progress: Callable[[float], object]) -> Success:
     if job.code is None:
-        return Success(as_stored(_scored(job, progress, ESTIMATORS[job.agent])), None)
+        estimator = ESTIMATORS[job.agent]
+        scored = _scored(job, progress, estimator)
+        files = package_files.of_built_in(estimator.__module__)
+        return Success(as_stored(replace(scored, package_files=files)), None)
     (found,), identified = in_fresh_processes(job, [partial(_scored, job.without_code(), ignore)])
     return Success(as_stored(identified(found)), None)
 

@@ -1,24 +1,31 @@
 """What may be overwritten: only a file whose hash shows that it is still as we wrote it.
 
 Each folder that we write to has a ledger of those hashes. Any other file that is in the way is
-refused, or first copied to earlier/N.
+refused, or first copied to earlier/N. A lock keeps two commands from writing at once.
 """
 
 import hashlib
 import itertools
 import json
 import shutil
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePath
 
 from bm_env import InputError
-from bm_env.files.text import draft_in, write_whole
+from bm_env.files.writing import draft_of, drafts_in, write_whole
 
 FORMAT = 1
 _LEDGER = ".bm-env.json"
+_LOCK = ".bm-env.lock"
+_SUBFOLDERS = ("runs", "policies", "figures", "earlier/**")  # in which we write
 
 Contents = Mapping[str, str | bytes]  # by path within a folder
+
+
+class PartlyWritten(OSError):
+    """Some of a command's files could not be written. The message says which, and is complete."""
 
 
 @dataclass
@@ -37,17 +44,38 @@ class _Ledger:
         return cls({x: files[x] for x in inside}, {x: writers[x] for x in inside if x in writers})
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Wait until no other command writes in this folder. The lock may be taken again inside."""
+    from filelock import FileLock  # slow to import
+
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):  # some network drives have no locks
+            stack.enter_context(FileLock(folder.resolve() / _LOCK, is_singleton=True))
+        yield
+
+
 def prepare(folder: Path) -> None:
     """Find out now, and not after hours of training, whether results can be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        draft = draft_in(folder)
+        draft = draft_of(folder / _LEDGER)
         draft.touch(exist_ok=False)
-        draft.unlink()
+        draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
             f"{folder} cannot be written ({error.strerror}). Choose another folder."
         ) from None
+    _remove_drafts(folder)
+
+
+def _remove_drafts(folder: Path) -> None:
+    places = [folder, *(place for pattern in _SUBFOLDERS for place in folder.glob(pattern))]
+    if drafts := [draft for place in places for draft in drafts_in(place)]:
+        with locked(folder):  # a live writer finishes first, so what is left is a killed one's
+            for draft in drafts:
+                with suppress(OSError):
+                    draft.unlink()
 
 
 def written_by(folder: Path, writer: str) -> list[str]:
@@ -81,48 +109,81 @@ def write_files(
         keep_all: Copy the command's earlier files aside even if they are unchanged.
     """
     prepare(folder)
-    contents, ledger = _as_bytes(folder, files), _Ledger.of(folder)
-    earlier = [*written_by(folder, writer), *(x for x in outdated if x not in ledger.writers)]
-    gone = [x for x in dict.fromkeys(earlier) if x not in contents and (folder / x).is_file()]
-    present = [name for name in (*contents, *gone) if _holds_something(folder / name)]
-
-    def is_expendable(name: str) -> bool:
-        found = (folder / name).read_bytes()
-        return _hash(found) == ledger.files.get(name) or found == contents.get(name)
-
-    kept = [name for name in present if keep_all or not is_expendable(name)]
-    notes = []
-    if replaced := [name for name in present if name not in kept and name in contents]:
-        notes.append(f"Replaced: {_listed(replaced)}.")
-    if gone:
-        notes.append(f"Removed, as out of date: {_listed(gone)}.")
-    if kept:
-        what = "What was there" if keep_all else "What was edited, or is not known to be ours,"
-        notes.append(f"{what} is kept in {_copy_aside(folder, kept)}: {_listed(kept)}.")
-    for name, content in contents.items():
-        write_whole(folder / name, content)
-    for name in gone:
-        (folder / name).unlink()
-    for name in earlier:
-        ledger.files.pop(name, None)
-        ledger.writers.pop(name, None)
-    ledger.files |= {name: _hash(content) for name, content in contents.items()}
-    ledger.writers |= dict.fromkeys(contents, writer)
-    write_whole(folder / _LEDGER, json.dumps({"format": FORMAT} | asdict(ledger)))
-    return " ".join(notes)
-
-
-def add_files(folder: Path, files: Contents) -> str:
-    """Write files that we never mean to replace. They need no ledger, which would grow large."""
     contents = _as_bytes(folder, files)
-    present = [name for name in contents if _holds_something(folder / name)]
-    kept = [name for name in present if (folder / name).read_bytes() != contents[name]]
-    note = (
-        f"What was there is kept in {_copy_aside(folder, kept)}: {_listed(kept)}." if kept else ""
-    )
-    for name, content in contents.items():
-        write_whole(folder / name, content)
-    return note
+    with locked(folder):
+        ledger = _Ledger.of(folder)
+        earlier = [*written_by(folder, writer), *(x for x in outdated if x not in ledger.writers)]
+        gone = [x for x in dict.fromkeys(earlier) if x not in contents and (folder / x).is_file()]
+        present = [name for name in (*contents, *gone) if _holds_something(folder / name)]
+
+        def is_expendable(name: str) -> bool:
+            found = (folder / name).read_bytes()
+            return _hash(found) == ledger.files.get(name) or found == contents.get(name)
+
+        kept = [name for name in present if keep_all or not is_expendable(name)]
+        kept_note = ""
+        if kept:
+            what = "What was there" if keep_all else "What was edited, or is not known to be ours,"
+            aside = _copy_aside(folder, kept, _next_earlier(folder))
+            kept_note = f"{what} is kept in {aside}: {_listed(kept)}."
+        errors = _replace(folder, contents, gone)
+        for name in set(earlier) - errors.keys():
+            ledger.files.pop(name, None)
+            ledger.writers.pop(name, None)
+        written = [name for name in contents if name not in errors]
+        ledger.files |= {name: _hash(contents[name]) for name in written}
+        ledger.writers |= dict.fromkeys(written, writer)
+        errors |= _replace(folder, {_LEDGER: json.dumps({"format": FORMAT} | asdict(ledger))})
+    if errors:
+        raise PartlyWritten(f"{_account_of(folder, written, errors)} {kept_note}".strip())
+    replaced = [name for name in present if name not in kept and name in contents]
+    notes = [
+        f"Replaced: {_listed(replaced)}." if replaced else "",
+        f"Removed, as out of date: {_listed(gone)}." if gone else "",
+        kept_note,
+    ]
+    return " ".join(filter(None, notes))
+
+
+def _replace(folder: Path, contents: Contents, gone: Iterable[str] = ()) -> dict[str, OSError]:
+    """Write and remove all files that allow it, and return the errors of the others."""
+    errors = {}
+    for name in (*contents, *gone):
+        try:
+            if name in contents:
+                write_whole(folder / name, contents[name])
+            else:
+                (folder / name).unlink()
+        except OSError as error:
+            errors[name] = error
+    return errors
+
+
+def _account_of(folder: Path, written: list[str], errors: Mapping[str, OSError]) -> str:
+    causes = ", ".join(dict.fromkeys(error.strerror or str(error) for error in errors.values()))
+    stale = [name for name in errors if (folder / name).exists()]
+    sentences = [
+        f"In {folder}, {_listed(list(errors))} could not be written ({causes}).",
+        f"Still as before, and so out of date: {_listed(stale)}." if stale else "",
+        f"Written: {_listed(written)}." if written else "Nothing else was written.",
+        "Close any program that has them open, or free some space, and run the command again.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def add_files(folder: Path, files: Contents, aside: Path | None) -> Path | None:
+    """Write files that need no ledger, which would grow large, since none is ever expendable.
+
+    Files in the way are copied to `aside`, or to a new earlier/N. Returns that folder, if any.
+    """
+    contents = _as_bytes(folder, files)
+    with locked(folder):
+        present = [name for name in contents if _holds_something(folder / name)]
+        if kept := [name for name in present if (folder / name).read_bytes() != contents[name]]:
+            aside = _copy_aside(folder, kept, aside or _next_earlier(folder))
+        for name, content in contents.items():
+            write_whole(folder / name, content)
+    return aside
 
 
 def _as_bytes(folder: Path, files: Contents) -> dict[str, bytes]:
@@ -137,12 +198,16 @@ def _holds_something(path: Path) -> bool:
     return path.is_dir() or (path.exists() and path.stat().st_size > 0)
 
 
-def _copy_aside(folder: Path, names: Iterable[str]) -> Path:
+def _next_earlier(folder: Path) -> Path:
     places = (folder / "earlier" / str(number) for number in itertools.count(1))
-    target = next(place for place in places if not place.exists())
+    return next(place for place in places if not place.exists())
+
+
+def _copy_aside(folder: Path, names: Iterable[str], target: Path) -> Path:
     for name in names:
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy2(folder / name, target / name)
+        write_whole(target / name, (folder / name).read_bytes())
+        with suppress(OSError):
+            shutil.copystat(folder / name, target / name)
     return target
 
 

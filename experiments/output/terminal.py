@@ -59,7 +59,7 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
 
 @contextmanager
 def _logging(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """In a log, progress is a line after two seconds, and then one every twenty."""
+    """In a log, progress is a line after two seconds, and then at gaps of up to twenty."""
     done, ended = 0.0, threading.Event()
 
     def move_to(reached: float) -> None:
@@ -69,8 +69,9 @@ def _logging(label: str, total: float | None) -> Iterator[Callable[[float], None
     def tell() -> None:
         pause = 2
         while not ended.wait(pause):
-            note(f"{label}: {done / total:.0%}" if total and done else f"{label}: still working")
-            pause = 20
+            share = f"{min(done / total, 0.99):.0%}" if total and done else "still working"
+            note(f"{label}: {share}")
+            pause = min(2 * pause, 20)
 
     teller = threading.Thread(target=tell, daemon=True)
     teller.start()

@@ -10,11 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bm_env.arrays import Floats
+
 Record = TypeVar("Record")
 Json = dict[str, Any]
 
 # The metadata of a field that JSON leaves out while it has its default.
 OMIT_DEFAULT = {"omit": True}
+_ARRAY = typing.get_origin(Floats)  # np.ndarray or an alias of it, depending on NumPy's version
 
 
 def plain(value: object) -> Any:
@@ -69,7 +72,7 @@ def _read(hint: Any, value: Any) -> object:
         return from_json(hint, value)
     if origin is list:
         return [_read(parts[0], each) for each in value]
-    if origin is np.ndarray:
+    if origin is _ARRAY:
         array = np.array(value)
         if array.dtype == object:
             array = np.where(np.isnan(array.astype(float)), np.inf, array).astype(float)

@@ -60,6 +60,8 @@ class Finished(Identity):
     versions: dict[str, str]
     warnings: list[str] | None = field(default=None, metadata=OMIT_DEFAULT)
     code: RunCode | None = field(default=None, metadata=OMIT_DEFAULT)  # None where it is not known
+    # The hashes of the agent's files within our own packages. None where they are not known.
+    package_files: dict[str, str] | None = field(default=None, metadata=OMIT_DEFAULT)
     policy: str | None = None  # its file, within the folder
 
     @property

@@ -11,7 +11,7 @@ from experiments.records.results import Results
 from experiments.suite import tasks as suite_tasks
 from experiments.suite.standings import Standing, standings
 from experiments.sweep import plan, sent_functions
-from experiments.sweep.running import run_jobs
+from experiments.sweep.running import Execution, run_jobs
 from experiments.sweep.runs import Job
 
 
@@ -24,6 +24,7 @@ def run_suite(
     seeds: int | Sequence[int] = 3,
     steps: int = 1_000_000,
     workers: int | None = None,
+    fresh: bool = False,
 ) -> Json:
     """Score an agent on the suite, and return what `bm-env suite --json` prints.
 
@@ -38,21 +39,20 @@ def run_suite(
         seeds: The number of seeds from 0, or a list of them.
         steps: The budget of each run.
         workers: The number of local processes. By default there is one for each core.
+        fresh: Whether to train again whatever is stored. The replaced runs are kept in earlier/.
     """
     named = sent_functions.by_name([agent])
     agents = [plan.AgentEntry(name=name, track=track) for name in named]
     jobs = suite_tasks.jobs(tasks, agents, plan.seed_list(seeds), steps, named)
-    results, found = scored(jobs, Path(out), workers, None)
+    results, found = scored(jobs, Path(out), Execution(workers, fresh=fresh))
     terminal.note(f"The report is {Path(out, 'report.html')}.")
     return content_of(results, found)
 
 
-def scored(
-    jobs: list[Job], out: Path, workers: int | None, scheduler: str | None
-) -> tuple[Results, list[Standing]]:
+def scored(jobs: list[Job], out: Path, execution: Execution) -> tuple[Results, list[Standing]]:
     from experiments.suite import report  # Matplotlib is slow to import
 
-    results = run_jobs(jobs, out, workers, scheduler, report.section)
+    results = run_jobs(jobs, out, execution, report.section)
     found = standings(results)
     for line in report.notes(results, found):
         terminal.note(f"Note: {line}")

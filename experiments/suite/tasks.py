@@ -6,6 +6,7 @@ from dataclasses import replace
 from agents.own_agent import Learner
 from bm_env import InputError, load_scenario
 from bm_env.errors import refuse_unknown, whole
+from bm_env.native import native_list
 from bm_env.scenario.ids import IDS
 from experiments.sweep import plan
 from experiments.sweep.runs import Case, Job
@@ -43,7 +44,7 @@ def case(task: str) -> Case:
 
 def chosen(tasks: str | Sequence[str], among: Iterable[str]) -> list[str]:
     by_id = {env_id: task for task, env_id in _IDS.items()}
-    tasks = [by_id.get(each, each) for each in ([tasks] if isinstance(tasks, str) else tasks)]
+    tasks = [by_id.get(each, each) for each in native_list(tasks)]
     refuse_unknown(tasks, ["all", *among], "The suite has no task")
     if not tasks:
         raise InputError('There is no task to run. Name one, or give "all".')
@@ -74,7 +75,8 @@ def jobs(
             "barrier-dqn, dqn, ppo, a2c or one of your own."
         )
     budgeted = [
-        agent.model_copy(update={"settings": agent.settings | {"steps": steps}}) for agent in agents
+        agent.model_copy(update={"settings": agent.settings | {"steps": sizes[-1]}})
+        for agent in agents
     ]
     planned = plan.jobs([case(task) for task in tasks], budgeted, seeds, functions=functions)
     return [replace(job, budgets=sizes) for job in planned]

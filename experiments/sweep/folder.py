@@ -77,12 +77,15 @@ class Folder(Generic[Record]):
         """`record` is the type of its runs."""
         ownership.prepare(path)
         self.path, self.record = path, record
-        with located(path / "results.json"):
-            self._previous = _results_in(path)
-        if self._previous is None and not any(self._stored()):
+        self._aside: Path | None = None  # where the runs that were replaced are kept
+        if self._summary() is None and not any(self._stored()):
             figures = [x for x in path.glob("figures/*") if _FIGURE.fullmatch(x.name)]
             names = [*_SUMMARIES, *(f"figures/{figure.name}" for figure in figures)]
             ownership.refuse_strangers(path, names, _WRITER)
+
+    def _summary(self) -> Json | None:
+        with located(self.path / "results.json"):
+            return _results_in(self.path)
 
     def stored(self) -> list[Stored]:
         """The finished runs, newest first."""
@@ -108,8 +111,10 @@ class Folder(Generic[Record]):
         # The record comes last: once it exists the run counts as finished.
         whole = {"format": FORMAT, **plain(run), "definition": job.case.scenario.to_dict()}
         files[f"runs/{run.id}.json"] = to_json(whole).encode()
-        if note := ownership.add_files(self.path, files):
-            terminal.note(note)
+        aside = ownership.add_files(self.path, files, self._aside)
+        if aside != self._aside:
+            terminal.note(f"The runs that are replaced are kept in {aside}.")
+        self._aside = aside
         return run
 
     def write(
@@ -121,18 +126,20 @@ class Folder(Generic[Record]):
             "results.csv": from_rows("results", "", rows).to_csv(),
             **report,
         }
-        listed = (self._previous or {}).get("runs", [])
-        earlier = {str(run.get("id")) for run in listed if isinstance(run, dict)}
-        loses_runs = not earlier <= {run["id"] for run in results["runs"]}
-        # Without hashes nothing shows whether the summaries were edited, so all are kept.
-        unrecorded = self._previous is not None and not ownership.written_by(self.path, _WRITER)
-        return ownership.write_files(
-            self.path,
-            files,
-            _WRITER,
-            outdated=self._figures_in_report() if unrecorded else (),
-            keep_all=loses_runs or unrecorded,
-        )
+        with ownership.locked(self.path):
+            previous = self._summary()  # read now, as another command may have written meanwhile
+            listed = (previous or {}).get("runs", [])
+            earlier = {str(run.get("id")) for run in listed if isinstance(run, dict)}
+            loses_runs = bool(self._aside) or not earlier <= {run["id"] for run in results["runs"]}
+            # Without hashes nothing shows whether the summaries were edited, so all are kept.
+            unrecorded = previous is not None and not ownership.written_by(self.path, _WRITER)
+            return ownership.write_files(
+                self.path,
+                files,
+                _WRITER,
+                outdated=self._figures_in_report() if unrecorded else (),
+                keep_all=loses_runs or unrecorded,
+            )
 
     def _figures_in_report(self) -> list[str]:
         page = self.path / "report.html"

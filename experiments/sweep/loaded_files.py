@@ -20,6 +20,10 @@ ABSENT = "absent"  # in place of a hash, for a file that the run looked for and 
 _STARTUP = Path(__file__).with_name("startup")
 
 
+class Untracked(Exception):
+    """It is not known which files a run loaded. The message gives the cause."""
+
+
 @cache
 def library_folders() -> tuple[str, ...]:
     """Where Python and pip keep what is installed."""
@@ -53,10 +57,11 @@ def watching(folder: Path, roots: Sequence[str], package: str) -> dict[str, str]
     """The environment of a process that logs into `folder`. The agent's `package` always counts."""
     standard = Path(sysconfig.get_path("stdlib"))
     skipped = [path for path in standard.iterdir() if not path.name.endswith("-packages")]
-    skipped += [Path(sysconfig.get_path("scripts")), *(HOME / name for name in PACKAGES)]
+    ours = [HOME / name for name in PACKAGES]
+    skipped += [Path(sysconfig.get_path("scripts")), *(ours if is_installed(str(HOME)) else [])]
     skipped += [path for path in map(Path, libraries()) if path.stem != package]
-    settings = {"libraries": list(map(str, skipped)), "roots": list(roots)}
-    (folder / "watch.json").write_text(json.dumps(settings), encoding="utf-8")
+    settings = {"libraries": skipped, "packages": ours, "roots": list(roots)}
+    (folder / "watch.json").write_text(json.dumps(settings, default=str), encoding="utf-8")
     (folder / "log").touch()
     path = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
     return os.environ | {"BM_ENV_WATCH": str(folder), "PYTHONPATH": path}
@@ -64,15 +69,20 @@ def watching(folder: Path, roots: Sequence[str], package: str) -> dict[str, str]
 
 def logged(folder: Path) -> dict[Path, str]:
     """The files that were read, with their hashes. What the run wrote itself is no input."""
-    read: dict[Path, str] = {}
-    written = set()
-    for line in (folder / "log").read_text(encoding="utf-8").splitlines():
-        path, digest = json.loads(line)
-        if digest is None:
-            written.add(Path(path))
-        else:
-            read.setdefault(Path(path), digest)
-    return {path: digest for path, digest in read.items() if path not in written}
+    try:
+        if (folder / "log.incomplete").exists():
+            raise Untracked((folder / "log.incomplete").read_text(encoding="utf-8"))
+        probe = folder / "probe.py"  # it appears in the log only if the watcher is at work
+        probe.open("w").close()
+        lines = (folder / "log").read_text(encoding="utf-8").splitlines()
+        entries = [(Path(path), digest) for path, digest in map(json.loads, lines)]
+    except (OSError, ValueError) as error:
+        raise Untracked(f"{type(error).__name__}: {error}") from None
+    written = {path for path, digest in entries if digest is None}
+    if probe not in written:
+        raise Untracked("this Python did not run the start-up module that watches them")
+    # Of several hashes of one file, the first counts.
+    return {path: digest for path, digest in reversed(entries) if path not in written}
 
 
 def named(files: Mapping[Path, str], roots: Sequence[str], current: str) -> dict[str, str]:
@@ -93,8 +103,12 @@ def named(files: Mapping[Path, str], roots: Sequence[str], current: str) -> dict
 
 def hash_now(name: str, roots: Sequence[str], current: str) -> str:
     """The hash of the file that has this name now, or `ABSENT`."""
+    return hash_of(_find(name, roots, current))
+
+
+def hash_of(path: Path) -> str:
     try:
-        with _find(name, roots, current).open("rb") as stream:
+        with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
     except OSError:
         return ABSENT

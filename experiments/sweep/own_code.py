@@ -1,13 +1,13 @@
 """The code of a user's own agent: where it is, and a fresh process to run it in."""
 
-import ast
+import contextlib
 import os
 import sys
 import tempfile
 import traceback
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -21,7 +21,7 @@ from agents.own_agent import Learner, Target
 from agents.seeding import seeded
 from bm_env.errors import InputError, warn
 from experiments import relay
-from experiments.sweep import loaded_files, sent_functions
+from experiments.sweep import loaded_files, package_files, sent_functions
 
 Result = TypeVar("Result")
 Files = dict[str, bytes]  # compressed, by path within a root
@@ -39,6 +39,8 @@ class Done(Generic[Result]):
     result: Result
     files: dict[str, str] | None  # the user's that were loaded, with hashes; None if not known
     imported: set[str]  # the top-level names of the modules that were loaded
+    package_files: dict[str, str] = field(default_factory=dict)  # those within our packages
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def libraries(self) -> list[str]:
@@ -107,7 +109,9 @@ class OwnCode:
             scratch = Path(name)
             # A cluster's worker opens data files from its own current folder.
             roots, current = self._roots_here(scratch), os.getcwd()
-            environment = loaded_files.watching(scratch, [*roots, current], self.target.package)
+            environment = None
+            with contextlib.suppress(OSError):  # the run then finds no log, and says so
+                environment = loaded_files.watching(scratch, [*roots, current], self.target.package)
             here = replace(self, current=current, roots=roots, sent=())
             with relay.Process(environment) as process:
                 try:
@@ -181,23 +185,35 @@ def _in_fresh_process(
     sys.modules["agents"].__path__ = list(sys.modules["agents"].__path__)
     sys.path[:] = dict.fromkeys([*code.roots, *sys.path])
     root = _root_of(target, code.roots)
+    preloaded, _ = _loaded(scratch)
     try:
         try:
             with seeded(seed):  # a module may draw as it is imported
                 function = _function(code, root)
             result = work(function)
         finally:
-            files = loaded_files.logged(scratch)
-            _refuse_hidden(list(files), own_agent.hidden_modules(target, root))
+            files, untracked = _loaded(scratch)
+            outside, inside = package_files.split(files, preloaded)
+            _refuse_hidden(list(outside), own_agent.hidden_modules(target, root))
     except InputError as error:
         return InputError(str(error))
     except (Exception, SystemExit) as error:
-        return RunFailed(f"{type(error).__name__}: {error}{_place_in(files, error)}")
+        return RunFailed(f"{type(error).__name__}: {error}{_place_in(outside, target, error)}")
     new = {name.partition(".")[0] for name in sys.modules.keys() - imported}
-    # Where the start-up module did not run, nothing is known of what was loaded.
-    watched = hasattr(sys.modules.get("sitecustomize"), "_Watcher")
-    named = loaded_files.named(files, code.roots, code.current) if watched else None
-    return Done(result, named, new)
+    if untracked:
+        warning = (
+            f"The files that this run loaded could not be tracked ({untracked}), so an edit would "
+            "go unnoticed. The result stands, but the run is never reused."
+        )
+        return Done(result, None, new, warnings=[warning])
+    return Done(result, loaded_files.named(outside, code.roots, code.current), new, inside)
+
+
+def _loaded(scratch: Path) -> tuple[dict[Path, str], loaded_files.Untracked | None]:
+    try:
+        return loaded_files.logged(scratch), None
+    except loaded_files.Untracked as error:
+        return {}, error
 
 
 def _root_of(target: Target, roots: Sequence[str]) -> Path:
@@ -220,28 +236,14 @@ def _function(code: OwnCode, root: Path) -> Learner:
 def _refuse_hidden(files: Sequence[Path], hidden: set[str]) -> None:
     """An agent that imports its own `solvers` would otherwise get ours without a word."""
     for path in files if hidden else []:
-        for module in hidden.intersection(_imported_by(path)):
+        for module in hidden.intersection(package_files.imported_by(path)):
             raise own_agent.clash(module)
 
 
-def _imported_by(path: Path) -> Iterator[str]:
-    try:
-        tree = ast.parse(path.read_bytes() if path.suffix == ".py" else "")
-    except (OSError, SyntaxError, ValueError):
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            package = path.parent.name if node.level == 1 else None
-            module = ".".join(filter(None, [package, node.module])) if node.level < 2 else ""
-            yield from (module, *(f"{module}.{alias.name}" for alias in node.names))
-
-
-def _place_in(files: Mapping[Path, str], error: BaseException) -> str:
+def _place_in(files: Mapping[Path, str], target: Target, error: BaseException) -> str:
     """The last line of the user's code on the way to an error."""
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         path = Path(frame.f_code.co_filename)
-        if path in files or frame.f_globals.get("__name__") == "__main__":
+        if path in files or frame.f_globals.get("__name__") in ("__main__", target.module):
             return f" ({path.name}, line {line})"
     return ""

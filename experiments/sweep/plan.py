@@ -12,6 +12,7 @@ from bm_env import InputError, Scenario, limits, load_scenario
 from bm_env.errors import located, shown, suggest, warn, whole
 from bm_env.files.schema import Section, validate
 from bm_env.files.text import check_format, read_toml
+from bm_env.native import native_throughout
 from bm_env.scenario.presets import PRESETS
 from bm_env.terms.terms import WHOLE_PARTS
 from experiments.records.as_json import Json
@@ -64,6 +65,7 @@ def read_experiment(path: Path) -> list[Job]:
 
 
 def seed_list(seeds: object) -> list[int]:
+    seeds = native_throughout(seeds)
     if not isinstance(seeds, list | tuple | range) or not seeds:
         return list(range(whole("seeds", seeds, 1, limits.RUNS)))
     return list(dict.fromkeys(whole("a seed", seed, 0, 2**32 - 1) for seed in seeds))

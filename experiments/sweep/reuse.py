@@ -8,31 +8,34 @@ from bm_env.errors import shown
 from experiments.records.results import Finished, Run
 from experiments.sweep.folder import Folder, Record, Stored
 from experiments.sweep.loaded_files import ABSENT
+from experiments.sweep.package_files import Edits, is_checkout
 from experiments.sweep.runs import Job, run_id
 
 
 class Reuse:
     """`runs` holds the folder's runs that are still valid for these jobs, by the job's key."""
 
-    def __init__(self, folder: Folder[Record], jobs: Sequence[Job]) -> None:
+    def __init__(self, folder: Folder[Record], jobs: Sequence[Job], fresh: bool) -> None:
+        self._edits = Edits()
         self._hashes: dict[str, dict[str, str]] = defaultdict(dict)  # by agent, then file
         self.runs: dict[str, Finished] = {}
         self._reasons: Counter[str] = Counter()
-        stored = folder.stored()
+        stored = [] if fresh else folder.stored()
         alike: dict[tuple[str, int], list[Stored]] = defaultdict(list)
         for each in stored:
             alike[each.run.agent, each.run.seed].append(each)
-        by_id = {each.run.id: each for each in stored}
         for job in {job.key: job for job in jobs}.values():
             earlier = alike[job.agent, job.seed]
-            found = by_id.get(job.key) if job.code is None else self._with_this_code(job, earlier)
+            found = self._with_this_code(job, earlier)
             if found and found.whole:
                 self.runs[job.key] = found.run
             elif found:
                 self._reasons["the saved policy is missing"] += 1
             elif reason := self._nearest_reason(job, earlier):
                 self._reasons[reason] += 1
-        self._unused = len(by_id.keys() - {run.id for run in self.runs.values()})
+        self._unused = len(
+            {each.run.id for each in stored} - {run.id for run in self.runs.values()}
+        )
         self._folder, self._jobs = folder, len(jobs)
 
     def notes(self) -> list[str]:
@@ -41,6 +44,11 @@ class Reuse:
         notes = notes if self.runs else []
         for reason, count in self._reasons.most_common(10):
             notes.append(f"{_runs(count)} repeated, because {reason}.")
+        if is_checkout() and (old := sum(x.package_files is None for x in self.runs.values())):
+            notes.append(
+                f"{_runs(old)} reused without a record of the code in agents/, so an edit there "
+                "goes unnoticed. --fresh trains all runs again."
+            )
         if self._unused:
             notes.append(
                 f"{_runs(self._unused)} kept in {path}, and left out of these results, which are "
@@ -50,8 +58,7 @@ class Reuse:
 
     def _with_this_code(self, job: Job, earlier: Iterable[Stored]) -> Stored | None:
         for each in earlier:
-            code = each.run.code
-            if code and run_id(job, code) == each.run.id and not self._code_changes(job, each.run):
+            if run_id(job, each.run.code) == each.run.id and not self._code_changes(job, each.run):
                 return each
         return None
 
@@ -66,12 +73,13 @@ class Reuse:
         return "; ".join(min(filter(None, reasons), key=len, default=[])[:5]) or None
 
     def _code_changes(self, job: Job, run: Finished) -> list[str]:
+        changes = [f"{name} has changed" for name in self._edits.in_files(run.package_files)]
         if job.code is None:
-            return []
+            return changes
         if run.code is None or job.code.only_here:
             return [f"the earlier run does not record which code {job.agent} loaded"]
         hashes = self._hashes[job.agent]
-        changes = [
+        changes += [
             name.removeprefix("./")
             + (" is not there" if hashes[name] == ABSENT else " has changed")
             for name in job.code.changed(run.code.files, hashes)

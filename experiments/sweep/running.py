@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ from experiments.records.as_json import Json, plain
 from experiments.records.results import Failure, Finished, Results, Run, warnings_of
 from experiments.sweep import cluster, workers
 from experiments.sweep.folder import Folder, Record, csv_row
+from experiments.sweep.package_files import Edits
 from experiments.sweep.plan import read_experiment
 from experiments.sweep.reuse import Reuse
 from experiments.sweep.runs import Job, failure, versions
@@ -23,25 +24,36 @@ if TYPE_CHECKING:
     from experiments.report.page import Section
 
 
+@dataclass(frozen=True)
+class Execution:
+    """How jobs are run, as in `run_experiment`."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    fresh: bool = False
+
+
 def run_experiment(
     path: str | os.PathLike[str],
     out: str | os.PathLike[str],
     *,
     workers: int | None = None,
     scheduler: str | None = None,
+    fresh: bool = False,
 ) -> Json:
     """Run the experiment file at `path` into the folder `out`, and return what results.json holds.
 
     It uses `workers` local processes (by default one for each core), or the Dask `scheduler`.
+    Finished runs in the folder are reused, unless `fresh` is true.
     """
-    return plain(run_jobs(read_experiment(Path(path)), Path(out), workers, scheduler))
+    jobs = read_experiment(Path(path))
+    return plain(run_jobs(jobs, Path(out), Execution(workers, scheduler, fresh)))
 
 
 def run_jobs(
     jobs: list[Job],
     out: Path,
-    count: int | None,
-    scheduler: str | None,
+    execution: Execution,
     opening: Callable[[Results], "Section"] | None = None,
 ) -> Results:
     """`opening` makes the first section of the report."""
@@ -54,7 +66,7 @@ def run_jobs(
         for case in distinct:
             cases.append(solve_case(case, case in offline))
             add(1)
-    runs, failures = finish(jobs, folder, count, scheduler)
+    runs, failures = finish(jobs, folder, execution)
     results = Results(scenarios=cases, runs=runs, failures=failures)
     with terminal.progress("drawing the report", 1) as move_to:
         report = report_files(results, [opening(results)] if opening else [], move_to)
@@ -66,14 +78,15 @@ def run_jobs(
 
 
 def finish(
-    jobs: list[Job], folder: Folder[Record], count: int | None, scheduler: str | None
+    jobs: list[Job], folder: Folder[Record], execution: Execution
 ) -> tuple[list[Record], list[Failure]]:
     """Do the jobs that the folder lacks, and return the runs and failures of them all."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = whole("workers", (cores or 1) if count is None else count, 1, 1024)
-    reuse = Reuse(folder, jobs)
+    count = (cores or 1) if execution.workers is None else execution.workers
+    count, scheduler = whole("workers", count, 1, 1024), execution.scheduler
+    reuse = Reuse(folder, jobs, execution.fresh)
     runs = dict(reuse.runs)
-    for note in [*reuse.notes(), *_doubts(folder.path, jobs, runs)]:
+    for note in [*reuse.notes(), *_doubts(jobs, runs)]:
         terminal.note(note)
     waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
     label = "evaluating" if any(job.work for job in jobs) else "training"
@@ -104,12 +117,11 @@ def _labelled(run: Finished, job: Job) -> Finished:
     return replace(run, **vars(replace(job.identity(), id=run.id)))
 
 
-def _doubts(folder: Path, jobs: list[Job], runs: dict[str, Finished]) -> Iterator[str]:
+def _doubts(jobs: list[Job], runs: dict[str, Finished]) -> Iterator[str]:
     if doubtful := [job.key for job in jobs if _graded_unchecked(job, runs.get(job.key))]:
         yield (
             "These runs were graded by a release that checked neither a policy's layout nor its "
-            f"normalisation, and may be wrong: {', '.join(doubtful)}. Delete their files in "
-            f"{folder / 'runs'} to run them again."
+            f"normalisation, and may be wrong: {', '.join(doubtful)}. --fresh trains them again."
         )
     used = {pair for run in runs.values() for pair in run.versions.items()}
     now = versions({name for name, _ in used})
@@ -129,15 +141,19 @@ def _other_code(jobs: list[Job], runs: dict[str, Finished]) -> Iterator[str]:
     """Warnings about new runs that loaded files which differ from the current ones."""
     hashes: dict[str, dict[str, str]] = defaultdict(dict)
     changed: dict[str, set[str]] = defaultdict(set)
+    edits = Edits()
     for job in jobs:
-        if job.code and job.key in runs and (code := runs[job.key].code):
-            changed[job.agent].update(job.code.changed(code.files, hashes[job.agent]))
+        if (run := runs.get(job.key)) is None:
+            continue
+        changed[job.agent].update(edits.in_files(run.package_files))
+        if job.code and run.code:
+            changed[job.agent].update(job.code.changed(run.code.files, hashes[job.agent]))
     for agent, names in changed.items():
         if names:
             yield (
                 f"Some runs of {agent} loaded another version of {', '.join(sorted(names)[:5])} "
-                "than the current one. The code was edited during the sweep, or differs on the "
-                "cluster. Run the same command again to retrain them."
+                "than the current one. The code was edited after Python loaded it, or differs on "
+                "the cluster. To retrain them, run the same command again, in a new Python process."
             )
 
 

@@ -37,7 +37,7 @@ from experiments.records.results import (
     RunDrivers,
     map_axes,
 )
-from experiments.sweep import logging_policy
+from experiments.sweep import logging_policy, package_files
 from experiments.sweep.own_code import OwnCode, Result, RunFailed
 from solvers.grader.black_box import NeedsRollouts
 from solvers.grader.regret import regrets_in
@@ -248,7 +248,9 @@ def _run(job: Job, progress: Callable[[float], object]) -> Success:
     # So each of the suite's smaller budgets gets a training of its own, and the curve is theirs.
     budgets = job.budgets or (job.settings["steps"],)
     if job.code is None:
-        return _success(job, [_train(job, steps, progress, job.agent) for steps in budgets])
+        success = _success(job, [_train(job, steps, progress, job.agent) for steps in budgets])
+        files = package_files.of_built_in(training.module_of(job.agent, job.plain, job.track))
+        return Success(replace(success.run, package_files=files), success.policy)
     works = [partial(_train, job.without_code(), steps, ignore) for steps in budgets]
     trainings, identified = in_fresh_processes(job, works)
     success = _success(job, trainings)
@@ -269,7 +271,21 @@ def in_fresh_processes(
     known = all(each.files is not None and each.files.items() <= files.items() for each in done)
     code = RunCode(files, job.code.fingerprint) if known else None
     used = versions([*_LIBRARIES, *done[-1].libraries])
-    identified = partial(replace, id=run_id(job, code), code=code, versions=used)
+    inside = {
+        name: digest for each in reversed(done) for name, digest in each.package_files.items()
+    }
+
+    def identified(run: Finished) -> Finished:
+        warnings = [*(run.warnings or []), *(text for each in done for text in each.warnings)]
+        return replace(
+            run,
+            id=run_id(job, code),
+            code=code,
+            package_files=inside,
+            versions=used,
+            warnings=list(dict.fromkeys(warnings)) or None,
+        )
+
     return [each.result for each in done], identified
 
 
