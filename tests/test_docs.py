@@ -37,6 +37,8 @@ def in_miniature(monkeypatch):
         "jobs._LADDERS": [70],
         "jobs._DESIGNS": [4],
         "jobs._LARGE_SCALE": "spain",
+        "jobs._COVERED": "spain",
+        "jobs._COVERED_CLASSES": 5,
         "fitting._POLICIES": 2000,
         "fitting._SEEDS": [0],
         "fitting._CASES": {"all": Departures(0.1, 0.3, True, 0.5, 0.2, 1.5)},

@@ -108,11 +108,19 @@ class Gamma(_ShapeAndScale):
         return cls(cv**-2, mean * cv**2)
 
     def survival(self, amount: Floats) -> Floats:
-        return special.gammaincc(self.shape, amount / self.scale)
+        ratio = np.asarray(amount / self.scale)
+        if self.shape >= 2:
+            return special.gammaincc(self.shape, ratio)
+        tail = np.zeros(ratio.shape)
+        low = ratio <= 5
+        tail[low] = 1 - _gamma_below(self.shape, ratio[low])
+        far = ~(tail > 1e-3)  # there the difference has lost digits
+        tail[far] = special.gammaincc(self.shape, ratio[far])
+        return tail
 
     def log_survival(self, amount: Floats) -> Floats:
-        ratio = amount / self.scale
-        tail = special.gammaincc(self.shape, ratio)
+        ratio = np.asarray(amount / self.scale)
+        tail = self.survival(amount)
         with np.errstate(divide="ignore"):
             result = np.log(tail)
         near = tail > 0.9
@@ -139,6 +147,17 @@ class Gamma(_ShapeAndScale):
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.gamma(self.shape, self.scale, count)
+
+
+def _gamma_below(shape: float, x: Floats) -> Floats:
+    """P(X <= x) for a gamma of scale 1 and a small x, as that of a larger shape plus a few terms.
+
+    For a small shape, SciPy's own tail takes up to 40 times as long.
+    """
+    terms = np.ones_like(x)
+    for step in (4, 3, 2, 1):
+        terms = 1 + terms * x / (shape + step)
+    return special.gammainc(shape + 5, x) + terms * x**shape * np.exp(-x - math.lgamma(shape + 1))
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,19 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 import solvers
-from bm_env import Scenario, load_scenario, step_scale
-from bm_env.arrays import Floats
+from bm_env import Cover, Gamma, Lognormal, LossLaw, Observer, Scenario, load_scenario, step_scale
+from bm_env.arrays import Floats, Observations
 from bm_env.errors import collected_warnings
 from experiments.benchmarks.solving import ladder
 from experiments.benchmarks.timing import Row, best, command_seconds
 
 _LADDERS, _DESIGNS = (200, 2000), (30, 300)
 _LARGE_SCALE = "morocco_proposed"
+_COVERED, _COVERED_CLASSES = "france --periods 12", 1000
+_PROTECTION = Cover("protection", free_claims=1)
 
 
 def _claims() -> Floats:
@@ -28,12 +31,30 @@ def _portfolios() -> dict[str, Scenario]:
     return {name: x.replace(periods="continuous", gamma_shape=1.5) for name, x in named.items()}
 
 
+def _grading_seconds(losses: LossLaw) -> float:
+    scenario = load_scenario("taiwan").replace(losses=losses, periods=4, deductibles=53)
+    observer = Observer(scenario)
+
+    def policy(observations: Observations) -> Floats:
+        return special.expit((observer.decode(observations).loss - 200) / 100)
+
+    return best(partial(solvers.grade, scenario, policy))[0]
+
+
 def rows() -> Iterator[Row]:
     for name, scenario in _portfolios().items():
         took = best(partial(solvers.portfolio, scenario))[0]
         yield Row(f"gamma portfolio in continuous time, {name}", "s", took)
     command = f"chain {_LARGE_SCALE} --periods continuous"
     yield Row(f"bm-env {command}", "s", command_seconds(command))
+    command = f"cover {_COVERED} --gamma-shape 1.5 --free-claims 1"
+    yield Row(f"bm-env {command}", "s", command_seconds(command))
+    scale = step_scale(np.linspace(50, 300, _COVERED_CLASSES), up=50)
+    scenario = load_scenario("switzerland").replace(scale=scale, periods=12)
+    took = best(lambda: solvers.choose_cover(scenario, [_PROTECTION]).price_curve())[0]
+    yield Row(f"cover with its price curve, {_COVERED_CLASSES:,} classes, 12 periods", "s", took)
+    lognormal, gamma = (_grading_seconds(x.from_mean(240, 1.85)) for x in (Lognormal, Gamma))
+    yield Row("grading a smooth policy: gamma of shape 0.3 over lognormal", "x", gamma / lognormal)
     for classes in _LADDERS:
         took = best(partial(solvers.sample, ladder(classes), n=1000, seed=0))[0]
         yield Row(f"CFTP, 1,000 samples, ladder of {classes:,} classes", "s", took)

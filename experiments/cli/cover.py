@@ -8,12 +8,14 @@ import typer
 
 import solvers
 from bm_env import Cover, InputError
-from bm_env.display import from_rows, table_of, text
+from bm_env.display import Table, from_rows, table_of, text
 from bm_env.errors import warn
 from experiments.cli.options import AllRows, Given, Json, Out, note_idle_moves, takes_scenario
-from experiments.cli.output import Page, Parts, answer, export
+from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records.assumed import Assumed
+
+_USUAL_PRICES = 40  # that the search for the break-even price tries
 
 
 @takes_scenario
@@ -55,8 +57,9 @@ def cover(
         classes=in_class or None,
     )
     given.warn_of_illustrative_premium("--base-premium")
-    with terminal.counting("pricing", None) as add:
+    with terminal.counting("pricing", _USUAL_PRICES) as add:
         found = solvers.choose_cover(scenario, [terms])
+        add(5)  # it is solved more finely than the other prices
         curve, plain = found.price_curve(add), solvers.solve(scenario)
     if scenario.mixed:
         terminal.note(
@@ -68,7 +71,14 @@ def cover(
     table = replace(table, columns={**table.columns, "barrier without": plain.barriers})
     insurer = {"take_up": found.take_up, "margin_change": found.margin_change}
     figures = insurer | {"break_even_price": curve.break_even_price, "reason": curve.reason}
-    parts: Parts = [table, _for_driver(found), _for_insurer(found, curve)]
+    parts: list[str | Table] = [table, _for_driver(found), _for_insurer(found, curve)]
+    if scenario.accidents.gamma_shape is not None:
+        figures["integration_error"] = found.integration_error
+        parts.append(
+            "Integrating over the gamma leaves an estimated error of "
+            f"{found.integration_error:.2g} in the margin, and of up to "
+            f"{curve.integration_error:.2g} at other prices."
+        )
     assumed = Assumed.of(scenario)
     export(
         given,

@@ -21,6 +21,7 @@ Solver = Callable[[Floats, bool], Floats]
 
 _SMALL = 64  # below this a dense solve beats any set-up
 _MANY = 128  # with this many drivers, one joint elimination beats a dense solve for each
+_DENSE_EACH = 400  # up to this, a dense solve for each driver beats one sparse solve for all
 _DENSE = 1500
 _BAND_CELLS = 100_000_000
 
@@ -87,6 +88,14 @@ class Linear:
 
             def solve(columns: Floats, transposed: bool) -> Floats:
                 return lapack.dgbtrs(factors, below, above, columns, pivots, trans=transposed)[0]
+        elif size <= _DENSE_EACH:
+            matrices = np.stack([np.bincount(self._cells, -x.ravel(), size**2) for x in weights])
+            matrices[:, :: size + 1] += 1
+            own = [lapack.dgetrf(x.reshape(size, size).T, overwrite_a=True)[:2] for x in matrices]
+
+            def solve(columns: Floats, transposed: bool) -> Floats:
+                blocks = zip(own, np.split(columns, count), strict=True)
+                return np.concatenate([lapack.dgetrs(*x, y, transposed)[0] for x, y in blocks])
         else:
             from scipy.sparse import identity
             from scipy.sparse.linalg import splu

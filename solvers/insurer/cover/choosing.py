@@ -9,6 +9,7 @@ from bm_env.arrays import Floats
 from bm_env.display import Cell, Column, Displayed, Table
 from bm_env.errors import InputError, shown
 from bm_env.files.loading import ScenarioLike, load_one_driver
+from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.cover import Cover
 from bm_env.terms.scale import by_class
@@ -33,6 +34,7 @@ class CoverChoice(Displayed):
             chooses for themselves.
         margin_change: What offering the covers adds to a year's premiums less claims, per driver.
         covers: Those on offer.
+        integration_error: With a `gamma_shape`, an estimate of the error in `margin_change`.
     """
 
     classes: tuple[str, ...]
@@ -45,6 +47,7 @@ class CoverChoice(Displayed):
     margin_change: float
     covers: tuple[Cover, ...]
     _market: Market = field(repr=False)
+    integration_error: float = 0.0
 
     def price_curve(self, progress: Callable[[float], object] | None = None) -> PriceCurve:
         """The insurer's figures at other prices of a single cover. `progress` gets 1 for each."""
@@ -82,7 +85,7 @@ def choose_cover(scenario: ScenarioLike, covers: Sequence[Cover]) -> CoverChoice
     driver = Drivers.like(alone)
     choice = menu.best_choices(driver)[0]
     chosen, market = alone.replace(scale=menu.chosen(choice)), Market(scenario)
-    solution, (take_up, margin_change) = solve(chosen), market.figures(covers)
+    solution, figures = solve(chosen), market.figures(covers)
     return CoverChoice(
         classes=scenario.scale.classes,
         choice=[covers[option - 1].name if option else None for option in choice.tolist()],
@@ -90,15 +93,16 @@ def choose_cover(scenario: ScenarioLike, covers: Sequence[Cover]) -> CoverChoice
         barriers=solution.barriers,
         values=solution.values,
         scenario=chosen,
-        take_up=float(np.clip(take_up, 0, 1)),
-        margin_change=margin_change,
+        take_up=float(np.clip(figures.take_up, 0, 1)),
+        margin_change=figures.margin_change,
         covers=covers,
         _market=market,
+        integration_error=figures.integration_error,
     )
 
 
 def _checked(scenario: Scenario, given: Sequence[Cover]) -> tuple[Cover, ...]:
-    covers = tuple(given) if isinstance(given, Sequence) else (given,)
+    covers = tuple(native_list(given))
     if not covers or not all(isinstance(each, Cover) for each in covers):
         raise InputError(f"covers is {shown(given)}. Give a list of bm_env.Cover.")
     if len({cover.name for cover in covers}) < len(covers):

@@ -71,13 +71,19 @@ class Menu:
                 values = _values(on_scale(drivers[rows], self.whole(choice))).reshape(
                     len(rows), *self.levels.shape
                 )
-                finite = np.where(np.isfinite(values), values, 0)
-                values[:, 1:] += _TIE * np.maximum(np.abs(finite[:, 1:]), 1e-3)
-                choices[rows] = values.argmin(axis=1)
+                choices[rows] = cheapest(values)
             waiting = np.flatnonzero((choices != before).any(axis=1))
             if not len(waiting):
                 return choices
         raise ConvergenceError("The choice of cover did not settle. Change the price a little.")
+
+
+def cheapest(values: Floats) -> Ints:
+    """(drivers, classes): the best option, from the values by (drivers, options, classes)."""
+    finite = np.where(np.isfinite(values), values, 0)
+    handicap = _TIE * np.maximum(np.abs(finite), 1e-3)
+    handicap[:, 0] = 0
+    return (values + handicap).argmin(axis=1)
 
 
 def alike(choices: Ints, rows: Ints) -> list[tuple[Ints, Ints]]:

@@ -77,3 +77,14 @@ def test_a_band_of_a_law():
 def test_what_is_no_loss_law(losses):
     with pytest.raises(InputError):
         SPAIN.replace(losses=losses)
+
+
+@pytest.mark.parametrize("shape", [1e-4, 0.05, 0.3, 0.99, 1.1, 1.99, 2.5])
+def test_a_gamma_of_any_shape_keeps_its_digits_in_both_tails(shape):
+    amounts = np.append(np.geomspace(1e-30, 0.1, 9), np.linspace(0.2, 12, 25))
+    with mpmath.workdps(120):
+        tails = [mpmath.gammainc(shape, x, mpmath.inf, regularized=True) for x in amounts]
+        expected = np.array([[float(x), float(mpmath.log(x))] for x in tails]).T
+    law = bm_env.Gamma(shape, 1)
+    assert_allclose([law.survival(amounts), law.log_survival(amounts)], expected, rtol=2e-12)
+    assert law.survival(np.array([0, np.inf])).tolist() == [1, 0]

@@ -5,7 +5,7 @@ import itertools
 import gymnasium
 import numpy as np
 import pytest
-from helpers import SPAIN
+from helpers import SPAIN, scenarios
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -160,3 +160,37 @@ def test_the_command_writes_a_scenario_with_the_cover(cli):
     found = cli("cover", "singapore", *options, "--out", "out", "--json")
     assert found["buys"] == [True, *[False] * 5] and found["break_even_price"] is None
     assert_allclose(cli("solve", "out/covered.toml", "--json")["values"], found["values"])
+
+
+@settings(max_examples=20)
+@given(scenarios(averse=False, periods=(1, 3)), st.floats(-5, 30), st.booleans())
+def test_the_insurers_figures_are_those_of_the_scale_that_is_chosen(scenario, price, freezes):
+    scenario = scenario.replace(losses=bm_env.Lognormal(4, 1))
+    covers = [
+        Cover("p", free_claims=1, freezes=freezes, price=price, loading=0.02),
+        Cover("x", deductible=40, price=-price / 5, classes=[1]),
+    ]
+    found = solvers.choose_cover(scenario, covers)
+    bought = [each is not None for each in found.choice]
+    assert found.take_up == pytest.approx(
+        solvers.chain(found.scenario).stationary @ bought, abs=1e-9
+    )
+    assert found.margin_change == pytest.approx(margin(found.scenario) - margin(scenario), abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["belgium", "france"])
+def test_few_drivers_of_a_gamma_give_the_margin_to_the_stated_error(name, monkeypatch):
+    """Where all buy, the cover is only another scale, which `portfolio` integrates in full."""
+    monkeypatch.setattr("solvers.insurer.cover.market._MOST_NODES", 12)
+    scenario, cover = (
+        load_scenario(name).replace(gamma_shape=1.5),
+        Cover("p", free_claims=1, price=-1),
+    )
+    found = solvers.choose_cover(scenario, [cover])
+    exact = margin(scenario.replace(scale=cover.applied_to(scenario.scale))) - margin(scenario)
+    assert abs(found.margin_change - exact) < found.integration_error < 0.1 * abs(exact)
+
+
+def test_with_a_gamma_the_command_states_its_error(cli, monkeypatch):
+    monkeypatch.setattr("solvers.insurer.cover.market._MOST_NODES", 12)
+    assert "estimated error" in cli("cover", "spain", "--gamma-shape", 2, "--free-claims", 1)[0]
