@@ -9,6 +9,8 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from bm_env.native import native
+
 
 class InputError(ValueError):
     """A scenario, file or argument cannot be used. The message names the cause and the fix."""
@@ -43,6 +45,18 @@ def collected_warnings() -> Iterator[list[str]]:
 def note(message: str) -> None:
     """Log how unambiguous input was read. The command line shows these notes."""
     logging.getLogger("bm_env").info(message)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Drop the notes and warnings of a reading that is only tried."""
+    logger = logging.getLogger("bm_env")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with collected_warnings():
+            yield
+    finally:
+        logger.disabled = was_disabled
 
 
 @contextmanager
@@ -81,7 +95,7 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 
 
 def choice(key: str, value: object, choices: Iterable[str]) -> str:
-    known = list(choices)
+    known, value = list(choices), native(value)
     if not isinstance(value, str) or value not in known:
         raise InputError(f"{key} cannot be {shown(value)}. {suggest(value, known)}")
     return value
@@ -95,7 +109,8 @@ def number(
     key: str, value: Any, low: float = 0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number from `low` (or above it) to `high`."""
-    if is_real(value) and abs(value.item() if hasattr(value, "item") else value) < 1e308:
+    value = native(value)
+    if is_real(value) and abs(value) < 1e308:
         result = float(value)
         if (result > low if above else result >= low) and result <= high:
             return result
@@ -105,8 +120,9 @@ def number(
     raise InputError(f"{key} is {shown(value)}. Give a finite number{wanted}.")
 
 
-def whole(key: str, value: object, low: int = 1, high: int | None = None) -> int:
+def whole(key: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """A whole number from `low` to the limit `high`."""
+    value = native(value)
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:
         raise InputError(f"{key} is {shown(value)}. Give a whole number of at least {low}.")
     if high is not None and int(value) > high:

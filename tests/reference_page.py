@@ -26,9 +26,9 @@ MODULES = {
 }
 OPENING = """# Python reference
 
-The public names, from their docstrings. A `scenario` is a preset's name, an environment id, a
-file's path, such a file's tables as a mapping, or a `Scenario`. [The environment](environment.md)
-has its own page.
+The public names, from their docstrings. A `scenario` is a preset's name, an environment or its id,
+a file's path, such a file's tables as a mapping, or a `Scenario`. Every argument may have the NumPy
+form of its type. [The environment](environment.md) has its own page.
 """
 
 

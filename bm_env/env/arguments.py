@@ -40,7 +40,7 @@ def observer_of(
 ) -> Observer:
     if trained_on is None:
         return Observer(scenario, layout, hide_history)
-    record = TrainedOn.of(Observer(trained_on, layout, hide_history))
+    record = TrainedOn.of(Observer(load_scenario(trained_on), layout, hide_history))
     observer = Observer(scenario, layout, hide_history, ranges=record.ranges_on(scenario))
     if parts := record.differences(observer):
         warn(

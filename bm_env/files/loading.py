@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from bm_env.errors import InputError, shown, suggest
+from bm_env.scenario.environments import Environment, is_environment, observer_in
 from bm_env.scenario.ids import IDS
 from bm_env.scenario.presets import PRESETS, preset
 from bm_env.scenario.scenario import Scenario
 
-ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any] | Environment
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """Load a scenario from `source`: a preset, an environment id, a TOML file or its tables."""
+    """The scenario of a `source`: a preset, an environment or its id, a TOML file or its tables."""
     if isinstance(source, Scenario):
         return source
+    if is_environment(source):
+        return observer_in(source).scenario
     if isinstance(source, str) and source in PRESETS:
         return preset(source)
     if isinstance(source, str) and source.removeprefix("bm_env:") in IDS:
@@ -28,9 +31,9 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     if isinstance(source, Mapping):
         return scenario_reader.from_dict(source, Path())
     if not isinstance(source, str | os.PathLike):
-        own = ", such as env.unwrapped.scenario" if hasattr(source, "unwrapped") else ""
         raise InputError(
-            f"scenario is {shown(source)}. Give a preset's name, a path or a Scenario{own}."
+            f"scenario is {shown(source)}. Give a preset's name, a path, a Scenario or an "
+            "environment."
         )
     path = Path(source)
     if not path.suffix and not os.path.isfile(path):

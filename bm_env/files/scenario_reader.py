@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from bm_env import limits
-from bm_env.errors import InputError, choice, located, note, whole
+from bm_env.errors import InputError, choice, located, note, warn, whole
 from bm_env.files.claims.reader import read_losses
 from bm_env.files.scales.reader import read_scale
 from bm_env.files.schema import FileOptions, ScenarioFile, SeveritySection, validate
+from bm_env.files.tables.workbook import is_workbook_file
 from bm_env.files.text import check_format, read_toml
 from bm_env.losses.empirical import Empirical
 from bm_env.losses.law import LossLaw
 from bm_env.losses.named import NAMED
+from bm_env.native import native_throughout
 from bm_env.scenario.presets import PRESETS, preset
 from bm_env.scenario.scenario import Scenario
 from bm_env.scenario.writer import FORMAT
@@ -33,6 +35,7 @@ def from_file(path: Path) -> Scenario:
 
 
 def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
+    content = native_throughout(dict(content))
     check_format(content.get("format", FORMAT), FORMAT)
     _refuse_python(content)
     optional: dict[str, Any] = {"accidents": {}} if "context" in content else {}
@@ -110,7 +113,9 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
     elif "table" in keys:
         _only(keys, ["table"], ["levels", "level_column", "move_columns", *_OPTIONS])
         path = _path(folder, keys.pop("table"))
-        scale = read_scale(path, base_premium=terms.get("base_premium", 100), **keys)
+        scale = read_scale(
+            path, base_premium=terms.get("base_premium", 100), **_for_file(path, keys)
+        )
         if "deductibles" in terms and scale.deductibles.any():
             raise InputError("deductibles is given here and in the table. Keep one.")
     elif "surcharges" in keys or "cap" in keys:
@@ -137,7 +142,8 @@ def _law(section: SeveritySection | None, folder: Path) -> LossLaw | None:
     with located("[severity]"):
         if "file" in keys:
             _only(keys, ["file"], ["column", *_OPTIONS])
-            return read_losses(_path(folder, keys.pop("file")), **keys)
+            path = _path(folder, keys.pop("file"))
+            return read_losses(path, **_for_file(path, keys))
         if "amounts" in keys:
             _only(keys, ["amounts"], ["weights"])
             return Empirical(**keys)
@@ -149,6 +155,14 @@ def _law(section: SeveritySection | None, folder: Path) -> LossLaw | None:
             return law.from_mean(**keys)
         _only(keys, [field.name for field in fields(law)])
         return law(**keys)
+
+
+def _for_file(path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Stored scenarios may name a sheet of a Parquet file, and must still open."""
+    if "sheet" in options and path.is_file() and not is_workbook_file(path):
+        warn(f"{path} is not a workbook, so the key sheet has no effect. Remove it.")
+        return options | {"sheet": None}
+    return options
 
 
 def _path(folder: Path, text: str) -> Path:

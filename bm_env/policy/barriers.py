@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from bm_env.arrays import Floats, Ints
 from bm_env.display import Cell, Displayed, Table
 from bm_env.errors import InputError, choice, warn
+from bm_env.files.loading import load_scenario
 from bm_env.policy.observation import LAYOUTS, Observer
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import by_class
@@ -25,6 +26,8 @@ class BarrierPolicy(Displayed):
     state_barriers: Floats  # (states of `scenario.model`, kinds)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "scenario", load_scenario(self.scenario))
+        object.__setattr__(self, "state_barriers", np.asanyarray(self.state_barriers))
         shape = self.scenario.model.size, len(self.scenario.model.kinds)
         if np.shape(self.state_barriers) != shape:
             raise InputError(

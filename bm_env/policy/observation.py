@@ -9,8 +9,9 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.errors import InputError, choice, refuse_unknown
+from bm_env.errors import InputError, choice, refuse_unknown, warn
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.environments import is_environment, observer_in
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.context import Range
 
@@ -66,6 +67,14 @@ class Observer:
         *,
         ranges: Mapping[str, Range] | None = None,
     ) -> None:
+        if is_environment(scenario):
+            own = observer_in(scenario)
+            if (own.layout, own.hide_history) != (layout, hide_history):
+                warn(
+                    "This Observer has another layout or hide_history than the environment. The "
+                    "environment's own is env.unwrapped.observer."
+                )
+            ranges = own.ranges if ranges is None else ranges
         self.scenario = scenario = load_scenario(scenario)
         if scenario.continuous:
             raise InputError(

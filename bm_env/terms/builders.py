@@ -12,6 +12,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, unmasked
 from bm_env.errors import InputError, number, shown, whole
+from bm_env.native import native, native_throughout
 from bm_env.terms.scale import (
     Labels,
     Scale,
@@ -89,6 +90,7 @@ def rule_scale(
     mixes = itertools.product(*map(range, shape))
     years = [dict(zip(kinds, mix, strict=True)) if kinds else mix[0] for mix in mixes]
 
+    entry = native(entry)
     states, index, rows = [entry], {entry: 0}, []
     for state in states:  # grows as new states are met
         if len(states) > min(_MOST_RULE_STATES, limits.MOVES // len(years)):
@@ -198,5 +200,5 @@ def moroccan_scale(surcharges: Mapping[str, float], cap: float) -> Scale:
         moves.reshape(-1, *shape),
         entry=1,
         kinds=tuple(surcharges),
-        recipe={"surcharges": dict(surcharges), "cap": cap},
+        recipe=native_throughout({"surcharges": dict(surcharges), "cap": cap}),
     )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, number, refuse_unknown, shown
+from bm_env.native import native_throughout
 
 # What a context may vary, with the lowest and highest values allowed.
 TRAITS = {"frequency": (1e-12, limits.FREQUENCY), "loss_factor": (1e-9, 1e9)}
@@ -57,7 +58,7 @@ class Context:
             given = getattr(self, name)
             if given is None:
                 continue
-            given = given.tolist() if isinstance(given, np.ndarray) else given
+            given = native_throughout(given)
             if not isinstance(given, list | tuple) or len(given) != 2:
                 raise InputError(f"context: {name} is {shown(given)}. Give [low, high].")
             low, high = (float(number(f"context: {name}", each, least, most)) for each in given)

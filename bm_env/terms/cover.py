@@ -8,6 +8,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Flags
 from bm_env.errors import InputError, number, shown, whole
+from bm_env.native import make_fields_native, native_list
 from bm_env.terms.scale import Labels, Scale
 
 
@@ -34,6 +35,7 @@ class Cover:
     classes: Sequence[str | float] | None = None
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         if not isinstance(self.name, str) or not self.name:
             raise InputError(f"A cover's name is {shown(self.name)}. Give some text.")
         number("price", self.price, -limits.MONEY, limits.MONEY)
@@ -43,8 +45,8 @@ class Cover:
             raise InputError("freezes needs free_claims. Give the number of claims that are free.")
         if self.deductible is not None:
             number("deductible", self.deductible, 0, limits.MONEY)
-        if isinstance(self.classes, str | int | float):
-            object.__setattr__(self, "classes", (self.classes,))
+        if self.classes is not None and not isinstance(self.classes, list):
+            object.__setattr__(self, "classes", tuple(native_list(self.classes)))
         if self.classes is not None and not len(self.classes):
             raise InputError("classes is empty. Name some, or leave it out for all classes.")
 

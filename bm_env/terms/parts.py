@@ -12,6 +12,7 @@ from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, number, shown, warn, whole
 from bm_env.losses.given import as_law
+from bm_env.native import make_fields_native
 
 TIMINGS = {"start": 0.0, "middle": 0.5, "end": 1.0}
 
@@ -50,6 +51,7 @@ class Accidents:
     gamma_shape: float | None = None
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         _one_of(self, "frequency", "probability")
         if isinstance(self.periods, str):
             if self.periods != "continuous":
@@ -104,6 +106,7 @@ class Driver:
     prior_strength: float | None = None
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         _one_of(self, "interest", "discount")
         if self.interest is None:
             number("discount", self.discount, 0, 1)
@@ -181,6 +184,7 @@ class Kind:
     compulsory: bool = False
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError(f"name is {shown(self.name)}. Give the kind a name, as text.")
         number("share", self.share, 0, 1)
@@ -211,6 +215,7 @@ class DriverType:
     losses: Any = None
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         number("weight", self.weight, 0, 1e100)
         for key, high in (("frequency", limits.FREQUENCY), ("risk_aversion", 1e12)):
             if getattr(self, key) is not None:

@@ -14,11 +14,15 @@ from bm_env import limits
 from bm_env.arrays import Floats, Ints, frozen, unmasked
 from bm_env.display import Column, Displayed, Table
 from bm_env.errors import InputError, is_real, number, shown, suggest
+from bm_env.native import make_fields_native, native, native_list
 from bm_env.terms.label_words import is_open_ended, is_zero_word, stem
 
 
 def label_of(value: Any) -> str:
     """A class label as text, so that 1, 1.0 and " 1" name one class."""
+    if isinstance(value, np.float32 | np.float16):
+        value = float(str(value))  # a direct cast would turn 0.7 into 0.699999988
+    value = native(value)
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value.strip())
     if is_real(value) and abs(value) < 1e300:
@@ -175,6 +179,7 @@ class Scale(Displayed):
     recipe: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         size = len(self.classes)
         moves = np.asarray(self.moves)
         fits = moves.ndim == 1 + max(len(self.kinds), 1) and len(moves) == size and moves.size > 0
@@ -186,6 +191,8 @@ class Scale(Displayed):
         if not isinstance(deductibles, Iterable) or isinstance(deductibles, str):
             deductibles = np.full(size, number("deductibles", deductibles, 0, limits.MONEY))
         checked = {
+            "classes": _as_tuple(self.classes),
+            "kinds": _as_tuple(self.kinds),
             "moves": frozen(moves.astype(np.int32, copy=moves.flags.writeable)),
             "levels": _by_class("premiums", self.levels, size),
             "deductibles": _by_class("deductibles", deductibles, size),
@@ -277,6 +284,11 @@ class Scale(Displayed):
             moves = moves[:, :-1]
         names = [*map(str, range(moves.shape[1] - 1)), f"{moves.shape[1] - 1}+"]
         return dict(zip(names, moves.T, strict=True))
+
+
+def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
+    is_ready = isinstance(names, tuple) and (not names or type(names[0]) is str)
+    return tuple(names) if is_ready else tuple(native_list(names))
 
 
 def default_labels(size: int) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 from bm_env.errors import InputError, number, refuse_unknown, shown, warn
 from bm_env.losses.given import as_law
+from bm_env.native import make_fields_native
 from bm_env.terms.checks import check_context, check_driver, check_kinds, check_population
 from bm_env.terms.context import TRAITS, Context, as_context
 from bm_env.terms.kinds import resolve_kinds
@@ -16,7 +17,7 @@ from bm_env.terms.scale import Labels, Scale
 Part = TypeVar("Part", bound="Terms | Kind | DriverType")
 
 # Keys that say one thing in two ways: setting one clears the other.
-_RIVALS = [("frequency", "probability"), ("interest", "discount"), ("risk_aversion", "utility")]
+RIVALS = [("frequency", "probability"), ("interest", "discount"), ("risk_aversion", "utility")]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,6 +32,7 @@ class Terms:
     context: Context | None = None
 
     def __post_init__(self) -> None:
+        make_fields_native(self)
         for key, kind in (("scale", Scale), ("accidents", Accidents), ("driver", Driver)):
             if not isinstance(getattr(self, key), kind):
                 raise InputError(
@@ -97,7 +99,7 @@ class Terms:
         if (factor := changes.pop("loss_factor", None)) is not None:
             factor = number("loss_factor", factor, *TRAITS["loss_factor"])
             return self.replace(**changes).with_losses_scaled(factor)
-        for pair in _RIVALS:
+        for pair in RIVALS:
             for key, rival in (pair, pair[::-1]):
                 if changes.get(key) is not None:
                     changes.setdefault(rival, 0.0 if rival == "risk_aversion" else None)
@@ -148,7 +150,7 @@ def _warn_of_overridden(before: Terms, after: Terms) -> None:
     if "loss_timing" in changed and after.continuous:
         warn("loss_timing has no effect in continuous time, where a loss is paid at once.")
     types = [each.changes().keys() for each in after.population if each.weight]
-    for keys in (*_RIVALS, ("losses",)) if types and "population" not in changed else ():
+    for keys in (*RIVALS, ("losses",)) if types and "population" not in changed else ():
         if (given := changed.intersection(keys)) and all(own & set(keys) for own in types):
             warn(
                 f"{min(given)} has no effect on the portfolio, since every type in population has "

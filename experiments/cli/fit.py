@@ -68,7 +68,7 @@ def fit(
             distribution=distribution,
             net=net,
             progress=add,
-            **given.reading,
+            **given.reading(policies, claims),
         )
     tested = found.by_class.sizes.size > 0
     if not tested:

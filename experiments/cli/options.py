@@ -14,6 +14,7 @@ import solvers
 from agents.training import load_policy
 from bm_env import InputError, Scenario
 from bm_env.errors import located, note, warn
+from bm_env.files.tables.sources import sheet_for
 from bm_env.policy.training_record import normaliser_of
 from bm_env.scenario.presets import PRESETS
 from experiments.cli.notices import Notices
@@ -49,13 +50,14 @@ class Given:
     """The scenario after all overrides, and how to read tables named on the command line."""
 
     scenario: Scenario
-    reading: dict[str, str | None]
+    reading: Callable[..., dict[str, str | None]]  # the readers' options for the files given to it
     scale_file: Path | None
     claims_file: Path | None
     from_spain: dict[str, str]  # by key: the defaults taken from spain, if no scenario was named
     command: str
     notices: Notices
     premium_from: str  # "option"; "preset" if it is only illustrative; else "own"
+    overridden: frozenset[str]  # the keys that options set
 
     def warn_of_illustrative_premium(self, option: str) -> None:
         if self.premium_from == "preset":
@@ -80,7 +82,7 @@ class Given:
             raise InputError(
                 f"The policy {name!r} is not a file. Give a file, or one of {', '.join(NAMED)}."
             )
-        return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading)
+        return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading(name))
 
     def one_driver(self) -> Scenario:
         if self.scenario.mixed:
@@ -192,7 +194,11 @@ def _given(
         "prior_strength": prior_strength,
     }
     changes: dict[str, object] = {key: each for key, each in overrides.items() if each is not None}
-    reading = {"decimal": decimal, "sheet": sheet, "encoding": encoding}
+
+    def reading(*files: object) -> dict[str, str | None]:
+        own_sheet = sheet_for(files, sheet, together=call.params.values())
+        return {"decimal": decimal, "sheet": own_sheet, "encoding": encoding}
+
     if scenario is None and not (scale or losses):
         raise InputError("Give a scenario, such as `spain` (see bm-env list), or --scale FILE.")
     if column and not losses:
@@ -208,10 +214,10 @@ def _given(
         changes["name"] = Path(scale or losses or "").stem
     if scale:
         money = base.scale.base_premium if base_premium is None else base_premium
-        table = bm_env.read_scale(scale, base_premium=money, **hints, **reading)
+        table = bm_env.read_scale(scale, base_premium=money, **hints, **reading(scale))
         changes["scale"] = _table_in(base, table)
     if losses:
-        changes["losses"] = bm_env.read_losses(losses, column, **reading)
+        changes["losses"] = bm_env.read_losses(losses, column, **reading(losses))
     if periods is not None:
         changes["periods"] = int(periods) if periods.isdecimal() and len(periods) < 99 else periods
     source = scenario or scale or losses
@@ -226,7 +232,9 @@ def _given(
     origin = (
         "option" if base_premium is not None else "preset" if invented and not in_money else "own"
     )
-    return Given(result, reading, scale, losses, from_spain, str(call.info_name), call.obj, origin)
+    overridden = frozenset() if equilibrium else frozenset(changes)  # there they set the losses
+    command = str(call.info_name)
+    return Given(result, reading, scale, losses, from_spain, command, call.obj, origin, overridden)
 
 
 def _not_given(changes: dict[str, object]) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """The command that compares scenarios and varies their assumptions."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated
 
 import typer
@@ -9,7 +9,7 @@ import typer
 import solvers
 from bm_env import InputError
 from bm_env.display import Cell, Column, Table, from_rows, table_of
-from bm_env.terms.terms import WHOLE_PARTS
+from bm_env.terms.terms import RIVALS, WHOLE_PARTS
 from experiments.cli.options import AllRows, Given, Json, Out, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
@@ -30,6 +30,7 @@ def study(
 ) -> None:
     """Compare scenarios exactly, and vary any of their assumptions."""
     axes = _axes(vary or [])
+    _refuse_overridden(axes, given[0])
     if "base_premium" in axes and given[0].scale_file:
         terminal.note(
             f"Note: {given[0].scale_file} was read at a base premium of "
@@ -71,6 +72,18 @@ def _axes(options: Sequence[str]) -> dict[str, list[Cell]]:
             raise InputError(f"--vary {option} seems to have decimal commas. Write 0.05,0.1.")
         axes[key] = list(dict.fromkeys(_value(key, each.strip()) for each in values.split(",")))
     return axes
+
+
+def _refuse_overridden(varied: Iterable[str], given: Given) -> None:
+    """An option and --vary may not set the same thing, unless both have an effect."""
+    both_count = {"loss_factor", *(["base_premium"] if given.scale_file else [])}
+    for key in varied:
+        same = next(
+            (pair for pair in [*RIVALS, ("mean_loss", "loss_factor")] if key in pair), [key]
+        )
+        if clashing := given.overridden.intersection(same) - both_count.intersection([key]):
+            option = f"--{min(clashing).replace('_', '-')}"
+            raise InputError(f"--vary {key} would override {option}. Leave out one of the two.")
 
 
 def _value(key: str, written: str) -> Cell:

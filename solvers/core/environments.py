@@ -1,15 +1,15 @@
-"""An environment given in place of its scenario."""
+"""What a policy is shown, if an environment is given in place of its scenario."""
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import gymnasium
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from bm_env.errors import InputError, warn
-from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import Observer
-from bm_env.scenario.scenario import Scenario
+from bm_env.scenario.environments import is_environment, observer_in
 
 _TRANSFORMING = (
     gymnasium.ObservationWrapper,
@@ -19,53 +19,35 @@ _TRANSFORMING = (
 )
 
 
-class Environment(Protocol):
-    """One of ours: single or vector, of Gymnasium or Stable-Baselines3, with any wrappers."""
-
-    @property
-    def unwrapped(self) -> Any: ...
-
-
-def scenario_of(source: ScenarioLike | Environment) -> Scenario:
-    return _observer(source).scenario if hasattr(source, "unwrapped") else load_scenario(source)
-
-
-def layout_in(source: ScenarioLike | Environment, observation: str | None) -> str | None:
+def layout_in(
+    source: ScenarioLike, observation: str | None, in_rollouts: bool = False
+) -> str | None:
     """The layout in which a model or function is asked: the one given, or the environment's."""
-    if not hasattr(source, "unwrapped"):
+    if not is_environment(source):
         return observation
-    observer, layers = _observer(source), list(_layers(source))
-    if observer.hide_history or observer.ranges != Observer(observer.scenario).ranges:
+    observer: Observer = observer_in(source)
+    is_hidden = observer.hide_history and not in_rollouts
+    if is_hidden or observer.ranges != Observer(observer.scenario).ranges:
         raise InputError(
             "This environment was made with hide_history or trained_on. Give its scenario, "
             "env.unwrapped.scenario, and give that option to grade or grade_by_rollouts."
         )
+    return observation or observer.layout
+
+
+def warn_of_wrappers(source: ScenarioLike) -> None:
+    if not is_environment(source):
+        return
+    layers = list(_layers(source))
     space = getattr(source, "single_observation_space", None) or layers[0].observation_space
-    if space != observer.space or any(isinstance(each, _TRANSFORMING) for each in layers):
+    if space != observer_in(source).space or any(isinstance(x, _TRANSFORMING) for x in layers):
         warn(
             "The environment has wrappers that change observations or actions, and they are not "
             "applied. If the policy needs them, use solvers.grade_by_rollouts with wrap=."
         )
-    return observation or observer.layout
 
 
 def _layers(env: Any) -> Iterator[Any]:
     while env is not None:
         yield env
         env = vars(env).get("venv", vars(env).get("env"))
-
-
-def _observer(env: Any) -> Observer:
-    base = env.unwrapped
-    try:
-        observers = base.get_attr("observer") if hasattr(base, "get_attr") else [base.observer]
-    except AttributeError:
-        observers = [None]
-    if not all(isinstance(each, Observer) for each in observers):
-        raise InputError(
-            f"{type(base).__name__} shows no scenario. Give a BonusMalus environment or a scenario."
-        )
-    first, *others = {id(each): each for each in observers}.values()
-    if any(each.scenario.to_dict() != first.scenario.to_dict() for each in others):
-        raise InputError("The parallel environments have different scenarios. Give one of them.")
-    return first

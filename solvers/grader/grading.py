@@ -16,12 +16,11 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
-from bm_env.files.loading import ScenarioLike
+from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import context_error
-from solvers.core.environments import Environment, scenario_of
 from solvers.core.errors import ConvergenceError
 from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes, layout_for
@@ -34,7 +33,7 @@ _WORST = 0.1
 
 
 def grade(
-    scenario: ScenarioLike | Environment,
+    scenario: ScenarioLike,
     policy: Gradable,
     *,
     observation: str | None = None,
@@ -58,7 +57,8 @@ def grade(
             and a function uses `scenario`.
         progress: Called with each newly graded share of a context's drivers.
     """
-    scenario, observation = scenario_of(scenario), layout_for(policy, scenario, observation)
+    observation = layout_for(policy, scenario, observation)
+    scenario = load_scenario(scenario)
     stated, known = Stated.of(scenario, trained_on), baselines(scenario)
     if scenario.context and isinstance(policy, Behaviour):
         raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")

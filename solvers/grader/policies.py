@@ -13,7 +13,7 @@ from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.kinds import ResolvedKind
 from solvers.core.behaviour import Behaviour, of_barriers, of_cells
-from solvers.core.environments import Environment, layout_in
+from solvers.core.environments import layout_in, warn_of_wrappers
 from solvers.grader.black_box import ADAPTER, BlackBox, as_numbers, is_black_box
 from solvers.grader.memoryless import Memoryless
 from solvers.grader.probing import Probed, probe
@@ -38,12 +38,13 @@ def behaviour_of(
     return examine(scenario, adapted(policy, deterministic), observation).behaviour
 
 
-def layout_for(
-    policy: Gradable, source: ScenarioLike | Environment, observation: str | None
-) -> str | None:
+def layout_for(policy: Gradable, source: ScenarioLike, observation: str | None) -> str | None:
     """Barriers need no observations, so nothing about an environment's view matters to them."""
-    is_asked = is_black_box(policy) and not isinstance(policy, BarrierPolicy)
-    return layout_in(source, observation) if is_asked else observation
+    if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
+        return observation
+    layout = layout_in(source, observation)
+    warn_of_wrappers(source)
+    return layout
 
 
 def adapted(policy: Gradable, deterministic: bool) -> Gradable | BlackBox:

@@ -10,13 +10,12 @@ from bm_env import limits
 from bm_env.arrays import Floats, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError, number, whole
-from bm_env.files.loading import ScenarioLike
+from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.logs.log import ARRAYS, Log, fingerprint, one_hot, refuse_unless_it_fits
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
-from solvers.core.environments import Environment, scenario_of
 from solvers.grader.black_box import BlackBox, NeedsRollouts, is_black_box
 from solvers.grader.memoryless import Memoryless
 from solvers.grader.policies import layout_for
@@ -31,7 +30,7 @@ _COMPACT_CLASS = 4  # entries
 
 
 def record(
-    scenario: ScenarioLike | Environment,
+    scenario: ScenarioLike,
     policy: Policy,
     *,
     steps: int,
@@ -51,7 +50,8 @@ def record(
         epsilon: The probability of taking a uniformly random action instead of the policy's.
         progress: Called with each newly recorded share of the steps.
     """
-    scenario, observation = scenario_of(scenario), layout_for(policy, scenario, observation)
+    observation = layout_for(policy, scenario, observation)
+    scenario = load_scenario(scenario)
     steps, seed = whole("steps", steps, 1, 1000 * limits.STEPS), whole("seed", seed, 0)
     epsilon, observer = number("epsilon", epsilon, 0, 1), Observer(scenario)
     width = observer.size - len(scenario.scale) + 1

@@ -26,7 +26,9 @@ from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
+from bm_env.scenario.environments import is_environment, observer_in
 from bm_env.scenario.scenario import Scenario
+from solvers.core.environments import layout_in, warn_of_wrappers
 from solvers.grader import sb3_models
 from solvers.grader.black_box import BlackBox, is_black_box
 from solvers.grader.grading import grade
@@ -100,20 +102,26 @@ def grade_by_rollouts(
     Args:
         policy, observation, deterministic, trained_on: As in `grade`.
         hide_history: With a `prior_strength`, whether the agent's observations hide the history, as
-            the environment's option of that name does. By default they do, unless the agent accepts
-            only the full observations.
+            the environment's option of that name does. If `scenario` is an environment, the default
+            is its own. Otherwise they do, unless the agent accepts only the full observations.
         wrap: A function from our vector environment to the one that the agent saw: a Gymnasium
             vector environment or a Stable-Baselines3 `VecEnv`. It is called for each batch of
             episodes, and the agent gets its observations as they are.
         progress: Called with each newly completed share of the work.
         episodes, seed: The number of episodes to play, and the random seed.
     """
-    scenario = load_scenario(scenario)
+    source, scenario = scenario, load_scenario(scenario)
     episodes = whole("episodes", episodes, 2, limits.SAMPLES)
-    rng = np.random.default_rng(whole("seed", seed, 0))
+    seed = whole("seed", seed, 0)
+    rng = np.random.default_rng(seed)
     stated = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
         agent, stated = policy, Stated.of(scenario, trained_on)
+        observation = layout_in(source, observation, in_rollouts=True)
+        if wrap is None:
+            warn_of_wrappers(source)
+        if is_environment(source) and hide_history is None:
+            hide_history = observer_in(source).hide_history
     else:
         agent, observation = on_compact(scenario, policy), "compact"
         hide_history = False

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bm_env.errors import InputError, choice, warn
-from bm_env.files.loading import ScenarioLike
+from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.observation import LAYOUTS, Observer
 from bm_env.policy.training_record import TrainedOn
 from bm_env.scenario.scenario import Scenario
@@ -28,7 +28,7 @@ class Stated(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, trained_on: ScenarioLike | None) -> "Stated":
-        given = None if trained_on is None else TrainedOn.of(Observer(trained_on))
+        given = None if trained_on is None else TrainedOn.of(Observer(load_scenario(trained_on)))
         return cls(given, TrainedOn.of(Observer(scenario)) if scenario.context else None)
 
 

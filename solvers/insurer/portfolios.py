@@ -18,7 +18,7 @@ from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.terms.scale import Scale, by_class
 from solvers.core.drivers import Drivers
-from solvers.grader.policies import Gradable
+from solvers.grader.policies import Gradable, layout_for
 from solvers.insurer.long_run import long_runs
 from solvers.markov.chains import Books
 
@@ -69,6 +69,7 @@ def portfolio(
     hunger. `observation` and `deterministic` are as in `grade`. `progress` is called with each
     newly completed share of the work.
     """
+    observation = layout_for(policy, scenario, observation)
     scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
         raise InputError("A portfolio needs a stationary distribution. Leave the horizon out.")

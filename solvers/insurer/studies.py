@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from bm_env.arrays import Floats
 from bm_env.display import Cell, Displayed, Table
 from bm_env.errors import InputError, located, number, shown, suggest, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import by_class
 from bm_env.terms.terms import REPLACEABLE
@@ -92,10 +92,8 @@ def study(
     the parameters of a named severity distribution, such as `severity.sigma`. `progress` is called
     with each newly completed share of the work.
     """
-    if isinstance(scenarios, Scenario | str | os.PathLike | Mapping):
-        scenarios = [scenarios]
-    loaded = [load_scenario(each) for each in scenarios]
-    axes = {key: _values(key, values) for key, values in (vary or {}).items()}
+    loaded = [load_scenario(each) for each in native_list(scenarios)]
+    axes = {str(key): _values(key, values) for key, values in (vary or {}).items()}
     whole("the number of rows", len(loaded) * math.prod(map(len, axes.values())), 1, limits.RUNS)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     names = [each.name for each in loaded]
@@ -144,7 +142,9 @@ def _values(key: str, values: Iterable[Any]) -> list[Any]:
     known = [*REPLACEABLE, "mean_loss"]
     if key not in known and not key.startswith("severity."):
         raise InputError(f"A study cannot vary {shown(key)}. {suggest(key, known)}")
-    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    listed = (
+        native_list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    )
     if not listed:
         raise InputError(f"{key} is to be {shown(values)}. Give a list of values.")
     return listed

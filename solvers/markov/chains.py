@@ -22,7 +22,6 @@ from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import by_class
 from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import Drivers
-from solvers.core.environments import Environment, scenario_of
 from solvers.core.linear import Linear, sparse_matrix
 from solvers.core.passes import forward
 from solvers.core.totals import total
@@ -317,7 +316,7 @@ class Chain(Displayed):
 
 
 def chain(
-    scenario: ScenarioLike | Environment,
+    scenario: ScenarioLike,
     policy: Gradable = "optimal",
     *,
     years: int = 50,
@@ -330,9 +329,6 @@ def chain(
     0 to `years`, or over the horizon if there is one.
     """
     years = whole("years", years, 0, limits.HORIZON)
-    driver, layout = (
-        load_one_driver(scenario_of(scenario)),
-        layout_for(policy, scenario, observation),
-    )
-    behaviour = behaviour_of(driver, policy, layout, deterministic)
+    layout = layout_for(policy, scenario, observation)
+    behaviour = behaviour_of(load_one_driver(scenario), policy, layout, deterministic)
     return Chain(behaviour, years, policy if isinstance(policy, str) else None)

@@ -23,7 +23,7 @@ from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.terms.scale import Scale, by_class
 from solvers.core.drivers import Drivers
 from solvers.core.errors import ConvergenceError
-from solvers.grader.policies import Gradable
+from solvers.grader.policies import Gradable, layout_for
 from solvers.markov.chains import chain
 from solvers.markov.stationary import closed_sets, period
 
@@ -101,6 +101,7 @@ def sample(
         max_years: A draw that needs to look further back raises `ConvergenceError`.
         progress: Called with the number of new draws.
     """
+    observation = layout_for(policy, scenario, observation)
     scenario = load_one_driver(scenario)
     n = whole("the number of samples", n, 1, limits.SAMPLES)
     choice("method", method, METHODS)

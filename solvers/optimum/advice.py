@@ -119,7 +119,7 @@ def advise(
     scenario = load_one_driver(scenario)
     classes = Labels(scenario.scale.classes).at_level(class_label)
     loss = number("loss", loss, 0, limits.MONEY, above=True)
-    whole("month", month, 1, 12)
+    month = whole("month", month, 1, 12)
     kinds, cases = _kinds(scenario, kind, loss), []
     solved: dict[float, tuple[Bellman, Sweep]] = {}
     for index, each in itertools.product(classes, kinds):

@@ -8,7 +8,6 @@ from bm_env.errors import choice, number, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
-from solvers.core.environments import Environment, scenario_of
 from solvers.optimum.averse import Averse
 from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman
 from solvers.optimum.continuous import Continuous
@@ -32,7 +31,8 @@ class Solution(BarrierPolicy):
             includes an estimate of the integration error. For Lemaire's algorithm, whose values
             are those of its own approximate model, it is the last change of a barrier.
         state_barriers: One barrier for each state and kind, as listed by `table`.
-        method, iterations: The algorithm, and the number of iterations that it took.
+        method, iterations: The method that was asked for, and the number of iterations. Under a
+            horizon, value and policy iteration are both backward induction, with one for each year.
     """
 
     values: Floats
@@ -45,11 +45,14 @@ class Solution(BarrierPolicy):
         return replace(table, columns={**table.columns, "value": self.values})
 
     def _headline(self) -> dict[str, Cell]:
-        return super()._headline() | {"method": self.method}
+        is_backward = self.scenario.driver.horizon and self.method != "lemaire"
+        return super()._headline() | {
+            "method": "backward induction" if is_backward else self.method
+        }
 
 
 def solve(
-    scenario: ScenarioLike | Environment,
+    scenario: ScenarioLike,
     method: str = "policy-iteration",
     *,
     tolerance: float = TOLERANCE,
@@ -60,8 +63,9 @@ def solve(
     `method` is "policy-iteration", "value-iteration" or "lemaire". `tolerance` is relative to the
     largest value, and rounding limits it. Reaching `max_iterations` raises `ConvergenceError`.
     """
-    scenario = load_one_driver(scenario_of(scenario))
-    newton = choice("method", method, METHODS) != "value-iteration"
+    scenario = load_one_driver(scenario)
+    method = choice("method", method, METHODS)
+    newton = method != "value-iteration"
     tolerance = number("tolerance", tolerance)
     default = MOST_NEWTON_STEPS if newton else 200_000
     most = default if max_iterations is None else whole("max_iterations", max_iterations)

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from bm_env.arrays import Flags, Floats
 from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.claims.lists import CURRENCY, ordinary_rows, read_list, warn_of_units
+from bm_env.files.tables.cells import days_in
+from bm_env.files.tables.frames import Frame, as_frame
 from bm_env.files.tables.numbers import Cell, is_blank, is_number
-from bm_env.files.tables.sources import open_sources
+from bm_env.files.tables.sources import Source, open_sources
 from bm_env.files.tables.table import (
-    Table,
+    Header,
     Watch,
     find_column,
     find_header,
@@ -36,6 +38,7 @@ _USUAL_NAMES = {
     "amount": ("claimamount", "payment"),
 }
 _NUMBERS = ("exposure", "claims", "amount", "premium")
+_TRUTH = {"true": 1.0, "false": 0.0}
 _STRIDE = 20_000  # rows between two reports of progress
 
 
@@ -76,12 +79,13 @@ class Extract:
         self.unusable: list[UnusableRow] = []
         self._wanted, self._needed, self._reading = wanted, needed, reading
         self._numbers: dict[str, Floats] = {}
+        self.has_durations = False  # whether the exposures were durations, and are now days
         self._progress, self._unread = progress, 1.0
         self.kept: Flags
         if isinstance(data, str | os.PathLike):
-            self._read_file(Path(data))
+            self._read(self._header_of_file(Path(data)), Path(data).stat().st_size)
         else:
-            self._read_mapping(data)
+            self._read(self._header_of_frame(as_frame(data)), 0)
         progress(self._unread)
         for purpose, at in self._picked.items():
             if wanted[purpose] is None and without_unit(self.names[at]) != purpose:
@@ -177,7 +181,7 @@ class Extract:
         if len(set(own)) < len(own):
             raise InputError("one column is named for two purposes. Give each its own.")
 
-    def _read_file(self, path: Path) -> None:
+    def _header_of_file(self, path: Path) -> Header:
         reading = self._reading
         names = [name for name in self._wanted.values() if name]
         sources = open_sources(path, reading.sheet, reading.encoding, names)
@@ -192,45 +196,33 @@ class Extract:
         )
         if header is None:
             raise no_header(sources, f"a {self._described(self._needed[0])}")
+        return header
+
+    def _header_of_frame(self, frame: Frame) -> Header:
+        names = list(map(plain_name, frame.names))
+        # Like a comma-separated file, a frame's text has decimal points unless it shows otherwise.
+        return Header(Source(frame.rows, ",", frame=frame), 0, names, self._pick(names), 0)
+
+    def _read(self, header: Header, size: int) -> None:
         self._choose(header.names)
         summed = next((each for each in _NUMBERS if each in self), self._needed[0])
-        self._table, totals = read_list(header, summed, self._watcher(path.stat().st_size))
+        self._table, totals = read_list(header, summed, self._watcher(size, header.source.frame))
         self._read_numbers()
         values = self._numbers.get(summed, np.zeros(len(self.kept)))
-        self.kept = ordinary_rows(self._table, totals, values, path)
+        self.kept = ordinary_rows(self._table, totals, values, self.source)
         self._leave_out_text()
 
-    def _watcher(self, size: int) -> Watch:
-        """It estimates the progress from the length of a row now and then."""
+    def _watcher(self, size: int, frame: Frame | None) -> Watch:
+        """It reports the progress. In a file of `size` bytes, a row's length shows their number."""
 
         def watch(index: int, cells: list[Cell]) -> None:
             if index % _STRIDE == _STRIDE - 1:
-                share = min(
-                    _STRIDE * sum(len(str(cell)) + 1 for cell in cells) / (size or 1), self._unread
-                )
+                rows = frame.length if frame else size / sum(len(str(cell)) + 1 for cell in cells)
+                share = min(_STRIDE / max(rows, 1), self._unread)
                 self._unread -= share
                 self._progress(share)
 
         return watch
-
-    def _read_mapping(self, data: Mapping[str, ArrayLike]) -> None:
-        if not hasattr(data, "keys"):
-            raise InputError("give the path of a file, a data frame, or a dictionary of columns.")
-        keys = list(data.keys())
-        self._choose([plain_name(str(key)) for key in keys])
-        arrays = {purpose: np.atleast_1d(data[keys[at]]) for purpose, at in self._picked.items()}
-        if len(lengths := set(map(len, arrays.values()))) > 1 or lengths == {0}:
-            raise InputError(
-                "the columns are empty or differ in length. Give each a cell for every row."
-            )
-        self._table = Table({}, True, list(range(1, lengths.pop() + 1)))
-        for purpose, values in arrays.items():
-            if purpose in _NUMBERS and values.dtype.kind in "biuf":
-                self._numbers[purpose] = values.astype(float)
-            else:
-                self._table.columns[purpose] = _as_cells(values)
-        self._read_numbers()
-        self._leave_out_text()
 
     def _read_numbers(self) -> None:
         table, decimal = self._table, self._reading.decimal
@@ -240,7 +232,8 @@ class Extract:
         try:
             values = table.numbers(purposes, decimal)
         except InputError:
-            for cells in map(self.cells, purposes):
+            for purpose, cells in zip(purposes, map(self.cells, purposes), strict=True):
+                self._convert_typed(purpose, cells)
                 text = {x for x in set(cells) if not (is_number(x) or is_blank(str(x)))}
                 self._unreadable |= [cell in text for cell in cells]
                 cells[:] = ["" if cell in text else cell for cell in cells]
@@ -249,16 +242,19 @@ class Extract:
         for purpose in purposes:
             del table.columns[purpose]
 
+    def _convert_typed(self, purpose: str, cells: list[Cell]) -> None:
+        """Turn durations into days, and truth values into counts, where they can be meant."""
+        distinct: set[Cell] = set(cells) if purpose in ("exposure", "claims") else set()
+        values = {x: _TRUTH[str(x).lower()] for x in distinct if str(x).lower() in _TRUTH}
+        durations = {x: days for x in distinct if (days := days_in(x)) is not None}
+        if durations and purpose == "exposure":
+            if any(map(is_number, distinct - {0.0, "0"})):
+                raise InputError("the exposures mix durations and plain numbers. Give one kind.")
+            values, self.has_durations = durations, True
+        cells[:] = [values.get(cell, cell) for cell in cells]
+
     def _leave_out_text(self) -> None:
         self.chosen = self.kept.copy()
         for values in self._numbers.values():
             self._unreadable |= np.isinf(values)
         self.leave_out(self._unreadable, "text in place of a number")
-
-
-def _as_cells(values: Floats) -> list[Cell]:
-    if values.dtype.kind == "f":
-        # Through the shortest decimal, since a float32 label of 0.7 would widen to 0.699999988.
-        exact = values if values.dtype == float else values.astype(str).astype(float)
-        return ["" if cell != cell else cell for cell in exact.tolist()]
-    return ["" if cell is None else str(cell).strip() for cell in values.tolist()]

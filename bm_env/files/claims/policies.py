@@ -10,7 +10,9 @@ from bm_env.errors import InputError, located, note, refuse_unknown, shown, warn
 from bm_env.files.claims.classes import Groups
 from bm_env.files.claims.exposure import in_years
 from bm_env.files.claims.extract import Data, Extract, Reading, UnusableRow
+from bm_env.files.tables.cells import EXACT, one_spelling
 from bm_env.files.tables.numbers import Cell
+from bm_env.files.tables.sources import sheet_for
 from bm_env.terms.scale import Scale, label_of, loosely
 
 _COLUMNS = ("class", "exposure", "claims", "amount", "premium", "id")
@@ -66,13 +68,18 @@ def read_policies(
     if claims is not None:
         needed = [*ids] or ["class", "amount"]
         listed = _open(
-            claims, "claims", ("class", "amount"), needed, reading, lambda x: progress(0.1 * x)
+            claims,
+            "claims",
+            ("class", "amount"),
+            needed,
+            replace(reading, sheet=sheet_for([claims], reading.sheet, [policies])),
+            lambda x: progress(0.1 * x),
         )
+        reading = replace(reading, sheet=sheet_for([policies], reading.sheet, [claims]))
     else:
         progress(0.1)
-    named = [
-        x for x in own if x in reading.columns or x == "class" or (x, claims) == ("claims", None)
-    ]
+    always = ("class", "claims") if claims is None else ("class",)
+    named = [x for x in own if x in reading.columns or x in always]
     book = _open(policies, "policies", own, [*named, *ids], reading, lambda x: progress(0.6 * x))
     _filter(book, listed, reading.only, bool(ids))
     if "premium" in reading.columns and not any("premium" in x for x in (book, listed) if x):
@@ -129,7 +136,7 @@ def _filter(
 ) -> None:
     """A filter applies to the claims, and to the policies if they have such values too."""
     for column, values in only.items():
-        purpose, wanted = f"only {column}", {loosely(label_of(x)) for x in values}
+        purpose, wanted = f"only {column}", set(map(_comparable, values))
         having = [each for each in (book, listed) if each and purpose in each]
         main = listed if listed and (listed in having or not joined) else book
         if main not in having:
@@ -137,8 +144,8 @@ def _filter(
                 raise (listed or book).missing(purpose)
         for extract in having:
             cells = extract.cells(purpose)
-            found = {cell: loosely(label_of(cell)) for cell in dict.fromkeys(cells)}
-            unknown = [x for x in values if loosely(label_of(x)) not in found.values()]
+            found = {cell: _comparable(cell) for cell in dict.fromkeys(cells)}
+            unknown = [x for x in values if _comparable(x) not in found.values()]
             if unknown and extract is main:
                 have = ", ".join(shown(label_of(cell)) for cell in list(found)[:10])
                 raise InputError(
@@ -147,6 +154,11 @@ def _filter(
             if len(unknown) < len(values):
                 extract.keep_only(np.array([found[cell] in wanted for cell in cells]))
                 note(f"{extract.source}: {extract.kept.sum():,} rows pass the filter on {column}.")
+
+
+def _comparable(cell: Cell) -> str:
+    text = one_spelling(label_of(cell))
+    return text.lstrip("0") if text.isdigit() and len(text) > 15 else loosely(text)
 
 
 def _groups_of(extract: Extract, groups: Groups) -> Ints:
@@ -173,7 +185,8 @@ def _base_premiums(extract: Extract, group: Ints, groups: Groups, scale: Scale) 
 def _policy_rows(book: Extract, groups: Groups, scale: Scale, with_claims: bool) -> _Rows:
     group, unknown = _groups_of(book, groups), np.full(len(book.kept), np.nan)
     if "exposure" in book:
-        exposure = in_years(book.numbers("exposure"), book.header("exposure"), book.source)
+        unit = "days" if book.has_durations else book.header("exposure")
+        exposure = in_years(book.numbers("exposure"), unit, book.source)
     else:
         exposure = np.ones(len(group))
         note(
@@ -201,7 +214,12 @@ def _keys(extract: Extract, ids: Mapping[str, str]) -> list[str]:
     """Each row's id as text, or "" if a part of it is missing. 007, 7 and 7.0 are one id."""
 
     def plain(cell: Cell) -> str:
-        text = cell if isinstance(cell, str) else label_of(cell)
+        if not isinstance(cell, str) and abs(cell) >= EXACT:
+            raise InputError(
+                f"the id {cell:.0f} is stored as a floating-point number, which has lost its last "
+                "digits. Store the ids as text or as integers."
+            )
+        text = one_spelling(cell) if isinstance(cell, str) else label_of(cell)
         if text[:1] == "0" or text[-2:] == ".0":
             digits = text.removesuffix(".0")
             return (digits.lstrip("0") or "0") if digits.isdigit() else text

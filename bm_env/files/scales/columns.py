@@ -10,6 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 from bm_env.errors import InputError, shown
 from bm_env.files.scales.grid import Column, Grid
@@ -81,6 +82,11 @@ def find_parts(grid: Grid, hints: Hints) -> Parts:
             "each claim count from 0 on, with the labels of the column of classes, or name the "
             f"columns with {MOVE_COLUMNS}."
         )
+    if level is None:
+        # A column that is mostly 0 may have passed for transition rules, if 0 is a class.
+        labels = set(keys[classes])
+        certain = [x for x in moves if given or counts_of(x) or _fit(keys[x], labels) == 1]
+        _refuse_split_levels([column for column in others if column not in certain])
     levels = level or _level_column(numbers, unit)
     unused = [column for column in others if column not in moves and column is not levels]
     counts = [count for column in given for count in counts_of(column) or ()]
@@ -238,11 +244,18 @@ def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str
             continue
         if _is_named_premium(column) or (keys[column] == keys[classes] and column not in counted):
             continue
+        # A column of discounts may be mostly 0, which is a label too.
+        if fit < 1 and column not in counted and _has_percent(column) > _has_percent(classes):
+            continue
         if is_count or fit >= _MOST:
             moves.append(column)
     # Levels such as 1, 2, 3 may happen to be labels. Then only the header identifies them.
     named = [each for each in moves if _names_levels(each) and each not in counted]
     return [each for each in moves if each not in named] if len(named) == 1 else moves
+
+
+def _has_percent(column: Column) -> bool:
+    return any(unit_of(without_remark(cell)) == "%" for cell in column.cells)
 
 
 def as_integer(cell: Cell) -> int | None:
@@ -289,6 +302,30 @@ def _named_by_levels(classes: Column) -> bool:
     numbered = whole == list(range(whole[0], whole[0] + len(whole)))
     has_unit = _names_levels(classes) or bool(unit_of(without_remark(classes.cells[0])))
     return _share(classes) == 1 and has_unit and not numbered
+
+
+def _refuse_split_levels(columns: list[Column]) -> None:
+    """Refuse discounts in one column and surcharges in another, unless a third has the levels."""
+    filled = {column: _rows_with_amounts(column) for column in columns}
+    sides = {column: meanings(column.name) & {"discount", "surcharge"} for column in columns}
+    if any(len(filled[x]) == len(x.cells) and _names_levels(x) and not sides[x] for x in columns):
+        return
+    for one, other in combinations(columns, 2):
+        are_named = sides[one] and sides[other] and not sides[one] & sides[other]
+        are_partial = all(0 < len(filled[x]) < len(x.cells) - 1 for x in (one, other))
+        take_turns = are_partial and not filled[one] & filled[other]
+        if are_named or take_turns:
+            raise InputError(
+                f"the columns {one} and {other} each hold a part of the levels, as discounts and "
+                "surcharges do. Put them in one column, written as -20% and +45%. If one of them "
+                f"has all the levels, choose it with {_LEVEL_COLUMN}."
+            )
+
+
+def _rows_with_amounts(column: Column) -> set[int]:
+    """The rows that hold a number other than 0."""
+    cells = enumerate(map(without_remark, column.cells))
+    return {row for row, x in cells if is_number(x) and re.search("[1-9]", label_of(x))}
 
 
 def _level_column(numbers: list[Column], unit: str | None) -> Column:

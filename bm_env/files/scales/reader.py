@@ -3,13 +3,16 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, first
-from bm_env.errors import InputError, choice, located, note, number, shown, warn
+from bm_env.errors import InputError, choice, located, note, number, shown, unheard, warn
 from bm_env.files.scales.columns import Hints, NoScale, Parts, find_parts
 from bm_env.files.scales.grid import Grid, read_grid, usual_width
 from bm_env.files.scales.levels import OVERRULE, UNITS, Printed, Reading, read_levels
@@ -23,6 +26,7 @@ from bm_env.files.scales.moves import (
 from bm_env.files.scales.remarks import Remarks
 from bm_env.files.scales.shorthand import (
     Bands,
+    refuse_joined_rows,
     refuse_open_rows,
     signed,
     through_bands,
@@ -33,8 +37,11 @@ from bm_env.files.scales.words import is_not_yearly, meanings
 from bm_env.files.tables.numbers import is_number, unit_of
 from bm_env.files.tables.sources import Source, open_sources, several_sheets
 from bm_env.files.tables.table import Table
+from bm_env.native import native_list
 from bm_env.terms.label_words import is_zero_word
 from bm_env.terms.scale import Labels, Scale, check_table_size, default_entry, label_of
+
+_MOST_TRANSPOSED = 40  # rows: the classes, the levels, and one for each claim count
 
 
 def read_scale(
@@ -61,42 +68,56 @@ def read_scale(
     """
     unit = None if levels is None else choice("levels", levels, UNITS)
     base_premium = number("base_premium", base_premium, 0, limits.MONEY, above=True)
-    names = move_columns.split(",") if isinstance(move_columns, str) else move_columns or ()
+    names = move_columns.split(",") if isinstance(move_columns, str) else move_columns
     level = None if level_column is None else str(level_column)
-    hints = Hints(unit, level, [str(name).strip() for name in names])
+    hints = Hints(
+        unit, level, [str(name).strip() for name in native_list(names) if name is not None]
+    )
     with located(path):
-        bands, parts = _find_table(open_sources(Path(path), sheet, encoding), hints, path)
-        grid = bands.grid
-        refuse_rival_rules(parts.moves)
-        for column in (parts.classes, parts.levels, *parts.moves):
-            if "" in column.cells:
-                row = grid.rows[column.cells.index("")]
-                raise InputError(
-                    f"row {row} has nothing in column {column}. Fill or remove the row."
-                )
-        check_table_size(len(grid.rows) * len(parts.moves))
-        labels = tuple(map(label_of, parts.classes.cells))
-        with _or_open_row(grid):
-            reached = reached_classes(parts, Labels(labels), grid.rows)
-        plain, deductibles = _amounts(grid, parts, decimal)
-        remarks, values = Remarks(parts.levels, plain), plain
-        remarks.refuse_unknown(unit)
-        if (reading := remarks.reading(unit)) is None:
-            are_discounts = unit == "discount" or "discount" in meanings(parts.levels.name)
-            values = signed(parts.levels, plain, list(reached.values()), are_discounts)
-            rise = rise_with_claims(reached, values)
-            printed = Printed(parts.levels, values, rise, parts.levels is parts.classes)
-            reading = read_levels(printed, unit, base_premium)
-        if (index := first(reading.levels < 0)) is not None:
-            raise InputError(
-                f"row {grid.rows[index]}: premium is {shown(parts.levels.cells[index])}, which as "
-                f"{reading.how} is below 0. Fix it, or set {OVERRULE}."
-            )
-        remarks.check(reading.levels, list(reached.values()), unit, path)
-        moves = in_order_of_claims(reached, reading.levels, path)
-        moves = through_bands(bands, labels, reading.levels, moves)
-        entry = default_entry(reading.levels, moves)
-        scale = Scale(labels, reading.levels, moves, entry, base_premium, deductibles)
+        sources = open_sources(Path(path), sheet, encoding)
+        try:
+            return _read(sources, hints, base_premium, decimal, path)
+        except InputError:
+            _refuse_transposed(sources)
+            raise
+
+
+def _read(
+    sources: list[Source], hints: Hints, base_premium: float, decimal: str | None, path: object
+) -> Scale:
+    unit = hints.unit
+    bands, parts = _find_table(sources, hints, path)
+    grid = bands.grid
+    # Rules that lead into a joined row are no labels, so their column may have been left out.
+    refuse_joined_rows(replace(grid, columns=[parts.classes, *parts.unused]))
+    refuse_rival_rules(parts.moves)
+    for column in (parts.classes, parts.levels, *parts.moves):
+        if "" in column.cells:
+            row = grid.rows[column.cells.index("")]
+            raise InputError(f"row {row} has nothing in column {column}. Fill or remove the row.")
+    check_table_size(len(grid.rows) * len(parts.moves))
+    labels = tuple(map(label_of, parts.classes.cells))
+    with _or_open_row(grid):
+        reached = reached_classes(parts, Labels(labels), grid.rows)
+    plain, deductibles = _amounts(grid, parts, decimal)
+    remarks, values = Remarks(parts.levels, plain), plain
+    remarks.refuse_unknown(unit)
+    if (reading := remarks.reading(unit)) is None:
+        are_discounts = unit == "discount" or "discount" in meanings(parts.levels.name)
+        values = signed(parts.levels, plain, list(reached.values()), are_discounts)
+        rise = rise_with_claims(reached, values)
+        printed = Printed(parts.levels, values, rise, parts.levels is parts.classes)
+        reading = read_levels(printed, unit, base_premium)
+    if (index := first(reading.levels < 0)) is not None:
+        raise InputError(
+            f"row {grid.rows[index]}: premium is {shown(parts.levels.cells[index])}, which as "
+            f"{reading.how} is below 0. Fix it, or set {OVERRULE}."
+        )
+    remarks.check(reading.levels, list(reached.values()), unit, path)
+    moves = in_order_of_claims(reached, reading.levels, path)
+    moves = through_bands(bands, labels, reading.levels, moves)
+    entry = default_entry(reading.levels, moves)
+    scale = Scale(labels, reading.levels, moves, entry, base_premium, deductibles)
     _say_how(path, parts, reading)
     if bands.labels:
         note(
@@ -111,6 +132,28 @@ def read_scale(
     return scale
 
 
+def _refuse_transposed(sources: list[Source]) -> None:
+    """Refuse with this cause a table that is a scale once its rows and columns are swapped."""
+    for source in sources:
+        rows = [row for _, row in source.filled(_MOST_TRANSPOSED + 1)]
+        rows = [row for row in rows if len(row) - row.count("") > 1]  # without titles
+        if not 1 < len(rows) <= _MOST_TRANSPOSED:
+            continue
+        columns = [list(cells) for cells in zip_longest(*rows, fillvalue="")]
+        swapped = Source(partial(iter, columns), source.delimiter)
+        try:
+            with unheard():
+                bands, parts = _find_table([swapped], Hints(None, None, ()), "")
+            labels = Labels(tuple(map(label_of, parts.classes.cells)))
+            reached_classes(parts, labels, bands.grid.rows)
+        except InputError:
+            continue
+        raise InputError(
+            "the table is transposed: it has a column for each class. Give a row for each class "
+            "instead (in a spreadsheet: copy, then paste transposed)."
+        ) from None
+
+
 @contextmanager
 def _or_open_row(grid: Grid) -> Iterator[None]:
     """A row that stands for several classes is the likelier cause of an error, if there is one."""
@@ -118,6 +161,7 @@ def _or_open_row(grid: Grid) -> Iterator[None]:
         yield
     except InputError:
         refuse_open_rows(grid)
+        refuse_joined_rows(grid)
         raise
 
 

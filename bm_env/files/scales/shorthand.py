@@ -1,6 +1,7 @@
 """What printed scales abbreviate: bands of years, words for 0, and remarks beside a number."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from bm_env.terms.scale import label_of, loosely
 _NUMBERED = re.compile(
     r"(\D*?)(\d{1,3})(?:\s*(?:[-\u2013\u2014]|[^\W\d]{1,3} )\s*(\d{1,3}))?(\s[^\d%]*)?"
 )
+_JOINED = re.compile(r"\D*\d{1,3}%?(?:\s*(?:[/,;&]|[^\W\d]{1,4} )\s*\d{1,3}%?)+\D*")
 _REMARK = re.compile(
     r"([-+]?\d+(?:[.,]\d+)?\s*%)\s*(\S.*)|([^\W\d]\D*?)\s*((?:(?<=\s)[-+])?\d+(?:[.,]\d+)?\s*%)"
 )
@@ -199,10 +201,29 @@ def refuse_open_rows(grid: Grid) -> None:
             others = [x for each in grid.columns if each is not labels for x in each.cells]
             targets = [_value(x) for x in others if unit_of(x) == unit]
             if any(x is not None and side * (x - edge) > 0 for x in targets):
-                raise InputError(
-                    f"row {grid.rows[end]}, {shown(cell)}, stands for several classes. Give a row "
-                    "for each class, with its own premium."
-                )
+                raise _several_classes(grid.rows[end], cell)
+
+
+def refuse_joined_rows(grid: Grid) -> None:
+    """Refuse a row such as "0/1" or "3 or 4", if the table refers to one of its numbers alone."""
+    for labels in filter(_is_distinct, grid.columns):
+        texts = list(map(label_of, labels.cells))
+        numbers = [list(map(int, re.findall(r"\d{1,3}", text))) for text in texts]
+        firsts = Counter(each[0] for each in numbers if each)
+        others = (x for each in grid.columns if each is not labels for x in each.cells)
+        targets = {_value(cell) for cell in others if label_of(cell) not in texts}
+        for row, text, own in zip(grid.rows, texts, numbers, strict=True):
+            # Labels such as 18/0 and 18/1 share their first number, and are one class each.
+            is_joined = _JOINED.fullmatch(text) and not is_number(text) and firsts[own[0]] == 1
+            if is_joined and own == sorted(set(own)) and targets.intersection(own):
+                raise _several_classes(row, text)
+
+
+def _several_classes(row: int, label: Cell) -> InputError:
+    return InputError(
+        f"row {row}, {shown(label)}, stands for several classes. Give a row for each class, with "
+        "its own premium."
+    )
 
 
 def _value(cell: Cell) -> float | None:

@@ -1,20 +1,23 @@
-"""The rows of a Parquet file."""
+"""A Parquet file as a frame."""
 
 import io
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from bm_env import limits
 from bm_env.errors import InputError, shown
-from bm_env.files.tables.numbers import Cell
-from bm_env.files.tables.workbook import as_cell
+from bm_env.files.tables.frames import Frame
 
 if TYPE_CHECKING:
     import pyarrow
 
-_UNREAD = "(not read)"
+_UNNAMED_INDEX = r"__index_level_\d+__"
+
+
+def is_parquet(data: bytes) -> bool:
+    return data.startswith(b"PAR1") and b"\0" in data
 
 
 @contextmanager
@@ -34,49 +37,48 @@ def _reading() -> Iterator[None]:
         ) from None
 
 
-class Parquet:
-    def __init__(self, data: bytes) -> None:
+def read_parquet(data: bytes) -> Frame:
+    with _reading():
+        from pyarrow import parquet
+
+        file = parquet.ParquetFile(io.BytesIO(data))
+        schema, length = file.schema_arrow, file.metadata.num_rows
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+    if length > limits.ROWS:
+        raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
+    stored, ranges = list(schema.names), _named_ranges(index, schema.names, length)
+
+    def batches(wanted: list[int]) -> Iterator[Sequence[object]]:
+        names, start = [[*stored, *ranges][at] for at in wanted], 0
         with _reading():
-            from pyarrow import parquet
+            for batch in file.iter_batches(10_000, columns=[x for x in names if x in stored]):
+                columns = dict(zip(batch.schema.names, map(_flat, batch.columns), strict=True))
+                columns |= {name: x[start : start + len(batch)] for name, x in ranges.items()}
+                start += len(batch)
+                yield [columns[name] for name in names]
 
-            self._file = parquet.ParquetFile(io.BytesIO(data))
-            self._names = list(self._file.schema_arrow.names)
-        if self._file.metadata.num_rows > limits.ROWS:
-            raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
-
-    def rows(self, only: Collection[int] | None = None) -> Iterator[list[Cell]]:
-        """The names, and then the rows. A first column of text is always read: it labels totals."""
-        yield list(self._names)
-        wanted = None
-        if only is not None:
-            labels = [0] if "string" in str(self._file.schema_arrow.types[0]) else []
-            wanted = [self._names[at] for at in sorted({*labels, *only})]
-        with _reading():
-            for batch in self._file.iter_batches(10_000, columns=wanted):
-                read = zip(batch.schema.names, map(_cells, batch.columns), strict=True)
-                by_name, unread = dict(read), [_UNREAD] * len(batch)
-                columns = [by_name.get(name, unread) for name in self._names]
-                yield from map(list, zip(*columns, strict=True))
+    labels = [
+        at
+        for at, field in enumerate(schema)
+        if (at == 0 or field.name in index) and "string" in str(field.type)
+    ]
+    names = ["" if re.fullmatch(_UNNAMED_INDEX, name) else name for name in stored]
+    return Frame([*names, *ranges], length, labels, batches)
 
 
-def _cells(column: "pyarrow.Array") -> list[Cell]:
+def _named_ranges(index: list[object], taken: list[str], length: int) -> dict[str, range]:
+    """An index of consecutive ids is no column in the file. pandas only notes its ends."""
+    ranges = {
+        str(level["name"]): range(level["start"], level["stop"], level["step"])
+        for level in index
+        if isinstance(level, dict) and level.get("name") not in (None, *taken)
+    }
+    return {name: values for name, values in ranges.items() if len(values) == length}
+
+
+def _flat(column: "pyarrow.Array") -> object:
     from pyarrow import types
 
-    if types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if types.is_float32(column.type) or types.is_float16(column.type):
-        # Convert via the shortest decimal. A direct cast would turn 0.7 into 0.699999988.
-        values = column.to_numpy(zero_copy_only=False).astype(str).astype(float).tolist()
-    elif types.is_temporal(column.type):  # Python's dates cannot hold all of these
-        values = ["(a date or time)" if valid else None for valid in column.is_valid().to_pylist()]
-    elif types.is_nested(column.type):
-        values = [_UNREAD] * len(column)
-    else:
-        values = column.to_pylist()
-    return [_cell(value) for value in values]
-
-
-def _cell(value: object) -> Cell:
-    if value is None or value != value:
-        return ""
-    return float(value) if isinstance(value, float | Decimal) else as_cell(value)
+    if types.is_nested(column.type):
+        return ["(nested values)"] * len(column)
+    return column.dictionary_decode() if types.is_dictionary(column.type) else column

@@ -3,21 +3,23 @@
 import csv
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from bm_env import limits
 from bm_env.errors import InputError, note, shown, warn
+from bm_env.files.tables.frames import Frame
 from bm_env.files.tables.numbers import Cell, readings
-from bm_env.files.tables.parquet import Parquet
-from bm_env.files.tables.workbook import Workbook, is_workbook
+from bm_env.files.tables.parquet import is_parquet, read_parquet
+from bm_env.files.tables.workbook import Workbook, is_workbook, is_workbook_file
 from bm_env.files.text import decode, read_bytes
 
 HEAD = 200  # the header stands within this many rows that are not empty
 STRAY = "(a quotation mark that is never closed)"
 _DELIMITERS = "\t;,|"  # of those that split a file evenly, the first is the likeliest
+_NO_SHEET = "Leave out --sheet (key: sheet)."
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,7 @@ class Source:
     rows: Callable[[], Iterator[list[Cell]]]
     delimiter: str = ""  # of text
     sheet: str = ""  # of a workbook
-    # For a format that can skip columns: gives the rows with only these columns read.
-    only: Callable[[Collection[int]], Iterator[list[Cell]]] | None = None
+    frame: Frame | None = None  # of a table that is held by column, and so can skip columns
 
     def filled(self, most: int = limits.ROWS) -> list[tuple[int, list[Cell]]]:
         """The first rows that are not empty, each with its index."""
@@ -48,9 +49,15 @@ def open_sources(
     if is_workbook(data):
         book = Workbook(data, sheet)
         return [Source(partial(book.rows, name), sheet=name) for name in book.sheets]
-    if data.startswith(b"PAR1") and b"\0" in data:
-        file = Parquet(data)
-        return [Source(file.rows, only=file.rows)]
+    if is_parquet(data):
+        if sheet is not None:
+            raise InputError(
+                f"this is a Parquet file, which has no sheet {shown(sheet)}. {_NO_SHEET}"
+            )
+        frame = read_parquet(data)
+        return [Source(frame.rows, frame=frame)]
+    if sheet is not None:
+        warn(f"{path}: this is a text file, which has no sheet {shown(sheet)}. {_NO_SHEET}")
     text = decode(data, encoding, expected)
     if text.count("\n") > limits.ROWS + HEAD:
         raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
@@ -63,6 +70,12 @@ def open_sources(
         Source(partial(_split, _name_row_names(path, text, each), each), delimiter=each)
         for each in delimiters
     ]
+
+
+def sheet_for(files: Iterable[object], sheet: str | None, together: Iterable[object]) -> str | None:
+    """The `sheet` for some `files`. Of files that are given `together`, it is for the workbooks."""
+    is_for_others = any(map(is_workbook_file, together)) and not any(map(is_workbook_file, files))
+    return None if is_for_others else sheet
 
 
 def several_sheets(sources: Iterable[Source]) -> InputError:

@@ -90,6 +90,7 @@ class Header:
     index: int  # of its row; -1 in a file that has none
     names: list[str]
     picked: dict[str, int]
+    first_row: int = 1  # the number by which messages name the source's first row
 
 
 def find_header(sources: list[Source], pick: Pick) -> Header | None:
@@ -126,7 +127,7 @@ def _headers(source: Source, pick: Pick) -> list[Header]:
     """Rows that may be the header. A title can look like one, so look on until the data starts."""
     found: list[Header] = []
     numeric = 0
-    for index, row in source.filled(1 if source.only else HEAD):
+    for index, row in source.filled(1 if source.frame else HEAD):
         names = [plain_name(cell) for cell in row]
         if (picked := pick(names)) is not None:
             found.append(Header(source, index, names, picked))
@@ -148,9 +149,9 @@ def read_columns(header: Header, watch: Watch | None = None) -> Table:
     picked = [(table.columns[name], at) for name, at in header.picked.items()]
     named = max(at for at, name in enumerate(header.names) if name) + 1
     delimiter = header.source.delimiter
-    only = header.source.only
-    every = only(header.picked.values()) if only else header.source.rows()
-    rows = itertools.islice(enumerate(every, 1), header.index + 1, None)
+    frame = header.source.frame
+    every = frame.rows(header.picked.values()) if frame else header.source.rows()
+    rows = itertools.islice(enumerate(every, header.first_row), header.index + 1, None)
     for number, row in rows:
         cells = [cell.strip() if type(cell) is str else cell for cell in row]
         if cells.count("") == len(cells):
@@ -163,7 +164,7 @@ def read_columns(header: Header, watch: Watch | None = None) -> Table:
                 f"row {number} has more cells than the header: {shown(line)}. "
                 f"Put quotes around cells that hold {delimiter!r}, or use another separator."
             )
-        if number > limits.ROWS + HEAD:
+        if number > limits.ROWS + HEAD and not frame:
             raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
         if watch:
             watch(len(table.rows), cells)

@@ -1,14 +1,16 @@
 """The rows of a workbook: xlsx, xls or ods."""
 
 import io
+import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from bm_env import limits
 from bm_env.errors import InputError, shown, suggest
 from bm_env.files.tables.cell_formats import Ods, Xls, Xlsx
+from bm_env.files.tables.cells import as_cell
 from bm_env.files.tables.numbers import Cell
 
 _ZIP, _OLD = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -16,6 +18,15 @@ _ZIP, _OLD = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLD))
+
+
+def is_workbook_file(path: object) -> bool:
+    """A pipe is not looked into, since that would take its first bytes away."""
+    if not (isinstance(path, str | os.PathLike) and os.path.isfile(path)):
+        return False
+    with suppress(OSError), open(path, "rb") as stream:
+        return is_workbook(stream.read(4))
+    return False
 
 
 @contextmanager
@@ -74,11 +85,6 @@ class Workbook:
                 if type(value) is float or type(value) is int:
                     row[column] = show(value)
         return rows
-
-
-def as_cell(value: object) -> Cell:
-    """A date or a truth value is text, so that it is never taken for an amount."""
-    return float(value) if type(value) is int else str(value)
 
 
 def _formats_of(data: bytes) -> Xlsx | Xls | Ods:

@@ -150,7 +150,7 @@ def design(
         promised=promised,
         delivered=delivered,
         converged=best.converged,
-        rated=rated,
+        rated=bool(rated),
         starts={name: math.inf if end is None else end.error for name, end in ends.items()},
         scenario=scenario.replace(scale=replace(scenario.scale, levels=best.levels)),
     )

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from bm_env.errors import InputError, choice, note
+from bm_env.errors import InputError, choice, note, shown
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.losses.named import NAMED
+from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
 from solvers.insurer.fit.results import Fit
 
@@ -21,7 +22,7 @@ def fit(
     claims: "Data | None" = None,
     *,
     columns: Mapping[str, str | Sequence[str]] | None = None,
-    only: Mapping[str, str | float | Sequence[str | float]] | None = None,
+    only: Mapping[str, object] | None = None,
     distribution: str | None = None,
     net: bool = False,
     decimal: str | None = None,
@@ -48,20 +49,17 @@ def fit(
     # The readers and SciPy's optimisers are slow to import.
     from bm_env.files.claims.extract import Reading
     from bm_env.files.claims.policies import read_policies
+    from bm_env.files.tables.cells import as_cells
     from solvers.insurer.fit.portfolio import fit_portfolio
 
     scenario, free = _with_family(_checked(load_one_driver(scenario)), distribution)
-    names = {
-        x: name if isinstance(name, str) else ",".join(name) for x, name in (columns or {}).items()
-    }
-    values = {
-        x: [each] if isinstance(each, str | int | float) else each
-        for x, each in (only or {}).items()
-    }
-    reading, add = (
-        Reading(names, values, decimal, sheet, encoding),
-        progress or (lambda share: None),
-    )
+    names = {x: ",".join(map(str, native_list(name))) for x, name in (columns or {}).items()}
+    values = {str(column): as_cells(wanted) for column, wanted in (only or {}).items()}
+    for column, wanted in values.items():
+        if not wanted:
+            raise InputError(f"only has no value for {shown(column)}. Give at least one.")
+    reading = Reading(names, values, decimal, sheet, encoding)
+    add = progress or (lambda share: None)
     data = read_policies(
         scenario.scale, policies, claims, reading, net, lambda x: add(x * _READING)
     )

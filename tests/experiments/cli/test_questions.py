@@ -241,3 +241,20 @@ def test_a_saving_that_has_no_size_in_money_is_not_made_up():
     assert solvers.advise(backward.replace(risk_aversion=0.01), 1, 10).saving is None
     with pytest.raises(InputError, match="one number"):
         solvers.advise(backward, 1, 10, claims={"a": 1})
+
+
+@pytest.mark.parametrize(
+    ("options", "code"),
+    [
+        ("--frequency 0.3 --vary frequency=0.1,0.2", 2),
+        ("--probability 0.3 --vary frequency=0.1,0.2", 2),
+        ("--interest 0.1 --vary discount=0.8,0.9", 2),
+        ("--deductible 5 --vary scale.deductibles=1,2", 2),
+        ("--periods 2 --vary periods=3,4", 2),
+        ("--loss-factor 2 --vary mean_loss=50,90", 2),
+        ("--loss-factor 2 --vary loss_factor=1,2", 0),
+        ("--interest 0.1 --vary frequency=0.1,0.2", 0),
+    ],
+)
+def test_study_refuses_an_option_that_vary_would_override(options, code, cli):
+    assert ("would override" in cli("study", "spain", *options.split(), code=code)[1]) == bool(code)
