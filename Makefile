@@ -1,17 +1,31 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
+PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-slow test-all test-lowest test-newest lint
 
 demo: .venv/has-sb3
 	$(BIN)/bm-env compare spain --agent ppo --agent lspi --set ppo.steps=300000
 
 test: .venv/has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
 
-# The oldest libraries that pyproject.toml allows, without PyTorch or Dask.
+test-slow: .venv/has-dev
+	$(BIN)/pytest $(PARALLEL) -m slow
+
+test-all: .venv/has-dev
+	$(BIN)/pytest $(PARALLEL)
+
+# The oldest libraries that pyproject.toml allows, without PyTorch or Dask. It needs Python 3.11.
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/pytest -n auto --maxprocesses 4 --dist worksteal
+	.venv-lowest/bin/pytest $(PARALLEL)
+
+# The newest Python that we support, with today's libraries.
+test-newest:
+	test -x .venv-newest/bin/pip || $(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager -e ".[dev]"
+	.venv-newest/bin/pytest $(PARALLEL)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

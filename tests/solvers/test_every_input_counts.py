@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 import pytest
 from helpers import SPAIN
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -46,7 +46,7 @@ VALUES = {
     "losses": [Lognormal(4, 1), Lognormal(5, 1)],
     "driver": [bm_env.Driver(interest=rate) for rate in (0.03, 0.08)],
     "kinds": [[], [Kind("a", compulsory=True)]],
-    "population": [[], [DriverType(weight=1, rational=False)]],
+    "population": [[], [DriverType(weight=1, rational=False), DriverType(weight=1)]],
     "name": ["a", "b"],
     "context": [None, {"frequency": [0.1, 0.2]}],
     "loss_factor": [1, 2],
@@ -57,24 +57,49 @@ VALUES = {
 KEYS = [*REPLACEABLE, "mean_loss", "severity.mu", "severity.sigma"]
 
 
-def check_it_counts(scenario, key, beside):
+def counts(scenario, key, beside):
+    """Whether the key changes a study, or a warning names it. A refusal raises."""
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always", InputWarning)
-        try:
-            rows = solvers.study(scenario, beside | {key: VALUES[key]})
-        except InputError:
-            return
+        rows = solvers.study(scenario, beside | {key: VALUES[key]})
     one, other = (np.array([*astuple(row.books), row.mean_premium or 0]) for row in rows)
     named = {"accidents": "frequency", "driver": "interest"}.get(key, key)
     named = "losses" if key.startswith("severity.") else named
     said = [str(each.message) for each in told]
-    assert not np.allclose(one, other, rtol=1e-9) or any(key in x or named in x for x in said), key
+    if key in EFFECTIVE and scenario is BASE and beside == NEEDS.get(key, {}):
+        said = []  # here a warning that the key changes nothing would be no excuse
+    return not np.allclose(one, other, rtol=1e-9) or any(key in x or named in x for x in said)
+
+
+NEEDS = {"prior_strength": {"horizon": [5]}}
+EFFECTIVE = set(KEYS) - {"name", "entry"}
+# The only refusals of a key alone, by the scenario's name and the key.
+REFUSED = {
+    **{(name, "context"): "one driver|not supported with a context" for name in SCENARIOS},
+    ("continuous", "risk_aversion"): "not supported with periods",
+    **{(name, "periods"): "risk_aversion is not supported" for name in ("own types", "some types")},
+    **{
+        (x, y): "horizon"
+        for x in ("own types", "some types")
+        for y in ("horizon", "prior_strength")
+    },
+}
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_every_key_changes_a_study_or_the_user_is_told(name):
     for key in ["loss_timing", "risk_aversion"] if name == "continuous" else KEYS:  # it is slow
-        check_it_counts(SCENARIOS[name], key, {})
+        if words := REFUSED.get((name, key)):
+            with pytest.raises(InputError, match=words):
+                counts(SCENARIOS[name], key, NEEDS.get(key, {}))
+        else:
+            assert counts(SCENARIOS[name], key, NEEDS.get(key, {})), key
+
+
+def test_a_context_changes_a_grade():
+    """A study is for one driver, and refuses a context."""
+    gains = [solvers.grade(BASE.replace(context=x), "always").gain for x in VALUES["context"]]
+    assert gains[0] != pytest.approx(gains[1], rel=0.01)
 
 
 @settings(max_examples=60)
@@ -83,7 +108,13 @@ def test_every_key_changes_a_study_or_the_user_is_told(name):
     st.lists(st.sampled_from(KEYS), min_size=2, max_size=2, unique=True),
 )
 def test_no_key_cancels_another_in_silence(name, keys):
-    check_it_counts(SCENARIOS[name], keys[0], {keys[1]: VALUES[keys[1]][1:]})
+    beside = {keys[1]: VALUES[keys[1]][1:]}
+    for key in keys:
+        beside = {x: values for x, values in NEEDS.get(key, {}).items() if x not in keys} | beside
+    try:
+        assert counts(SCENARIOS[name], keys[0], beside), keys
+    except InputError:
+        reject()  # Hypothesis draws another pair, and fails if all are refused
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Figures from an independent implementation, from textbooks and from the papers."""
 
 import json
+import runpy
 from collections import Counter
 
 import numpy as np
@@ -17,12 +18,24 @@ EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 SCALES = json.loads((REFERENCE / "scales.json").read_text())
 
 
-def reference(name):
+def reference_file(name):
     # The French claims may not be passed on, so their scenario lies outside the repository.
     folder = ROOT.parent / "shared" / "reference" if "french" in name else REFERENCE
     if not (folder / f"{name}.toml").exists():
         pytest.skip("the French claims are absent")
-    return load_scenario(folder / f"{name}.toml")
+    return folder / f"{name}.toml"
+
+
+def reference(name):
+    return load_scenario(reference_file(name))
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_the_stored_answers_can_be_recomputed_without_us(name):
+    answers = runpy.run_path(str(REFERENCE / "recompute.py"))["answers"](reference_file(name))
+    assert answers.keys() == EXPECTED[name].keys() - {"classes"}
+    for key, found in answers.items():
+        assert_allclose(found, EXPECTED[name][key], rtol=1e-7, err_msg=key)
 
 
 def poisson(name, **changes):

@@ -40,8 +40,9 @@ def assert_meter_matches_grade(scenario, policy, copies):
     seen, _ = envs.reset(seed=0, options={"class": start})
     total, weight, ended = np.zeros(copies), 1.0, [False]
     while weight > 1e-5 and not ended[0]:
+        had_accident = seen[:, 4] > 0
         seen, _, ended, _, info = envs.step(rng.random(copies) < policy(seen))
-        assert (info["regret"] >= 0).all()
+        assert (info["regret"] >= 0).all() and not info["regret"][~had_accident].any()
         total, weight = total + weight * info["regret"], weight * envs.unwrapped.discount
     grade = solvers.grade(scenario, policy, observation="compact")
     assert_within_error(

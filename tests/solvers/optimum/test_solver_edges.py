@@ -101,7 +101,9 @@ def test_real_scales_at_any_risk_aversion(name, aversion):
     scenario = load_scenario(name).replace(risk_aversion=aversion)
     solution = solvers.solve(scenario)
     assert np.isfinite(solution.barriers).all()
-    assert solvers.grade(scenario, 0.9 * solution.barriers).gain_captured <= 1
+    # The score is clipped at 1, so only a strict order shows anything.
+    near, far = (solvers.grade(scenario, x * solution.barriers).gain_captured for x in (0.9, 0.001))
+    assert far < near <= 1 and far < 1
 
 
 def test_a_utility_with_ruin_and_one_for_single_numbers():

@@ -114,7 +114,9 @@ def test_lemaire_never_beats_the_continuous_solution(scenario):
         solvers.grade(scenario, solvers.solve(scenario, "lemaire")),
         solvers.solve(scenario),
     )
-    assert grade.regret >= 0
+    excess = np.mean(grade.values - exact.values)  # the regret, before it is clipped at 0
+    assert excess >= -exact.error_bound
+    assert grade.regret == pytest.approx(excess, abs=2 * exact.error_bound)
     assert np.all(grade.values >= exact.values - exact.error_bound)
 
 
