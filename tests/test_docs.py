@@ -65,6 +65,7 @@ def assert_printed(block, printed):
         assert pytest.approx(numbers, rel=2e-3) in found, words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.usefixtures("in_miniature")
 def test_examples_print_what_is_shown_and_links_work(page, cli, tmp_path, monkeypatch, capsys):

@@ -87,6 +87,7 @@ def test_commands_keep_their_options(name, released):
     )
 
 
+@pytest.mark.slow
 @pinned("json_keys")
 def test_commands_keep_their_json_keys(name, released):
     assert not set(released) - set(interface.json_keys(name))

@@ -57,6 +57,7 @@ def test_a_scenario_and_policies_of_format_1_get_their_stored_grades():
         assert solvers.grade(scenario, policy).regret == pytest.approx(run["regret"], rel=1e-3)
 
 
+@pytest.mark.slow
 @NEEDS_SB3
 @pytest.mark.usefixtures("blank_pictures")
 def test_a_result_folder_of_format_1_resumes(cli, tmp_path):

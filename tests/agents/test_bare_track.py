@@ -123,6 +123,7 @@ def test_all_environments_share_one_budget_and_one_start():
         single.step(0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own", "blank_pictures")
 def test_an_own_agent_is_counted_and_stopped(cli, tmp_path):
     command = "compare", "spain", "--track", "bare", "--steps", 200, "--json", "--agent"
@@ -151,6 +152,7 @@ def test_an_own_agents_slips_are_named(agent, track, message):
         train(f"bare_own:{agent}", "spain", track=track)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own", "blank_pictures")
 def test_an_own_setting_may_be_named_track(cli):
     assert train("bare_own:told", "spain", track=7).policy.tolist() == [7] * 5
@@ -158,6 +160,7 @@ def test_an_own_setting_may_be_named_track(cli):
     assert results["runs"][0]["barriers"] == [7] * 5 and results["runs"][0]["track"] == "aided"
 
 
+@pytest.mark.slow
 @NEEDS_SB3
 @pytest.mark.usefixtures("own", "blank_pictures")
 def test_a_bare_model_is_saved_and_graded_alike(cli, tmp_path):
@@ -167,6 +170,7 @@ def test_a_bare_model_is_saved_and_graded_alike(cli, tmp_path):
     assert solvers.grade("three_class", model).regret == pytest.approx(run["regret"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own", "blank_pictures")
 def test_a_file_sets_the_track_and_tracks_share_no_run(cli, tmp_path):
     agents = '["lspi", { name = "lspi", track = "aided" }]'
@@ -234,6 +238,7 @@ def test_lspi_knows_nothing_before_it_has_seen_it():
     assert not policy.state_barriers.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In 60 steps")
 @settings(max_examples=15)
 @given(scenarios(periods=(1, 2)))

@@ -29,6 +29,7 @@ def test_it_learns_from_ordinary_driving_and_is_an_ordinary_model(tmp_path):
     assert solvers.grade(scenario, model, deterministic=False).regret > 2 * grade.regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("track", ["aided", "bare"])
 @pytest.mark.parametrize("name", ["morocco", "ladder_6", "spain_unknown_risk", "drivers"])
 def test_its_policy_is_always_a_threshold(name, track):

@@ -43,6 +43,7 @@ def test_the_adapter_acts_like_dummy_vec_env(horizon):
         previous = got[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "track", "steps"),
     [
@@ -66,6 +67,7 @@ def test_agents_learn_and_keep_their_grade_when_reloaded(agent, track, steps, tm
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["ppo", "dqn"])
 def test_three_step_episodes_learn_the_endless_value(agent):
     """Taken for an ending, the time limit would leave the value at under half of this."""
@@ -78,6 +80,7 @@ def test_three_step_episodes_learn_the_endless_value(agent):
     np.testing.assert_allclose(-values.ravel(), solvers.solve(scenario).values, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["lspi", "q-learning", "ppo", "dqn"])
 def test_a_seed_fixes_the_result_whoever_watches(agent):
     def grading(steps, policy):
@@ -121,6 +124,7 @@ def test_the_callback_logs_exact_grades_and_a_users_model_is_graded(tmp_path, cl
     assert "trained on" in cli("grade", "brazil", "mine.zip", code=2)[1]
 
 
+@pytest.mark.slow
 def test_a_model_without_its_history_is_graded_by_rollouts(cli):
     PPO("MlpPolicy", BonusMalusVecEnv("spain_unknown_risk", 2, hide_history=True), seed=0).save("m")
     assert "hide_history" in cli("grade", "spain_unknown_risk", "m.zip", code=2)[1]
@@ -129,6 +133,7 @@ def test_a_model_without_its_history_is_graded_by_rollouts(cli):
     assert low < grade["gain_captured"] < high < 1
 
 
+@pytest.mark.slow
 def test_make_vec_env_in_spawned_workers():
     envs = make_vec_env(ID, 1, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "spawn"})
     assert envs.reset().shape == (1, 7)

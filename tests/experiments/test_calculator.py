@@ -70,6 +70,7 @@ ODD = bm_env.Scale.from_table(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
 @pytest.mark.parametrize(
     "scenario",

@@ -91,6 +91,7 @@ def test_discounted_rewards_agree_with_the_grade(scenario):
     assert (1 / log.probabilities).mean() == pytest.approx(2, rel=0.02)  # there are two actions
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("fewer_probes")
 @pytest.mark.parametrize("name", estimators.ESTIMATORS)
 def test_estimators_find_the_targets_value_and_pdis_and_dr_are_unbiased(name):
@@ -206,6 +207,7 @@ def test_a_log_edited_in_pandas_is_read_only_if_its_episodes_are_whole(tmp_path)
         bm_env.write_log(frame, path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["lspi", "barrier-dqn"])
 @pytest.mark.usefixtures("fewer_probes")
 def test_our_agents_beat_the_logging_policy(agent):
@@ -218,6 +220,7 @@ def test_our_agents_beat_the_logging_policy(agent):
     assert 0.25 < logging_policy.grade(scenario).gain_captured < 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_pictures")
 def test_the_commands(cli, tmp_path):
     (tmp_path / "own.py").write_text(OWN)

@@ -34,6 +34,7 @@ assert score(mine) == solvers.grade("spain", [60] * 5).gain_captured
 """
 
 
+@pytest.mark.slow
 def test_the_tour_runs_in_a_kernel_and_so_does_the_suite(tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
@@ -57,6 +58,7 @@ def test_importing_the_solvers_loads_no_heavy_library():
     assert not {"pandas", "matplotlib", "torch", "numba"} & set(loaded.split())
 
 
+@pytest.mark.slow
 def test_every_result_shows_itself_and_labels_stay_text():
     pytest.importorskip("pandas")
     moves = [[LABELS[each] for each in row[:2]] for row in SPAIN.scale.moves]

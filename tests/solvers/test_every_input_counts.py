@@ -86,6 +86,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_every_key_changes_a_study_or_the_user_is_told(name):
     for key in ["loss_timing", "risk_aversion"] if name == "continuous" else KEYS:  # it is slow
@@ -102,6 +103,7 @@ def test_a_context_changes_a_grade():
     assert gains[0] != pytest.approx(gains[1], rel=0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from(["plain", "some types", "own kinds"]),

@@ -23,6 +23,7 @@ from bm_env import InputError, InputWarning, load_scenario
 NEWER = pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs a newer SciPy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2, 3, 4, 7])
 @pytest.mark.parametrize("wealth", [5000, 400])
 def test_a_power_utility_is_ruined_at_its_pole(power, wealth):
@@ -174,6 +175,7 @@ def test_a_mask_is_never_dropped():
             use()
 
 
+@pytest.mark.slow
 @NEWER
 def test_scipys_newer_objects():
     pairs = [
@@ -305,6 +307,7 @@ def test_a_scale_on_which_no_class_stays_put():
     assert solvers.sample(scenario, "always", 100, seed=0).counts.all()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the size of files")
 def test_sampling_needs_no_room_for_its_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))

@@ -18,6 +18,7 @@ def test_rollouts_match_the_solver(name):
     assert_within_error(means, errors, solution.values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FEATURES if "infinite" not in name])
 @pytest.mark.usefixtures("fewer_probes")
 def test_rollouts_match_the_grade_of_a_random_network(name):
@@ -117,6 +118,7 @@ def test_an_event_by_event_simulation_matches_the_continuous_solution(losses):
     assert_chi_square(np.bincount(classes), solvers.chain(scenario, solution).stationary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kinds", "horizon", "kinds counted apart"])
 def test_continuous_time_is_the_limit_with_every_feature(name):
     def figures(periods):

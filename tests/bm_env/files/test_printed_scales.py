@@ -167,6 +167,7 @@ LABELS = [
 ]
 
 
+@pytest.mark.slow
 @quiet
 @settings(max_examples=400)
 @given(

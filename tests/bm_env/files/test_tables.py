@@ -252,6 +252,7 @@ def test_tables_of_numbers_round_trip(write, cents, style, delimiter, encoding):
     assert amounts(write(text.encode(encoding))) == sorted(each / 100 for each in cents)
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.lists(st.text("0123456789.,' -+e%€$()²٣", max_size=9) | st.text(max_size=5), max_size=3))
 def test_any_text_is_numbers_or_our_own_error(cells):
@@ -264,6 +265,7 @@ PIECES = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from([b"", b"amount\n", b"class,premium,0,1\n", b"class;barrier\n", b"\xff\xfe"]),

@@ -95,6 +95,7 @@ for attempt in (
 """
 
 
+@pytest.mark.slow
 @linux_only
 def test_limits_from_python_under_the_same_cap(tmp_path):
     done = capped([sys.executable, "-c", PAST_THE_LIMITS], tmp_path)

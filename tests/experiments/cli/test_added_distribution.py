@@ -64,6 +64,7 @@ def test_no_command_that_takes_a_scenario_is_left_out():
     assert {name for name in flags if "--frequency" in flags[name]} == COMMANDS.keys()
 
 
+@pytest.mark.slow
 def test_each_command_takes_it_and_agrees_with_scipys_distribution(tmp_path):
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     (source,) = re.findall(r"```py\n(@dataclass.*?)```", page, re.DOTALL)

@@ -17,6 +17,7 @@ from bm_env.scenario.presets import PRESETS
 FORMS = DATA / "forms"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_solves_chains_and_samples(name, cli):
     size, endless = len(load_scenario(name).scale), "unknown" not in name
@@ -54,6 +55,7 @@ def test_tables_need_no_scenario_file(cli):
     assert "--interest 0.05" in cli(*arguments)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -166,6 +168,7 @@ def test_a_full_disk_or_ctrl_c_leaves_earlier_results_whole(
     assert files() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments", ["solve spain", "solve france --periods 4 --json", "show france"]
 )
@@ -177,6 +180,7 @@ def test_a_closed_pipe_is_quiet(arguments):
     assert done.stderr == b""
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pdfs")
 def test_reproduce(cli, tmp_path):
     tables = cli("reproduce", "--out", ".", "--json")

@@ -114,6 +114,7 @@ def test_bad_questions(cli, arguments, words):
     assert words in cli("advise", *arguments.split(), code=2)[1]
 
 
+@pytest.mark.slow
 def test_a_study_is_each_scenario_solved_on_its_own(cli):
     varied = "--vary", "frequency=0.05,0.2", "--vary", "mean_loss=500,900", "--periods", 2
     rows = cli("study", "spain", "brazil", *varied, "--out", "out", "--json")["rows"]
@@ -198,6 +199,7 @@ def test_solve_shows_where_drivers_are(cli):
     assert len(shown("--all")) == 359
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", ["solve", "chain", "portfolio --balance", "study --vary interest=0.05,0.1"]
 )

@@ -62,6 +62,7 @@ def test_the_tasks_are_fixed_and_are_their_ids():
         assert made.to_dict() == tasks.case(task).scenario.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own")
 def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
     command = "suite", "--agent", "entrant:drive", "--track", "bare", "--task", "spain"
@@ -90,6 +91,7 @@ def test_each_budget_gets_a_training_and_the_cost_is_metered(cli, tmp_path):
     assert not (tmp_path / "results/suite/earlier").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own", "fewer_probes")
 def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("experiments.report.runs.report_files", lambda *_: {})
@@ -107,6 +109,7 @@ def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monke
     assert aggregate["worst_task_score"] == min(gains)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own")
 def test_a_policy_with_memory_gets_an_estimate(cli, tmp_path):
     command = "suite", "--agent", "entrant:remembers", "--track", "bare", "--task", "spain"
@@ -123,6 +126,7 @@ def test_a_policy_with_memory_gets_an_estimate(cli, tmp_path):
     assert "estimates from rollouts" in (tmp_path / "results/suite/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own")
 def test_an_aided_agent_of_ones_own_has_no_cost_of_learning(cli):
     command = "suite", "--agent", "entrant:told", "--task", "spain", "--seeds", 1, "--workers", 1

@@ -49,6 +49,7 @@ def edit_unnoticeably(path, old, new):
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_dask", [False, True])
 def test_an_edit_by_any_route_retrains_and_no_edit_reuses(on_dask, tmp_path, monkeypatch, capsys):
     project, library = tmp_path / "project", tmp_path / "library"
@@ -80,6 +81,7 @@ def test_an_edit_by_any_route_retrains_and_no_edit_reuses(on_dask, tmp_path, mon
     } == loaded - {"mine.py"}
 
 
+@pytest.mark.slow
 def test_code_travels_to_a_cluster_that_has_no_copy_of_it(tmp_path, monkeypatch):
     files = {"agents/__init__.py": "BASE = 40", "lab/part.py": "ONE = 1"}
     files["agents/mine.py"] = agent(
@@ -108,6 +110,7 @@ def test_a_file_is_checked_where_an_import_would_find_it_now(tmp_path):
         assert loaded_files.hash_now("lib.py", roots, b) != digest
 
 
+@pytest.mark.slow
 def test_trainings_share_no_state_and_data_counts_unless_the_run_wrote_it(cli, tmp_path):
     body = "SEEN.append(open('log.txt', 'a+').write(str(len(open('log.txt').read()))))\n"
     body += "    return [int(open('base.txt').read()) + len(SEEN)] * 5"
@@ -171,6 +174,7 @@ def learn(scenario, seed, steps):
 """
 
 
+@pytest.mark.slow
 def test_a_function_from_a_notebook_is_known_by_all_that_it_uses(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", notebook := types.ModuleType("__main__"))
     write(tmp_path, {"e.toml": experiment("__main__")})
@@ -189,6 +193,7 @@ def test_a_function_from_a_notebook_is_known_by_all_that_it_uses(tmp_path, monke
     assert len(ids) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("package", "count"), [("agents", 2), ("experiments", 1), ("lab", 1)])
 def test_an_agent_in_a_package_imports_its_siblings(package, count, cli, tmp_path):
     body = "from . import part, BASE\n    import loose, agents.training\n"
@@ -205,6 +210,7 @@ def test_an_agent_in_a_package_imports_its_siblings(package, count, cli, tmp_pat
     assert run["barriers"][0] == load_policy(saved, "spain")[0] == 44
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("files", "words"),
     [

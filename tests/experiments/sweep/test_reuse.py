@@ -35,6 +35,7 @@ def in_new_python(folder, *arguments, first=""):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_an_edit_to_any_agent_in_a_checkout_retrains_that_agent(tmp_path):
     for package in PACKAGES:
         shutil.copytree(ROOT / package, tmp_path / package)
@@ -77,6 +78,7 @@ def test_a_run_without_a_record_of_our_code_is_reused_with_a_note(cli):
     assert "Resuming" in said and "--fresh" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -106,6 +108,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_run_that_cannot_be_tracked_goes_on_says_so_and_is_not_reused(
     fault, cli, tmp_path, monkeypatch
@@ -150,6 +153,7 @@ def test_writers_in_one_folder_take_turns(tmp_path):
     assert len({path.read_text() for path in tmp_path.rglob("shared")}) == 45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [0, 2])
 def test_the_next_run_removes_what_a_killed_write_left(writes, cli, tmp_path):
     kill = f"import os; left = iter(range({writes}, -1, -1))\n"

@@ -31,6 +31,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monkeypatch):
     amounts = np.random.default_rng(0).uniform(1, 900, 20_000)
     scenario = 'scale = {preset = "spain"}\naccidents = {frequency = 0.1}\n'
@@ -52,6 +53,7 @@ def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monke
     assert amounts.nbytes < sum(sizes) < 1.5 * max(sizes)
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers_says_so(tmp_path):
     write(tmp_path, {"e.toml": 'scenarios = ["spain"]\nsteps = 2000'})
     log = tmp_path / "log"
@@ -109,6 +111,7 @@ def test_an_export_keeps_a_file_that_is_not_ours(cli, tmp_path):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["optimal", "premium", "always", "class"])
 def test_an_agents_label_takes_over_no_column(label, cli, tmp_path):
     agents = f'agents = [{{name = "q-learning", label = "{label}"}}]'
@@ -159,6 +162,7 @@ def test_a_released_folder_is_kept_whole_and_then_known_by_its_hashes(tmp_path):
         assert (place / name).read_bytes() == content
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "names"),
     [

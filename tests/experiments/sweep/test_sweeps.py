@@ -54,6 +54,7 @@ def without_times(results):
     return results | {"runs": [run | {"seconds": None} for run in results["runs"]]}
 
 
+@pytest.mark.slow
 def test_compare(cli, tmp_path):
     results = cli("compare", "spain", "--seeds", 2, "--steps", 200_000, "--json")
     assert [(run["agent"], run["seed"]) for run in results["runs"]] == [("lspi", 0), ("lspi", 1)]
@@ -71,6 +72,7 @@ def test_compare(cli, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -89,6 +91,7 @@ def test_compare_runs_in_odd_corners(cli, tmp_path, arguments):
     assert "optimal" in out and (tmp_path / "out" / "report.html").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_pictures")
 def test_a_killed_sweep_resumes_to_the_same_results(experiment, tmp_path):
     path = experiment('agents = ["lspi"]\nseeds = 8\nsteps = 400000')
@@ -116,6 +119,7 @@ def test_changed_settings_or_data_are_noticed_and_nothing_is_lost(experiment, cl
     assert len(list(tmp_path.glob("out/runs/*"))) == len(list(tmp_path.glob("out/policies/*"))) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_pictures")
 def test_grids_give_one_tidy_row_a_run(experiment, cli, tmp_path):
     grid = '[grid]\ninterest = [0.02, 0.1]\n[grid."own_agents:fixed"]\nbarrier = [30, 60]'
@@ -128,6 +132,7 @@ def test_grids_give_one_tidy_row_a_run(experiment, cli, tmp_path):
         assert [float(row[key]) for row in rows] == [run[key] for run in results["runs"]]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_pictures")
 def test_failed_and_crashed_runs_do_not_stop_the_rest(experiment, cli):
     path = experiment('agents = ["own_agents:flaky"]\nseeds = 4')
@@ -158,6 +163,7 @@ def test_invalid_experiments(experiment, cli, text, words):
     assert "experiment.toml" in err and words in err
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_pictures")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(experiment, tmp_path):
     Client = pytest.importorskip("distributed").Client

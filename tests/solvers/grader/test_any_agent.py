@@ -37,6 +37,7 @@ def stored(policy, folder):
     return folder / f"policy{suffix}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, DQN])
 def test_a_model_under_vec_normalize_is_graded_through_its_statistics(algorithm, tmp_path, cli):
     normalised, callback = VecNormalize(envs()), RegretCallback(BUSY)
@@ -70,6 +71,7 @@ def test_a_model_under_vec_normalize_is_graded_through_its_statistics(algorithm,
             way(BUSY, algorithm.load("m"))
 
 
+@pytest.mark.slow
 def test_statistics_that_are_not_the_models_own_are_noticed(tmp_path):
     normalised = VecNormalize(VecNormalize(envs()), norm_obs=False)
     model = PPO("MlpPolicy", normalised, **QUICK).learn(6000, RegretCallback(BUSY, 500))
@@ -170,6 +172,7 @@ def test_the_ways_that_the_refusal_names_work():
     assert solvers.grade_by_rollouts(BUSY, Recurrent()).regret == pytest.approx(true, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, A2C, DQN])
 def test_a_model_is_graded_as_it_samples(algorithm, cli, tmp_path):
     torch.manual_seed(0)
@@ -193,6 +196,7 @@ def test_a_model_is_graded_as_it_samples(algorithm, cli, tmp_path):
     assert_allclose(chain["stationary"], solvers.chain(BUSY, sampled.behaviour).stationary)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_pictures")
 def test_on_four_classes_our_models_know_their_layout(cli, tmp_path):
     (tmp_path / "four.toml").write_text(FOUR.to_toml())
@@ -230,6 +234,7 @@ def test_barriers_predict_in_the_layout_that_is_named():
         solution.predict(Observer(FOUR, "compact").encode(0, losses[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["ppo", "q-learning"])
 def test_another_scenario_gives_a_warning_if_its_columns_mean_something_else(agent, tmp_path):
     trained_on = BUSY.replace(horizon=4)

@@ -48,6 +48,7 @@ def test_one_point_gives_the_grades_of_the_plain_scenario(scenario, factor):
     assert solvers.grade(point, "blind").regret < 1e-8 * one.values.mean()
 
 
+@pytest.mark.slow
 def test_the_pooled_grade_is_the_integral_over_drivers():
     policy, barrier = by_driver(DRIVERS)
     frequencies, factors = np.geomspace(0.1, 1, 13), np.geomspace(0.25, 4, 13)
@@ -69,6 +70,7 @@ def test_the_pooled_grade_is_the_integral_over_drivers():
     assert grade.worst_tenth == pytest.approx(crowd[: len(crowd) // 10].mean(), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -160,6 +162,7 @@ def test_options_fix_the_driver_and_one_copy_is_the_single_environment():
         gymnasium.make("BonusMalus-v0").reset(options={"frequency": 0.1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -189,6 +192,7 @@ def test_losses_of_another_shape_give_a_warning():
         solvers.grade(other, by_driver(DRIVERS)[0], trained_on=DRIVERS)
 
 
+@pytest.mark.slow
 @NEEDS_SB3
 @pytest.mark.usefixtures("blank_pictures")
 @pytest.mark.usefixtures("fewer_probes")
@@ -214,6 +218,7 @@ def test_a_saved_network_keeps_its_encoding(cli, tmp_path, monkeypatch):
         assert abs(solvers.grade(beyond, model).regret - (low + high) / 2) < high - low
 
 
+@pytest.mark.slow
 @NEEDS_SB3
 @pytest.mark.parametrize(("agent", "track"), [("dqn", "aided"), ("a2c", "aided"), ("dqn", "bare")])
 @pytest.mark.usefixtures("fewer_probes")
@@ -223,6 +228,7 @@ def test_the_other_networks_learn_there(agent, track):
     assert solvers.grade(scenario, policy).gain_captured > 0.8
 
 
+@pytest.mark.slow
 @NEEDS_SB3
 def test_a_network_of_one_driver_is_graded_as_ignoring_the_driver():
     policy = train("dqn", BASE, steps=2000).policy
@@ -290,6 +296,7 @@ def test_an_environment_shows_held_out_drivers_as_they_were_trained(changes):
         gymnasium.make("BonusMalus-v0", trained_on="spain")
 
 
+@pytest.mark.slow
 @NEEDS_SB3
 @pytest.mark.usefixtures("fewer_probes")
 def test_a_model_is_graded_as_it_was_last_trained(tmp_path):

@@ -7,6 +7,7 @@ from bm_env import BarrierPolicy, load_scenario
 from bm_env.display import text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spain", "ladder_6", "morocco", "spain_unknown_risk"])
 def test_it_is_the_score_of_the_entry_class(name):
     scenario = load_scenario(name)

@@ -50,6 +50,7 @@ def assert_meter_matches_grade(scenario, policy, copies):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sort", ["threshold", "stochastic"])
 @pytest.mark.parametrize("name", FINITE_COSTS)
 @pytest.mark.usefixtures("fewer_probes")
@@ -146,6 +147,7 @@ def test_the_meter_is_copied_and_stored():
     assert any(regrets[0]) and all(each == regrets[0] for each in regrets)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "risk aversion", "kinds counted apart", "unknown risk"])
 @pytest.mark.usefixtures("fewer_probes")
 def test_rollouts_grade_every_scenario_that_has_an_environment(name):
@@ -158,6 +160,7 @@ def test_rollouts_grade_every_scenario_that_has_an_environment(name):
         assert abs(rolled.regret - exact.regret) < high - low < 0.25 * exact.regret
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_as_often_as_they_say():
     true = solvers.grade(BASE, "always").regret
     grades = [solvers.grade_by_rollouts(BASE, "always", episodes=600, seed=s) for s in range(150)]

@@ -98,6 +98,7 @@ def test_no_other_choice_is_better(periods, aversion, price, discount, freezes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"risk_aversion": 0.01}, {"periods": "continuous"}])
 def test_the_driver_buys_just_below_the_worth_and_not_above(changes):
     scenario = SPAIN.replace(**changes)
@@ -178,6 +179,7 @@ def test_the_insurers_figures_are_those_of_the_scale_that_is_chosen(scenario, pr
     assert found.margin_change == pytest.approx(margin(found.scenario) - margin(scenario), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["belgium", "france"])
 def test_few_drivers_of_a_gamma_give_the_margin_to_the_stated_error(name, monkeypatch):
     """Where all buy, the cover is only another scale, which `portfolio` integrates in full."""

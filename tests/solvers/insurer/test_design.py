@@ -85,6 +85,7 @@ def test_gradients_are_those_of_differences(scenario, rated, with_kinds):
     assert_allclose(pricing.gradients(levels).gradients @ along, np.divide(rises, 2e-5), 1e-3, 1e-5)
 
 
+@pytest.mark.slow
 def test_shapes_and_bounds_hold_and_cost_error():
     free, rising, linear = (solvers.design(SIX, shape=x) for x in ("free", "rising", "linear"))
     assert free.error < rising.error < linear.error and np.ptp(np.diff(linear.levels)) < 1e-6
@@ -96,6 +97,7 @@ def test_shapes_and_bounds_hold_and_cost_error():
     assert_allclose([linear.mean_level, bounded.mean_level], 100, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_averse_drivers_get_the_best_of_a_scan():
     types = [DriverType(weight=1, frequency=0.1), DriverType(weight=1, frequency=0.9)]
     scenario = SPAIN.replace(

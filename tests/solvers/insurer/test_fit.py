@@ -58,6 +58,7 @@ def test_it_recovers_the_truth(share, verdict):
         assert np.ptp(found.intervals["mu"]) > 2 * 1.96 * stats.sem(logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.3, 1])
 def test_all_departures_at_once_neither_hide_nor_invent_hunger(share):
     data = simulate(TAIWAN, share, 60_000, 2, Departures(0.12, 0.3, True, 0.5, 0.2, 1.5))
@@ -69,6 +70,7 @@ def test_all_departures_at_once_neither_hide_nor_invent_hunger(share):
     assert mean < found.scenario.mean_loss < 1.3 * mean
 
 
+@pytest.mark.slow
 def test_each_policys_premium_sharpens_the_evidence():
     data = simulate(TAIWAN, 0.3, 40_000, 3, Departures(premium_spread=0.6))
     columns = {"id": "id", "premium": "premium"}
@@ -101,6 +103,7 @@ def test_without_a_family_a_portfolio_in_which_all_hold_has_only_a_lower_bound()
     assert 0 < low < data.unreported and high == 1 and "At least" in found.explanation
 
 
+@pytest.mark.slow
 def test_a_floor_for_all_classes_and_few_claims_are_no_evidence():
     data = simulate(LADDER, 1, 8000, 0)
     above = {key: values[data.claims["amount"] > 400] for key, values in data.claims.items()}
@@ -153,6 +156,7 @@ def test_counts_alone_give_the_rate_and_the_gamma_shape():
     assert counts.negative_binomial(years, rng.poisson(0.4 * years)) is None
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pdfs")
 def test_a_list_of_paid_claims_by_level_gives_a_scenario_for_other_commands(cli, tmp_path):
     scenario = load_scenario("belgium").replace(frequency=0.3, deductibles=50)
@@ -187,6 +191,7 @@ def test_a_list_of_paid_claims_by_level_gives_a_scenario_for_other_commands(cli,
     assert f"paid.csv,{len(paid) + 2}," in (tmp_path / "out/unusable_rows.csv").read_text()
 
 
+@pytest.mark.slow
 @needs_public_data
 @pytest.mark.parametrize(
     ("command", "expected"),

@@ -157,6 +157,7 @@ def test_agents_with_memory_are_graded_by_rollouts():
         solvers.grade_by_rollouts("spain", Remembering(), hide_history=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(scenarios(averse=False, periods=("continuous",)), st.booleans())
 def test_drivers_side_by_side_in_continuous_time_are_those_solved_alone(scenario, with_kinds):

@@ -69,6 +69,7 @@ FREQUENCIES = st.sampled_from([0, 1e-6, 0.08, 0.7, 5, 50])
 INTERESTS = st.floats(-4, -0.3).map(lambda power: 10**power)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.integers(0, 999),
@@ -84,6 +85,7 @@ def test_in_whole_periods(seed, periods, frequency, interest, empirical):
     assert error_of(solution, periods) <= solution.error_bound < 1e-7 * solution.values.max()
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 999), st.sampled_from([0, 0.08, 0.7, 5]), INTERESTS, st.booleans())
 @example(1, 50, 0.05, False)
@@ -92,6 +94,7 @@ def test_in_continuous_time(seed, frequency, interest, empirical):
     assert error_of(solution, 2000 + int(200 * frequency)) <= solution.error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interest", [0.001, 0.011, 0.05])
 @pytest.mark.parametrize(("periods", "frequency"), [(10_000, 50), ("continuous", 50)])
 def test_where_rounding_is_the_whole_error(periods, frequency, interest):

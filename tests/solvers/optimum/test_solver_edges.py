@@ -74,6 +74,7 @@ def test_never_reporting_against_the_gamma_rate(aversion):
     assert solvers.grade(scenario, "never").values[0] == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("aversion", "mean"), [(0.5, 993), (30, 993), (2, 0.7), (1, 0.5)])
 def test_risk_aversion_at_real_amounts_against_long_floats(method, aversion, mean):

@@ -106,6 +106,7 @@ def test_any_utility_agrees_with_the_built_in_ones(scenario, aversion):
         assert_allclose(found.values, expected.values, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Lemaire's algorithm does not settle")
 @settings(max_examples=10)
 @given(scenarios(periods=("continuous",)))
