@@ -20,6 +20,7 @@ from bm_env.arrays import Flags, Floats, Observations
 from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import shown
+from bm_env.native import native
 
 Info = dict[str, Any]
 
@@ -122,7 +123,7 @@ class BareEnv(gymnasium.Env[Observations, Any]):
     ) -> tuple[Observations, Info]:
         _refuse_options(options)
         self._budget.start_episodes(1, first=self._first_seed is not None)
-        seed = self._first_seed if seed is None else seed
+        seed = self._first_seed if seed is None else native(seed)
         self._first_seed = None
         super().reset(seed=seed)
         return self._env.reset(seed=seed)

@@ -12,6 +12,7 @@ import io
 import json
 import shutil
 import tempfile
+import typing
 from pathlib import Path
 
 import gymnasium
@@ -91,6 +92,8 @@ def describe(name):
     """A function's parameters; or a class's, with its bases and its own public members."""
     module, _, attribute = name.partition(":")
     thing = getattr(importlib.import_module(module), attribute)
+    if typing.get_origin(thing) is typing.Union:  # a type, which has a signature before Python 3.14
+        return {"parameters": parameters(lambda *args, **kwargs: None)}
     if not inspect.isclass(thing):
         return {"parameters": parameters(thing)}
     ours = [base for base in thing.__mro__ if base.__module__.startswith(PACKAGES)]

@@ -403,3 +403,8 @@ def test_an_observer_unlike_its_environment_says_so_and_a_foreign_one_is_refused
 def test_a_solution_under_a_horizon_names_backward_induction():
     assert "backward induction" in repr(solvers.solve(UNKNOWN))
     assert "policy-iteration" in repr(solvers.solve(SMALL))
+
+
+def test_an_environment_takes_a_numpy_seed():
+    env = environment()
+    assert env.reset(seed=np.int64(7))[1] == env.reset(seed=7)[1]

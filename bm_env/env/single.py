@@ -18,6 +18,7 @@ from bm_env.env.rewards import reward_of
 from bm_env.env.step import settle
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.files.loading import ScenarioLike
+from bm_env.native import native
 from bm_env.policy.training_record import TrainedOn
 
 EPISODE_STEPS = 1000
@@ -100,7 +101,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=native(seed))
         model, dynamics = self._model, self._dynamics
         if seed is not None or self._state < 0:
             self._arrivals = Arrivals(dynamics, 1)

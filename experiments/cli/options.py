@@ -232,7 +232,8 @@ def _given(
     origin = (
         "option" if base_premium is not None else "preset" if invented and not in_money else "own"
     )
-    overridden = frozenset() if equilibrium else frozenset(changes)  # there they set the losses
+    # With --equilibrium, every other option has an effect on the losses.
+    overridden = frozenset(["equilibrium"] if equilibrium else changes)
     command = str(call.info_name)
     return Given(result, reading, scale, losses, from_spain, command, call.obj, origin, overridden)
 

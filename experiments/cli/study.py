@@ -16,6 +16,8 @@ from experiments.output import terminal
 from experiments.records.assumed import Assumed
 from experiments.records.indicators import BooksRecord, ChainRecord, labels
 
+_SIZE_OF_LOSSES = ("mean_loss", "loss_factor", "equilibrium")
+
 
 @takes_scenarios
 def study(
@@ -76,12 +78,11 @@ def _axes(options: Sequence[str]) -> dict[str, list[Cell]]:
 
 def _refuse_overridden(varied: Iterable[str], given: Given) -> None:
     """An option and --vary may not set the same thing, unless both have an effect."""
-    both_count = {"loss_factor", *(["base_premium"] if given.scale_file else [])}
     for key in varied:
-        same = next(
-            (pair for pair in [*RIVALS, ("mean_loss", "loss_factor")] if key in pair), [key]
-        )
-        if clashing := given.overridden.intersection(same) - both_count.intersection([key]):
+        if key == "loss_factor" or (key == "base_premium" and given.scale_file):
+            continue
+        same = next((pair for pair in [*RIVALS, _SIZE_OF_LOSSES] if key in pair), [key])
+        if clashing := given.overridden.intersection(same):
             option = f"--{min(clashing).replace('_', '-')}"
             raise InputError(f"--vary {key} would override {option}. Leave out one of the two.")
 

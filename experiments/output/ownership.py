@@ -118,12 +118,15 @@ def write_files(
 
         def is_expendable(name: str) -> bool:
             found = (folder / name).read_bytes()
-            return _hash(found) == ledger.files.get(name) or found == contents.get(name)
+            is_own = ledger.writers.get(name, writer) == writer
+            return (is_own and _hash(found) == ledger.files.get(name)) or found == contents.get(
+                name
+            )
 
         kept = [name for name in present if keep_all or not is_expendable(name)]
         kept_note = ""
         if kept:
-            what = "What was there" if keep_all else "What was edited, or is not known to be ours,"
+            what = "What was there" if keep_all else "What was edited, or written by another,"
             aside = _copy_aside(folder, kept, _next_earlier(folder))
             kept_note = f"{what} is kept in {aside}: {_listed(kept)}."
         errors = _replace(folder, contents, gone)

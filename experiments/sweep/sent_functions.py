@@ -102,8 +102,9 @@ class _Fingerprint(cloudpickle.Pickler):
 
     def reducer_override(self, value: object) -> object:
         reduced = super().reducer_override(value)
-        if not isinstance(value, type) or reduced is NotImplemented:
+        if not isinstance(value, type) or reduced is NotImplemented or len(reduced) < 3:
             return reduced
-        make, arguments, *rest = reduced
+        make, arguments, (attributes, slots), *rest = reduced
+        attributes = {name: x for name, x in attributes.items() if name != "__firstlineno__"}
         kept = [x for x in arguments if not (type(x) is str and re.fullmatch("[0-9a-f]{32}", x))]
-        return make, tuple(kept), *rest
+        return make, tuple(kept), (attributes, slots), *rest

@@ -32,6 +32,7 @@ class Groups:
     def __init__(self, scale: Scale) -> None:
         self._scale, self._labels = scale, Labels(scale.classes)
         self._loose_labels = set(map(loosely, scale.classes))
+        self._first_way: str | None = None  # how the policies were read, which the claims follow
         self.sets: dict[tuple[int, ...], int] = {}
 
     def of(self, cells: Sequence[Cell], source: str) -> Ints:
@@ -47,9 +48,13 @@ class Groups:
             "as discounts written as fractions": lambda cell: self._by_level(cell, -100, 100),
             "as changes to the base premium": lambda cell: self._by_level(cell, 1, 100),
         }
-        if len(counts) == len(self._scale):  # every class occurs, so they may count from 1 or 0
+        # If every class occurs, they may count from 1 or 0.
+        numbers = sum(_value(cell) is not None for cell in counts)
+        if numbers == len(self._scale) or "numbers" in (self._first_way or ""):
             ways["as numbers one above the labels"] = lambda cell: self._by_number(cell, 1, -1)
             ways["as numbers one below the labels"] = lambda cell: self._by_number(cell, 1, 1)
+        if self._first_way is not None:  # it comes first, and so wins a tie
+            ways = {self._first_way: ways[self._first_way]} | ways
         best, most, matches, rival = "", -1, {}, ""
         for way, match in ways.items():
             found = {cell: match(cell) for cell in counts}
@@ -60,7 +65,7 @@ class Groups:
                 score -= len(set(named)) < len(named)
             if score > most:
                 best, most, matches, rival = way, score, found, ""
-            elif score == most and best and found != matches:
+            elif score == most and best not in ("", self._first_way) and found != matches:
                 rival = way
             if most == 2 * len(cells) and (not best or "labels" in best):
                 break
@@ -68,6 +73,8 @@ class Groups:
             raise InputError(
                 f"the classes can be read {best} or {rival}. Write them as the scale's labels."
             )
+        if self._first_way is None:
+            self._first_way = best
         if best:
             (warn if "numbers" in best else note)(f"{source}: the classes are read {best}.")
         if rounded := [cell for cell, x in matches.items() if x.classes and not x.exact]:

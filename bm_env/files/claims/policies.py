@@ -153,6 +153,11 @@ def _filter(
                 )
             if len(unknown) < len(values):
                 extract.keep_only(np.array([found[cell] in wanted for cell in cells]))
+                if "" in found and "" not in wanted:
+                    warn(
+                        f"{extract.source}: {cells.count(''):,} row(s) have nothing in {column}, "
+                        "and do not pass the filter. If cells are merged, give each row its own."
+                    )
                 note(f"{extract.source}: {extract.kept.sum():,} rows pass the filter on {column}.")
 
 
@@ -165,6 +170,9 @@ def _groups_of(extract: Extract, groups: Groups) -> Ints:
     cells, group = extract.cells("class"), np.full(len(extract.kept), -1)
     kept = cells if extract.kept.all() else [cells[at] for at in np.flatnonzero(extract.kept)]
     group[extract.kept] = groups.of(kept, extract.source)
+    if "" in kept:
+        is_empty = np.array([cell == "" for cell in cells])
+        extract.leave_out(is_empty, "no class (if cells are merged, give each row its own)")
     unknown = np.flatnonzero(extract.kept & (group < 0))
     labels = list(dict.fromkeys(shown(label_of(cells[at])) for at in unknown))
     some = ", ".join(labels[:5]) + (", ..." if len(labels) > 5 else "")
@@ -198,6 +206,7 @@ def _policy_rows(book: Extract, groups: Groups, scale: Scale, with_claims: bool)
     count, amount = (book.numbers(x) if x in book else unknown for x in ("claims", "amount"))
     book.leave_out(~(exposure >= 0), "a missing or negative exposure")
     if with_claims:
+        book.leave_out(np.isnan(count), "an empty number of claims (write 0 if there are none)")
         book.leave_out(~(count >= 0) | (count % 1 != 0), "no whole number of claims")
         book.leave_out((count > 0) & (exposure == 0), "a claim but no exposure")
         book.leave_out((count == 0) & (amount > 0), "an amount but no claim")

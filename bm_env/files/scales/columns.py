@@ -311,7 +311,8 @@ def _refuse_split_levels(columns: list[Column]) -> None:
     if any(len(filled[x]) == len(x.cells) and _names_levels(x) and not sides[x] for x in columns):
         return
     for one, other in combinations(columns, 2):
-        are_named = sides[one] and sides[other] and not sides[one] & sides[other]
+        have_numbers = all(any(map(is_number, x.cells)) for x in (one, other))
+        are_named = have_numbers and sides[one] and sides[other] and not sides[one] & sides[other]
         are_partial = all(0 < len(filled[x]) < len(x.cells) - 1 for x in (one, other))
         take_turns = are_partial and not filled[one] & filled[other]
         if are_named or take_turns:

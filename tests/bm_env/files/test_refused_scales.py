@@ -73,3 +73,9 @@ def test_discounts_and_surcharges_in_two_columns(tmp_path, rows, names, nothing)
     with pytest.warns(bm_env.InputWarning, match="not used"):
         both = read(tmp_path, [[*row, *two] for row, two in zip(rows, split, strict=True)])
     assert both.levels.tolist() == [int(row[1][:-1]) for row in rows[1:]]
+
+
+def test_an_empty_column_of_surcharges_is_no_obstacle(tmp_path):
+    rows = [["class", "discount", "surcharge", 0, 1], ["A", "20%", "", "A", "B"]]
+    with pytest.warns(bm_env.InputWarning, match="not used"):
+        assert read(tmp_path, [*rows, ["B", "0%", "", "A", "B"]]).levels.tolist() == [80, 100]

@@ -237,3 +237,27 @@ def test_a_stored_scenario_with_a_sheet_of_a_parquet_file_still_opens(tmp_path):
     stored = SPAIN.to_dict() | {"severity": {"file": str(file), "column": "claims", "sheet": "a"}}
     with pytest.warns(InputWarning, match="no effect"):
         assert bm_env.load_scenario(stored).mean_loss == pytest.approx(26)
+
+
+def test_claims_are_numbered_as_their_policies_are_even_if_a_class_has_none():
+    policies = {"class": range(5), "exposure": [100] * 5}  # the labels are 1 to 5
+    for classes, counts in (([1, 1, 2, 4], [0, 2, 1, 0, 1]), ([0, 3], [1, 0, 0, 1, 0])):
+        claims = {"class": classes, "amount": [50] * len(classes)}
+        assert read(policies, claims).claims.tolist() == counts
+
+
+def test_the_margin_of_a_pivot_table_is_left_out_and_shifts_no_class():
+    frame = pd.DataFrame({"class": range(5), "exposure": 100, "claims": [9, 8, 7, 6, 5]})
+    found = read(frame.pivot_table(index="class", aggfunc="sum", margins=True))
+    assert found.claims.tolist() == [9, 8, 7, 6, 5] and len(found.unusable) == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [("year", "cells are merged"), ("class", "cells are merged"), ("claims", "write 0")],
+)
+def test_an_empty_cell_gets_a_warning_with_its_likely_cause(column, words):
+    frame = SUMS.assign(year=2020).astype(object)
+    frame.loc[1, column] = None
+    with pytest.warns(InputWarning, match=words):
+        read_policies(SPAIN.scale, frame, None, Reading(only={"year": [2020]}))

@@ -254,6 +254,7 @@ def test_a_saving_that_has_no_size_in_money_is_not_made_up():
         ("--deductible 5 --vary scale.deductibles=1,2", 2),
         ("--periods 2 --vary periods=3,4", 2),
         ("--loss-factor 2 --vary mean_loss=50,90", 2),
+        ("--equilibrium --vary mean_loss=50,90", 2),
         ("--loss-factor 2 --vary loss_factor=1,2", 0),
         ("--interest 0.1 --vary frequency=0.1,0.2", 0),
     ],

@@ -208,7 +208,8 @@ def test_a_rerun_removes_only_what_that_command_wrote(cli, tmp_path):
     assert "Removed" in cli("solve", "spain", "--out", "out")[1]
     gone = before - {path.name for path in tmp_path.glob("out/*")}
     assert "warnings.csv" in gone and "samples.csv" in before - gone
-    assert Path("out/earlier/1/warnings.csv").read_text() == "mine"
+    assert Path("out/earlier/2/warnings.csv").read_text() == "mine"
+    assert [path.name for path in tmp_path.glob("out/earlier/1/*")] == ["assumed.csv"]  # of sample
 
 
 def test_a_ledger_cannot_point_outside_its_folder(cli, tmp_path):
