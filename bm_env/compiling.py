@@ -1,20 +1,26 @@
 """Compiles a few loops with Numba. Numba is slow to import, so import this module lazily."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
+_register = cache(register_jitable)
+
 
 def compiled(function: Callable[..., Any], *calls: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function`, along with the plain functions that it `calls`.
 
-    Keep those in the same file, because only changes to that file invalidate the cache. The cache
-    only saves time, so a fault in it never makes a call fail.
+    The cache only saves time, so a fault in it never makes a call fail.
     """
     for plain in calls:
-        register_jitable(plain)
+        _register(plain)
+    function = _named_for_its_calls(function, calls)
     uncached = numba.njit(nogil=True)(function)
     try:
         current = numba.njit(cache=True, nogil=True)(function)
@@ -39,3 +45,16 @@ def compiled(function: Callable[..., Any], *calls: Callable[..., Any]) -> Callab
         return current(*arguments)
 
     return call
+
+
+def _named_for_its_calls(
+    function: Callable[..., Any], calls: Sequence[Callable[..., Any]]
+) -> Callable[..., Any]:
+    """Numba's cache sees only changes to the function's own file, so the others go into its name."""
+    others = {each.__code__.co_filename for each in calls} - {function.__code__.co_filename}
+    if not others:
+        return function
+    digest = hashlib.sha256(b"".join(Path(name).read_bytes() for name in sorted(others)))
+    copy = FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ += f"_{digest.hexdigest()[:12]}"
+    return copy

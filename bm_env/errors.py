@@ -7,9 +7,11 @@ import numbers
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from bm_env.native import native
+
+Word = TypeVar("Word", bound=str)
 
 
 class InputError(ValueError):
@@ -94,11 +96,12 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Use one of: {listed}."
 
 
-def choice(key: str, value: object, choices: Iterable[str]) -> str:
-    known, value = list(choices), native(value)
+def choice(key: str, value: object, choices: Iterable[Word]) -> Word:
+    known: list[Any] = list(choices)
+    value = native(value)
     if not isinstance(value, str) or value not in known:
         raise InputError(f"{key} cannot be {shown(value)}. {suggest(value, known)}")
-    return value
+    return known[known.index(value)]
 
 
 def is_real(value: object) -> bool:

@@ -14,12 +14,18 @@ from solvers.insurer.fit.fitting import fit
 from solvers.insurer.fit.results import Fit
 from solvers.insurer.portfolios import Portfolio, portfolio
 from solvers.insurer.studies import StudyRow, study
+from solvers.markov.cftp import cftp
 from solvers.markov.chains import Books, Chain, chain
-from solvers.markov.sampling import Samples, sample
+from solvers.markov.draws import Samples
+from solvers.markov.dual_cftp import dual_cftp
+from solvers.markov.sampling import sample
 from solvers.optimum.advice import Advice, AdviceCase, advise
 from solvers.optimum.batches import Solutions, solve_drivers
-from solvers.optimum.solution import Solution, solve
+from solvers.optimum.methods import solve
+from solvers.optimum.policy_iteration import policy_iteration
+from solvers.optimum.solution import Solution
 from solvers.optimum.unknown_risk import price_of_not_knowing
+from solvers.optimum.value_iteration import value_iteration
 
 __all__ = [
     "Advice",
@@ -43,13 +49,16 @@ __all__ = [
     "StudyRow",
     "advise",
     "balance",
+    "cftp",
     "chain",
     "choose_cover",
     "design",
+    "dual_cftp",
     "equilibrium_losses",
     "fit",
     "grade",
     "grade_by_rollouts",
+    "policy_iteration",
     "portfolio",
     "price_of_not_knowing",
     "record",
@@ -57,4 +66,5 @@ __all__ = [
     "solve",
     "solve_drivers",
     "study",
+    "value_iteration",
 ]

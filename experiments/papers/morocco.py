@@ -18,7 +18,7 @@ from bm_env.display import Cell, from_rows
 from experiments.records.indicators import SamplesRecord
 from experiments.report.drawing import COLOURS, Drawing, panels
 from experiments.report.page import Section
-from solvers.markov.sampling import share_intervals
+from solvers.markov.draws import share_intervals
 
 _SYSTEMS = {"current": "morocco", "proposed": "morocco_proposed"}
 _POLICIES = {"always": "every loss reported", "optimal": "optimal reporting"}

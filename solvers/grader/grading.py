@@ -27,7 +27,7 @@ from solvers.grader.policies import Examined, Gradable, adapted, examine, extrem
 from solvers.grader.views import Stated
 from solvers.grader.yardsticks import Baselines, Yardsticks, baselines, entry_class, yardsticks
 from solvers.optimum.bellman import Bellman
-from solvers.optimum.solution import operator
+from solvers.optimum.operators import bellman_operator
 
 _WORST = 0.1
 
@@ -74,9 +74,9 @@ def grade(
 
 
 def _of_driver(scenario: Scenario, examined: Examined) -> Grade:
-    bellman = operator(scenario.model)
+    bellman = bellman_operator(scenario.model)
     behaviour, known = examined.behaviour, yardsticks(scenario)
-    best, always = known.optimum.sweep, known.always
+    best, always = known.optimum.backup, known.always
     if np.array_equal(behaviour.barriers, best.barriers) and not examined.probed:
         values, grid_error = best.values.copy(), 0.0
     else:
@@ -109,7 +109,7 @@ def _check_not_below_optimum(
     bellman: Bellman, values: Floats, known: Yardsticks, grid_error: float
 ) -> None:
     """Regret is clipped at 0 and the gain at 1. Check that this hides only rounding errors."""
-    costs = values, known.always, known.optimum.sweep.values
+    costs = values, known.always, known.optimum.backup.values
     own, always, optimal = (bellman.mean(each, known.always) for each in costs)
     slack = (1e-8 + 100 * float(known.optimum.error)) * always + 10 * grid_error
     if not own >= optimal - slack:

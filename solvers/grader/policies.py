@@ -18,8 +18,8 @@ from solvers.grader.black_box import ADAPTER, BlackBox, as_numbers, is_black_box
 from solvers.grader.memoryless import Memoryless
 from solvers.grader.probing import Probed, probe
 from solvers.grader.views import Stated, check_view, observer_for
+from solvers.optimum.methods import solve
 from solvers.optimum.rule import rule
-from solvers.optimum.solution import solve
 
 NAMED = ("optimal", "rule", "always", "never", "blind")
 Gradable = Policy | Behaviour  # a grade's behaviour saves probing its policy again

@@ -24,7 +24,7 @@ from bm_env.errors import InputError
 from bm_env.scenario.scenario import Scenario
 from solvers.grader.yardsticks import yardsticks
 from solvers.optimum.batches import Optima
-from solvers.optimum.solution import operator
+from solvers.optimum.operators import bellman_operator
 
 _NOT_OURS = (
     "RegretMeter needs a BonusMalus environment, single or vector. For Stable-Baselines3, wrap "
@@ -56,7 +56,10 @@ def regrets_in(scenario: Scenario) -> Regrets:
 
 class _OfOneDriver(Regrets):
     def __init__(self, scenario: Scenario) -> None:
-        self._bellman, self._best = operator(scenario.model), yardsticks(scenario).optimum.sweep
+        self._bellman, self._best = (
+            bellman_operator(scenario.model),
+            yardsticks(scenario).optimum.backup,
+        )
 
     def of(self, move: Move) -> Floats:
         regrets = np.zeros(len(move.loss))

@@ -11,16 +11,17 @@ from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import of_barriers
 from solvers.core.drivers import Drivers
 from solvers.grader.policies import behaviour_of
-from solvers.optimum.bellman import Bellman, Optimum
+from solvers.optimum.bellman import Bellman, Iterate
+from solvers.optimum.operators import bellman_operator
+from solvers.optimum.policy_iteration import optimum_of
 from solvers.optimum.rule import rule
-from solvers.optimum.solution import operator
 
 
 @dataclass(frozen=True)
 class Yardsticks:
     """The optimum and the baselines of one driver."""
 
-    optimum: Optimum
+    optimum: Iterate
     always: Floats  # the values of reporting every loss
     rule: Floats  # the values of the myopic baseline
     better: Floats  # the better of those two
@@ -30,7 +31,7 @@ class Yardsticks:
     ) -> float | None:
         """The share of the gap from baseline to optimum that is closed. None if it is rounding."""
         values, baseline = values[classes], baseline[classes]
-        costs = values, baseline, self.optimum.sweep.values[classes]
+        costs = values, baseline, self.optimum.backup.values[classes]
         own, start, optimal = (bellman.mean(each, baseline) for each in costs)
         if start - optimal > 1e3 * bellman.rounding * start:
             return min((start - own) / (start - optimal), 1.0)
@@ -42,11 +43,11 @@ _YARDSTICKS: "weakref.WeakKeyDictionary[Scenario, Yardsticks]" = weakref.WeakKey
 
 def yardsticks(scenario: Scenario) -> Yardsticks:
     if scenario not in _YARDSTICKS:
-        bellman = operator(scenario.model)
+        bellman = bellman_operator(scenario.model)
         always = bellman.value_of(behaviour_of(scenario, "always"))
         myopic = bellman.value_of(behaviour_of(scenario, "rule"))
         better = myopic if bellman.mean(myopic, always) < bellman.mean(always, always) else always
-        _YARDSTICKS[scenario] = Yardsticks(bellman.optimise(), always, myopic, better)
+        _YARDSTICKS[scenario] = Yardsticks(optimum_of(bellman), always, myopic, better)
     return _YARDSTICKS[scenario]
 
 
@@ -65,8 +66,12 @@ class Baselines:
         """From the entry class: the optimal cost, and its gain over always reporting."""
         figures = []
         for each in self.drivers.scenarios:
-            bellman, known, entry = operator(each.model), yardsticks(each), entry_class(each)
-            best, always = known.optimum.sweep.values[entry], known.always[entry]
+            bellman, known, entry = (
+                bellman_operator(each.model),
+                yardsticks(each),
+                entry_class(each),
+            )
+            best, always = known.optimum.backup.values[entry], known.always[entry]
             has_gain = known.share_gained(bellman, known.always, known.always, entry) is not None
             gain = bellman.excess(always, best) if has_gain else 0.0
             figures.append((bellman.money(best)[0], gain))
@@ -80,7 +85,7 @@ class Baselines:
 
         scenarios = self.drivers.scenarios
         middle = scenarios[len(scenarios) // 2]
-        own = np.array([yardsticks(each).optimum.sweep.barriers for each in scenarios])
+        own = np.array([yardsticks(each).optimum.backup.barriers for each in scenarios])
         always = np.zeros_like(own[0]) + middle.model.deductible[: middle.model.size, None]
         starts = [np.tensordot(self.drivers.weight, own, 1), rule(middle).state_barriers, always]
         return blind_barriers(self.drivers, starts)
@@ -89,10 +94,10 @@ class Baselines:
     def blind_regret(self) -> float:
         figures = []
         for each in self.drivers.scenarios:
-            bellman = operator(each.model)
+            bellman = bellman_operator(each.model)
             values = bellman.value_of(of_barriers(each.model, self.blind))
             figures.append(
-                (bellman.excess(values, yardsticks(each).optimum.sweep.values), values.mean())
+                (bellman.excess(values, yardsticks(each).optimum.backup.values), values.mean())
             )
         regret, cost = self.drivers.weight @ figures
         return float(regret) if regret > 1e-12 * cost else 0.0
@@ -103,10 +108,10 @@ def entry_class(scenario: Scenario) -> slice:
 
 
 def _rule_regret(scenario: Scenario) -> float:
-    bellman, known = operator(scenario.model), yardsticks(scenario)
+    bellman, known = bellman_operator(scenario.model), yardsticks(scenario)
     if known.better is known.rule and known.share_gained(bellman, known.rule, known.rule) is None:
         return 0.0
-    return bellman.excess(known.rule, known.optimum.sweep.values)
+    return bellman.excess(known.rule, known.optimum.backup.values)
 
 
 _BASELINES: "weakref.WeakKeyDictionary[Scenario, Baselines]" = weakref.WeakKeyDictionary()

@@ -14,8 +14,8 @@ from solvers.grader.policies import Gradable, behaviour_of
 from solvers.markov.chains import yearly_accounts
 from solvers.markov.stationary import long_run_laws
 from solvers.optimum.batches import batch_rows, batchable, batches
-from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, iterate
-from solvers.optimum.continuous_years import optimal_years
+from solvers.optimum.policy_iteration import fixed_point
+from solvers.optimum.years_of_drivers import optimal_years
 
 LastValues = dict[tuple[bytes, bytes], Floats]  # by batch of drivers: where to start solving
 
@@ -78,9 +78,9 @@ def _behaviours(
         for rows, bellman in batches(first.model, group):
             some = group[rows]
             key = some.type_index.tobytes(), some.node.tobytes()
-            sweep = iterate(bellman, True, TOLERANCE, MOST_NEWTON_STEPS, last_values.get(key)).sweep
-            last_values[key] = sweep.values.copy()
-            yield some, of_barriers(first.model, sweep.barriers).at_frequency(some.frequency)
+            backup = fixed_point(bellman, last_values.get(key)).backup
+            last_values[key] = backup.values.copy()
+            yield some, of_barriers(first.model, backup.barriers).at_frequency(some.frequency)
     else:
         for row in range(len(group)):
             own = behaviour_of(group.scenario_of(row), policy, observation, deterministic)

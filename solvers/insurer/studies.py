@@ -21,7 +21,7 @@ from bm_env.terms.terms import REPLACEABLE
 from solvers.grader.grading import grade
 from solvers.insurer.portfolios import portfolio
 from solvers.markov.chains import Books, chain, premium_cv_of, rsal_of
-from solvers.optimum.solution import solve
+from solvers.optimum.methods import solve
 
 
 @dataclass(frozen=True, eq=False, repr=False)

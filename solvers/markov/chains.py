@@ -28,7 +28,7 @@ from solvers.core.totals import total
 from solvers.core.yearly import law_of
 from solvers.grader.policies import Gradable, behaviour_of, layout_for
 from solvers.markov.stationary import long_run_law
-from solvers.optimum.continuous_years import nearby_laws
+from solvers.optimum.years_of_drivers import nearby_laws
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -1,201 +1,127 @@
-"""The inner loops of coupling from the past, compiled with Numba.
+"""Prepares a chain for coupling from the past, and checks that its paths can coalesce."""
 
-The random number for a sample's year is a hash (SplitMix64) of the key, the sample and the year.
-So a restart from further back meets the same numbers again, and none has to be stored.
-
-A chain is (starts, targets, bounds): state s moves to the first of its targets whose bound exceeds
-the random number. With `shared`, all states use one number a year; otherwise each has its own.
-"""
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numba.extending import register_jitable
 
 from bm_env.arrays import Floats, Ints
-from bm_env.compiling import compiled
+from bm_env.errors import InputError
+from bm_env.terms.scale import Scale
+from solvers.markov.random_maps import COMPILED_WITH_CALLERS, UpdateRule, update_rule
+from solvers.markov.stationary import closed_sets, period
 
-Chain = tuple[Ints, Ints, Floats]
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-RUN = 32
-_FEW = 16  # once the bounding chains are this close, every state between them is followed
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# draw(key, first, max_years, states, times) fills the last two, and says whether it could.
+Draw = Callable[[np.uint64, int, int, Ints, Ints], bool]
+_RuleRow = list[tuple[float, int]]  # each transition's bound and target
 
-
-@register_jitable
-def _hash(stream: np.uint64, index: int) -> np.uint64:
-    bits = stream + np.uint64(index + 1) * _GOLDEN
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+_LONGEST_ROW = 200
 
 
-@register_jitable
-def _uniform(bits: np.uint64) -> float:
-    return np.int64(bits >> np.uint64(11)) * 2.0**-53
+@dataclass(frozen=True)
+class Coupling:
+    """A way to move paths from all classes together. Its states are the classes by rising premium."""
+
+    order: Ints  # the class index of each state
+    classes: Ints  # all states
+    rule: UpdateRule
+    is_monotone: bool  # whether paths never cross
+    shared: bool  # whether all states use one random number a year
+    bounding_chains: tuple[UpdateRule, UpdateRule]  # below and above all paths, or empty
+
+    @classmethod
+    def of(cls, matrix: "csr_array", scale: Scale) -> "Coupling":
+        _check_ergodic(matrix, scale)
+        order = np.argsort(scale.levels, kind="stable")
+        rule = update_rule(matrix[order][:, order])
+        is_monotone = _is_monotone(*rule)
+        bounds = _bounding_chains(*rule) if len(scale) > 64 and not is_monotone else None
+        states = np.arange(len(scale), dtype=np.uint32)
+        return cls(order, states, rule, is_monotone, True, bounds or _no_bounds(rule))
+
+    def independent(self) -> "Coupling":
+        """The coupling in which each state has a random number of its own."""
+        return replace(self, shared=False, bounding_chains=_no_bounds(self.rule))
 
 
-@register_jitable
-def _move(chain: Chain, state: int, number: float) -> int:
-    starts, targets, bounds = chain
-    at = starts[state]
-    while bounds[at] <= number:
-        at += np.uint32(1)
-    return targets[at]
+@cache
+def with_numba(loop: Callable[..., bool], *calls: Callable[..., object]) -> Callable[..., bool]:
+    """Compile a sampler's loop, which uses the random maps and any other functions it `calls`."""
+    from bm_env.compiling import compiled  # Numba is slow to import
+
+    return compiled(loop, *calls, *COMPILED_WITH_CALLERS)
 
 
-@register_jitable
-def _follow(
-    chain: Chain, shared: bool, stream: np.uint64, years: int, paths: Ints, seen: Ints
-) -> int:
-    """Run `paths` from so many years back to the present, and return how many are left.
+def _no_bounds(rule: UpdateRule) -> tuple[UpdateRule, UpdateRule]:
+    starts, targets, bounds = rule
+    return ((starts[:0], targets[:0], bounds[:0]),) * 2
 
-    Paths that have met are followed as one. The last entry of `seen` counts the years so far.
+
+def _check_ergodic(matrix: "csr_array", scale: Scale) -> None:
+    sets = closed_sets(matrix)
+    if len(sets) > 1:
+        first, second = (scale.classes[states[0]] for states in sets[:2])
+        raise InputError(
+            f"Drivers in classes {first!r} and {second!r} never meet, so there are several "
+            "stationary distributions and no single one to sample. Use chain for the "
+            "distribution from the entry class."
+        )
+    if (length := period(matrix, sets[0])) > 1:
+        raise InputError(
+            f"The chain is periodic, with a cycle of {length} years, so its paths never come "
+            "together. Use chain for the exact stationary distribution."
+        )
+
+
+def _is_monotone(starts: Ints, targets: Ints, bounds: Floats) -> bool:
+    """Whether, for every random number, no class moves below where the class before it moves."""
+    size = len(starts) - 1
+    row = np.repeat(np.arange(size, dtype=np.int64), np.diff(starts))  # `keys` outgrow 32 bits
+    later = row > 0
+    # The probability of "this target or lower" must be no higher than in the class before.
+    keys = row * size + targets
+    before = np.searchsorted(keys, keys[later] - size, "right") - 1
+    allowed = np.where((before >= 0) & (row[before] == row[later] - 1), bounds[before], 0)
+    return bool(np.all(np.minimum(bounds[later], 1) <= allowed))
+
+
+def _bounding_chains(
+    starts: Ints, targets: Ints, bounds: Floats
+) -> tuple[UpdateRule, UpdateRule] | None:
+    """Two monotone chains that enclose every path (Huber, 2004), unless their rows grow long.
+
+    The lower one moves to the lowest target of any state from its own upwards. The upper one moves
+    to the highest target of any state from its own downwards.
     """
-    count, stamp = len(paths), seen[-1]
-    for year in range(years, 0, -1):
-        bits = _hash(stream, year)
-        number, kept = _uniform(bits), np.uint64(0)
-        stamp += 1
-        for path in range(count):
-            if not shared:
-                number = _uniform(_hash(bits, paths[path]))
-            target = _move(chain, paths[path], number)
-            paths[kept] = target
-            kept += np.uint64(seen[target] != stamp)
-            seen[target] = stamp
-        count = int(kept)
-    seen[-1] = stamp
-    return count
+    rows = [
+        list(zip(bounds[start:end].tolist(), targets[start:end].tolist(), strict=True))
+        for start, end in itertools.pairwise(starts.tolist())
+    ]
+    chains = []
+    for pick, direction in ((min, -1), (max, 1)):
+        merged = [rows[::direction][0]]
+        for row in rows[::direction][1:]:
+            merged.append(_merged(merged[-1], row, pick))
+            if len(merged[-1]) > _LONGEST_ROW:
+                return None
+        ends, reached = np.concatenate(merged[::direction]).T
+        first = np.cumsum([0, *map(len, merged[::direction])])
+        chains.append((first.astype(np.uint32), reached.astype(np.uint32), ends.copy()))
+    return chains[0], chains[1]
 
 
-@compiled
-def forward(
-    chain: Chain,
-    below: Chain,
-    above: Chain,
-    shared: bool,
-    origins: Ints,
-    key: np.uint64,
-    first: int,
-    most_years: int,
-    states: Ints,
-    times: Ints,
-) -> bool:
-    """Propp and Wilson: run `origins` to the present from 1, 2, 4, ... years back until they agree.
-
-    With many origins, two shortcuts give the same answer. First, if the first and last paths have
-    not met, then not all paths have. Second, the bounding chains `below` and `above` enclose all
-    paths, and replace them until few states lie between the two (Huber, 2004). They are empty if
-    there are no bounding chains. Returns False if a sample needs more than `most_years`.
-    """
-    paths, size = np.empty(len(origins), np.uint32), len(origins)
-    seen = np.zeros(len(chain[0]), np.int64)
-    for sample in range(len(states)):
-        stream, years = _hash(key, first + sample), 1
-        while True:
-            count = 1
-            if size > 4 * _FEW:
-                paths[0], paths[1] = origins[0], origins[-1]
-                count = _follow(chain, shared, stream, years, paths[:2], seen)
-            if count == 1:
-                low, high, year = 0, size - 1, years
-                while len(below[0]) and year and high - low >= _FEW:
-                    number = _uniform(_hash(stream, year))
-                    low, high, year = (
-                        _move(below, low, number),
-                        _move(above, high, number),
-                        year - 1,
-                    )
-                between = paths[: high + 1 - low]
-                between[:] = origins[low : high + 1]
-                count = _follow(chain, shared, stream, year, between, seen)
-                if count > 1 and year < years:  # the bounds may hold states that no path is in
-                    paths[:] = origins
-                    count = _follow(chain, shared, stream, years, paths, seen)
-            if count == 1:
-                break
-            if years >= most_years:
-                return False
-            years = min(2 * years, most_years)
-        states[sample], times[sample] = paths[0], years
-    return True
-
-
-@compiled
-def forward_on_bits(
-    breaks: Floats,
-    images: Ints,
-    everyone: np.uint64,
-    key: np.uint64,
-    first: int,
-    most_years: int,
-    states: Ints,
-    times: Ints,
-) -> bool:
-    """`forward` for up to 64 states that share their number, with the occupied ones as bits.
-
-    `breaks` cuts the numbers into ranges that move the states alike. images[move, place, byte] is
-    where the states in that byte go, so a move costs eight lookups. The first `RUN` moves are 1, 2,
-    ... years in the lowest range, where most years fall; the other ranges follow.
-    """
-    one = np.uint64(1)
-    moves = np.empty(min(most_years, 1 << 12), np.uint32)
-    for sample in range(len(states)):
-        stream, years, known, count = _hash(key, first + sample), 1, 0, 0
-        while True:
-            if years > len(moves):
-                moves = np.concatenate((moves, np.empty(years, np.uint32)))
-            for year in range(known, years):
-                number = _uniform(_hash(stream, year + 1))
-                if number >= breaks[0]:
-                    moves[count] = RUN - 1 + np.searchsorted(breaks, number, "right")
-                elif count and moves[count - 1] < RUN - 1:
-                    moves[count - 1] += 1
-                    continue
-                else:
-                    moves[count] = 0
-                count += 1
-            occupied, known = everyone, years
-            for move in moves[:count][::-1]:
-                moved = np.uint64(0)
-                for place in range(8):
-                    moved |= images[move, place, np.uint8(occupied >> np.uint64(8 * place))]
-                occupied = moved
-            if not occupied & (occupied - one):
-                break
-            if years >= most_years:
-                return False
-            years = min(2 * years, most_years)
-        states[sample], times[sample] = np.log2(occupied) + 0.5, years
-    return True
-
-
-@compiled
-def dual(
-    chain: Chain,
-    shared: bool,
-    origins: Ints,
-    key: np.uint64,
-    first: int,
-    most_years: int,
-    states: Ints,
-    times: Ints,
-) -> bool:
-    """Go back a year at a time, noting whose ancestor each state is, until one has them all."""
-    heir, earlier = origins.copy(), origins.copy()
-    for sample in range(len(states)):
-        stream, year, agreed = _hash(key, first + sample), 0, False
-        heir[:] = origins
-        while not agreed:
-            year += 1
-            if year > most_years:
-                return False
-            bits = _hash(stream, year)
-            number, agreed = _uniform(bits), True
-            for state in range(len(heir)):
-                if not shared:
-                    number = _uniform(_hash(bits, state))
-                earlier[state] = heir[_move(chain, state, number)]
-                agreed &= earlier[state] == earlier[0]
-            heir, earlier = earlier, heir
-        states[sample], times[sample] = heir[0], year
-    return True
+def _merged(first: _RuleRow, second: _RuleRow, pick: Callable[[int, int], int]) -> _RuleRow:
+    """The row that moves to the `pick` of these two rows' targets."""
+    ends: dict[int, float] = {}  # by target
+    left = right = 0
+    while left < len(first) and right < len(second):
+        (one_end, one), (other_end, other) = first[left], second[right]
+        ends[pick(one, other)] = end = min(one_end, other_end)
+        left, right = left + (one_end == end), right + (other_end == end)
+    return [(end, target) for target, end in ends.items()]

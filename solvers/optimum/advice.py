@@ -16,8 +16,9 @@ from bm_env.model.states import GRID, Model
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import TIMINGS
 from bm_env.terms.scale import Labels
-from solvers.optimum.bellman import Bellman, Sweep
-from solvers.optimum.solution import operator
+from solvers.optimum.bellman import Backup, Bellman
+from solvers.optimum.operators import bellman_operator
+from solvers.optimum.policy_iteration import optimum_of
 
 Value = TypeVar("Value")
 
@@ -121,15 +122,15 @@ def advise(
     loss = number("loss", loss, 0, limits.MONEY, above=True)
     month = whole("month", month, 1, 12)
     kinds, cases = _kinds(scenario, kind, loss), []
-    solved: dict[float, tuple[Bellman, Sweep]] = {}
+    solved: dict[float, tuple[Bellman, Backup]] = {}
     for index, each in itertools.product(classes, kinds):
         state = _state(scenario, index, each, month, claims)
         base = scenario.scale.base_premium if premium is None else _base(scenario, index, premium)
         if base not in solved:
-            bellman = operator(
+            bellman = bellman_operator(
                 (scenario if premium is None else scenario.replace(base_premium=base)).model
             )
-            solved[base] = bellman, bellman.optimise().sweep
+            solved[base] = bellman, optimum_of(bellman).backup
         cases.append(_case(*solved[base], loss, index, each, state))
     return Advice(
         _common([case.report for case in cases]),
@@ -217,7 +218,7 @@ def _state(
 
 
 def _case(
-    bellman: Bellman, best: Sweep, loss: float, index: int, kind: int, state: int
+    bellman: Bellman, best: Backup, loss: float, index: int, kind: int, state: int
 ) -> AdviceCase:
     model, scale = bellman.model, bellman.model.scenario.scale
     barrier, compulsory = float(best.barriers[state, kind]), model.kinds[kind].compulsory

@@ -14,8 +14,9 @@ from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 from solvers.core.drivers import Drivers
-from solvers.optimum.neutral import Neutral
-from solvers.optimum.solution import solve
+from solvers.optimum.methods import solve
+from solvers.optimum.policy_iteration import optimum_of
+from solvers.optimum.risk_neutral import RiskNeutralBellman
 
 _CELLS = 1_000_000  # in a batch's largest array: small enough to stay in cache
 
@@ -56,13 +57,16 @@ def batch_rows(model: Model, count: int, states: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
-def batches(model: Model, drivers: Drivers) -> Iterator[tuple[slice, Neutral]]:
+def batches(model: Model, drivers: Drivers) -> Iterator[tuple[slice, RiskNeutralBellman]]:
     """For drivers who differ from the model's own only in frequency, discount and loss factor."""
     chance = -np.expm1(-drivers.frequency / model.periods)
     scaled = (drivers.loss_factor != 1).any()
     for rows in batch_rows(model, len(drivers), model.size):
         factor = drivers.loss_factor[rows, None] if scaled else None
-        yield rows, Neutral(model, chance[rows, None], drivers.discount[rows, None], factor)
+        yield (
+            rows,
+            RiskNeutralBellman(model, chance[rows, None], drivers.discount[rows, None], factor),
+        )
 
 
 class Optima:
@@ -93,7 +97,7 @@ class Optima:
         frequency, factor = drivers[new].T
         unsolved = Drivers.like(self._scenario, len(new), frequency=frequency, loss_factor=factor)
         for rows, bellman in batches(model, unsolved):
-            self._values[new[rows]] = bellman.optimise().sweep.by_state
+            self._values[new[rows]] = optimum_of(bellman).backup.by_state
         after_claim = self._values[copies, model.reported[kind, state]]
         return model.discount * (after_claim - self._values[copies, model.held[state]])
 
@@ -144,7 +148,7 @@ def solve_drivers(
     if "interest" in columns:
         differing["discount"] = 1 / (1 + columns["interest"])
     for rows, bellman in batches(highest.model, Drivers.like(scenario, count, **differing)):
-        sweep, _, error = bellman.optimise()
-        result.barriers[rows], result.values[rows] = sweep.barriers[:, :classes, 0], sweep.values
-        result.error_bound[rows] = np.ravel(error) * sweep.values.max(axis=1)
+        backup, _, error = optimum_of(bellman)
+        result.barriers[rows], result.values[rows] = backup.barriers[:, :classes, 0], backup.values
+        result.error_bound[rows] = np.ravel(error) * backup.values.max(axis=1)
     return result

@@ -13,19 +13,22 @@ import math
 
 import numpy as np
 
-from bm_env.arrays import Floats
-from bm_env.errors import InputError, warn
-from bm_env.scenario.scenario import Scenario
+from bm_env.errors import InputError, number, warn, whole
+from bm_env.files.loading import ScenarioLike, load_one_driver
 from solvers.core.behaviour import of_barriers
 from solvers.core.errors import ConvergenceError
 from solvers.core.linear import Linear
 from solvers.core.yearly import law_of
+from solvers.optimum.solution import Solution
 
 _FREE_STEPS = 50
+_MAX_ITERATIONS = 1000
 
 
-def lemaire(scenario: Scenario, tolerance: float, most: int) -> tuple[Floats, Floats, int, float]:
-    """Barriers by class and kind, values, iterations, and the last change of a barrier."""
+def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) -> Solution:
+    scenario = load_one_driver(source)
+    tolerance = number("tolerance", tolerance)
+    limit = _MAX_ITERATIONS if max_iterations is None else whole("max_iterations", max_iterations)
     if not scenario.driver.neutral or scenario.driver.horizon:
         raise InputError(
             "Lemaire's algorithm is for a risk-neutral driver without a horizon. "
@@ -35,8 +38,9 @@ def lemaire(scenario: Scenario, tolerance: float, most: int) -> tuple[Floats, Fl
     scale, within, discount = scenario.scale, model.within, scenario.driver.yearly_discount
     linear, deductibles = Linear(within.outcomes), scale.deductibles[:, None]
     barriers = np.repeat(deductibles, len(model.kinds), axis=1)
+    yearly = scenario.replace(periods=1)
     change = math.inf
-    for count in range(1, most + 1):
+    for count in range(1, limit + 1):
         behaviour = of_barriers(model, barriers)
         law = law_of(behaviour)
         paid = behaviour.chance * ((behaviour.held + behaviour.retained) @ model.shares)
@@ -53,15 +57,16 @@ def lemaire(scenario: Scenario, tolerance: float, most: int) -> tuple[Floats, Fl
         previous, change = change, float(np.abs(best - barriers).max())
         stalled = previous <= change < 1e-14 / (1 - discount) * size  # by rounding
         if change <= max(tolerance, 1e-14) * size or stalled:
-            return best, values, count, change
+            return Solution(yearly, best, values, "lemaire", count, change)
         # Atoms in the severity distribution can make the steps cycle. Damping ends inside the
         # cycle.
         damping = 0.8 ** max(count - _FREE_STEPS, 0)
         if damping < 1e-9:
             warn(f"Lemaire's algorithm does not settle here: barriers still move by {change:.3g}.")
-            return barriers, values, count, change
+            return Solution(yearly, barriers, values, "lemaire", count, change)
         barriers = barriers + damping * (best - barriers)
     raise ConvergenceError(
-        f"Lemaire's barriers still move by {change:.3g} after {most:,} iterations. "
-        "Raise max_iterations."
+        f"Lemaire's barriers still move by {change:.3g} after {limit:,} iterations. "
+        "Raise max_iterations.",
+        last_iterate=Solution(yearly, best, values, "lemaire", limit, change),
     )

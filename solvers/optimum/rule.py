@@ -12,12 +12,13 @@ import numpy as np
 
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.scenario.scenario import Scenario
-from solvers.optimum.solution import operator
+from solvers.optimum.operators import bellman_operator
+from solvers.optimum.policy_iteration import optimum_of
 
 
 def rule(scenario: Scenario) -> BarrierPolicy:
     calm = scenario.without_portfolio().replace(frequency=0, prior_strength=None)
-    barriers = operator(calm.model).optimise().sweep.barriers
+    barriers = optimum_of(bellman_operator(calm.model)).backup.barriers
     if scenario.driver.prior_strength is None:
         return BarrierPolicy(scenario, barriers)
     # This baseline has no belief: states that differ only in past accidents share a barrier.

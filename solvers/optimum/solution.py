@@ -1,20 +1,25 @@
 """The optimal barriers of one driver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
-from bm_env.arrays import Floats
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bm_env.arrays import Floats, unmasked
 from bm_env.display import Cell, Table
-from bm_env.errors import choice, number, whole
+from bm_env.errors import InputError, number, shown, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
-from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
-from solvers.optimum.averse import Averse
-from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman
-from solvers.optimum.continuous import Continuous
-from solvers.optimum.lemaire import lemaire
-from solvers.optimum.neutral import Neutral
+from bm_env.scenario.scenario import Scenario
+from solvers.core.errors import ConvergenceError
+from solvers.optimum.bellman import Iterate
+from solvers.optimum.convergence import Algorithm, NotConverged, converge
+from solvers.optimum.operators import bellman_operator
 
-METHODS = ("policy-iteration", "value-iteration", "lemaire")
+Method = Literal["policy-iteration", "value-iteration", "lemaire"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,12 +38,15 @@ class Solution(BarrierPolicy):
         state_barriers: One barrier for each state and kind, as listed by `table`.
         method, iterations: The method that was asked for, and the number of iterations. Under a
             horizon, value and policy iteration are both backward induction, with one for each year.
+        history: If it was asked for, every iterate in order, ending with this one. An iterate has
+            the values T v of one backup, and the barriers that are greedy for v. It is a policy too.
     """
 
     values: Floats
-    method: str
+    method: Method
     iterations: int
     error_bound: float
+    history: Sequence["Solution"] = ()
 
     def _tabulated(self) -> Table:
         table = super()._tabulated()
@@ -51,37 +59,60 @@ class Solution(BarrierPolicy):
         }
 
 
-def solve(
-    scenario: ScenarioLike,
-    method: str = "policy-iteration",
-    *,
-    tolerance: float = TOLERANCE,
-    max_iterations: int | None = None,
+def solution_by(
+    algorithm: Algorithm,
+    method: Method,
+    source: ScenarioLike,
+    start: ArrayLike | None,
+    history: bool,
+    tolerance: float,
+    max_iterations: int,
 ) -> Solution:
-    """The barriers that minimise the driver's cost. A horizon is solved by backward induction.
+    """Check the arguments of value or policy iteration, run it, and express the result in money."""
+    scenario = load_one_driver(source)
+    bellman = bellman_operator(scenario.model)
+    iteration = partial(
+        converge,
+        algorithm,
+        tolerance=number("tolerance", tolerance),
+        max_iterations=whole("max_iterations", max_iterations),
+        history=history,
+    )
 
-    `method` is "policy-iteration", "value-iteration" or "lemaire". `tolerance` is relative to the
-    largest value, and rounding limits it. Reaching `max_iterations` raises `ConvergenceError`.
-    """
-    scenario = load_one_driver(scenario)
-    method = choice("method", method, METHODS)
-    newton = method != "value-iteration"
-    tolerance = number("tolerance", tolerance)
-    default = MOST_NEWTON_STEPS if newton else 200_000
-    most = default if max_iterations is None else whole("max_iterations", max_iterations)
-    if method == "lemaire":
-        barriers, values, count, change = lemaire(scenario, tolerance, most)
-        return Solution(scenario.replace(periods=1), barriers, values, method, count, change)
-    bellman = operator(scenario.model)
-    optimum = bellman.optimise(newton, tolerance, most)
-    bellman.warn_of_rounding(optimum.sweep.values)
-    values, error = bellman.money(optimum.sweep.values), bellman.error_bound(optimum)
-    return Solution(scenario, optimum.sweep.barriers, values, method, optimum.iterations, error)
+    def solution_of(iterates: list[Iterate]) -> Solution:
+        solutions = [
+            Solution(
+                scenario,
+                each.backup.barriers,
+                bellman.money(each.backup.values),
+                method,
+                each.iterations,
+                bellman.error_bound(each),
+            )
+            for each in iterates
+        ]
+        return replace(solutions[-1], history=solutions) if history else solutions[-1]
+
+    first = None if start is None else bellman.from_money(_checked_start(start, scenario))
+    try:
+        iterates = bellman.solve_by(iteration, first)
+    except NotConverged as error:
+        raise ConvergenceError(str(error), last_iterate=solution_of(error.iterates)) from None
+    bellman.warn_of_rounding(iterates[-1].backup.values)
+    return solution_of(iterates)
 
 
-def operator(model: Model) -> Bellman:
-    """The one place that asks which sort of driver this is."""
-    model.scenario.need_one_driver()
-    if model.scenario.continuous:
-        return Continuous(model)
-    return Neutral(model) if model.scenario.driver.neutral else Averse(model)
+def _checked_start(start: ArrayLike, scenario: Scenario) -> Floats:
+    if scenario.driver.horizon:
+        raise InputError(
+            "A horizon is solved by backward induction, which has no start. Leave it out."
+        )
+    try:
+        values = np.array(unmasked(start), dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.shape != (len(scenario.scale),) or not (np.abs(values) < 1e300).all():
+        raise InputError(
+            f"start is {shown(start)}. Give {len(scenario.scale)} finite values, one for each class."
+        )
+    return values

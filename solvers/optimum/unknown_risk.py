@@ -15,7 +15,7 @@ from bm_env.scenario.scenario import Scenario
 from solvers.core.errors import ConvergenceError
 from solvers.core.mixing import beta_nodes
 from solvers.optimum.batches import solve_drivers
-from solvers.optimum.solution import solve
+from solvers.optimum.methods import solve
 
 _NODES = (32, 64, 128, 256, 512)  # doubled until the price converges
 

@@ -19,8 +19,9 @@ from solvers.insurer.cover.menu import Menu, alike, cheapest, on_scale
 from solvers.insurer.long_run import long_runs
 from solvers.markov.stationary import long_run_laws
 from solvers.optimum.batches import batch_rows, batchable
-from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE
-from solvers.optimum.neutral import Neutral
+from solvers.optimum.bellman import TOLERANCE
+from solvers.optimum.policy_iteration import MAX_POLICY_ITERATIONS
+from solvers.optimum.risk_neutral import RiskNeutralBellman
 
 _LARGE = 150  # classes, above which elimination without subtraction is too slow for many drivers
 _NEARLY_ONE = 1 - 1e-10
@@ -134,7 +135,7 @@ class _RiskNeutralBuyers:
         """The values of a year under this option at no price, with the plain contract after it."""
         keys = [(row, id(model)) for row in rows.tolist()]
         if new := [at for at, key in enumerate(keys) if key not in self._one_year_values]:
-            values = self._operator(model, rows[new]).improve(plain_values[new]).values.copy()
+            values = self._operator(model, rows[new]).backup(plain_values[new]).values.copy()
             self._one_year_values |= {keys[at]: each for at, each in zip(new, values, strict=True)}
         return np.array([self._one_year_values[key] for key in keys])
 
@@ -146,9 +147,9 @@ class _RiskNeutralBuyers:
         nearest = solved[np.abs(rows[:, None] - solved).argmin(axis=1)]
         return np.array([self._plain_values[row] for row in nearest.tolist()])
 
-    def _operator(self, model: Model, rows: Ints) -> Neutral:
+    def _operator(self, model: Model, rows: Ints) -> RiskNeutralBellman:
         chance = -np.expm1(-self._drivers.frequency[rows, None] / model.periods)
-        return Neutral(model, chance, self._drivers.discount[rows, None])
+        return RiskNeutralBellman(model, chance, self._drivers.discount[rows, None])
 
     def _solved(
         self, models: list[Model], prices: Floats, rows: Ints, values: Floats
@@ -157,14 +158,14 @@ class _RiskNeutralBuyers:
         operators = [self._operator(model, rows) for model in models]
         linear = Linear(np.hstack([model.within.outcomes for model in models]))
         before = None
-        for _ in range(MOST_NEWTON_STEPS):
-            sweeps = [operator.improve(values) for operator in operators]
-            costs = np.stack([sweep.values for sweep in sweeps], axis=1) + prices
+        for _ in range(MAX_POLICY_ITERATIONS):
+            backups = [operator.backup(values) for operator in operators]
+            costs = np.stack([backup.values for backup in backups], axis=1) + prices
             choice = cheapest(costs)
             change = np.take_along_axis(costs, choice[:, None], axis=1)[:, 0] - values
             by_option = [
-                year_law(operator.model, operator.chance, sweep.moves).clip(min=0)
-                for operator, sweep in zip(operators, sweeps, strict=True)
+                year_law(operator.model, operator.chance, backup.transitions).clip(min=0)
+                for operator, backup in zip(operators, backups, strict=True)
             ]
             chosen = [each * (choice == at)[..., None] for at, each in enumerate(by_option)]
             transitions = np.concatenate(chosen, axis=-1)
@@ -178,7 +179,7 @@ class _RiskNeutralBuyers:
 
         margins = self._scale.premiums + prices[choice, np.arange(len(self._scale))]
         for at in np.unique(choice).tolist():
-            behaviour = of_barriers(models[at], sweeps[at].barriers)
+            behaviour = of_barriers(models[at], backups[at].barriers)
             behaviour = behaviour.at_frequency(self._drivers.frequency[rows])
             paid = total(behaviour, np.maximum(behaviour.claimed - behaviour.retained, 0), 1.0)
             margins -= np.where(choice == at, paid, 0)

@@ -16,7 +16,7 @@ from bm_env.terms.scale import by_class
 from solvers.core.drivers import Drivers
 from solvers.insurer.cover.market import Market, PriceCurve
 from solvers.insurer.cover.menu import Menu, worth_of
-from solvers.optimum.solution import solve
+from solvers.optimum.methods import solve
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -18,9 +18,9 @@ from solvers.core.drivers import Drivers
 from solvers.core.errors import ConvergenceError
 from solvers.grader.policies import behaviour_of
 from solvers.optimum.batches import batchable, batches
-from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, iterate
-from solvers.optimum.continuous import Continuous
-from solvers.optimum.solution import operator
+from solvers.optimum.continuous_time import ContinuousTimeBellman
+from solvers.optimum.operators import bellman_operator
+from solvers.optimum.policy_iteration import MAX_POLICY_ITERATIONS, fixed_point, optimum_of
 
 _TIE = 1e-11  # relative to the value. A cover must be better than this to be bought
 _INTERVALS = 32  # of a year in continuous time, which gives about seven digits
@@ -65,7 +65,7 @@ class Menu:
         """(drivers, classes), for drivers of one type. Equal choices are solved together."""
         choices = np.zeros((len(drivers), len(self._classes)), dtype=int)
         waiting = np.arange(len(drivers))
-        for _ in range(MOST_NEWTON_STEPS):
+        for _ in range(MAX_POLICY_ITERATIONS):
             before = choices.copy()
             for choice, rows in alike(choices, waiting):
                 values = _values(on_scale(drivers[rows], self.whole(choice))).reshape(
@@ -131,17 +131,17 @@ def _values(drivers: Drivers) -> Floats:
     first, rational = drivers.scenario_of(0), drivers.type_of(0).rational
     if rational and batchable(first):
         return np.concatenate(
-            [each.optimise().sweep.values for _, each in batches(first.model, drivers)]
+            [optimum_of(each).backup.values for _, each in batches(first.model, drivers)]
         )
     if rational and first.continuous:
-        bellman = Continuous(first.model, _INTERVALS, drivers=drivers)
+        bellman = ContinuousTimeBellman(first.model, _INTERVALS, drivers=drivers)
         start = np.zeros((len(drivers), len(first.scale)))
-        return iterate(bellman, True, TOLERANCE, MOST_NEWTON_STEPS, start).sweep.values
+        return fixed_point(bellman, start).backup.values
     return np.array([_own_values(each, rational) for each in drivers.scenarios])
 
 
 def _own_values(scenario: Scenario, rational: bool) -> Floats:
-    bellman = operator(scenario.model)
+    bellman = bellman_operator(scenario.model)
     if rational:
-        return bellman.optimise().sweep.values
+        return optimum_of(bellman).backup.values
     return bellman.value_of(behaviour_of(scenario, "always"))

@@ -18,7 +18,7 @@ from solvers.insurer.fit.recovery import Recovery
 from solvers.insurer.fit.reporting import NO_HUNGER, Parameters
 from solvers.insurer.fit.results import ClaimsByClass, Estimates, Fit
 from solvers.insurer.fit.sizes import repeated_amounts
-from solvers.optimum.solution import solve
+from solvers.optimum.methods import solve
 
 _FEWEST_AMOUNTS = 30
 Intervals = dict[str, tuple[float, float]]

@@ -16,7 +16,7 @@ from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import of_barriers
 from solvers.core.passes import forward
 from solvers.insurer.fit.sizes import SizeTable
-from solvers.optimum.solution import solve
+from solvers.optimum.methods import solve
 
 _NODES = 4  # barriers that stand for a class's year
 _FARTHEST = 1.4  # of the factor, in logarithms

@@ -18,8 +18,8 @@ from bm_env.model.states import Model
 from solvers.core.behaviour import limited_mean
 from solvers.core.drivers import Drivers
 from solvers.core.stepping import force_of_interest
-from solvers.optimum.bellman import MOST_NEWTON_STEPS, iterate
-from solvers.optimum.continuous import Continuous
+from solvers.optimum.continuous_time import ContinuousTimeBellman
+from solvers.optimum.policy_iteration import fixed_point
 
 _CELLS = 2_000_000  # in a batch's largest array
 
@@ -62,11 +62,11 @@ def _steps(model: Model, drivers: Drivers) -> Ints:
 def _years(model: Model, drivers: Drivers, steps: int) -> Years:
     values = model.scenario.scale.premiums / (1 - drivers.discount[:, None])
     for intervals, change in ((max(steps // 8, 1), 1e-4), (steps, 1e-9)):
-        bellman = Continuous(model, intervals, 1, drivers)
+        bellman = ContinuousTimeBellman(model, intervals, 1, drivers)
         tolerance = change / (1 - drivers.discount.max())
-        sweep = iterate(bellman, True, tolerance, MOST_NEWTON_STEPS, values).sweep
-        values = sweep.values
-    by_kind = _at_points(bellman, _with_midpoints(bellman, sweep.by_state[0]))
+        backup = fixed_point(bellman, values, tolerance).backup
+        values = backup.values
+    by_kind = _at_points(bellman, _with_midpoints(bellman, backup.by_state[0]))
     fine, coarse = (_forward(bellman, by_kind, stride) for stride in (1, 2))
     # Where the two differ widely, as for probabilities of 1e-20, extrapolation only adds noise.
     pairs = zip(fine, coarse, strict=True)
@@ -75,14 +75,14 @@ def _years(model: Model, drivers: Drivers, steps: int) -> Years:
     return Years(sorts.by_class(law), *(each[:, sorts.stands_for] for each in sums))
 
 
-def _with_midpoints(bellman: Continuous, path: Floats) -> Floats:
+def _with_midpoints(bellman: ContinuousTimeBellman, path: Floats) -> Floats:
     """By Hermite's cubic, which is of the same order as the steps."""
     finer, falls = np.repeat(path, 2, axis=0)[:-1], bellman.slope(path)
     finer[1::2] = (path[:-1] + path[1:]) / 2 + (falls[1:] - falls[:-1]) / (8 * bellman.intervals)
     return finer
 
 
-def _at_points(bellman: Continuous, path: Floats) -> list[Floats]:
+def _at_points(bellman: ContinuousTimeBellman, path: Floats) -> list[Floats]:
     """By kind, (3, points, drivers, sorts): barriers, P(L > barrier) and E[min(L, barrier)]."""
     found = []
     for kind, gap in zip(bellman.model.kinds, bellman.gaps(path), strict=True):
@@ -93,7 +93,9 @@ def _at_points(bellman: Continuous, path: Floats) -> list[Floats]:
     return found
 
 
-def _forward(bellman: Continuous, by_kind: list[Floats], stride: int) -> tuple[Floats, ...]:
+def _forward(
+    bellman: ContinuousTimeBellman, by_kind: list[Floats], stride: int
+) -> tuple[Floats, ...]:
     """The distribution (tallies, drivers, followed), and the three sums (drivers, followed)."""
     model, sorts = bellman.model, bellman.sorts
     pairs = zip(model.kinds, by_kind, strict=True)

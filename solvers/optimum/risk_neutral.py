@@ -17,7 +17,7 @@ from bm_env.model.states import Model
 from bm_env.terms.kinds import ResolvedKind
 from bm_env.terms.parts import TIMINGS
 from solvers.core.yearly import year_law
-from solvers.optimum.bellman import Bellman, Sweep
+from solvers.optimum.bellman import Backup, Bellman
 
 _ZERO = np.zeros(1)
 
@@ -44,7 +44,7 @@ def best_response(
     return np.where(always, 0.0, limit), np.where(always, positive, report), cost
 
 
-class Neutral(Bellman):
+class RiskNeutralBellman(Bellman):
     """With `chance` and `discount` as columns, it solves that many drivers side by side. A column
     of `loss_factor` multiplies each one's losses."""
 
@@ -73,7 +73,7 @@ class Neutral(Bellman):
             return np.zeros((*self.chance.shape[:-1], len(scenario.scale)))
         return scenario.scale.premiums / (1 - self.discount)  # as if nobody ever moved
 
-    def improve(self, values: Floats) -> Sweep:
+    def backup(self, values: Floats) -> Backup:
         model, drivers, classes = self.model, values.shape[:-1], values.shape[-1]
         state = np.zeros((*drivers, len(model.position)))
         state[..., :classes] = values
@@ -95,7 +95,7 @@ class Neutral(Bellman):
                 )
                 result += self._charges[index][..., layer] * cost
             state[..., layer] = result
-        return Sweep(state[..., :classes], barriers, state, reports)
+        return Backup(state[..., :classes], barriers, state, reports)
 
     def _respond(
         self, kind: ResolvedKind, deductible: Floats, gap: Floats, values: Floats
@@ -107,6 +107,7 @@ class Neutral(Bellman):
         barrier, report, cost = best_response(kind.law, kind.compulsory, *amounts)
         return barrier * unit, report, cost * unit
 
-    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
-        law = year_law(self.model, self.chance, sweep.moves)
-        return values + self.linear.solve(law, sweep.values - values, self.discount)
+    def evaluate(self, values: Floats, backup: Backup) -> Floats:
+        law = year_law(self.model, self.chance, backup.transitions)
+        # The cost is c = T v - discount * P v, so solve for the change in v, which keeps more digits.
+        return values + self.linear.solve(law, backup.values - values, self.discount)

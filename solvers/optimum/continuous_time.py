@@ -19,15 +19,16 @@ from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.drivers import Drivers
 from solvers.core.stepping import force_of_interest, needed_substeps, runge_kutta
 from solvers.core.yearly import Sorts
-from solvers.optimum.bellman import MOST_NEWTON_STEPS, TOLERANCE, Bellman, Optimum, Sweep, iterate
-from solvers.optimum.neutral import best_response
+from solvers.optimum.bellman import Backup, Bellman, Iterate, Iteration
+from solvers.optimum.convergence import NotConverged
+from solvers.optimum.risk_neutral import best_response
 
 Responses = list[tuple[Floats, Floats, Floats]]  # by kind, as `best_response` gives them
 
 _PIECE = 16  # steps whose reports are averaged in a policy's evaluation
 
 
-class Continuous(Bellman):
+class ContinuousTimeBellman(Bellman):
     """For the model's own driver, or for many `drivers` side by side.
 
     `intervals` sets the accuracy: W is stored at the ends of that many parts of the year. Each part
@@ -71,7 +72,7 @@ class Continuous(Bellman):
             slope += self.rate * share * cost
         return slope
 
-    def improve(self, values: Floats) -> Sweep:
+    def backup(self, values: Floats) -> Backup:
         model, scale, sorts = self.model, self.model.scenario.scale, self.sorts
         years, ends = model.scenario.driver.horizon or 1, self.intervals + 1
         path = np.empty((years, ends, *values.shape[:-1], len(sorts.renewal)))
@@ -88,46 +89,76 @@ class Continuous(Bellman):
                         self.slope, ahead, 1 / self.intervals, self._substeps, known
                     )
             values = scale.premiums + ahead[..., sorts.of_position[: len(scale)]]
-        return Sweep(values, barriers, path, reports)
+        return Backup(values, barriers, path, reports)
 
-    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
-        # The fixed point depends on `improve` alone, so a rough chain only costs iterations.
-        reports = (sweep.moves[0, 1:] + sweep.moves[0, :-1]) / 2
+    def evaluate(self, values: Floats, backup: Backup) -> Floats:
+        # The fixed point depends on `backup` alone, so a rough chain only costs iterations.
+        reports = (backup.transitions[0, 1:] + backup.transitions[0, :-1]) / 2
         pieces = reports.reshape(max(self.intervals // _PIECE, 1), -1, *reports.shape[1:])
         *_, law = self.sorts.laws(np.moveaxis(pieces.mean(axis=1), -1, 1), 1e-6)
-        change = sweep.values - values
+        change = backup.values - values
         return values + self.linear.solve(self.sorts.by_class(law), change, self.discount)
 
-    def optimise(
-        self, newton: bool = True, tolerance: float = TOLERANCE, most: int = MOST_NEWTON_STEPS
-    ) -> Optimum:
-        """Solve one driver by state. A coarse solution gives the start and an error estimate."""
+    def solve_by(self, iteration: Iteration, start: Floats | None = None) -> list[Iterate]:
+        """Iterate on a coarse grid, and then on this one. The two give an estimate of the error."""
         horizon = self.model.scenario.driver.horizon
-        coarse = iterate(Continuous(self.model, GRID // 4), newton, tolerance, most)
-        start = self.start() if horizon else coarse.sweep.values
-        sweep, iterations, error = iterate(self, newton, tolerance, most, start)
-        error = error + self.change(coarse.sweep.values, sweep)
+        start = self.start() if start is None else start
+        coarse: list[Iterate] = []
+        try:
+            coarse = iteration(ContinuousTimeBellman(self.model, GRID // 4), start)
+            rough = coarse[-1].backup.values
+            fine = iteration(self, start if horizon else rough)
+        except NotConverged as error:
+            error.iterates = self._by_state(coarse, error.iterates, 0.0)
+            raise
+        last = fine[-1].backup
         # Where a barrier crosses an atom the error is erratic, so one estimate can be too small.
-        halved = Continuous(self.model, GRID // 2).improve(start if horizon else sweep.values)
-        error = error + self.change(halved.values, sweep) / (1 if horizon else 1 - self.discount)
-        barriers = sweep.barriers.take(self.sorts.of_position, axis=2)
-        sweep = replace(
-            sweep,
-            barriers=barriers.reshape(-1, len(self.model.kinds)),
-            by_state=sweep.by_state.take(self.sorts.of_position, axis=2).ravel(),
+        halved = ContinuousTimeBellman(self.model, GRID // 2).backup(
+            start if horizon else last.values
         )
-        return Optimum(sweep, horizon or coarse.iterations + iterations, error)
+        grid_error = self.residual(rough, last)
+        grid_error += self.residual(halved.values, last) / (1 if horizon else 1 - self.discount)
+        return self._by_state([] if horizon else coarse, fine, grid_error)
 
-    def grid_error(self, behaviour: Behaviour, best: Sweep) -> float:
+    def _by_state(
+        self, earlier: list[Iterate], later: list[Iterate], grid_error: Floats | float
+    ) -> list[Iterate]:
+        """Two runs of iterates as one, with an entry for every state of the model."""
+        done = earlier[-1].iterations if earlier else 0
+        later = [each._replace(iterations=done + each.iterations) for each in later]
+        iterates = []
+        # An earlier run that has fewer iterates than iterations kept no history.
+        for backup, iterations, error in (*earlier, *later) if len(earlier) == done else later:
+            barriers, by_state = (
+                _on_whole_grid(each).take(self.sorts.of_position, axis=2)
+                for each in (backup.barriers, backup.by_state)
+            )
+            barriers = barriers.reshape(-1, len(self.model.kinds))
+            backup = replace(backup, barriers=barriers, by_state=by_state.ravel())
+            iterates.append(Iterate(backup, iterations, error + grid_error))
+        return iterates
+
+    def grid_error(self, behaviour: Behaviour, best: Backup) -> float:
         """The error of summing time-varying barriers on the grid, measured on the optimal ones."""
         if behaviour.steady:
             return 0.0
         gridded = self.value_of(of_barriers(self.model, best.barriers))
         return abs(float(np.mean(gridded)) - float(np.mean(best.values)))
 
-    def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
+    def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model, values = self.model, best.by_state
         position = model.position[state]
         reported = state - position + model.within.reported[position, kind]
         now = np.maximum(loss - model.deductible[state], 0)
         return np.abs(now - (values[reported] - values[state]))
+
+
+def _on_whole_grid(path: Floats) -> Floats:
+    """A path (years, ends, ...) on a coarser grid, interpolated to the ends of all `GRID` steps."""
+    intervals = path.shape[1] - 1
+    if intervals == GRID:
+        return path
+    places = np.linspace(0, intervals, GRID + 1)
+    before = np.minimum(places.astype(int), intervals - 1)
+    share = (places - before).reshape(-1, *[1] * (path.ndim - 2))
+    return (1 - share) * path[:, before] + share * path[:, before + 1]

@@ -21,7 +21,7 @@ from bm_env.model.states import Model
 from bm_env.terms.parts import TIMINGS
 from solvers.core.behaviour import Behaviour, Cells
 from solvers.core.linear import Linear, can_reach
-from solvers.optimum.bellman import EPSILON, Bellman, Optimum, Sweep
+from solvers.optimum.bellman import EPSILON, Backup, Bellman, Iterate
 from solvers.optimum.utilities import AnyUtility, ExponentialUtility
 
 
@@ -33,7 +33,7 @@ class _Year:
     moves: Floats
 
 
-class Averse(Bellman):
+class RiskAverseBellman(Bellman):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         driver = model.scenario.driver
@@ -50,10 +50,15 @@ class Averse(Bellman):
     def linear(self) -> Linear:
         return Linear(self._targets)
 
-    def error_bound(self, optimum: Optimum) -> float:
+    def error_bound(self, iterate: Iterate) -> float:
         hidden = abs(self.money(self.start())[0])  # a negative baseline hides part of the size
-        size = np.abs(self.money(optimum.sweep.values)).max() + hidden
-        return float(optimum.error * size)
+        size = np.abs(self.money(iterate.backup.values)).max() + hidden
+        with np.errstate(over="ignore"):
+            return float(iterate.error * size)
+
+    def relative_change(self, residual: float) -> float:
+        """The residual is a difference of logs. A value may have fallen by that factor."""
+        return math.expm1(min(residual, 700))
 
     def mean(self, values: Floats, reference: Floats) -> float:
         log_unit = special.logsumexp(reference) if reference.max() > -np.inf else 0.0
@@ -74,12 +79,18 @@ class Averse(Bellman):
         with np.errstate(over="ignore"):
             return np.exp(values) + self.utility.baseline * years
 
-    def change(self, values: Floats, sweep: Sweep) -> float:
-        """Relative to each class's own value, as they may lie many powers of ten apart."""
-        moved = sweep.values != values
-        return float(np.abs(sweep.values[moved] - values[moved]).max(initial=0))
+    def from_money(self, values: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values - self.money(self.start()), 0))
 
-    def improve(self, values: Floats) -> Sweep:
+    def residual(self, values: Floats, backup: Backup) -> float:
+        """Relative to each class's own value, as they may lie many powers of ten apart."""
+        moved = backup.values != values
+        before, after = values[moved], backup.values[moved]
+        # A value that rises from nothing changes by all of itself.
+        return float(np.where(before > -np.inf, np.abs(after - before), 1).max(initial=0))
+
+    def backup(self, values: Floats) -> Backup:
         model = self.model
         state = np.full(len(model.position), -np.inf)
         state[: len(values)] = values
@@ -91,7 +102,7 @@ class Averse(Bellman):
                     barriers[layer, index] = self._barriers(layer, after, state[model.held[layer]])
             year = self._of_barriers(layer, barriers[layer])
             state[layer] = _back_up(year, state[self._targets[layer]])
-        return Sweep(state[: len(values)], barriers, state, year.moves, year.cost)
+        return Backup(state[: len(values)], barriers, state, year.moves, year.cost)
 
     def _barriers(self, layer: slice, reported: Floats, held: Floats, slack: float = 0) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -102,7 +113,7 @@ class Averse(Bellman):
         barriers = self.utility.barrier(premium, deductible, self._log_step + gap)
         return np.where(rise < -noise, 0.0, barriers)
 
-    def stake(self, best: Sweep, state: Ints, kind: Ints, loss: Floats) -> Floats:
+    def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model, values = self.model, best.by_state
         premium, kept = model.premium[state], np.minimum(loss, model.deductible[state])
         reported, held = values[model.reported[kind, state]], values[model.held[state]]
@@ -114,7 +125,7 @@ class Averse(Bellman):
         with np.errstate(over="ignore"):
             return np.exp(apart)
 
-    def saving(self, best: Sweep, state: int, kind: int, loss: float) -> float | None:
+    def saving(self, best: Backup, state: int, kind: int, loss: float) -> float | None:
         """A report is as bad as holding a loss of the barrier's size."""
         model, barrier = self.model, best.barriers[state, kind]
         later = best.by_state[[model.reported[kind, state], model.held[state]]]
@@ -142,9 +153,9 @@ class Averse(Bellman):
                     f"{shifted[unsure][0]:.7g}."
                 )
 
-    def evaluate(self, values: Floats, sweep: Sweep) -> Floats:
-        assert sweep.costs is not None
-        return self._for_ever(_Year(sweep.costs, sweep.moves))
+    def evaluate(self, values: Floats, backup: Backup) -> Floats:
+        assert backup.costs is not None
+        return self._for_ever(_Year(backup.costs, backup.transitions))
 
     def value_of(self, behaviour: Behaviour) -> Floats:
         model, everywhere = self.model, slice(self.model.size)

@@ -1,0 +1,124 @@
+"""Coupling from the past, or CFTP (Propp and Wilson, 1996).
+
+Start a path in every class T years ago, and move them all with the same random maps. If they have
+coalesced by the present, their common class is an exact draw from the stationary distribution.
+Otherwise double T, and use the same maps again for the years that were already drawn.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from bm_env.arrays import Ints
+from bm_env.files.loading import ScenarioLike
+from solvers.grader.policies import Gradable
+from solvers.markov import bit_sets
+from solvers.markov.coupling import Coupling, Draw, with_numba
+from solvers.markov.draws import Progress, Samples, draw_samples
+from solvers.markov.random_maps import UpdateRule, random_bits, run_to_present, uniform, update
+
+_FEW = 16  # states. Once the bounding chains are this close, each state between them is followed
+_MANY = 4 * _FEW
+
+
+def propp_wilson(
+    rule: UpdateRule,
+    shared: bool,
+    origins: Ints,
+    bounds: tuple[UpdateRule, UpdateRule],
+    key: np.uint64,
+    first: int,
+    max_years: int,
+    states: Ints,
+    times: Ints,
+) -> bool:
+    """Fill `states` and `times` from the sample `first` on. False if one needs over `max_years`."""
+    paths = np.empty(len(origins), np.uint32)
+    seen = np.zeros(len(rule[0]), np.int64)
+    for sample in range(len(states)):
+        stream = random_bits(key, first + sample)  # it fixes the map of every past year
+        years = 1
+        while True:
+            if len(origins) <= _MANY:
+                paths[:] = origins
+                distinct = run_to_present(rule, shared, stream, years, paths, seen)
+            else:
+                distinct = _run_many(rule, shared, origins, bounds, stream, years, paths, seen)
+            if distinct == 1:
+                break
+            if years >= max_years:  # dropping this sample would bias the others
+                return False
+            years = min(2 * years, max_years)
+        states[sample] = paths[0]
+        times[sample] = years
+    return True
+
+
+def cftp(
+    scenario: ScenarioLike,
+    policy: Gradable = "optimal",
+    n: int = 10_000,
+    *,
+    seed: int | None = None,
+    max_years: int = 1 << 20,
+    observation: str | None = None,
+    deterministic: bool = True,
+    progress: Progress | None = None,
+) -> Samples:
+    """Draw `n` exact samples of a `scenario`'s stationary distribution, by coupling from the past.
+
+    In a portfolio, each draw first picks a driver at random.
+
+    Args:
+        policy, observation, deterministic: As in `grade`.
+        seed: The same seed gives the same draws.
+        max_years: A draw that needs to look further back raises `ConvergenceError`.
+        progress: Called with the number of new draws.
+    """
+    return draw_samples(
+        _quickest_form, scenario, policy, n, seed, max_years, observation, deterministic, progress
+    )
+
+
+# The rest are shortcuts for speed. None of them changes a draw.
+
+
+def _quickest_form(coupling: Coupling, count: int) -> Draw:
+    if coupling.shared and len(coupling.classes) <= bit_sets.MAX_STATES and count > 1000:
+        return bit_sets.propp_wilson_for(coupling.rule)
+    # In a monotone chain the two extremes hold all other paths between them.
+    origins = coupling.classes[[0, -1]] if coupling.is_monotone else coupling.classes
+    compiled = with_numba(propp_wilson, _run_many)
+    return partial(compiled, coupling.rule, coupling.shared, origins, coupling.bounding_chains)
+
+
+def _run_many(
+    rule: UpdateRule,
+    shared: bool,
+    origins: Ints,
+    bounds: tuple[UpdateRule, UpdateRule],
+    stream: np.uint64,
+    years: int,
+    paths: Ints,
+    seen: Ints,
+) -> int:
+    """`run_to_present` from all `origins`, following fewer paths. Any count above 1 means several."""
+    # If the two outermost paths have not met, then not all have.
+    paths[0], paths[1] = origins[0], origins[-1]
+    if run_to_present(rule, shared, stream, years, paths[:2], seen) > 1:
+        return 2
+    # The bounding chains, if there are any, enclose all paths until few states lie between them.
+    below, above = bounds
+    low, high = 0, len(origins) - 1
+    year = years
+    while len(below[0]) and year and high - low >= _FEW:
+        number = uniform(random_bits(stream, year))
+        low, high = update(below, low, number), update(above, high, number)
+        year -= 1
+    between = paths[: high + 1 - low]
+    between[:] = origins[low : high + 1]
+    distinct = run_to_present(rule, shared, stream, year, between, seen)
+    if distinct > 1 and year < years:  # the bounds may hold states that no path is in
+        paths[:] = origins
+        distinct = run_to_present(rule, shared, stream, years, paths, seen)
+    return distinct
