@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from bm_env import Policy, Scenario
-from bm_env.env.dynamics import Move
+from bm_env.env.dynamics import AnyMove
 
+Info = dict[str, Any]  # of an environment's step
 Settings = dict[str, Any]  # of a learner, as JSON or as its library takes them
 
 # Called now and then with the steps so far and a function that gives the policy as it stands.
-Watch = Callable[[int, Callable[[], Policy]], object]
+PolicyWatcher = Callable[[int, Callable[[], Policy]], object]
 # Called with every step of an environment, single or vector.
-WatchMoves = Callable[[Move], object]
+StepWatcher = Callable[[AnyMove], object]
 
 
 def ignore(*_: object) -> None:
@@ -23,8 +24,8 @@ def ignore(*_: object) -> None:
 class Watchers:
     """Callbacks on training. Their results are ignored, so nothing leaks to the learner."""
 
-    policy: Watch = ignore
-    moves: WatchMoves = ignore
+    policy: PolicyWatcher = ignore
+    moves: StepWatcher = ignore
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.experience import Situations, explore, exploring_env, loss_edges, table_size
+from agents.benchmark_tracks.exploring_starts import (
+    Situations,
+    explore,
+    exploring_env,
+    loss_edges,
+    table_size,
+)
 from agents.protocol import Settings, Trained, Watchers
 from bm_env import InputError, Observer, Scenario, VectorShapedReward
 from bm_env.arrays import Floats, Ints
@@ -23,7 +29,8 @@ class TablePolicy:
     """The greedy policy of a Q-table by state, kind, loss bin and action. Bin 0 is no accident."""
 
     def __init__(self, scenario: Scenario, edges: Floats, table: Floats) -> None:
-        self.edges, self.table = edges, table
+        self.edges = edges
+        self.table = table
         self._observer = Observer(scenario, "one-hot" if len(scenario.scale) <= 100 else "compact")
         self.observation_space = self._observer.space
         TrainedOn.of(self._observer).attach_to(self)
@@ -52,7 +59,8 @@ class TablePolicy:
     def load(cls, path: Path, scenario: Scenario) -> "TablePolicy":
         with np.load(path) as file:
             check_format(file["format"].item(), FORMAT)
-            edges, table = file["edges"], file["table"]
+            edges = file["edges"]
+            table = file["table"]
             record = json.loads(file["trained_on"].item()) if "trained_on" in file else None
         if table.shape != (scenario.model.size, len(scenario.model.kinds), len(edges) + 1, 2):
             raise InputError("this table has other states. Give the scenario it was trained on.")
@@ -75,15 +83,18 @@ class QLearning:
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Trained:
-        steps, done = settings["steps"], 0
+        steps = settings["steps"]
+        done = 0
         copies = min(settings["copies"], max(steps // 256, 1))
         env = exploring_env(scenario, copies, settings["episode_steps"])
-        model, edges = scenario.model, loss_edges(env, settings["bins"])
+        model = scenario.model
+        edges = loss_edges(env, settings["bins"])
         power = number("rate_power", settings["rate_power"], 0, 1)
         policy = TablePolicy(
             scenario, edges, np.zeros((model.size, len(model.kinds), len(edges) + 1, 2))
         )
-        pairs, flat = policy.table.reshape(-1, 2), policy.table.reshape(-1)
+        pairs = policy.table.reshape(-1, 2)
+        flat = policy.table.reshape(-1)
         updates = np.zeros(len(flat))
         shaped = VectorShapedReward(env, settings["potential"])
         for batch in explore(shaped, steps, seed, watchers.moves):

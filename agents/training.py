@@ -3,14 +3,21 @@
 import importlib.util
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal, get_args
 
-from agents import explore_and_plan, fitted_model, model_file, offline, own_agent, q_learning
-from agents.own_agent import Learner
-from agents.protocol import Agent, Settings, Trained, Watch, Watchers, ignore
+from agents import q_learning
+from agents.benchmark_tracks import offline_log
+from agents.benchmark_tracks.own_agent import BareOwnAgent, OfflineOwnAgent, OwnAgent
+from agents.benchmark_tracks.own_function import Learner, is_own
+from agents.model_based_learner.aided import AidedModelBased
+from agents.model_based_learner.bare import BareModelBased
+from agents.model_based_learner.offline import OfflineModelBased
+from agents.neural_agents import model_file
+from agents.protocol import Agent, PolicyWatcher, Settings, Trained, Watchers, ignore
 from bm_env import BarrierPolicy, InputError, Log, Observer, Policy, Scenario, limits, read_barriers
 from bm_env.errors import choice, located, refuse_unknown, shown, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
@@ -18,16 +25,41 @@ from bm_env.files.text import read_bytes
 from bm_env.native import native_throughout
 from bm_env.policy import barrier_file
 
+Track = Literal["aided", "bare", "offline"]
+TRACKS: tuple[Track, ...] = get_args(Track)
+OLDER_NAMES = {"lspi": "model-based"}
+
+
+def _neural(module: str) -> ModuleType:
+    """These modules need Stable-Baselines3, which is optional and slow to import."""
+    _need_sb3("This agent")
+    return importlib.import_module(f"agents.neural_agents.{module}")
+
+
+# By name and track, what makes the agent. It is given the log, or None if the track has none.
 # To add an agent, give a class the two methods of `Agent`, and list it here.
-_BUILT_IN: dict[str, Agent] = {
-    "lspi": fitted_model.FittedModel(),
-    "q-learning": q_learning.QLearning(),
+_BUILT_IN: dict[tuple[str, Track], Callable[[Log | None], Agent]] = {
+    ("model-based", "aided"): lambda _: AidedModelBased(),
+    ("model-based", "bare"): lambda _: BareModelBased(),
+    ("model-based", "offline"): OfflineModelBased,
+    ("q-learning", "aided"): lambda _: q_learning.QLearning(),
+    ("ppo", "aided"): lambda _: _neural("configurations").AIDED["ppo"],
+    ("ppo", "bare"): lambda _: _neural("configurations").BARE["ppo"],
+    ("dqn", "aided"): lambda _: _neural("configurations").AIDED["dqn"],
+    ("dqn", "bare"): lambda _: _neural("configurations").BARE["dqn"],
+    ("a2c", "aided"): lambda _: _neural("configurations").AIDED["a2c"],
+    ("a2c", "bare"): lambda _: _neural("configurations").BARE["a2c"],
+    ("barrier-dqn", "aided"): lambda _: _neural("barrier_dqn").BarrierDQN(aided=True),
+    ("barrier-dqn", "bare"): lambda _: _neural("barrier_dqn").BarrierDQN(aided=False),
+    ("barrier-dqn", "offline"): lambda log: _neural("barrier_dqn").OfflineBarrierDQN(log),
 }
-_BARE: dict[str, Agent] = {"lspi": explore_and_plan.ExploreAndPlan()}
-_GENERIC = ("ppo", "dqn", "a2c")
-_NEURAL = (*_GENERIC, "barrier-dqn")  # these need `sb3`, which is optional and slow to import
-AGENTS = (*_BUILT_IN, *_NEURAL)
-TRACKS = ("aided", "bare", "offline")
+_OWN: dict[Track, Callable[[str | Learner, Log | None], Agent]] = {
+    "aided": lambda function, _: OwnAgent(function),
+    "bare": lambda function, _: BareOwnAgent(function),
+    "offline": OfflineOwnAgent,
+}
+AGENTS = tuple(dict.fromkeys(name for name, _ in _BUILT_IN))
+_WITH_PLAIN_FORM = ("ppo", "dqn", "a2c")
 _LOADABLE = (
     "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
 )
@@ -45,57 +77,37 @@ def _need_sb3(purpose: str) -> None:
     if importlib.util.find_spec("stable_baselines3") is None:
         raise InputError(
             f'{purpose} needs Stable-Baselines3. In the bm-env folder run: pip install ".[sb3]" '
-            "(the extra is bm-env[sb3]). The agents lspi and q-learning run without it."
+            "(the extra is bm-env[sb3]). model-based and q-learning run without it."
         )
 
 
-def track_of(track: str | None, plain: bool) -> str:
+def track_of(track: str | None, plain: bool) -> Track:
     if track is None:
         return "bare" if plain else "aided"
-    if choice("track", track, TRACKS) != "bare" and plain:
+    checked = choice("track", track, TRACKS)
+    if plain and checked != "bare":
         raise InputError("A plain run is on the bare track. Leave out the track, or plain.")
-    return track
+    return checked
 
 
-def _agent(name: str | Learner, plain: bool, track: str | None, log: Log | None = None) -> Agent:
-    if not own_agent.is_own(name):
-        refuse_unknown([str(name)], AGENTS, "There is no agent")
-    if plain and name not in _GENERIC:
-        raise InputError(f"{name} has no plain form. Use plain with ppo, dqn or a2c.")
-    if track_of(track, plain) == "offline":
-        return _on_log(name, log)
-    bare = track_of(track, plain) == "bare"
-    if callable(name) or own_agent.is_own(name):
-        return own_agent.BareOwnAgent(name) if bare else own_agent.OwnAgent(name)
-    if name in _NEURAL:
-        _need_sb3(name)
-        from agents import barrier_dqn, sb3
-
-        if name == "barrier-dqn":
-            return barrier_dqn.BarrierDQN(aided=not bare)
-        return (sb3.PLAIN if plain else sb3.BARE if bare else sb3.AIDED)[name]
-    if bare and name not in _BARE:
+def _agent(given: str | Learner, plain: bool, track: str | None, log: Log | None = None) -> Agent:
+    name = OLDER_NAMES.get(str(given), str(given))
+    if not is_own(given):
+        refuse_unknown([name], AGENTS, "There is no agent")
+    if plain and name not in _WITH_PLAIN_FORM:
+        raise InputError(f"{given} has no plain form. Use plain with ppo, dqn or a2c.")
+    track = track_of(track, plain)
+    if is_own(given):
+        return _OWN[track](given, log)
+    if plain:
+        return _neural("configurations").PLAIN[name]
+    if (name, track) not in _BUILT_IN:
+        others = ", ".join(other for other, its_track in _BUILT_IN if its_track == track)
         raise InputError(
-            f"{name} has no configuration for the bare track. Use {', '.join([*_BARE, *_NEURAL])} "
-            "or a function of your own."
+            f"{name} has no configuration for the {track} track. Use {others} or a function of your "
+            "own."
         )
-    return (_BARE if bare else _BUILT_IN)[name]
-
-
-def _on_log(name: str | Learner, log: Log | None) -> Agent:
-    if own_agent.is_own(name):
-        return offline.OwnAgentOnLog(name, log)
-    if name == "lspi":
-        return offline.PlanOnLog(log)
-    if name != "barrier-dqn":
-        raise InputError(
-            f"{name} has no configuration for the offline track. Use lspi, barrier-dqn or a "
-            "function of your own."
-        )
-    _need_sb3(name)
-    from agents import barrier_dqn
-
-    return barrier_dqn.BarrierDQNOnLog(log)
+    return _BUILT_IN[name, track](log)
 
 
 def module_of(agent: str, plain: bool, track: str) -> str:
@@ -112,7 +124,7 @@ def settings_for(
 ) -> Settings:
     """The agent's hyperparameters for this scenario, after checking and applying `changes`."""
     Observer(scenario)  # refuses a scenario that has no environment
-    if not own_agent.is_own(agent):  # a function of the user's gets its settings as they are
+    if not is_own(agent):  # a function of the user's gets its settings as they are
         changes = native_throughout(dict(changes))
     settings = _agent(agent, plain, track).defaults(scenario, changes)
     for key, value in changes.items():
@@ -130,17 +142,17 @@ def train(
     *,
     seed: int = 0,
     plain: bool = False,
-    track: str | None = None,
-    watch: Watch | None = None,
+    track: Track | None = None,
+    watch: PolicyWatcher | None = None,
     **settings: Any,
 ) -> Trained:
     """Train an agent on `scenario`. The result has its `policy`, `steps` and `settings`.
 
     Args:
-        agent: "lspi", "q-learning", "ppo", "dqn", "a2c", "barrier-dqn", or a function of your own.
-            Give the function itself, or name it as "module:function" or "file.py:function". It is
-            called as `function(scenario, seed=seed, steps=steps, **settings)`, and returns a
-            policy.
+        agent: "model-based" (or its older name "lspi"), "q-learning", "ppo", "dqn", "a2c",
+            "barrier-dqn", or a function of your own. Give the function itself, or name it as
+            "module:function" or "file.py:function". It is called as
+            `function(scenario, seed=seed, steps=steps, **settings)`, and returns a policy.
         seed: The same seed gives the same policy. For your function it also seeds the global
             generators of Python, NumPy and, if it is already imported, torch.
         plain: Use Stable-Baselines3's default hyperparameters, on the bare track.
@@ -151,12 +163,13 @@ def train(
         watch: A callback that gets the steps so far and a function that returns the current policy.
         settings: Hyperparameters that override the agent's defaults, such as `steps`.
     """
-    if own_agent.is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
-        settings["track"], track = track, None
+    if is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
+        settings["track"] = track
+        track = None
     log = None
     if track == "offline":
-        log = offline.needed(settings.pop("log", None))
-        offline.check_origin(log, load_scenario(scenario))
+        log = offline_log.needed(settings.pop("log", None))
+        offline_log.check_origin(log, load_scenario(scenario))
         if settings.setdefault("steps", len(log)) != len(log):
             raise InputError("On the offline track the log is the budget. Leave steps out.")
     elif isinstance(settings.get("log"), Log):
@@ -175,7 +188,8 @@ def train_with(
     log: Log | None = None,
 ) -> Trained:
     """`train`, for settings that may have any name."""
-    scenario, seed = load_scenario(scenario), whole("seed", seed, 0, 2**32 - 1)
+    scenario = load_scenario(scenario)
+    seed = whole("seed", seed, 0, 2**32 - 1)
     settings = settings_for(agent, scenario, changes, plain, track)
     return _agent(agent, plain, track, log).learn(scenario, seed, settings, watchers)
 
@@ -206,7 +220,8 @@ def load_policy(
         vec_normalize: The file that `VecNormalize.save` wrote for a model. It runs code too.
         options: The options of `read_barriers`.
     """
-    path, scenario = Path(path), load_scenario(scenario)
+    path = Path(path)
+    scenario = load_scenario(scenario)
     if not path.exists() and Path(f"{path}.zip").exists():  # SB3 adds the suffix when it saves
         path = Path(f"{path}.zip")
     suffix = path.suffix.lower()

@@ -9,8 +9,8 @@ from bm_env.files.scales.reader import read_scale
 from bm_env.logs.files import read_log, write_log
 from bm_env.logs.log import Log
 from bm_env.logs.minari_sets import from_minari, to_minari
+from bm_env.losses.distribution import LossLaw
 from bm_env.losses.empirical import Empirical
-from bm_env.losses.law import LossLaw
 from bm_env.losses.named import Exponential, Gamma, Lognormal, Lomax, Weibull
 from bm_env.policy.barrier_file import read_barriers
 from bm_env.policy.barriers import BarrierPolicy

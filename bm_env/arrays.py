@@ -44,3 +44,9 @@ def log_difference(larger: Floats | float, smaller: Floats | float) -> Floats:
 def weighted(weight: Floats, amount: Floats) -> Floats:
     """weight * amount, where a weight of 0 gives 0 even if the amount is infinite."""
     return weight * np.where(weight > 0, amount, 0.0)
+
+
+def line_through(xs: Floats, ys: Floats, points: Floats) -> Floats:
+    """Linear interpolation, with linear extrapolation past both ends."""
+    at = np.clip(xs.searchsorted(points) - 1, 0, len(xs) - 2)
+    return ys[at] + (points - xs[at]) * np.diff(ys)[at] / np.diff(xs)[at]

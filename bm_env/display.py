@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     import pandas
 
 READABLE_ROWS = 40
-Cell = str | float | bool | None
-Column = Sequence[Cell] | Floats
+ShownCell = str | float | bool | None
+Column = Sequence[ShownCell] | Floats
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,18 @@ class Table:
 
     def cells(self, most: int | None = READABLE_ROWS) -> tuple[list[list[str]], str]:
         """Rows for reading, and a note if some are left out."""
-        rows, note = np.arange(len(self)), ""
+        rows = np.arange(len(self))
+        note = ""
         if most is not None and len(self) > most:
             if self.weight is None:
-                rows, which = np.linspace(0, len(self) - 1, most // 2).astype(int), "evenly spaced"
+                rows = np.linspace(0, len(self) - 1, most // 2).astype(int)
+                which = "evenly spaced"
             else:
                 rows = np.sort(np.argsort(-np.asarray(self.weight), kind="stable")[: most // 2])
                 which = "the most likely"
             if self.entry is not None:
-                rows, which = np.union1d(rows, [self.entry]), f"the entry class and {which}"
+                rows = np.union1d(rows, [self.entry])
+                which = f"the entry class and {which}"
             note = f"{len(rows)} of {len(self):,} rows: {which}."
         columns = []
         for name, column in self.columns.items():
@@ -75,7 +78,7 @@ class Displayed:
     def _tabulated(self) -> Table:
         raise NotImplementedError
 
-    def _headline(self) -> Mapping[str, Cell]:
+    def _headline(self) -> Mapping[str, ShownCell]:
         """The few figures that sum it up, by the names of their attributes."""
         return {}
 
@@ -109,7 +112,9 @@ def table_of(result: Displayed) -> Table:
     return result._tabulated()
 
 
-def one_row(name: str, row: Mapping[str, Cell], formats: Mapping[str, str] | None = None) -> Table:
+def one_row(
+    name: str, row: Mapping[str, ShownCell], formats: Mapping[str, str] | None = None
+) -> Table:
     return from_rows(name, "", [row], formats)
 
 
@@ -120,7 +125,7 @@ def _numbers(column: Column) -> Column:
     return np.array([np.nan if each is None else each for each in column])
 
 
-def _short(value: Cell) -> str:
+def _short(value: ShownCell) -> str:
     if isinstance(value, str):
         return repr(value if len(value) <= 40 else f"{value[:39]}…")
     return f"{value:.6g}" if isinstance(value, float) else str(value)
@@ -137,7 +142,7 @@ def _tagged(tag: str, cells: Sequence[str]) -> str:
 def from_rows(
     name: str,
     title: str,
-    rows: Sequence[Mapping[str, Cell]],
+    rows: Sequence[Mapping[str, ShownCell]],
     formats: Mapping[str, str] | None = None,
 ) -> Table:
     keys = dict.fromkeys(key for row in rows for key in row)
@@ -146,13 +151,13 @@ def from_rows(
     )
 
 
-def _money_form(values: Sequence[Cell]) -> str | None:
+def _money_form(values: Sequence[ShownCell]) -> str | None:
     """Amounts line up in cents, if that hides nothing."""
     sizes = [abs(x) for x in values if isinstance(x, float) and 0 < abs(x) < math.inf]
     return ",.2f" if sizes and min(sizes) >= 5 and max(sizes) < 1e12 else None
 
 
-def text(value: Cell, form: str | None = None) -> str:
+def text(value: ShownCell, form: str | None = None) -> str:
     if isinstance(value, str):
         return value
     if value is None or value != value:
@@ -174,7 +179,7 @@ def text(value: Cell, form: str | None = None) -> str:
     return f"{value:.4f}" if 1e-3 <= abs(value) < 100 else f"{value:.3g}"
 
 
-def _csv_cell(value: Cell) -> Cell:
+def _csv_cell(value: ShownCell) -> ShownCell:
     if not isinstance(value, str):
         return "" if value is None or value != value else value
     # A spreadsheet would run these as formulas. Our own reader drops the quote again.

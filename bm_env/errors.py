@@ -53,7 +53,8 @@ def note(message: str) -> None:
 def unheard() -> Iterator[None]:
     """Drop the notes and warnings of a reading that is only tried."""
     logger = logging.getLogger("bm_env")
-    was_disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     try:
         with collected_warnings():
             yield

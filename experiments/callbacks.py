@@ -11,16 +11,17 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 import solvers
-from agents import model_file
-from agents.vec_env import BonusMalusVecEnv
+from agents.neural_agents import model_file
+from agents.neural_agents.vec_env import BonusMalusVecEnv
 from bm_env.errors import whole
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.policy.observation import Layout
 from experiments.output.ownership import prepare, write_files
 from experiments.records.indicators import barrier_error
+from solvers.grader.agent_interface import Wrap
 from solvers.grader.black_box import NeedsRollouts
-from solvers.grader.rollouts import Wrap
 
-Figures = dict[str, float | None]
+LoggedFigures = dict[str, float | None]
 
 
 class RegretCallback(BaseCallback):
@@ -46,7 +47,7 @@ class RegretCallback(BaseCallback):
         self,
         scenario: ScenarioLike,
         every: int = 10_000,
-        observation: str | None = None,
+        observation: Layout | None = None,
         *,
         deterministic: bool = True,
         episodes: int = 2_000,
@@ -54,12 +55,15 @@ class RegretCallback(BaseCallback):
         save_best: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
-        self.scenario, self.observation = load_scenario(scenario), observation
+        self.scenario = load_scenario(scenario)
+        self.observation = observation
         self.every = whole("every", every)
-        self.history: list[Figures] = []
+        self.history: list[LoggedFigures] = []
         self.best_regret = math.inf
-        self._deterministic, self._episodes = deterministic, whole("episodes", episodes, 2)
-        self._wrap, self._exact = wrap, wrap is None
+        self._deterministic = deterministic
+        self._episodes = whole("episodes", episodes, 2)
+        self._wrap = wrap
+        self._exact = wrap is None
         self._graded_at = 0
         self._best_file: Path | None = None
         if save_best is not None:
@@ -92,7 +96,7 @@ class RegretCallback(BaseCallback):
                 self.logger.record(f"grade/{key}", value)
         self.logger.dump(self.num_timesteps)
 
-    def _grade(self) -> tuple[float, Figures]:
+    def _grade(self) -> tuple[float, LoggedFigures]:
         asking: dict[str, Any] = {
             "observation": self.observation,
             "deterministic": self._deterministic,

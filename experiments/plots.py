@@ -13,7 +13,7 @@ from bm_env.errors import shown, suggest
 from experiments.records.as_json import Json, from_json
 from experiments.records.results import Checkpoint, Results
 from experiments.report import drawing, exact, learning, scores
-from solvers.grader.yardsticks import baselines
+from solvers.grader.baselines import baselines
 
 __all__ = ["barriers", "learning_curve", "stationary"]
 
@@ -37,7 +37,8 @@ def barriers(
     if not all(np.array_equal(x.optimal_barriers, first.optimal_barriers) for x in grades.values()):
         raise InputError("These grades are of different scenarios. Draw each on its own axes.")
     learned = {name: [grade.barriers] for name, grade in grades.items()}
-    ax, classes = _axes(ax), first.behaviour.model.scenario.scale.classes
+    ax = _axes(ax)
+    classes = first.behaviour.model.scenario.scale.classes
     learning.draw_barriers(ax, classes, first.optimal_barriers, learned)
     return ax
 
@@ -102,7 +103,8 @@ def _of_callback(history: Sequence[Json], scenario: Scenario, ax: Axes | None) -
     if not history:
         raise InputError("The callback has graded nothing yet. Pass it to model.learn first.")
     curve = [Checkpoint(each["steps"], each["regret"]) for each in history]
-    known, gain = baselines(scenario), solvers.grade(scenario, "always").gain
+    known = baselines(scenario)
+    gain = solvers.grade(scenario, "always").gain
     blind = known.blind_regret if scenario.context else 0
     ax = _axes(ax)
     learning.draw_regret(ax, {"learned": [curve]}, gain, known.rule_regret, blind)

@@ -1,10 +1,10 @@
 """What is true: optimal barriers, exact grades of any policy, induced chains and exact samples."""
 
 from solvers.core.errors import ConvergenceError
-from solvers.grader.grades import DriverGrades, Grade
 from solvers.grader.grading import grade
 from solvers.grader.recording import record
 from solvers.grader.regret import RegretMeter
+from solvers.grader.results import DriverGrades, Grade
 from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.insurer.cover.choosing import CoverChoice, choose_cover
 from solvers.insurer.cover.market import PriceCurve

@@ -17,9 +17,7 @@ if not importlib.util.find_spec("stable_baselines3"):  # as in `make test-lowest
         "solvers/grader/test_any_agent.py",
         "test_docs.py",
         "test_interface.py",
-        "agents/test_barrier_dqn.py",
-        "agents/test_buffers.py",
-        "agents/test_sb3.py",
+        "agents/neural_agents",
     ]
 
 settings.register_profile(

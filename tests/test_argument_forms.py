@@ -215,6 +215,17 @@ CALLS = {
     "solve": [
         {"scenario": SMALL, "method": "value-iteration", "tolerance": 2**-20, "max_iterations": 99}
     ],
+    **{
+        name: [{"scenario": SMALL, "n": 9, "seed": 3, "max_years": 999} | GRADING]
+        for name in ("cftp", "dual_cftp")
+    },
+    **{
+        name: [
+            {"scenario": SMALL, "start": [1, 2, 3, 4, 5.5], "history": True}
+            | {"tolerance": 2**-20, "max_iterations": 99}
+        ]
+        for name in ("value_iteration", "policy_iteration")
+    },
     "solve_drivers": [
         {"scenario": SMALL, "frequency": [0.25, 0.5], "interest": 0.25, "risk_aversion": 0}
     ],

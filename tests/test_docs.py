@@ -46,8 +46,8 @@ def in_miniature(monkeypatch):
         "sizes._REPEATS": 1,
     }.items():
         monkeypatch.setattr(f"experiments.benchmarks.{name}", value)
-    monkeypatch.setattr("experiments.sweep.runs._CHECKPOINTS", 2)
-    monkeypatch.setattr("experiments.sweep.runs._CHECKPOINTS_OF_CONTEXT", 1)
+    monkeypatch.setattr("experiments.sweep.training_job._CHECKPOINTS", 2)
+    monkeypatch.setattr("experiments.sweep.training_job._CHECKPOINTS_OF_CONTEXT", 1)
 
 
 def assert_printed(block, printed):

@@ -8,7 +8,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from bm_env.errors import InputError, refuse_unknown, warn
 from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.policy.observation import Observer
+from bm_env.policy.observation import Layout, Observer
 from bm_env.policy.training_record import TrainedOn
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.terms import REPLACEABLE
@@ -36,7 +36,7 @@ def scenario_with(source: ScenarioLike, changes: Mapping[str, object]) -> Scenar
 
 
 def observer_of(
-    scenario: Scenario, layout: str, hide_history: bool, trained_on: ScenarioLike | None
+    scenario: Scenario, layout: Layout, hide_history: bool, trained_on: ScenarioLike | None
 ) -> Observer:
     if trained_on is None:
         return Observer(scenario, layout, hide_history)

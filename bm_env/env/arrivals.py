@@ -21,18 +21,26 @@ class Arrivals:
     """
 
     def __init__(self, dynamics: Dynamics, copies: int) -> None:
-        self._dynamics, self._copies = dynamics, copies
+        self._dynamics = dynamics
+        self._copies = copies
         scenario = dynamics.scenario
         self._by_copy = scenario.driver.prior_strength is not None or scenario.context is not None
-        self._rate = math.inf if dynamics.chance == 1 else -math.log1p(-dynamics.chance)
-        self._batch = 16 + min(int(_STEPS_AHEAD * copies * dynamics.chance), 1 << 20)
+        self._rate = (
+            math.inf
+            if dynamics.accident_probability == 1
+            else -math.log1p(-dynamics.accident_probability)
+        )
+        self._batch = 16 + min(int(_STEPS_AHEAD * copies * dynamics.accident_probability), 1 << 20)
         self._start_from(None)
 
     def _start_from(self, rng: np.random.Generator | None) -> None:
         self._rng = rng
         self._times = self._kinds = np.zeros(0, dtype=np.int64)
         self._losses = np.zeros(0)
-        self._clock, self._used, self._drawn_to, self._quiet_to = 0, 0, -1, 0
+        self._clock = 0
+        self._used = 0
+        self._drawn_to = -1
+        self._quiet_to = 0
 
     def step(self, rng: np.random.Generator, chance: Floats | float) -> tuple[Ints, Ints, Floats]:
         """The environments that have an accident in the next step, with its kind and loss."""
@@ -41,7 +49,8 @@ class Arrivals:
             return hit, *self._dynamics.draw(rng, len(hit))
         if rng is not self._rng:
             self._start_from(rng)
-        start, self._clock = self._clock, self._clock + self._copies
+        start = self._clock
+        self._clock = self._clock + self._copies
         while self._drawn_to < self._clock:
             self._draw_ahead(rng)
         due = slice(self._used, int(self._times.searchsorted(self._clock)))
@@ -67,4 +76,5 @@ class Arrivals:
         self._times = np.concatenate([self._times[self._used :], times])
         self._kinds = np.concatenate([self._kinds[self._used :], kinds])
         self._losses = np.concatenate([self._losses[self._used :], losses])
-        self._used, self._drawn_to = 0, times.item(-1)
+        self._used = 0
+        self._drawn_to = times.item(-1)

@@ -1,36 +1,47 @@
 """The random parts of the environment: starting states, and the kinds and losses of accidents."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from bm_env.arrays import Floats, Ints
+from bm_env.arrays import Flags, Floats, Ints
 from bm_env.env.rewards import REWARD_FLOOR, Stakes
 from bm_env.env.step import Tables
 from bm_env.errors import InputError, shown, warn
 from bm_env.model.states import Model
 from bm_env.scenario.scenario import Scenario
 
-_SMALLEST_LOSS, _LARGEST_LOSS = 1e-300, 1e250
+_SMALLEST_LOSS = 1e-300
+_LARGEST_LOSS = 1e250
 _EXPLORED = 0.8  # the share of exploring starts that get a loss of the order of the barriers
 
 
-class Move(NamedTuple):
+Flag = TypeVar("Flag", bool, Flags)
+Index = TypeVar("Index", int, Ints)
+Amount = TypeVar("Amount", float, Floats)
+
+
+class Move(NamedTuple, Generic[Flag, Index, Amount]):
     """A step as the environment took it, regardless of how wrappers changed action or reward.
 
     States are rows of `scenario.model`. A vector environment gives one entry per environment.
     """
 
-    stepped: Any  # False for an environment that used this step to reset
-    before: Any
-    after: Any
-    kind: Any  # of the accident that was decided on, or -1
-    loss: Any
-    reported: Any  # whether the action was to report that accident
-    reward: Any
-    frequency: Any = None  # of the driver, under a context
-    loss_factor: Any = None
+    stepped: Flag  # False for an environment that used this step to reset
+    before: Index
+    after: Index
+    kind: Index  # of the accident that was decided on, or -1
+    loss: Amount
+    reported: Flag  # whether the action was to report that accident
+    reward: Amount
+    frequency: Amount | None = None  # of the driver, under a context
+    loss_factor: Amount | None = None
+
+
+SingleMove = Move[bool, int, float]
+VectorMove = Move[Flags, Ints, Floats]
+AnyMove = SingleMove | VectorMove
 
 
 def _start_edges(model: Model) -> Floats:
@@ -39,13 +50,15 @@ def _start_edges(model: Model) -> Floats:
     Half of the probability is uniform. The other half is proportional to the discounted time that
     accident-free drivers from every class spend in the state.
     """
-    time = np.zeros(len(model.quiet))
+    time = np.zeros(len(model.accident_free))
     time[: len(model.scenario.scale)] = 1
-    ahead, factor = model.quiet, model.discount
+    ahead = model.accident_free
+    factor = model.discount
     for _ in range(48):  # each round doubles the steps summed
         time += factor * np.bincount(ahead, time, len(time))
         time[model.size :] = 0
-        ahead, factor = ahead[ahead], factor * factor
+        ahead = ahead[ahead]
+        factor = factor * factor
     shares = time[: model.size] / time.sum() + 1 / model.size
     return np.cumsum(shares / 2)[:-1]
 
@@ -62,16 +75,18 @@ class Dynamics:
             warn(
                 f'exploring_starts={exploring_starts!r} is taken as True. Did you mean "weighted"?'
             )
-        self.chance = float(model.chance[0])
+        self.accident_probability = float(model.accident_probability[0])
         self.tables = Tables.of(model)
-        self.quiet_reward = self.tables.quiet_reward
+        self.accident_free_reward = self.tables.accident_free_reward
         self.stakes = Stakes(model)
-        if self.quiet_reward.min() <= REWARD_FLOOR:
+        if self.accident_free_reward.min() <= REWARD_FLOOR:
             warn(
                 f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, "
                 "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
             )
-        self._smallest = [0 if 0 in x.law.point_masses else _SMALLEST_LOSS for x in model.kinds]
+        self._smallest = [
+            0 if 0 in x.severity.point_masses else _SMALLEST_LOSS for x in model.kinds
+        ]
         self._kind_edges = np.cumsum(model.shares)[:-1]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:
@@ -86,7 +101,7 @@ class Dynamics:
         return kind, loss
 
     def _losses(self, kind: int, rng: np.random.Generator, count: int) -> Floats:
-        law = self.model.kinds[kind].law
+        law = self.model.kinds[kind].severity
         if law.discrete:
             return law.sample(rng, count)
         # Draws may round to 0 or inf. Only a point mass may give 0, and no loss may be inf.
@@ -104,15 +119,17 @@ class Dynamics:
 
         Under a context, `chance` and `loss_factor` are those of their drivers.
         """
-        model, strength = self.model, self.scenario.driver.prior_strength
+        model = self.model
+        strength = self.scenario.driver.prior_strength
         if classes is not None or not self.exploring_starts:
             state = np.full(count, self.scenario.scale.entry if classes is None else classes)
         elif self._start_edges is not None:
             state = self._start_edges.searchsorted(rng.random(count), "right")
         else:
             state = rng.integers(model.size, size=count)
-        kind, loss = np.full(count, -1), np.zeros(count)
-        hit = rng.random(count) < (model.chance[state] if chance is None else chance)
+        kind = np.full(count, -1)
+        loss = np.zeros(count)
+        hit = rng.random(count) < (model.accident_probability[state] if chance is None else chance)
         if hit.any():
             kind[hit], loss[hit] = self.draw(rng, int(hit.sum()))
             loss *= loss_factor
@@ -121,13 +138,14 @@ class Dynamics:
             kind[explored] = rng.integers(len(model.kinds), size=len(explored))
             loss[explored] = self.stakes.explored_loss(1 - rng.random(len(explored)))
         if strength is None:
-            return state, kind, loss, self.chance if chance is None else chance
+            return state, kind, loss, self.accident_probability if chance is None else chance
         # Draw the hidden probability from its posterior given the first observation. At the start
         # of a contract, this equals drawing it from the prior and then drawing the first accident.
         accidents = model.accidents[state] + (kind >= 0)
         quiet_years = model.year[state] + 1 - accidents
         hidden = rng.beta(
-            strength * self.chance + accidents, strength * (1 - self.chance) + quiet_years
+            strength * self.accident_probability + accidents,
+            strength * (1 - self.accident_probability) + quiet_years,
         )
         return state, kind, loss, hidden
 
@@ -141,7 +159,8 @@ class Dynamics:
                 )
         if not options:
             return None
-        index, classes = np.asarray(options["class"]), len(self.scenario.scale)
+        index = np.asarray(options["class"])
+        classes = len(self.scenario.scale)
         fits = index.dtype.kind in "iu" and index.shape in ((), (count,))
         if not fits or index.min() < 0 or index.max() >= classes:
             raise InputError(

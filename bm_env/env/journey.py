@@ -1,6 +1,6 @@
 """The past of an episode, which is kept only for pictures."""
 
-from bm_env.env.dynamics import Move
+from bm_env.env.dynamics import SingleMove
 from bm_env.model.states import Model
 
 
@@ -14,14 +14,20 @@ class Journey:
     """
 
     def __init__(self, model: Model, class_index: int) -> None:
-        self.model, self.class_index = model, class_index
-        self.cost, self.year, self.last_step = 0.0, 1, "the contract begins"
+        self.model = model
+        self.class_index = class_index
+        self.cost = 0.0
+        self.year = 1
+        self.last_step = "the contract begins"
         self.reported: bool | None = None
         self.move: tuple[int, ...] = ()
 
-    def add(self, move: Move) -> None:
-        model, loss, start = self.model, float(move.loss), self.class_index
-        self.reported, self.last_step = None, "no accident"
+    def add(self, move: SingleMove) -> None:
+        model = self.model
+        loss = float(move.loss)
+        start = self.class_index
+        self.reported = None
+        self.last_step = "no accident"
         if move.kind >= 0:
             self.reported = loss > 0 and bool(move.reported or model.compulsory[move.kind])
             self.last_step = f"{'reported' if self.reported else 'paid'} a loss of {loss:,.2f}"
@@ -32,9 +38,11 @@ class Journey:
             self.year += move.after < model.size
             verb = ", and stayed in" if end == start else ", and moved to"
         elif self.reported:
-            end, verb = int(model.within.renewal[model.position[move.after]]), ", which leads to"
+            end = int(model.within.renewal[model.position[move.after]])
+            verb = ", which leads to"
         else:
-            end, verb = start, ""
+            end = start
+            verb = ""
         if verb:
             self.last_step += f"{verb} class {model.scenario.scale.classes[end]}"
         self.move = () if end == start else (start, end)

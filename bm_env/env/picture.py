@@ -12,7 +12,9 @@ from bm_env.env.journey import Journey
 from bm_env.errors import printable
 from bm_env.terms.scale import Scale
 
-_WIDTH, _HEIGHT, _MARGIN = 480, 272, 14
+_WIDTH = 480
+_HEIGHT = 272
+_MARGIN = 14
 _FINE = 2  # it is drawn this much larger, and shrunk to smooth the edges
 _FLOOR, _TALLEST = 236, 104  # of the bars
 _RUNGS = 22  # the most classes that are shown
@@ -48,8 +50,10 @@ class _Canvas:
 
     def arrow(self, start: tuple[float, float], end: tuple[float, float], colour: str) -> None:
         """An arch that comes down on `end`."""
-        (x0, y0), (x1, y1) = start, end
-        top, share = min(y0, y1) - 22, np.linspace(0, 1, 30)[:, None]
+        (x0, y0) = start
+        (x1, y1) = end
+        top = min(y0, y1) - 22
+        share = np.linspace(0, 1, 30)[:, None]
         weights = np.hstack([[1, 3, 3, 1][k] * share**k * (1 - share) ** (3 - k) for k in range(4)])
         curve = weights @ [[x0, y0], [x0, top], [x1, top], [x1, y1 - 5]]
         self.pen.line((_FINE * curve).ravel().tolist(), colour, 2 * _FINE, "curve")
@@ -89,7 +93,8 @@ def _rungs(scale: Scale, needed: set[int]) -> Ints:
 
 
 def _ladder(canvas: _Canvas, journey: Journey, colour: str) -> None:
-    scale, here = journey.model.scenario.scale, journey.class_index
+    scale = journey.model.scenario.scale
+    here = journey.class_index
     rungs = _rungs(scale, {here, *journey.move}).tolist()
     width = (_WIDTH - 2 * _MARGIN) / len(rungs)
     top = scale.premiums.max()
@@ -106,7 +111,8 @@ def _ladder(canvas: _Canvas, journey: Journey, colour: str) -> None:
     for index in dict.fromkeys([here, *journey.move, rungs[0], rungs[-1], *rungs]):
         label = scale.classes[index][:14]
         premium = format(scale.premiums[index], ",.0f" if top >= 50 else ".2f")
-        x, half = tops[index][0], max(canvas.width(label, 9), canvas.width(premium, 9)) / 2 + 1
+        x = tops[index][0]
+        half = max(canvas.width(label, 9), canvas.width(premium, 9)) / 2 + 1
         if all(abs(x - other) > half + reach for other, reach in taken):
             taken.append((x, half))
             canvas.text(x, _FLOOR + 11, label, 9, _BLUE if index == here else "black", "ms")

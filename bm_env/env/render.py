@@ -14,7 +14,8 @@ def render(
     model: Model, state: int, class_index: int, kind: int, loss: float, journey: Journey | None
 ) -> str | NDArray[np.uint8]:
     """A picture if there is a `journey`, and else a line of text."""
-    scale, horizon = model.scenario.scale, model.scenario.driver.horizon
+    scale = model.scenario.scale
+    horizon = model.scenario.driver.horizon
     standing = f"class {scale.classes[class_index]}, premium {scale.premiums[class_index]:,.2f}"
     if model.periods > 1:
         standing += f", period {model.period[state] + 1} of {model.periods}"

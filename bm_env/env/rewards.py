@@ -34,27 +34,30 @@ class Stakes:
         self._model = model
 
     @cached_property
-    def _quiet_reward(self) -> Floats:
+    def _accident_free_reward(self) -> Floats:
         return reward_of(self._model, self._model.premium)
 
     @cached_property
     def mean_premium_reward(self) -> float:
         """The reward of an accident-free step, averaged over the states."""
-        return float(self._quiet_reward[: self._model.size].mean())
+        return float(self._accident_free_reward[: self._model.size].mean())
 
     @cached_property
     def largest(self) -> float:
         """The most reward that any report puts at stake, or else that of a premium. Never 0."""
-        return float(self._by_state.max() or np.abs(self._quiet_reward).max() or 1)
+        return float(self._by_state.max() or np.abs(self._accident_free_reward).max() or 1)
 
     @cached_property
     def accident_free(self) -> Floats:
         """By state, the discounted reward of paying premiums and never having an accident."""
-        total, ahead, factor = self._quiet_reward.copy(), self._model.quiet, self._model.discount
+        total = self._accident_free_reward.copy()
+        ahead = self._model.accident_free
+        factor = self._model.discount
         total[self._model.size :] = 0
         for _ in range(48):  # each round doubles the years summed
             total += factor * total[ahead]
-            ahead, factor = ahead[ahead], factor * factor
+            ahead = ahead[ahead]
+            factor = factor * factor
             if factor < 1e-17:
                 break
         return frozen(total)
@@ -62,9 +65,12 @@ class Stakes:
     @cached_property
     def _by_state(self) -> Floats:
         """By state, the most reward that a report puts at stake if no other accident follows."""
-        model, future = self._model, self.accident_free
+        model = self._model
+        future = self.accident_free
         later = model.discount * np.abs(future[model.reported] - future[model.held]).max(axis=0)
-        now = self._quiet_reward - reward_of(model, model.premium + model.weight * model.deductible)
+        now = self._accident_free_reward - reward_of(
+            model, model.premium + model.weight * model.deductible
+        )
         return now + later
 
     @cached_property
@@ -75,7 +81,7 @@ class Stakes:
         for width in 40 / 2.0 ** np.arange(1, 13):
             cost = model.premium + model.weight * np.exp(low + width)
             reward = reward_of(model, cost)
-            cheap = (self._quiet_reward - reward < self._by_state) & (reward > REWARD_FLOOR)
+            cheap = (self._accident_free_reward - reward < self._by_state) & (reward > REWARD_FLOOR)
             low += width * cheap
         return float(np.exp(low.max()) if self._by_state.any() else model.premium.max() or 1)
 

@@ -18,7 +18,7 @@ import gymnasium
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.env.dynamics import Move
+from bm_env.env.dynamics import AnyMove
 from bm_env.env.single import BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError
@@ -53,7 +53,8 @@ class _Shaping:
                 raise _changed_by(type(inner).__name__)
             inner = inner.env
         stakes = env.unwrapped.stakes
-        self._potential, self._discount = stakes.accident_free, env.unwrapped.discount
+        self._potential = stakes.accident_free
+        self._discount = env.unwrapped.discount
         self._stake = stakes.largest
         self._centre = None if potential else stakes.mean_premium_reward
 
@@ -70,8 +71,9 @@ class _Shaping:
             raise _changed_by("a wrapper inside it")
         return observation, self._shaped(move), *rest
 
-    def _shaped(self, move: Move) -> Floats:
-        ahead, behind = self._discount * self._potential[move.after], self._potential[move.before]
+    def _shaped(self, move: AnyMove) -> Floats:
+        ahead = self._discount * self._potential[move.after]
+        behind = self._potential[move.before]
         capped = np.maximum((move.reward + ahead - behind) / self._stake, -CAP)
         if self._centre is not None:  # take the potential out again, and keep the cap
             capped = capped - (ahead - behind + self._centre) / self._stake

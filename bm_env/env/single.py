@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from bm_env.arrays import Ints, Observations
 from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, scenario_with
 from bm_env.env.arrivals import Arrivals
-from bm_env.env.drivers import Drivers
-from bm_env.env.dynamics import Dynamics, Move
+from bm_env.env.context_drivers import ContextDrivers
+from bm_env.env.dynamics import Dynamics, Move, SingleMove
 from bm_env.env.journey import Journey
 from bm_env.env.render import RENDER_MODES, render
 from bm_env.env.rewards import reward_of
@@ -19,6 +19,7 @@ from bm_env.env.step import settle
 from bm_env.errors import InputError, choice, shown, warn
 from bm_env.files.loading import ScenarioLike
 from bm_env.native import native
+from bm_env.policy.observation import Layout
 from bm_env.policy.training_record import TrainedOn
 
 EPISODE_STEPS = 1000
@@ -73,7 +74,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self,
         scenario: ScenarioLike = "spain",
         *,
-        observation: str = "one-hot",
+        observation: Layout = "one-hot",
         exploring_starts: bool | str = False,
         hide_history: bool = False,
         render_mode: str | None = None,
@@ -89,10 +90,15 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self._dynamics = Dynamics(self.scenario, exploring_starts)
         self.stakes = self._dynamics.stakes
         self._model = self._dynamics.model
-        self.discount, self._end = self._model.discount, self._model.size
+        self.discount = self._model.discount
+        self._end = self._model.size
         self._only_classes = len(self._model.position) == len(self.scenario.scale)
-        self._state, self._class, self._kind, self._loss, self._chance = -1, 0, -1, 0.0, 0.0
-        self._drivers = Drivers(self.observer, 1) if self.scenario.context else None
+        self._state = -1
+        self._class = 0
+        self._kind = -1
+        self._loss = 0.0
+        self._chance = 0.0
+        self._drivers = ContextDrivers(self.observer, 1) if self.scenario.context else None
         self._traits: dict[str, float] = {}  # of this episode's driver, under a context
         self.steps_taken = 0  # over all episodes
         self._move: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
@@ -102,14 +108,16 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=native(seed))
-        model, dynamics = self._model, self._dynamics
+        model = self._model
+        dynamics = self._dynamics
         if seed is not None or self._state < 0:
             self._arrivals = Arrivals(dynamics, 1)
         if len(model.layers) > EPISODE_STEPS and self.scenario.driver.horizon:
             cut = model.layers[EPISODE_STEPS]
             if cut.start <= self._state < cut.stop and not dynamics.exploring_starts:
                 warn_of_cut(len(model.layers))
-        options, drivers = dict(options or {}), self._drivers
+        options = dict(options or {})
+        drivers = self._drivers
         fixed = drivers.chosen(options) if drivers else {}
         classes = dynamics.start_class(options, 1)
         if drivers is None:
@@ -118,7 +126,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
             drivers.draw(self.np_random, np.arange(1), fixed)
             self._traits = {name: values.item() for name, values in drivers.traits.items()}
             factor = self._traits["loss_factor"]
-            start = dynamics.start(self.np_random, 1, classes, drivers.chance, factor)
+            start = dynamics.start(self.np_random, 1, classes, drivers.accident_probability, factor)
         self._state, self._kind, self._loss, self._chance = (np.ravel(x).item() for x in start)
         self._class = model.class_index.item(self._state)
         if self.render_mode == "rgb_array":
@@ -128,15 +136,21 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if type(action) not in _INTEGERS or not 0 <= action <= 1:
             action = as_actions(action, ())
-        model, dynamics, state = self._model, self._dynamics, self._state
+        model = self._model
+        dynamics = self._dynamics
+        state = self._state
         if not 0 <= state < self._end:
             raise gymnasium.error.ResetNeeded("Call reset() before step(), and after the end.")
         reported = self._kind >= 0 and bool(action)
         if self._kind < 0:
-            state, reward = model.quiet.item(state), dynamics.quiet_reward.item(state)
+            state, reward = (
+                model.accident_free.item(state),
+                dynamics.accident_free_reward.item(state),
+            )
         else:
             after, cost = settle(*dynamics.tables, state, self._kind, self._loss, reported)
-            state, reward = int(after), float(reward_of(model, cost))
+            state = int(after)
+            reward = float(reward_of(model, cost))
         self._move = True, self._state, state, self._kind, self._loss, reported, reward
         self._state = state
         self.steps_taken += 1
@@ -162,7 +176,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         return observation
 
     @property
-    def last_move(self) -> Move:
+    def last_move(self) -> SingleMove:
         """The latest step, for wrappers. A reset does not change it."""
         return Move(*self._move)
 

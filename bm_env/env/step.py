@@ -28,12 +28,12 @@ class Tables(NamedTuple):
     weight: float
 
     @property
-    def quiet_reward(self) -> Floats:
+    def accident_free_reward(self) -> Floats:
         return self.amounts[_QUIET_REWARD]
 
     @classmethod
     def of(cls, model: Model) -> "Tables":
-        moves = np.vstack([model.quiet, model.held, model.reported]).astype(np.uint32)
+        moves = np.vstack([model.accident_free, model.held, model.reported]).astype(np.uint32)
         amounts = np.array([reward_of(model, model.premium), model.premium, model.deductible])
         compulsory = sum(kind.compulsory << index for index, kind in enumerate(model.kinds))
         return cls(moves, amounts, compulsory, model.weight)
@@ -70,10 +70,12 @@ def _advance(
     rewards: Floats,
 ) -> None:
     """Fills `after` and `rewards`. Environments that are `hit` get minus the cost as reward."""
-    quiet, quiet_reward = moves[_QUIET], amounts[_QUIET_REWARD]
+    quiet = moves[_QUIET]
+    accident_free_reward = amounts[_QUIET_REWARD]
     for copy in range(len(states)):
         state = np.uintp(states[copy])  # unsigned, which skips the check for a negative index
-        after[copy], rewards[copy] = quiet[state], quiet_reward[state]
+        after[copy] = quiet[state]
+        rewards[copy] = accident_free_reward[state]
     for at, copy in enumerate(hit):
         after[copy], cost = settle(
             moves, amounts, compulsory, weight, states[copy], kinds[at], losses[at], reports[at]
@@ -94,12 +96,14 @@ def _observe(
 ) -> None:
     """Fills `rows` of zeros, from `Observer.sparse` and `Observer.logged` losses."""
     for part in range(len(columns)):
-        where, what = columns[part], entries[part]
+        where = columns[part]
+        what = entries[part]
         for copy in range(len(states)):
             state = np.uintp(states[copy])
             rows[copy, where[state]] = what[state]
     for at, copy in enumerate(hit):
-        rows[copy, flag], rows[copy, flag + 1] = 1, logged[at]
+        rows[copy, flag] = 1
+        rows[copy, flag + 1] = logged[at]
         if first_kind:
             rows[copy, first_kind + kinds[at]] = 1
 

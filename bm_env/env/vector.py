@@ -12,8 +12,8 @@ from bm_env import limits
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, scenario_with
 from bm_env.env.arrivals import Arrivals
-from bm_env.env.drivers import Drivers
-from bm_env.env.dynamics import Dynamics, Move
+from bm_env.env.context_drivers import ContextDrivers
+from bm_env.env.dynamics import Dynamics, Move, VectorMove
 from bm_env.env.journey import Journey
 from bm_env.env.render import RENDER_MODES, render
 from bm_env.env.rewards import reward_of
@@ -21,7 +21,7 @@ from bm_env.env.single import EPISODE_STEPS, BonusMalusEnv, as_actions, warn_of_
 from bm_env.env.step import loops
 from bm_env.errors import InputError, choice, shown, whole
 from bm_env.files.loading import ScenarioLike
-from bm_env.policy.observation import Observer
+from bm_env.policy.observation import Layout, Observer
 from bm_env.policy.training_record import TrainedOn
 
 Decisions = tuple[Ints, Ints, Floats, Flags]  # environments hit; their kinds, losses, reports
@@ -41,7 +41,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         num_envs: int = 1,
         scenario: ScenarioLike = "spain",
         *,
-        observation: str = "one-hot",
+        observation: Layout = "one-hot",
         exploring_starts: bool | str = False,
         hide_history: bool = False,
         max_episode_steps: int | None = EPISODE_STEPS,
@@ -64,7 +64,8 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self._dynamics = Dynamics(self.scenario, exploring_starts)
         self.stakes = self._dynamics.stakes
         self._model = model = self._dynamics.model
-        self.discount, self._neutral = model.discount, self.scenario.driver.neutral
+        self.discount = model.discount
+        self._neutral = self.scenario.driver.neutral
         if max_episode_steps is None:  # as in gymnasium.make: the registered limit
             max_episode_steps = EPISODE_STEPS
         endless = max_episode_steps == -1  # Gymnasium's value for no limit
@@ -81,10 +82,11 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
 
     def show_through(self, observer: Observer) -> None:
         """Use another observer of this scenario. Call this before the first reset."""
-        self.observer, self.single_observation_space = observer, observer.space
+        self.observer = observer
+        self.single_observation_space = observer.space
         TrainedOn.of(observer).attach_to(self.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self._drivers = Drivers(observer, self.num_envs) if self.scenario.context else None
+        self._drivers = ContextDrivers(observer, self.num_envs) if self.scenario.context else None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -93,7 +95,8 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
             raise InputError(
                 "The parallel environments share one generator. Give one whole number as the seed."
             )
-        count, options = self.num_envs, dict(options or {})
+        count = self.num_envs
+        options = dict(options or {})
         chosen = self._chosen(options.pop("reset_mask", self._everyone))
         fixed = self._drivers.chosen(options) if self._drivers else {}
         classes = self._dynamics.start_class(options, count)
@@ -145,8 +148,10 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
             )
         self._clock += 1
         self.steps_taken += 1
-        waiting, self._waiting = self._waiting, None
-        before, reported = self._state, actions.take(self._hit).astype(bool)
+        waiting = self._waiting
+        self._waiting = None
+        before = self._state
+        reported = actions.take(self._hit).astype(bool)
         decided = self._hit, self._kind, self._loss, reported
         if waiting is not None and waiting.all():
             rewards = np.zeros(self.num_envs)
@@ -157,15 +162,18 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         if self._journeys:
             move = self.last_move
             for copy in np.flatnonzero(move.stepped).tolist():
-                self._journeys[copy].add(Move(*(x if x is None else x[copy] for x in move)))
+                own: list[Any] = [None if part is None else part[copy] for part in move]
+                self._journeys[copy].add(Move(*own))
         if waiting is not None:
             rewards[waiting] = 0
             self._restart(waiting)
 
-        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        terminated = np.zeros(self.num_envs, bool)
+        truncated = np.zeros(self.num_envs, bool)
         final: dict[str, Any] = {}
         if self._finite or self._clock >= self._first_deadline:
-            terminated, truncated = self._state >= self._model.size, self._deadline <= self._clock
+            terminated = self._state >= self._model.size
+            truncated = self._deadline <= self._clock
             done = terminated | truncated
             if done.any() and self._same_step:
                 final = {"final_obs": self._observe(), "_final_obs": done}
@@ -177,14 +185,16 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
 
     def _settled(self, before: Ints, decided: Decisions) -> tuple[Ints, Floats]:
         """The next states and the rewards."""
-        state, rewards = np.empty(self.num_envs, np.intp), np.empty(self.num_envs)
+        state = np.empty(self.num_envs, np.intp)
+        rewards = np.empty(self.num_envs)
         loops().advance(*self._dynamics.tables, before, *decided, state, rewards)
         if not self._neutral:
             rewards[decided[0]] = reward_of(self._model, -rewards[decided[0]])
         return state, rewards
 
     def _advance(self, decided: Decisions) -> Floats:
-        model, (state, rewards) = self._model, self._settled(self._state, decided)
+        model = self._model
+        (state, rewards) = self._settled(self._state, decided)
         self._state = state
         if model.within.merged:  # the state forgets a class that no longer matters
             self._class = np.where(model.period[state], self._class, model.class_index[state])
@@ -200,16 +210,18 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
     def _restart(
         self, chosen: Flags, classes: Ints | None = None, fixed: dict[str, Floats] | None = None
     ) -> None:
-        copies, drivers = chosen.nonzero()[0], self._drivers
+        copies = chosen.nonzero()[0]
+        drivers = self._drivers
         if drivers is None:
             start = self._dynamics.start(self.np_random, len(copies), classes)
         else:
             drivers.draw(self.np_random, copies, fixed or {})
-            own = drivers.chance[copies], drivers.traits["loss_factor"][copies]
+            own = drivers.accident_probability[copies], drivers.traits["loss_factor"][copies]
             start = self._dynamics.start(self.np_random, len(copies), classes, *own)
         state, kind, loss, chance = start
         self._state = self._state.copy()  # `last_move` still refers to the old array
-        self._state[copies], self._class[copies] = state, self._model.class_index[state]
+        self._state[copies] = state
+        self._class[copies] = self._model.class_index[state]
         if self.render_mode == "rgb_array":
             self._journeys |= {
                 x: Journey(self._model, int(self._class[x])) for x in copies.tolist()
@@ -218,7 +230,8 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
             self._chance[copies] = chance
         else:
             self._chance = chance
-        kept, struck = ~chosen[self._hit], kind >= 0
+        kept = ~chosen[self._hit]
+        struck = kind >= 0
         self._hit = np.concatenate([self._hit[kept], copies[struck]])
         self._kind = np.concatenate([self._kind[kept], kind[struck]])
         self._loss = np.concatenate([self._loss[kept], loss[struck]])
@@ -226,17 +239,22 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self._first_deadline = int(self._deadline.min())
 
     @property
-    def last_move(self) -> Move:
+    def last_move(self) -> VectorMove:
         """The latest step of every environment, for wrappers. A reset does not change it."""
         if not self.steps_taken:
             raise gymnasium.error.ResetNeeded("No step has been taken yet. Call step() first.")
         waiting, before, after, decided = self._move
-        count, (hit, kinds, losses, reports) = self.num_envs, decided
-        kind, loss, reported = np.full(count, -1), np.zeros(count), np.zeros(count, dtype=bool)
+        count = self.num_envs
+        (hit, kinds, losses, reports) = decided
+        kind = np.full(count, -1)
+        loss = np.zeros(count)
+        reported = np.zeros(count, dtype=bool)
         reward = self._settled(before, decided)[
             1
         ]  # afresh, as the caller may have edited its array
-        kind[hit], loss[hit], reported[hit] = kinds, losses, reports
+        kind[hit] = kinds
+        loss[hit] = losses
+        reported[hit] = reports
         stepped = self._everyone.copy() if waiting is None else ~waiting
         reward[~stepped] = 0
         traits = {name: values.copy() for name, values in self._moved_by.items()}
@@ -251,7 +269,8 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         return rows
 
     def _info(self, valid: Flags | None = None) -> dict[str, Any]:
-        model, valid = self._model, self._everyone if valid is None else valid
+        model = self._model
+        valid = self._everyone if valid is None else valid
         if len(model.position) == len(self.scenario.scale):
             classes = self._state.copy()
         else:

@@ -12,8 +12,8 @@ from bm_env.files.scales.reader import read_scale
 from bm_env.files.schema import FileOptions, ScenarioFile, SeveritySection, validate
 from bm_env.files.tables.workbook import is_workbook_file
 from bm_env.files.text import check_format, read_toml
+from bm_env.losses.distribution import LossLaw
 from bm_env.losses.empirical import Empirical
-from bm_env.losses.law import LossLaw
 from bm_env.losses.named import NAMED
 from bm_env.native import native_throughout
 from bm_env.scenario.presets import PRESETS, preset
@@ -48,7 +48,8 @@ def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
         driver = Driver(**file.driver.given())
     with located("[scale]"):
         scale = _scale(file.scale.given(), folder)
-    kinds, population = [], []
+    kinds = []
+    population = []
     for number, kind in enumerate(file.kinds, 1):
         with located(f"[[kinds]] number {number}"):
             keys = kind.given()

@@ -12,14 +12,14 @@ from bm_env.losses.named import NAMED
 from bm_env.scenario.writer import FORMAT
 
 
-class Section(BaseModel):
+class FileSection(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
 
     def given(self) -> dict[str, Any]:
         return {key: value for key, value in self if value is not None}
 
 
-class FileOptions(Section):
+class FileOptions(FileSection):
     decimal: str | None = None
     sheet: str | None = None
     encoding: str | None = None
@@ -42,7 +42,7 @@ class ScaleSection(FileOptions):
     deductibles: Any = None
 
 
-class AccidentsSection(Section):
+class AccidentsSection(FileSection):
     frequency: float | None = None
     probability: float | None = None
     periods: Any = None
@@ -69,7 +69,7 @@ else:
     SeveritySection = create_model("SeveritySection", __base__=_Severity, **_PARAMETERS)
 
 
-class DriverSection(Section):
+class DriverSection(FileSection):
     interest: float | None = None
     discount: float | None = None
     risk_aversion: float | None = None
@@ -78,7 +78,7 @@ class DriverSection(Section):
     prior_strength: float | None = None
 
 
-class KindSection(Section):
+class KindSection(FileSection):
     name: str
     share: float | None = None
     severity: SeveritySection | None = None
@@ -88,7 +88,7 @@ class KindSection(Section):
     compulsory: bool | None = None
 
 
-class TypeSection(Section):
+class TypeSection(FileSection):
     weight: float
     rational: bool | None = None
     frequency: float | None = None
@@ -97,12 +97,12 @@ class TypeSection(Section):
     severity: SeveritySection | None = None
 
 
-class ContextSection(Section):
+class ContextSection(FileSection):
     frequency: Any = None
     loss_factor: Any = None
 
 
-class ScenarioFile(Section):
+class ScenarioFile(FileSection):
     format: int = FORMAT
     name: str | None = None
     scale: ScaleSection
@@ -114,7 +114,7 @@ class ScenarioFile(Section):
     population: list[TypeSection] = []
 
 
-Schema = TypeVar("Schema", bound=Section)
+Schema = TypeVar("Schema", bound=FileSection)
 
 _TYPES = {
     "float": "a number, without quotes",
@@ -139,7 +139,7 @@ def validate(schema: type[Schema], content: Mapping[str, Any]) -> Schema:
     if fault["type"] != "extra_forbidden":
         wanted = _TYPES.get(fault["type"].split("_")[0], "a table of keys")
         raise InputError(f"{key} is {shown(fault['input'])}. Give {wanted}.")
-    owner: type[Section] = schema
+    owner: type[FileSection] = schema
     for part in parents:
         if isinstance(part, str):
             owner = _section_in(owner, part) or owner
@@ -149,7 +149,9 @@ def validate(schema: type[Schema], content: Mapping[str, Any]) -> Schema:
     raise InputError(f"{key} is not a known key. {suggest(last, owner.model_fields)}")
 
 
-def _section_in(owner: type[Section], key: str) -> type[Section] | None:
+def _section_in(owner: type[FileSection], key: str) -> type[FileSection] | None:
     annotation = owner.model_fields[key].annotation
     options: Any = (annotation, *typing.get_args(annotation))
-    return next((x for x in options if type(x) is type(Section) and issubclass(x, Section)), None)
+    return next(
+        (x for x in options if type(x) is type(FileSection) and issubclass(x, FileSection)), None
+    )

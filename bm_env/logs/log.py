@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.display import Cell, Column, Displayed, Table
+from bm_env.display import Column, Displayed, ShownCell, Table
 from bm_env.errors import InputError
 from bm_env.scenario.scenario import Scenario
 
@@ -62,7 +62,8 @@ class Log(Displayed):
     fingerprint: str = ""
 
     def __post_init__(self) -> None:
-        count, width = len(self.actions), self.size - self.columns["class"].stop + 1
+        count = len(self.actions)
+        width = self.size - self.columns["class"].stop + 1
         shapes = dict.fromkeys(ARRAYS, (count,)) | dict.fromkeys(
             ("packed", "next_packed"), (count, width)
         )
@@ -93,7 +94,7 @@ class Log(Displayed):
         breaks = ~ended[:-1] & (self.next_packed[:-1] != self.packed[1:]).any(axis=1)
         if breaks.any():
             return f"The log's step {breaks.argmax() + 1:,} does not follow the one before. {fix}"
-        if np.ptp(self.packed[self.starts, 0]):
+        if np.ptp(self.entries("class")[self.starts]):
             return f"The log's episodes do not all start in the same class. {fix}"
         if not ended[-1]:
             return "The log ends within an episode. Set truncated to true in its last step."
@@ -124,10 +125,14 @@ class Log(Displayed):
             refuse_unless_it_fits(4 * len(rows) * self.size, "The one-hot observations", fix)
         return one_hot(rows, self.columns["class"].stop)
 
+    def entries(self, part: str) -> Observations:
+        """(steps, width): one part of the observations. The class is its index, in one column."""
+        return self.packed[:, packed_columns(self.columns)[part]]
+
     @property
     def accidents(self) -> Flags:
         """Whether each step has an accident. In the others the action has no effect."""
-        return self.packed[:, 1] > 0
+        return self.entries("accident")[:, 0] > 0
 
     @cached_property
     def starts(self) -> Ints:
@@ -137,10 +142,10 @@ class Log(Displayed):
     def _tabulated(self) -> Table:
         episode = self.starts.searchsorted(np.arange(len(self)), "right") - 1
         columns: dict[str, Column] = {"episode": episode}
-        columns["class index"] = self.packed[:, 0].astype(int)
+        columns["class index"] = self.entries("class")[:, 0].astype(int)
         return Table("log", self.source, columns | {name: getattr(self, name) for name in ARRAYS})
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"steps": len(self), "episodes": len(self.starts), "discount": self.discount}
 
 
@@ -155,6 +160,13 @@ def fingerprint(scenario: Scenario) -> str:
     tables = {key: x for key, x in scenario.to_dict().items() if key not in ("format", "name")}
     as_floats = json.loads(json.dumps(tables), parse_int=float)  # 20 and 20.0 mean the same
     return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def packed_columns(columns: Mapping[str, slice]) -> dict[str, slice]:
+    """Where each part lies in a packed observation, given where it lies in a one-hot one."""
+    shift = columns["class"].stop - 1
+    shifted = {name: slice(each.start - shift, each.stop - shift) for name, each in columns.items()}
+    return shifted | {"class": slice(0, 1)}
 
 
 def one_hot(packed: Observations, classes: int) -> Observations:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bm_env import limits
 from bm_env.arrays import Floats, frozen
 from bm_env.errors import InputError, warn
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.losses.quadrature import Curve
 
 

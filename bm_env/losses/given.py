@@ -3,12 +3,12 @@
 import numpy as np
 
 from bm_env.errors import InputError, shown, warn
+from bm_env.losses.distribution import LossLaw
 from bm_env.losses.empirical import Empirical, without_masked
-from bm_env.losses.law import LossLaw
-from bm_env.losses.scipy_laws import from_scipy, is_scipy
+from bm_env.losses.scipy_distributions import from_scipy, is_scipy
 
 
-def as_law(losses: object) -> LossLaw:
+def as_severity(losses: object) -> LossLaw:
     """Accepts a `LossLaw`, a `scipy.stats` distribution or an array of amounts."""
     if isinstance(losses, LossLaw):
         return losses

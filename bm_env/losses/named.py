@@ -14,7 +14,7 @@ from scipy import special
 from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, number
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,8 @@ class Lognormal(_Named):
         return self.split(amount)[1]
 
     def split(self, amount: Floats) -> tuple[Floats, Floats]:
-        mean, score = math.exp(self.mu + self.sigma**2 / 2), self._score(amount)
+        mean = math.exp(self.mu + self.sigma**2 / 2)
+        score = self._score(amount)
         return special.ndtr(score), mean * special.ndtr(-self.sigma - score)
 
     def tail_mean(self, amount: Floats) -> Floats:

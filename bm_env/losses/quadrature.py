@@ -43,7 +43,8 @@ def panels(log_survival: Curve, log_g: Curve, low: Floats, high: Floats) -> tupl
     points = low[:, None] + (high - low)[:, None] * _NODES  # (panels, 17)
     points[:, -1] = high
     with np.errstate(all="ignore"):
-        log_tail, log_height = log_survival(points), log_g(points)
+        log_tail = log_survival(points)
+        log_height = log_g(points)
         # Probabilities are relative to the panel's total, and g to its value at the panel's end.
         passed = -np.expm1(log_tail - log_tail[:, :1])
         ahead = 1 - passed / passed[:, -1:]
@@ -82,9 +83,13 @@ def cumulate(
         new_low, new_high = _quartered(low[rough], high[rough])
         new_value, new_error = panels(log_survival, log_g, new_low, new_high)
         low, high = np.append(low[~rough], new_low), np.append(high[~rough], new_high)
-        value, error = np.append(value[~rough], new_value), np.append(error[~rough], new_error)
+        value = np.append(value[~rough], new_value)
+        error = np.append(error[~rough], new_error)
         order = np.lexsort((high, low))
-        low, high, value, error = low[order], high[order], value[order], error[order]
+        low = low[order]
+        high = high[order]
+        value = value[order]
+        error = error[order]
 
 
 def _too_rough(low: Floats, high: Floats, error: Floats, total: Floats, wanted: Floats) -> Flags:
@@ -143,7 +148,8 @@ def tail_end(log_survival: Curve, log_g: Curve, start: float) -> float:
     """An amount past which the expectation gains nothing, or inf if it diverges."""
     with np.errstate(all="ignore"):
         points = doublings(start)
-        log_tail, log_height = log_survival(points), log_g(points)
+        log_tail = log_survival(points)
+        log_height = log_g(points)
         terms = log_tail + log_height
     known = np.flatnonzero(np.isfinite(terms))
     if len(known) < 2:

@@ -92,22 +92,30 @@ class Model:
         return frozen(self.scenario.scale.deductibles[self.class_index])
 
     @cached_property
-    def chance(self) -> Floats:
+    def accident_probability(self) -> Floats:
         """The probability of an accident in this step, given what the driver knows."""
-        chance = np.full(len(self.position), self.scenario.accidents.per_year / self.periods)
+        accident_probability = np.full(
+            len(self.position), self.scenario.accidents.per_year / self.periods
+        )
         if (strength := self.scenario.driver.prior_strength) is not None:
-            chance = (strength * chance + self.accidents) / (strength + self.year)
-        chance[self.size :] = 0
-        return frozen(chance)
+            accident_probability = (strength * accident_probability + self.accidents) / (
+                strength + self.year
+            )
+        accident_probability[self.size :] = 0
+        return frozen(accident_probability)
 
     @cached_property
-    def calm(self) -> Floats:
-        """The probability of no accident. At a high frequency, 1 - `chance` is imprecise."""
-        calm = np.full(len(self.position), math.exp(-self.scenario.accidents.rate / self.periods))
+    def no_accident_probability(self) -> Floats:
+        """The probability of no accident. At a high frequency, 1 - `accident_probability` is imprecise."""
+        no_accident_probability = np.full(
+            len(self.position), math.exp(-self.scenario.accidents.rate / self.periods)
+        )
         if (strength := self.scenario.driver.prior_strength) is not None:
-            calm = (strength * calm + (self.year - self.accidents)) / (strength + self.year)
-        calm[self.size :] = 1
-        return frozen(calm)
+            no_accident_probability = (
+                strength * no_accident_probability + (self.year - self.accidents)
+            ) / (strength + self.year)
+        no_accident_probability[self.size :] = 1
+        return frozen(no_accident_probability)
 
     @cached_property
     def ruin(self) -> float:
@@ -120,15 +128,15 @@ class Model:
         return np.where(cost > self.ruin, -np.inf, self.scenario.driver.utility_of(cost))
 
     @cached_property
-    def quiet(self) -> Ints:
+    def accident_free(self) -> Ints:
         """The next state after no accident."""
         return self._next(self.position, accident=False)
 
     @cached_property
     def held(self) -> Ints:
-        """The next state after a held loss. It differs from `quiet` only in the belief."""
+        """The next state after a held loss. It differs from `accident_free` only in the belief."""
         if self.scenario.driver.prior_strength is None:
-            return self.quiet
+            return self.accident_free
         return self._next(self.position, accident=True)
 
     @cached_property
@@ -170,7 +178,8 @@ class Model:
 
 def compile_model(scenario: Terms) -> Model:
     kinds = resolve_kinds(scenario.scale, scenario.kinds, scenario.losses)
-    classes, horizon = len(scenario.scale), scenario.driver.horizon
+    classes = len(scenario.scale)
+    horizon = scenario.driver.horizon
     if scenario.accidents.periods == "continuous":
         within = build_year(scenario.scale, kinds, None)
         periods = GRID + 1
@@ -197,7 +206,8 @@ def compile_model(scenario: Terms) -> Model:
     starts = np.cumsum(sizes) - sizes
     layer = np.repeat(np.arange(len(sizes)), sizes)
     offset = np.arange(len(layer)) - starts[layer]
-    accidents, position = np.zeros_like(offset), offset
+    accidents = np.zeros_like(offset)
+    position = offset
     if learning:
         accidents, position = np.divmod(offset, classes)
     year, period = np.divmod(layer, periods)

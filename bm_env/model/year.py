@@ -75,7 +75,8 @@ class Year:
         reported. Sorts are split until that holds.
         """
         traits = np.column_stack([self.renewal, self.scale.deductibles[self.class_index]])
-        sorts, count = np.unique(traits, axis=0, return_inverse=True)[1].ravel(), 0
+        sorts = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
+        count = 0
         while sorts.max() + 1 > count:
             count = sorts.max() + 1
             for after in self.reported.T:
@@ -97,7 +98,9 @@ class Year:
 def build_year(scale: Scale, kinds: Sequence[ResolvedKind], most: int | None) -> Year:
     """The positions that at most `most` reports can reach."""
     caps = [length - 1 for length in scale.moves.shape[1:]]
-    tallies, reports, after = [(0,) * len(caps)], [0], []
+    tallies = [(0,) * len(caps)]
+    reports = [0]
+    after = []
     index = {tallies[0]: 0}
     for number, tally in enumerate(tallies):  # grows as new tallies are met
         row = []

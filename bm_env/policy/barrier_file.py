@@ -133,7 +133,8 @@ def _from_json(text: str, scenario: Scenario) -> Columns:
 
 
 def _arrange(columns: Columns, scenario: Scenario) -> Floats | BarrierPolicy:
-    scale, barriers = scenario.scale, columns["barrier"]
+    scale = scenario.scale
+    barriers = columns["barrier"]
     if "class" in columns:
         labels = Labels(scale.classes)
         class_index = np.array([labels.index(label) for label in columns["class"]], dtype=int)
@@ -164,7 +165,8 @@ def _arrange(columns: Columns, scenario: Scenario) -> Floats | BarrierPolicy:
 
 
 def _states(columns: Columns, class_index: Ints, scenario: Scenario) -> Ints:
-    model, needed = scenario.model, [plain_name(name) for name in state_columns(scenario)]
+    model = scenario.model
+    needed = [plain_name(name) for name in state_columns(scenario)]
     given = sorted(filter(_describes_state, columns))
     if given != sorted(needed):
         raise InputError(

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Floats, Ints
-from bm_env.display import Cell, Displayed, Table
+from bm_env.display import Displayed, ShownCell, Table
 from bm_env.errors import InputError, choice, warn
 from bm_env.files.loading import load_scenario
-from bm_env.policy.observation import LAYOUTS, Observer
+from bm_env.policy.observation import LAYOUTS, Layout, Observer
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import by_class
 
@@ -42,7 +42,8 @@ class BarrierPolicy(Displayed):
 
     def table(self) -> dict[str, Floats]:
         """Every barrier with its state and kind, as columns that `pandas.DataFrame` accepts."""
-        scenario, model = self.scenario, self.scenario.model
+        scenario = self.scenario
+        model = self.scenario.model
         state, kind = np.divmod(np.arange(self.state_barriers.size), len(model.kinds))
         columns = {
             "class": np.array(scenario.scale.classes, dtype=object)[model.class_index[state]]
@@ -53,7 +54,7 @@ class BarrierPolicy(Displayed):
         return columns | {"barrier": self.state_barriers.ravel()}
 
     def predict(
-        self, observation: ArrayLike, *_: object, layout: str | None = None, **__: object
+        self, observation: ArrayLike, *_: object, layout: Layout | None = None, **__: object
     ) -> tuple[Ints, None]:
         """Actions for an `observation` or a batch, as in Stable-Baselines3's `predict`.
 
@@ -61,7 +62,8 @@ class BarrierPolicy(Displayed):
         layouts have the same length, so pass it explicitly.
         """
         rows = np.asarray(observation)
-        one_hot, compact = self._observers["one-hot"], self._observers["compact"]
+        one_hot = self._observers["one-hot"]
+        compact = self._observers["compact"]
         if layout is not None:
             return self._actions(self._observers[choice("layout", layout, LAYOUTS)], rows), None
         if rows.shape[-1:] != (compact.size,):
@@ -90,7 +92,8 @@ class BarrierPolicy(Displayed):
         return {layout: Observer(self.scenario, layout) for layout in LAYOUTS}
 
     def _tabulated(self) -> Table:
-        scale, kinds = self.scenario.scale, self.scenario.model.kinds
+        scale = self.scenario.scale
+        kinds = self.scenario.model.kinds
         names = [f"barrier, {kind.name}" for kind in kinds] if len(kinds) > 1 else ["barrier"]
         columns = by_class(scale) | dict(
             zip(names, self.state_barriers[: len(scale)].T, strict=True)
@@ -100,7 +103,7 @@ class BarrierPolicy(Displayed):
             title += " These barriers apply at the start, before any claim. table() gives them all."
         return Table("barriers", title, columns, entry=scale.entry)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         span = f"{self.barriers.min():.5g} to {self.barriers.max():.5g}"
         return {"scenario": self.scenario.name, "barriers": span}
 
@@ -115,7 +118,8 @@ def _are_states(observer: Observer, rows: Floats) -> bool:
 
 def state_columns(scenario: Scenario) -> dict[str, Floats]:
     """The columns that describe each state of this scenario, besides its class."""
-    model, driver = scenario.model, scenario.driver
+    model = scenario.model
+    driver = scenario.driver
     columns: dict[str, Floats] = {}
     if driver.horizon:
         columns["years_left"] = driver.horizon - model.year

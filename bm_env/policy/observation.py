@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 from gymnasium import spaces
@@ -15,7 +16,8 @@ from bm_env.scenario.environments import is_environment, observer_in
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.context import Range
 
-LAYOUTS = ("one-hot", "compact")
+Layout = Literal["one-hot", "compact"]
+LAYOUTS: tuple[Layout, ...] = get_args(Layout)
 LOSS_TOP = 50.0  # of the loss column: losses over 5e21 units all look alike
 _MOST_KEPT = 1 << 23  # entries in the table of every state's observation
 
@@ -62,7 +64,7 @@ class Observer:
     def __init__(
         self,
         scenario: ScenarioLike,
-        layout: str = "one-hot",
+        layout: Layout = "one-hot",
         hide_history: bool = False,
         *,
         ranges: Mapping[str, Range] | None = None,
@@ -330,12 +332,14 @@ class Observer:
 
     def _quiet_parts(self, states: Ints) -> Iterator[tuple[Ints | int, Floats | float]]:
         """Columns and their entries: one for all these states, or one for each."""
-        model, columns = self._model, self.columns
+        model = self._model
+        columns = self.columns
         class_index = model.class_index[states]
         if self.layout == "one-hot":
             yield class_index, 1.0
         else:
-            within, position = model.within, model.position[states]
+            within = model.within
+            position = model.position[states]
             yield 0, class_index / max(len(self._levels) - 1, 1)
             yield 1, self._levels[class_index]
             yield 2, self._levels[within.renewal[position]]

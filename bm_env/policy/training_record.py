@@ -8,7 +8,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import warn
-from bm_env.policy.observation import Observer
+from bm_env.policy.observation import Layout, Observer
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.context import TRAITS, Range
 
@@ -21,14 +21,15 @@ _TRAINING = "bm_env_training_started"  # identifies the call of `learn` that the
 @dataclass(frozen=True)
 class TrainedOn:
     scenario: str  # its name
-    observation: str  # the layout
+    observation: Layout
     hide_history: bool
     columns: dict[str, Any]  # by part of the observation: what its entries are measured in
 
     @classmethod
     def of(cls, observer: Observer) -> "TrainedOn":
         scenario = observer.scenario
-        labels, horizon = "\n".join(scenario.scale.classes), int(scenario.driver.horizon or 0)
+        labels = "\n".join(scenario.scale.classes)
+        horizon = int(scenario.driver.horizon or 0)
         meanings: dict[str, Any] = {
             "class": hashlib.sha256(labels.encode()).hexdigest()[:16],
             "accident": None,
@@ -50,7 +51,8 @@ class TrainedOn:
 
     def differences(self, observer: Observer) -> list[str]:
         """The parts of the observation that mean something else to this observer."""
-        mine, theirs = self.columns, TrainedOn.of(observer).columns
+        mine = self.columns
+        theirs = TrainedOn.of(observer).columns
         return [
             name
             for name in mine | theirs
@@ -71,7 +73,8 @@ class TrainedOn:
         """`ranges`, with loss factors on this scenario's losses."""
         ranges = self.ranges
         if span := ranges.get("loss_factor"):
-            then, now = np.array(self.columns["loss_factor"]["sizes"]), _loss_sizes(scenario)
+            then = np.array(self.columns["loss_factor"]["sizes"])
+            now = _loss_sizes(scenario)
             ratio = float(np.median(now) / np.median(then))
             if now.shape != then.shape or not np.allclose(now, ratio * then, rtol=1e-6, atol=0):
                 warn(
@@ -130,6 +133,6 @@ def normaliser_of(model: Any) -> Any:
 
 def _loss_sizes(scenario: Scenario) -> Floats:
     """Three quantiles of each kind's positive losses, which is enough to recognise a rescaling."""
-    laws = [kind.law for kind in scenario.model.kinds]
+    laws = [kind.severity for kind in scenario.model.kinds]
     tails = np.array([0.9013, 0.5013, 0.1013])  # these avoid an empirical distribution's steps
     return np.concatenate([law.exceeded(tails * law.survival(np.zeros(1))) for law in laws])

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from bm_env.display import Cell, Displayed, Table, table_of
+from bm_env.display import Displayed, ShownCell, Table, table_of
 from bm_env.model.states import Model, compile_model
 from bm_env.scenario import writer
 from bm_env.terms.scale import by_class
@@ -63,9 +63,10 @@ class Scenario(Displayed, Terms):
         table = table_of(self.scale)
         return replace(table, columns=by_class(self.scale) | dict(table.columns))
 
-    def _headline(self) -> dict[str, Cell]:
-        driver, ranges = self.driver, self.context.ranges if self.context else {}
-        figures: dict[str, Cell] = {"name": self.name, "classes": len(self.scale)}
+    def _headline(self) -> dict[str, ShownCell]:
+        driver = self.driver
+        ranges = self.context.ranges if self.context else {}
+        figures: dict[str, ShownCell] = {"name": self.name, "classes": len(self.scale)}
         figures |= {"frequency": self.accidents.rate, "periods": self.accidents.periods}
         figures |= {"mean_loss": self.mean_loss, "discount": driver.yearly_discount}
         figures |= {name: f"{span.low:g} to {span.high:g}" for name, span in ranges.items()}

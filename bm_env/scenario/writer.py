@@ -7,7 +7,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.terms.builders import moroccan_scale
 from bm_env.terms.scale import Scale
 from bm_env.terms.terms import Terms

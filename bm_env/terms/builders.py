@@ -43,7 +43,8 @@ def step_scale(
     """
     labels = default_labels(whole("the number of premiums", len(premiums)))
     top = len(labels) - 1
-    down, up = min(whole("down", down, 0), top), min(whole("up", up), top + 1)
+    down = min(whole("down", down, 0), top)
+    up = min(whole("up", up), top + 1)
     counts = min(max(math.ceil(top / up), 1), whole("max_claims", max_claims))
     check_table_size(len(labels) * (counts + 1))
     steps = np.array([-down, *range(up, up * counts + 1, up)], dtype=np.int32)
@@ -91,7 +92,9 @@ def rule_scale(
     years = [dict(zip(kinds, mix, strict=True)) if kinds else mix[0] for mix in mixes]
 
     entry = native(entry)
-    states, index, rows = [entry], {entry: 0}, []
+    states = [entry]
+    index = {entry: 0}
+    rows = []
     for state in states:  # grows as new states are met
         if len(states) > min(_MOST_RULE_STATES, limits.MOVES // len(years)):
             raise InputError(
@@ -126,7 +129,8 @@ def _merge(group: Ints, moves: Ints) -> Ints:
     """Split groups until their members' futures agree, in n log n steps (Hopcroft, 1971)."""
     arrivals = np.argsort(moves, axis=None, kind="stable")  # cells of the table, by their target
     ends = np.cumsum(np.bincount(moves.ravel(), minlength=len(moves))).tolist()
-    starts, group_of = [0, *ends], group.tolist()
+    starts = [0, *ends]
+    group_of = group.tolist()
     members: list[set[int]] = [set() for _ in range(max(group_of) + 1)]
     for state, index in enumerate(group_of):
         members[index].add(state)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.errors import InputError, shown, suggest, warn, whole
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.terms.context import Context
 from bm_env.terms.kinds import resolve_kinds
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind

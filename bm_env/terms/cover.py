@@ -59,7 +59,8 @@ class Cover:
 
     def applied_to(self, scale: Scale) -> Scale:
         """The `scale` as it is for a driver who buys the cover wherever it is sold."""
-        sold, moves = self.is_sold(scale), scale.moves
+        sold = self.is_sold(scale)
+        moves = scale.moves
         levels = scale.levels * (1 + self.loading) + 100 * self.price / scale.base_premium
         if (levels[sold] < -1e-9).any():
             label = scale.classes[np.where(sold, levels, np.inf).argmin()]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, choice, number, shown, warn, whole
-from bm_env.losses.given import as_law
+from bm_env.losses.given import as_severity
 from bm_env.native import make_fields_native
 
 TIMINGS = {"start": 0.0, "middle": 0.5, "end": 1.0}
@@ -193,7 +193,7 @@ class Kind:
             number("up_to", self.up_to, self.above, above=True)
         whole("claims", self.claims, 0, 1000)
         if self.losses is not None:
-            object.__setattr__(self, "losses", as_law(self.losses))
+            object.__setattr__(self, "losses", as_severity(self.losses))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -223,7 +223,7 @@ class DriverType:
         if self.interest is not None:
             _check_interest(self.interest)
         if self.losses is not None:
-            object.__setattr__(self, "losses", as_law(self.losses))
+            object.__setattr__(self, "losses", as_severity(self.losses))
 
     def changes(self) -> dict[str, Any]:
         """What sets this type apart, as arguments of `Scenario.replace`."""

@@ -112,7 +112,8 @@ class Labels:
 
     def _by_value(self, label: str) -> str:
         """The label that a number stands for, or "": 12 is in "9+", and 0.5 or 50% is "50"."""
-        number, known = 0.0 if is_zero_word(label) else _number_in(label), self._numbered
+        number = 0.0 if is_zero_word(label) else _number_in(label)
+        known = self._numbered
         if number is None or not known or loosely(label).endswith("+"):
             return ""
         if number in known:
@@ -125,7 +126,8 @@ class Labels:
     def _hint(self, label: str) -> str:
         if fitting := self._remarked.get(loosely(label)):
             return f"Use one of: {', '.join(fitting)}."
-        number, known = _number_in(label), self._numbered
+        number = _number_in(label)
+        known = self._numbered
         if number is None or len(known) < 2:
             return suggest(label, self._exact)
         if number in known:
@@ -252,7 +254,8 @@ class Scale(Displayed):
         """Whether a year's second claim can lead to a different class than its first."""
         counts = np.indices(self.moves.shape[1:]).reshape(self.moves.ndim - 1, -1)
         moves = self.moves.reshape(len(self), -1)
-        single, several = moves[:, counts.sum(axis=0) == 1], moves[:, counts.sum(axis=0) > 1]
+        single = moves[:, counts.sum(axis=0) == 1]
+        several = moves[:, counts.sum(axis=0) > 1]
         return bool(several.size) and any((several != each[:, None]).any() for each in single.T)
 
     def by_level(self, shares: Floats) -> tuple[Floats, Floats]:
@@ -304,7 +307,8 @@ def default_entry(levels: Floats, moves: Ints) -> int:
     claim_free = moves.reshape(len(moves), -1)[:, 0]
     for _ in range(100):
         dearest = levels[reached] == levels[reached].max()
-        tied, reached = tied[dearest], claim_free[reached[dearest]]
+        tied = tied[dearest]
+        reached = claim_free[reached[dearest]]
     return int(tied[0])
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from bm_env.errors import InputError, number, refuse_unknown, shown, warn
-from bm_env.losses.given import as_law
+from bm_env.losses.given import as_severity
 from bm_env.native import make_fields_native
 from bm_env.terms.checks import check_context, check_driver, check_kinds, check_population
 from bm_env.terms.context import TRAITS, Context, as_context
@@ -39,7 +39,7 @@ class Terms:
                     f"{key} is {shown(getattr(self, key))}. Give a bm_env.{kind.__name__}."
                 )
         if self.losses is not None:
-            object.__setattr__(self, "losses", as_law(self.losses))
+            object.__setattr__(self, "losses", as_severity(self.losses))
         for key, part in (("kinds", Kind), ("population", DriverType)):
             given = getattr(self, key)
             parts = tuple(given) if isinstance(given, Iterable) else (None,)
@@ -118,7 +118,7 @@ class Terms:
     def mean_loss(self) -> float:
         """The mean loss of an accident of any kind. It may be inf."""
         kinds = resolve_kinds(self.scale, self.kinds, self.losses)
-        return sum(kind.share * kind.law.expectation() for kind in kinds if kind.share)
+        return sum(kind.share * kind.severity.expectation() for kind in kinds if kind.share)
 
     def with_losses_scaled(self, factor: float) -> Self:
         """A copy in which every loss is `factor` times as large. Band limits are unchanged."""

@@ -10,11 +10,11 @@ from dataclasses import asdict
 from typing import Any
 
 from bm_env import InputError
-from bm_env.display import Cell, Table, from_rows
+from bm_env.display import ShownCell, Table, from_rows
 from experiments.benchmarks import environments, fitting, jobs, sampling, sizes, solving, training
-from experiments.benchmarks.timing import Row
+from experiments.benchmarks.timing import Measurement
 from experiments.output import terminal
-from experiments.sweep.runs import versions
+from experiments.sweep.jobs import versions
 
 GROUPS = {
     "environments": environments.rows,
@@ -28,7 +28,7 @@ GROUPS = {
 _NEEDS = {"solvers": ("quantecon", "mdpsolver"), "training": ("stable_baselines3",)}
 
 
-def measure(groups: Sequence[str]) -> list[Row]:
+def measure(groups: Sequence[str]) -> list[Measurement]:
     for module in (module for group in groups for module in _NEEDS.get(group, ())):
         if importlib.util.find_spec(module) is None:
             raise InputError(
@@ -43,10 +43,10 @@ def measure(groups: Sequence[str]) -> list[Row]:
     return rows
 
 
-def report(rows: Sequence[Row]) -> tuple[dict[str, Any], list[Table]]:
+def report(rows: Sequence[Measurement]) -> tuple[dict[str, Any], list[Table]]:
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
     content = {"machine": machine, "versions": versions(), "rows": [asdict(row) for row in rows]}
-    listed: list[dict[str, Cell]] = []
+    listed: list[dict[str, ShownCell]] = []
     for row in rows:
         listed.append({"work": row.work, "unit": row.unit, "ours": row.ours})
         if row.peer:

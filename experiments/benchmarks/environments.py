@@ -6,9 +6,11 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from experiments.benchmarks.timing import Row, best, versus
+from experiments.benchmarks.timing import Measurement, best, versus
 
-_ID, _COPIES, _UNIT = "bm_env:BonusMalus-v0", 4096, "million steps/s"
+_ID = "bm_env:BonusMalus-v0"
+_COPIES = 4096
+_UNIT = "million steps/s"
 
 
 def _vector(name: str, steps: int, **options: Any) -> Callable[[], None]:
@@ -37,7 +39,7 @@ def _single(name: str, steps: int, **options: Any) -> Callable[[], None]:
     return work
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[Measurement]:
     steps, rng = 1001, np.random.default_rng(0)  # a whole episode, with its reset
     times = best(
         _vector(_ID, steps),
@@ -65,6 +67,8 @@ def rows() -> Iterator[Row]:
     large: dict[str, Any] = {"scenario": "morocco_proposed"}
     for layout in ("one-hot", "compact"):
         time = best(_vector(_ID, 50, observation=layout, **large))[0]
-        yield Row(f"vector environment, 698 classes, {layout}", _UNIT, 50 * _COPIES / 1e6 / time)
+        yield Measurement(
+            f"vector environment, 698 classes, {layout}", _UNIT, 50 * _COPIES / 1e6 / time
+        )
     time = best(_single(_ID, 20_000, **large))[0]
-    yield Row("single environment, 698 classes, one-hot", _UNIT, 0.02 / time)
+    yield Measurement("single environment, 698 classes, one-hot", _UNIT, 0.02 / time)

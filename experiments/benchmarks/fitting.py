@@ -11,12 +11,14 @@ import solvers
 from bm_env import Scenario, load_scenario
 from bm_env.arrays import Floats
 from bm_env.errors import collected_warnings
-from experiments.benchmarks.timing import Row
+from experiments.benchmarks.timing import Measurement
 from experiments.output import terminal
 
-_POLICIES, _SEEDS = 200_000, range(1000, 1020)
+_POLICIES = 200_000
+_SEEDS = range(1000, 1020)
 _SCALES = "taiwan", "switzerland"  # for even and odd seeds
-_TARIFFS, _YEARS = 11, 40
+_TARIFFS = 11
+_YEARS = 40
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ def simulate(
     departures: Departures | None = None,
 ) -> Simulated:
     """The last of many years of a portfolio that started in the entry class."""
-    rng, how, scale = np.random.default_rng(seed), departures or Departures(), scenario.scale
+    rng = np.random.default_rng(seed)
+    how = departures or Departures()
+    scale = scenario.scale
     draw = _mixture if how.mixture else scenario.losses.sample
     bases = np.exp(how.premium_spread * special.ndtri((np.arange(_TARIFFS) + 0.5) / _TARIFFS))
     bases *= scale.base_premium / bases.mean()
@@ -72,26 +76,30 @@ def simulate(
     barriers = np.array(
         [solvers.solve(acting.replace(base_premium=x)).state_barriers[:, 0] for x in bases]
     )
-    model, ranks = scenario.model, scale.levels.argsort().argsort()
+    model = scenario.model
+    ranks = scale.levels.argsort().argsort()
     severity = 1 + how.severity_rise * ranks / ranks.max()
-    tariff, hungry = rng.integers(_TARIFFS, size=size), rng.random(size) >= reporting_all
+    tariff = rng.integers(_TARIFFS, size=size)
+    hungry = rng.random(size) >= reporting_all
     risk = rng.gamma(how.gamma_shape, 1 / how.gamma_shape, size) if how.gamma_shape else 1
-    chance, state = (
-        -np.expm1(-scenario.accidents.rate * risk / model.periods),
-        np.full(size, scale.entry),
-    )
+    chance = -np.expm1(-scenario.accidents.rate * risk / model.periods)
+    state = np.full(size, scale.entry)
     for _ in range(_YEARS):
         state[rng.random(size) < how.lapse] = scale.entry
-        start, events = state.copy(), []
+        start = state.copy()
+        events = []
         for _ in range(model.periods):
             hit = np.flatnonzero(rng.random(size) < chance)
-            loss, at = draw(rng, len(hit)) * severity[start[hit]], state[hit]
+            loss = draw(rng, len(hit)) * severity[start[hit]]
+            at = state[hit]
             report = loss > np.where(hungry[hit], barriers[tariff[hit], at], model.deductible[at])
-            state = model.quiet[state]
+            state = model.accident_free[state]
             state[hit[report]] = model.reported[0, at[report]]
             events.append((hit, loss, report))
     hit, loss, report = (np.concatenate(each) for each in zip(*events, strict=True))
-    labels, ids, amounts = np.array(scale.classes)[start], hit[report], loss[report]
+    labels = np.array(scale.classes)[start]
+    ids = hit[report]
+    amounts = loss[report]
     policies = {"id": np.arange(size), "class": labels, "exposure": np.ones(size)}
     policies["premium"] = bases[tariff] * scale.levels[start] / 100
     policies |= {
@@ -102,9 +110,11 @@ def simulate(
     return Simulated(policies, claims, np.bincount(hit, minlength=size))
 
 
-def _case(name: str, reporting_all: float) -> Iterator[Row]:
+def _case(name: str, reporting_all: float) -> Iterator[Measurement]:
     work = f"fit, {name}, {'with' if reporting_all < 1 else 'without'} hunger"
-    found, covered, errors = 0, 0, []
+    found = 0
+    covered = 0
+    errors = []
     with terminal.counting(work, len(_SEEDS)) as add:
         for seed in _SEEDS:
             scenario = load_scenario(_SCALES[seed % 2]).replace(periods=4)
@@ -116,15 +126,22 @@ def _case(name: str, reporting_all: float) -> Iterator[Row]:
             covered += low <= data.unreported <= high
             errors.append(abs(fitted.unreported_accidents - data.unreported))
             add(1)
-    seeds, error = len(_SEEDS), float(np.median(errors))
+    seeds = len(_SEEDS)
+    error = float(np.median(errors))
     wrong = seeds - found if reporting_all < 1 else found
     target = "95% or more" if reporting_all < 1 else "5% or less"
-    yield Row(f"{work}: hunger found", f"of {seeds}", found, target=target, met=wrong <= seeds / 20)
-    yield Row(f"{work}: covered", f"of {seeds}", covered, target="85%", met=covered >= 0.85 * seeds)
-    yield Row(f"{work}: median error", "share", error, target="under 0.03", met=error < 0.03)
+    yield Measurement(
+        f"{work}: hunger found", f"of {seeds}", found, target=target, met=wrong <= seeds / 20
+    )
+    yield Measurement(
+        f"{work}: covered", f"of {seeds}", covered, target="85%", met=covered >= 0.85 * seeds
+    )
+    yield Measurement(
+        f"{work}: median error", "share", error, target="under 0.03", met=error < 0.03
+    )
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[Measurement]:
     for name in _CASES:
         for reporting_all in (0.3, 1):
             yield from _case(name, reporting_all)

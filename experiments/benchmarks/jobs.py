@@ -11,11 +11,13 @@ from bm_env import Cover, Gamma, Lognormal, LossLaw, Observer, Scenario, load_sc
 from bm_env.arrays import Floats, Observations
 from bm_env.errors import collected_warnings
 from experiments.benchmarks.solving import ladder
-from experiments.benchmarks.timing import Row, best, command_seconds
+from experiments.benchmarks.timing import Measurement, best, command_seconds
 
-_LADDERS, _DESIGNS = (200, 2000), (30, 300)
+_LADDERS = (200, 2000)
+_DESIGNS = (30, 300)
 _LARGE_SCALE = "morocco_proposed"
-_COVERED, _COVERED_CLASSES = "france --periods 12", 1000
+_COVERED = "france --periods 12"
+_COVERED_CLASSES = 1000
 _PROTECTION = Cover("protection", free_claims=1)
 
 
@@ -41,26 +43,30 @@ def _grading_seconds(losses: LossLaw) -> float:
     return best(partial(solvers.grade, scenario, policy))[0]
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[Measurement]:
     for name, scenario in _portfolios().items():
         took = best(partial(solvers.portfolio, scenario))[0]
-        yield Row(f"gamma portfolio in continuous time, {name}", "s", took)
+        yield Measurement(f"gamma portfolio in continuous time, {name}", "s", took)
     command = f"chain {_LARGE_SCALE} --periods continuous"
-    yield Row(f"bm-env {command}", "s", command_seconds(command))
+    yield Measurement(f"bm-env {command}", "s", command_seconds(command))
     command = f"cover {_COVERED} --gamma-shape 1.5 --free-claims 1"
-    yield Row(f"bm-env {command}", "s", command_seconds(command))
+    yield Measurement(f"bm-env {command}", "s", command_seconds(command))
     scale = step_scale(np.linspace(50, 300, _COVERED_CLASSES), up=50)
     scenario = load_scenario("switzerland").replace(scale=scale, periods=12)
     took = best(lambda: solvers.choose_cover(scenario, [_PROTECTION]).price_curve())[0]
-    yield Row(f"cover with its price curve, {_COVERED_CLASSES:,} classes, 12 periods", "s", took)
+    yield Measurement(
+        f"cover with its price curve, {_COVERED_CLASSES:,} classes, 12 periods", "s", took
+    )
     lognormal, gamma = (_grading_seconds(x.from_mean(240, 1.85)) for x in (Lognormal, Gamma))
-    yield Row("grading a smooth policy: gamma of shape 0.3 over lognormal", "x", gamma / lognormal)
+    yield Measurement(
+        "grading a smooth policy: gamma of shape 0.3 over lognormal", "x", gamma / lognormal
+    )
     for classes in _LADDERS:
         took = best(partial(solvers.sample, ladder(classes), n=1000, seed=0))[0]
-        yield Row(f"CFTP, 1,000 samples, ladder of {classes:,} classes", "s", took)
+        yield Measurement(f"CFTP, 1,000 samples, ladder of {classes:,} classes", "s", took)
     for classes in _DESIGNS:
         scale = step_scale(np.linspace(50, 250, classes), up=3)
         scenario = load_scenario("switzerland").replace(scale=scale, gamma_shape=1.5)
         with collected_warnings():  # on a long scale the search ends at its limit of steps
             took = best(partial(solvers.design, scenario))[0]
-        yield Row(f"design, {classes} classes", "s", took)
+        yield Measurement(f"design, {classes} classes", "s", took)

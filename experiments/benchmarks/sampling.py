@@ -6,7 +6,7 @@ import numpy as np
 
 import solvers
 from bm_env.arrays import Floats, Ints
-from experiments.benchmarks.timing import Row, best, versus
+from experiments.benchmarks.timing import Measurement, best, versus
 
 
 def yearly_maps(matrix: Floats) -> tuple[Floats, Ints]:
@@ -28,14 +28,16 @@ def one_sample(breaks: Floats, maps: Ints, rng: np.random.Generator) -> int:
             return int(states[0])
 
 
-def rows() -> Iterator[Row]:
-    solution, rng = solvers.solve("belgium"), np.random.default_rng(0)
+def rows() -> Iterator[Measurement]:
+    solution = solvers.solve("belgium")
+    rng = np.random.default_rng(0)
     breaks, maps = yearly_maps(solvers.chain("belgium", solution).matrix)
     ours, dual, theirs = best(
         lambda: solvers.sample("belgium", solution, 200_000, seed=0),
         lambda: solvers.sample("belgium", solution, 200_000, seed=0, method="dual"),
         lambda: [one_sample(breaks, maps, rng) for _ in range(2000)],
     )
-    unit, peer = "thousand samples/s", "one at a time in NumPy"
+    unit = "thousand samples/s"
+    peer = "one at a time in NumPy"
     yield versus("CFTP, belgium", unit, 200 / ours, peer, 2 / theirs, 100)
     yield versus("dual CFTP, belgium", unit, 200 / dual, peer, 2 / theirs)

@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from bm_env.arrays import Floats
-from experiments.benchmarks.timing import Row, command_seconds, in_fresh_python, under
+from experiments.benchmarks.timing import Measurement, command_seconds, in_fresh_python, under
 
-_SIZES, _TYPES, _REPEATS = (10**5, 10**6), 1000, 3
+_SIZES = (10**5, 10**6)
+_TYPES = 1000
+_REPEATS = 3
 _CHILD = """
 import json, sys, time
 import bm_env, solvers
@@ -39,15 +41,15 @@ def _measure(work: str, setup: str = "", repeats: int = 1) -> list[float]:
     return min(json.loads(in_fresh_python("-c", code)) for _ in range(repeats))
 
 
-def _both(work: str, measured: list[float], time: float, memory: float) -> Iterator[Row]:
+def _both(work: str, measured: list[float], time: float, memory: float) -> Iterator[Measurement]:
     yield under(work, "s", measured[0], time)
     yield under(work, "GB", measured[1], memory)
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[Measurement]:
     for command in ("--help", "solve spain"):
         took = command_seconds(command)
-        yield Row(f"bm-env {command}", "s", took, target="about 1", met=took < 1.5)
+        yield Measurement(f"bm-env {command}", "s", took, target="about 1", met=took < 1.5)
 
     small, large = (_measure(f"solvers.solve(ladder({n}))", _LADDER, _REPEATS) for n in _SIZES)
     yield from _both("build and solve a million states", large, 30, 2)
@@ -86,7 +88,9 @@ def _as_workbook(amounts: Floats) -> bytes:
     """With a currency format. openpyxl writes the first row, and the rest are copies of it."""
     import openpyxl
 
-    book, first, whole = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    book = openpyxl.Workbook()
+    first = io.BytesIO()
+    whole = io.BytesIO()
     book.active.append(["policy", "amount"])
     book.active.append([0, amounts[0]])
     book.active["B2"].number_format = "#,##0.00 [$€-407]"

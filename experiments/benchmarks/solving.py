@@ -9,9 +9,10 @@ import numpy as np
 
 import solvers
 from bm_env import Scenario, load_scenario, step_scale
-from experiments.benchmarks.timing import Row, best, seconds, versus
+from experiments.benchmarks.timing import Measurement, best, seconds, versus
 
-_CLASSES, _DRIVERS = (23, 1000, 10_000), 10_000
+_CLASSES = (23, 1000, 10_000)
+_DRIVERS = 10_000
 _GRID = 1000
 _TOLERANCE = 1e-9  # relative, for all three
 
@@ -26,14 +27,16 @@ class Gridded:
     """The same problem with one action for each barrier on the grid."""
 
     def __init__(self, scenario: Scenario, exact: solvers.Solution) -> None:
-        model, grid = scenario.model, np.linspace(0, exact.barriers.max(), _GRID)
-        self.discount, self.exact = model.discount, exact.values
+        model = scenario.model
+        grid = np.linspace(0, exact.barriers.max(), _GRID)
+        self.discount = model.discount
+        self.exact = exact.values
         self.epsilon = _TOLERANCE * exact.values.max()
-        report = model.chance[0] * scenario.losses.survival(grid)
-        held = model.chance[0] * model.weight * scenario.losses.partial_mean(grid)
+        report = model.accident_probability[0] * scenario.losses.survival(grid)
+        held = model.accident_probability[0] * model.weight * scenario.losses.partial_mean(grid)
         self.rewards = -(model.premium[:, None] + held)
         self.chances = np.column_stack([1 - report, report])
-        self.targets = np.column_stack([model.quiet, model.reported[0]])
+        self.targets = np.column_stack([model.accident_free, model.reported[0]])
 
     def check(self, rewards: Any) -> None:
         """A peer that solved something else would make the ratio meaningless."""
@@ -44,7 +47,8 @@ class Gridded:
         from quantecon.markov import DiscreteDP
         from scipy.sparse import csr_matrix
 
-        size, pairs = len(self.targets), self.rewards.size
+        size = len(self.targets)
+        pairs = self.rewards.size
         entries = (
             np.tile(self.chances.ravel(), size),
             np.repeat(self.targets, _GRID, axis=0).ravel(),
@@ -81,7 +85,7 @@ class Gridded:
         return min(times)
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[Measurement]:
     settings = list(itertools.product(("mpi", "pi"), (True, False)))
     for classes in _CLASSES:
         scenario = ladder(classes)
@@ -95,8 +99,10 @@ def rows() -> Iterator[Row]:
             target = 10 if time == min(peers)[0] else 0
             yield versus(f"solve {classes:,} classes", "ms", 1e3 * ours, name, 1e3 * time, target)
 
-    scenario, rng = load_scenario("belgium"), np.random.default_rng(0)
-    frequency, interest = rng.uniform(0.02, 0.3, _DRIVERS), rng.uniform(0.01, 0.1, _DRIVERS)
+    scenario = load_scenario("belgium")
+    rng = np.random.default_rng(0)
+    frequency = rng.uniform(0.02, 0.3, _DRIVERS)
+    interest = rng.uniform(0.01, 0.1, _DRIVERS)
     drivers = [
         scenario.replace(frequency=f, interest=i) for f, i in zip(frequency, interest, strict=True)
     ]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Row:
+class Measurement:
     work: str
     unit: str
     ours: float
@@ -19,15 +19,17 @@ class Row:
     met: bool | None = None
 
 
-def versus(work: str, unit: str, ours: float, peer: str, theirs: float, target: float = 0) -> Row:
+def versus(
+    work: str, unit: str, ours: float, peer: str, theirs: float, target: float = 0
+) -> Measurement:
     """A row that compares two times, or two rates if the unit is per second."""
     ratio = ours / theirs if unit.endswith("/s") else theirs / ours
     aim = (f"{target:g}x", ratio >= target) if target else ("", None)
-    return Row(work, unit, ours, peer, theirs, ratio, *aim)
+    return Measurement(work, unit, ours, peer, theirs, ratio, *aim)
 
 
-def under(work: str, unit: str, ours: float, limit: float) -> Row:
-    return Row(work, unit, ours, target=f"under {limit:g}", met=ours < limit)
+def under(work: str, unit: str, ours: float, limit: float) -> Measurement:
+    return Measurement(work, unit, ours, target=f"under {limit:g}", met=ours < limit)
 
 
 def in_fresh_python(*arguments: str) -> str:

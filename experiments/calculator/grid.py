@@ -13,7 +13,8 @@ from bm_env.errors import warn
 _RANGE = 0.1, 100  # times the scenario's base premium
 _TOLERANCE = 0.002  # at the middle of a step, before that step is halved once more
 _NARROWEST = 1.001  # a barrier can jump, where a claim starts to lead to a better class
-_MOST_POINTS, _MOST_BARRIERS = 400, 10_000_000
+_MOST_POINTS = 400
+_MOST_BARRIERS = 10_000_000
 
 
 def barrier_grid(
@@ -38,7 +39,8 @@ def barrier_grid(
     while steps and len(found) < _MOST_POINTS:
         low, high = steps.pop(0)
         middle = (low * high) ** 0.5
-        share, exact = (middle - low) / (high - low), at(middle)
+        share = (middle - low) / (high - low)
+        exact = at(middle)
         with np.errstate(invalid="ignore"):  # a barrier may be infinite
             error = np.abs((1 - share) * at(low) + share * at(high) - exact)
         wrong = (error > _TOLERANCE * np.maximum(exact, 1e-6 * middle)) | (

@@ -28,7 +28,8 @@ def calculator_page(
     import jinja2
 
     scenario = load_one_driver(scenario).without_portfolio()
-    model, scale = scenario.model, scenario.scale
+    model = scenario.model
+    scale = scenario.scale
     states = _states(scenario)
     used, index = np.unique(states[states >= 0], return_inverse=True)
     bases, barriers = barrier_grid(scenario, used, progress or (lambda count: None))
@@ -71,8 +72,10 @@ def calculator_page(
 
 def _states(scenario: Scenario) -> Ints:
     """(months, tallies, classes): the state, or -1 if the month is too early for the claims."""
-    model, classes = scenario.model, np.arange(len(scenario.scale))
-    tallies, zeros = model.within.tallies, np.zeros(len(classes), dtype=int)
+    model = scenario.model
+    classes = np.arange(len(scenario.scale))
+    tallies = model.within.tallies
+    zeros = np.zeros(len(classes), dtype=int)
     return np.array(
         [
             [
@@ -91,7 +94,8 @@ def _states(scenario: Scenario) -> Ints:
 
 
 def _tally_label(scenario: Scenario, index: int) -> str:
-    counts, kinds = scenario.model.within.tallies[index].tolist(), scenario.scale.kinds
+    counts = scenario.model.within.tallies[index].tolist()
+    kinds = scenario.scale.kinds
     most = [size - 1 for size in scenario.scale.moves.shape[1:]]
     written = [
         f"{count} or more" if count == top else str(count)
@@ -109,7 +113,8 @@ def _packed(array: np.ndarray) -> str:
 
 
 def _assumptions(scenario: Scenario) -> Sequence[str]:
-    assumed, periods = Assumed.of(scenario), scenario.accidents.periods
+    assumed = Assumed.of(scenario)
+    periods = scenario.accidents.periods
     said = [
         f"Your insurer uses the scale “{scenario.name}”, you stay with them, and only your class "
         "changes your premium.",

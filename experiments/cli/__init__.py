@@ -19,9 +19,9 @@ from experiments.cli import (
     grading,
     logs,
     scenarios,
-    studies,
     study,
     sweeps,
+    verification,
 )
 from experiments.cli.help import Command, Commands
 from experiments.cli.notices import Notices
@@ -66,16 +66,16 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (design.design, "design taiwan --gamma-shape 1.5"),
     ],
     "Reinforcement learning": [
-        (sweeps.compare, "compare brazil --agent lspi --agent q-learning --seeds 3"),
+        (sweeps.compare, "compare brazil --agent model-based --agent q-learning --seeds 3"),
         (grading.grade, "grade spain rule"),
         (sweeps.run, "run examples/sweep.toml --out results/sweep"),
-        (sweeps.suite, "suite --agent lspi --track bare"),
+        (sweeps.suite, "suite --agent model-based --track bare"),
         (logs.record, "record spain rule --epsilon 0.2 --out log.npz"),
         (logs.evaluate, "evaluate --estimator fqe --estimator wis --task spain --steps 10000"),
     ],
     "Checking our figures": [
-        (studies.reproduce, "reproduce charpentier"),
-        (studies.benchmark, "benchmark solvers"),
+        (verification.reproduce, "reproduce charpentier"),
+        (verification.benchmark, "benchmark solvers"),
     ],
 }
 for _purpose, _examples in _COMMANDS.items():

@@ -11,7 +11,7 @@ import solvers
 from bm_env import InputError
 from bm_env.display import Column, Table, table_of, text
 from bm_env.errors import warn
-from experiments.cli.options import Given, Json, takes_scenario
+from experiments.cli.options import Given, JsonOption, takes_scenario
 from experiments.cli.output import answer
 from experiments.output import ownership, terminal
 from experiments.records.assumed import Assumed
@@ -38,10 +38,11 @@ def advise(
     kind: Annotated[
         str | None, typer.Option(help="The kind of this loss. By default, every kind that fits.")
     ] = None,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Say whether to report one loss, and how much that choice saves."""
-    scenario, earlier = given.one_driver(), _claims(claims)
+    scenario = given.one_driver()
+    earlier = _claims(claims)
     with terminal.progress("solving", None):
         advice = solvers.advise(
             scenario, class_label, loss, month=month, claims=earlier, kind=kind, premium=premium
@@ -113,13 +114,12 @@ def _verdict(advice: solvers.Advice) -> str:
 
 
 def _paths(case: solvers.AdviceCase, neutral: bool) -> list[str | Table]:
-    reported, held = np.array(case.premiums_if_reported), np.array(case.premiums_if_held)
+    reported = np.array(case.premiums_if_reported)
+    held = np.array(case.premiums_if_held)
     columns: dict[str, Column] = {"years from now": range(1, len(held) + 1)}
     columns |= {"if you claim": reported, "if you pay": held, "difference": reported - held}
-    title, money = (
-        "Your next premiums, if you have no other accident",
-        dict.fromkeys(list(columns)[1:], ",.2f"),
-    )
+    title = "Your next premiums, if you have no other accident"
+    money = dict.fromkeys(list(columns)[1:], ",.2f")
     said = (
         f"A claim adds {(reported - held).sum():,.2f} to these premiums. Discounted to the day on "
         f"which you pay the loss, that is worth {case.extra_premiums:,.2f}."
@@ -140,7 +140,7 @@ def _paths(case: solvers.AdviceCase, neutral: bool) -> list[str | Table]:
 def calculator(
     given: Given,
     out: Annotated[Path, typer.Option(help="The HTML file to write.")] = Path("calculator.html"),
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Write a page that tells a driver whether to claim. It works offline and on a phone."""
     from experiments.calculator import calculator_page

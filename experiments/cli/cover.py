@@ -10,7 +10,7 @@ import solvers
 from bm_env import Cover, InputError
 from bm_env.display import Table, from_rows, table_of, text
 from bm_env.errors import warn
-from experiments.cli.options import AllRows, Given, Json, Out, note_idle_moves, takes_scenario
+from experiments.cli.options import AllRows, Given, JsonOption, Out, note_idle_moves, takes_scenario
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records.assumed import Assumed
@@ -39,14 +39,15 @@ def cover(
     ] = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Say whether no-claims protection, or a voluntary excess, is worth its price."""
     if not (free_claims or freezes) and cover_deductible is None:
         raise InputError("The cover changes nothing. Give --free-claims N or --cover-deductible D.")
     if abs(loading) > 1:
         warn(f"--loading {loading:g} is {loading:,.0%} of the premium. Write 10% as 0.1.")
-    scenario, scale = given.scenario, given.scenario.scale
+    scenario = given.scenario
+    scale = given.scenario.scale
     terms = Cover(
         "cover",
         price=price,
@@ -60,13 +61,15 @@ def cover(
     with terminal.counting("pricing", _USUAL_PRICES) as add:
         found = solvers.choose_cover(scenario, [terms])
         add(5)  # it is solved more finely than the other prices
-        curve, plain = found.price_curve(add), solvers.solve(scenario)
+        curve = found.price_curve(add)
+        plain = solvers.solve(scenario)
     if scenario.mixed:
         terminal.note(
             "The table is for the one driver in [driver]. Take-up and margin are for all."
         )
     note_idle_moves([scenario.replace(scale=terms.applied_to(scale))])
-    worth, buys = found.worth[terms.name], [each is not None for each in found.choice]
+    worth = found.worth[terms.name]
+    buys = [each is not None for each in found.choice]
     table = table_of(found)
     table = replace(table, columns={**table.columns, "barrier without": plain.barriers})
     insurer = {"take_up": found.take_up, "margin_change": found.margin_change}

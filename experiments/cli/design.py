@@ -8,8 +8,8 @@ import typer
 import solvers
 from bm_env import Scale
 from bm_env.display import Column, Table, table_of
-from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario
-from experiments.cli.output import Page, Parts, answer, export
+from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenario
+from experiments.cli.output import AnswerParts, Page, answer, export
 from experiments.output import terminal
 from experiments.records import as_json as records
 from experiments.records.assumed import Assumed
@@ -38,7 +38,7 @@ def design(
     ] = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Find the premium levels that price risk best, allowing for bonus hunger."""
     with terminal.counting("designing", None) as add:
@@ -52,12 +52,13 @@ def design(
             step=step,
             progress=add,
         )
-    author, scale = "Tan" if rated else "Norberg", found.scenario.scale
+    author = "Tan" if rated else "Norberg"
+    scale = found.scenario.scale
     scales = {"present": found.present, f"{author}, promised": found.promised}
     scales |= {f"{author}, delivered": found.delivered, "ours": found}
     levels = {"present": found.present.levels, author: found.promised.levels, "ours": found.levels}
     tables = [table_of(found), _comparison(scales, found.flat_error)]
-    parts: Parts = [*tables, _how_found(found, policy, shape, rated)]
+    parts: AnswerParts = [*tables, _how_found(found, policy, shape, rated)]
     assumed = Assumed.of(found.scenario)
     laws = {name: each.stationary for name, each in scales.items()}
     page = Page(

@@ -10,18 +10,20 @@ import solvers
 from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.display import READABLE_ROWS, Column, Table, from_rows, table_of, text
+from bm_env.errors import choice
 from bm_env.policy import barrier_file
 from bm_env.terms.scale import by_class
 from experiments.cli.options import (
     AllRows,
     Deterministic,
     Given,
-    Json,
+    JsonOption,
     Observation,
     Out,
-    Policy,
+    PolicyOption,
     Statistics,
     how_asked,
+    layout_of,
     takes_scenario,
 )
 from experiments.cli.output import Page, answer, export
@@ -36,6 +38,8 @@ from experiments.records.indicators import (
     labels,
 )
 from experiments.report import summary
+from solvers.markov.sampling import SAMPLING_METHODS
+from solvers.optimum.methods import METHODS
 
 _LARGEST_MATRIX = 3000
 
@@ -48,12 +52,12 @@ def solve(
     ] = "policy-iteration",
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Compute the optimal barrier (retention) of each class: the loss above which to report."""
     scenario = given.one_driver()
     with terminal.progress("solving", None):
-        solution = solvers.solve(scenario, method)
+        solution = solvers.solve(scenario, choice("method", method, METHODS))
     size = len(scenario.scale)
     content = barrier_file.to_json(solution) if as_json else {}
     content |= {key: getattr(solution, key) for key in ("values", "iterations", "error_bound")}
@@ -79,7 +83,8 @@ def solve(
             f"These barriers apply at the start, before any claim. --json and --out give all "
             f"{solution.state_barriers.size:,}."
         )
-    title, assumed = f"{scenario.name}, by {method}", Assumed.of(scenario)
+    title = f"{scenario.name}, by {method}"
+    assumed = Assumed.of(scenario)
     if method == "lemaire":
         assumed = replace(assumed, periods="continuous", loss_timing="middle")
     shortened = size > READABLE_ROWS and (out is not None or not (as_json or all_rows))
@@ -113,21 +118,26 @@ def _where_drivers_are(solution: solvers.Solution) -> Floats:
 @takes_scenario
 def chain(
     given: Given,
-    policy: Policy = "optimal",
+    policy: PolicyOption = "optimal",
     years: Annotated[int, typer.Option(help="How many years to follow a new driver.")] = 30,
     observation: Observation = None,
     deterministic: Deterministic = True,
     vec_normalize: Statistics = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Show a policy's transition matrix, stationary distribution and indicators."""
-    scenario, scale = given.one_driver(), given.scenario.scale
+    scenario = given.one_driver()
+    scale = given.scenario.scale
     chosen = given.policy(policy, vec_normalize)
     with terminal.progress("following the chain", None):
         induced = solvers.chain(
-            scenario, chosen, years=years, observation=observation, deterministic=deterministic
+            scenario,
+            chosen,
+            years=years,
+            observation=layout_of(observation),
+            deterministic=deterministic,
         )
         record = ChainRecord.of(induced)
         content = {"classes": scale.classes, **plain(record)}
@@ -215,7 +225,8 @@ def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list
             de_pril = {"De Pril efficiency": induced.de_pril_efficiency}
             part = replace(part, columns={**part.columns, **de_pril})
         elif isinstance(part, Table) and part.name == "indicators":
-            names, values = list(part.columns["indicator"]), list(part.columns["value"])
+            names = list(part.columns["indicator"])
+            values = list(part.columns["value"])
             below = names.index(labels(ChainRecord)["efficiency"]) + 1
             names.insert(below, "Loimaranta efficiency, barriers responding")
             values.insert(below, induced.responding_efficiency)
@@ -227,7 +238,7 @@ def _with_efficiencies(parts: list[str | Table], induced: solvers.Chain) -> list
 @takes_scenario
 def sample(
     given: Given,
-    policy: Policy = "optimal",
+    policy: PolicyOption = "optimal",
     method: Annotated[str, typer.Option(help="The sampling algorithm: cftp or dual.")] = "cftp",
     n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 10_000,
     seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
@@ -236,14 +247,21 @@ def sample(
     vec_normalize: Statistics = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Draw perfect samples of the stationary distribution, by coupling from the past."""
-    scenario, chosen = given.scenario, given.policy(policy, vec_normalize)
+    scenario = given.scenario
+    chosen = given.policy(policy, vec_normalize)
     asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
     with terminal.counting("sampling", n) as add:
         samples = solvers.sample(
-            scenario, chosen, n, method=method, seed=seed, progress=add, **asking
+            scenario,
+            chosen,
+            n,
+            method=choice("method", method, SAMPLING_METHODS),
+            seed=seed,
+            progress=add,
+            **asking,
         )
     with terminal.counting("the exact distribution", 1) as add:
         law = solvers.portfolio(scenario, chosen, progress=add, **asking).stationary
@@ -273,7 +291,7 @@ def sample(
 @takes_scenario
 def portfolio(
     given: Given,
-    policy: Policy = "optimal",
+    policy: PolicyOption = "optimal",
     balance: Annotated[
         bool,
         typer.Option("--balance", help="Find the base premium at which premiums equal claims."),
@@ -283,16 +301,23 @@ def portfolio(
     vec_normalize: Statistics = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Show a portfolio's premiums, claims and relativities, with and without bonus hunger."""
-    scenario, scale = given.scenario, given.scenario.scale
-    versions, figures, notes = {}, {}, []
+    scenario = given.scenario
+    scale = given.scenario.scale
+    versions = {}
+    figures = {}
+    notes = []
     hungry = given.policy(policy, vec_normalize)
     for name, chosen in (("with hunger", hungry), ("without", "always")):
         with terminal.counting(f"portfolio {name}", 1) as add:
             result = solvers.portfolio(
-                scenario, chosen, observation=observation, deterministic=deterministic, progress=add
+                scenario,
+                chosen,
+                observation=layout_of(observation),
+                deterministic=deterministic,
+                progress=add,
             )
         versions[name] = PortfolioRecord.of(result)
         figures[name] = table_of(result).columns

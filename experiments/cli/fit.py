@@ -10,9 +10,9 @@ import typer
 
 import solvers
 from bm_env import InputError
-from bm_env.display import Cell, Column, Table, from_rows, table_of
+from bm_env.display import Column, ShownCell, Table, from_rows, table_of
 from bm_env.losses.named import NAMED
-from experiments.cli.options import AllRows, Given, Json, Out, takes_scenario
+from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenario
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records import as_json as records
@@ -53,7 +53,7 @@ def fit(
     ] = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Estimate under-reporting and the true losses from reported claims."""
     named = {"class": class_column, "exposure": exposure_column, "claims": claims_column}
@@ -75,7 +75,8 @@ def fit(
         given.say_defaults(estimated=("frequency",))
     elif premium_column is None:
         given.warn_of_illustrative_premium("--base-premium or --premium-column")
-    by_class, assumed = table_of(found), Assumed.of(found.scenario)
+    by_class = table_of(found)
+    assumed = Assumed.of(found.scenario)
     tables = [_estimate_table(found), by_class, *([_evidence_table(found)] if tested else [])]
     page = Page(
         "fit",
@@ -146,7 +147,7 @@ def _estimate_table(found: solvers.Fit) -> Table:
         if name in given:
             continue
         low, high = found.intervals.get(name, (None, None))
-        row: dict[str, Cell] = {"": name.replace("_", " "), "estimate": value}
+        row: dict[str, ShownCell] = {"": name.replace("_", " "), "estimate": value}
         row |= {"95% from": low, "95% to": high, "naive: no hunger": naive[name]}
         rows.append(row if found.verdict == "hunger" else row | {"likeliest": likeliest[name]})
     if found.barrier_factor:
@@ -172,7 +173,8 @@ def _evidence_table(found: solvers.Fit) -> Table:
 
 def _further_tables(found: solvers.Fit) -> list[Table]:
     """Those that only files have."""
-    seen, classes = found.by_class, found.scenario.scale.classes
+    seen = found.by_class
+    classes = found.scenario.scale.classes
     tables = [
         Table("verdict", "", {"verdict": [found.verdict], "reasons": [found.explanation]}),
         Table("reporting", "", {"class": classes, "reporting": found.reporting}),

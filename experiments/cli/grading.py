@@ -8,12 +8,12 @@ import typer
 
 import solvers
 from bm_env import InputError, Scenario
-from bm_env.display import Cell, Table, from_rows, table_of, text
+from bm_env.display import ShownCell, Table, from_rows, table_of, text
 from experiments.cli.options import (
     AllRows,
     Deterministic,
     Given,
-    Json,
+    JsonOption,
     Observation,
     Out,
     Statistics,
@@ -68,12 +68,13 @@ def grade(
     ] = False,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Grade a policy against the exact optimum."""
     if not policy:
         raise InputError("Give a scenario and a policy: bm-env grade SCENARIO FILE.")
-    scenario, loaded = given.one_driver(), given.policy(policy, vec_normalize)
+    scenario = given.one_driver()
+    loaded = given.policy(policy, vec_normalize)
     asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
     if rollouts or hide_history:
         asking |= {} if episodes is None else {"episodes": episodes}
@@ -117,7 +118,7 @@ def _over_drivers(
         "the rule": solvers.grade(scenario, "rule"),
         "blind: the best barriers that ignore the driver": solvers.grade(scenario, "blind"),
     }
-    rows: list[dict[str, Cell]] = [
+    rows: list[dict[str, ShownCell]] = [
         {
             "policy": name,
             "regret": each.regret,
@@ -140,7 +141,8 @@ def _show_rollouts(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    (low, high), assumed = result.regret_interval, Assumed.of(given.scenario)
+    (low, high) = result.regret_interval
+    assumed = Assumed.of(given.scenario)
     verdict = _verdict(result, asked["deterministic"]) + (
         f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
         f"episodes{' with the history hidden' if result.hide_history else ''}."

@@ -12,9 +12,10 @@ from bm_env.logs import files
 from experiments.cli.options import (
     Deterministic,
     Given,
-    Json,
+    JsonOption,
     Observation,
     Statistics,
+    layout_of,
     takes_scenario,
 )
 from experiments.cli.output import answer
@@ -46,12 +47,13 @@ def record(
     out: Annotated[Path, typer.Option(help="The file to write: .npz or .parquet.")] = Path(
         "log.npz"
     ),
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Log a policy's steps with the probabilities of its actions, for offline learning."""
     if file and policy:
         raise InputError("The policy is given twice. Leave out --policy.")
-    scenario, name = given.one_driver(), file or policy or "optimal"
+    scenario = given.one_driver()
+    name = file or policy or "optimal"
     files.is_parquet(out)  # refuses any other name, before the work is done
     ownership.prepare(out.parent)
     with terminal.counting("recording", 1) as add:
@@ -61,7 +63,7 @@ def record(
             steps=steps,
             seed=seed,
             epsilon=epsilon,
-            observation=observation,
+            observation=layout_of(observation),
             deterministic=deterministic,
             progress=add,
         )
@@ -100,12 +102,12 @@ def evaluate(
     workers: Workers = None,
     scheduler: Scheduler = None,
     fresh: Fresh = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Score off-policy estimators against the exact values of nine target policies."""
     from experiments import evaluation
     from experiments.evaluation import report
-    from experiments.evaluation.runs import EstimatorRun
+    from experiments.evaluation.estimator_job import EstimatorRun
 
     out = out or Path("results", "evaluate")
     content = evaluation.evaluate(

@@ -13,8 +13,9 @@ import bm_env
 import solvers
 from agents.training import load_policy
 from bm_env import InputError, Scenario
-from bm_env.errors import located, note, warn
+from bm_env.errors import choice, located, note, warn
 from bm_env.files.tables.sources import sheet_for
+from bm_env.policy.observation import LAYOUTS, Layout
 from bm_env.policy.training_record import normaliser_of
 from bm_env.scenario.presets import PRESETS
 from experiments.cli.notices import Notices
@@ -22,12 +23,14 @@ from experiments.output import terminal
 from solvers.grader import sb3_models
 from solvers.grader.policies import NAMED
 
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+JsonOption = Annotated[
+    bool, typer.Option("--json", help="Print one JSON object instead of tables.")
+]
 Out = Annotated[
     Path | None, typer.Option(help="Write the results into this folder, or to FILE.xlsx.")
 ]
 AllRows = Annotated[bool, typer.Option("--all", help="Show every row of a long table.")]
-Policy = Annotated[
+PolicyOption = Annotated[
     str,
     typer.Option(
         help="How drivers report: optimal, rule (the myopic baseline), always, never, or a file "
@@ -109,6 +112,10 @@ def note_idle_moves(solved: Sequence[Scenario]) -> None:
             )
 
 
+def layout_of(observation: str | None) -> Layout | None:
+    return None if observation is None else choice("observation", observation, LAYOUTS)
+
+
 def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
     """Say how a saved model acts here. The result is its key for --json."""
     if not sb3_models.is_model(policy):
@@ -122,7 +129,8 @@ def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
     return {"deterministic": deterministic}
 
 
-_FILES, _CHANGES = "Scenario options (spreadsheets)", "Scenario options (values to override)"
+_FILES = "Scenario options (spreadsheets)"
+_CHANGES = "Scenario options (values to override)"
 
 
 def _option(text: str, *names: str, panel: str = _CHANGES) -> Any:
@@ -251,7 +259,8 @@ def _not_given(changes: dict[str, object]) -> dict[str, str]:
 
 def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
     """The table with the scenario's deductibles, if it has none."""
-    old, deductibles = scenario.scale, table.deductibles
+    old = scenario.scale
+    deductibles = table.deductibles
     if not deductibles.any():
         if len(set(old.deductibles)) > 1:
             raise InputError(
@@ -261,11 +270,11 @@ def _table_in(scenario: Scenario, table: bm_env.Scale) -> bm_env.Scale:
     return replace(table, deductibles=deductibles)
 
 
-Command = Callable[..., None]
+CommandFunction = Callable[..., None]
 _CALL, *_SHARED = inspect.signature(_given).parameters.values()
 
 
-def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
+def takes_scenario(command: CommandFunction, estimated: Sequence[str] = ()) -> CommandFunction:
     """Replace a command's first parameter, a `Given`, by the scenario and its options.
 
     The note that lists the defaults leaves out what the command has `estimated`.
@@ -282,7 +291,7 @@ def takes_scenario(command: Command, estimated: Sequence[str] = ()) -> Command:
     return _with_signature(wrapped, command, _SHARED[0])
 
 
-def takes_scenarios(command: Command) -> Command:
+def takes_scenarios(command: CommandFunction) -> CommandFunction:
     """Like `takes_scenario`, for a list of `Given`. The options apply to each scenario."""
 
     def wrapped(call: typer.Context, scenario: list[str] | None, **arguments: Any) -> None:
@@ -299,7 +308,9 @@ def takes_scenarios(command: Command) -> Command:
     )
 
 
-def _with_signature(wrapped: Command, command: Command, first: inspect.Parameter) -> Command:
+def _with_signature(
+    wrapped: CommandFunction, command: CommandFunction, first: inspect.Parameter
+) -> CommandFunction:
     own = list(inspect.signature(command).parameters.values())[1:]
     ordered = [each.replace(kind=each.KEYWORD_ONLY) for each in (_CALL, first, *own, *_SHARED[1:])]
     functools.update_wrapper(wrapped, command)

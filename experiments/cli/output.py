@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from experiments.report.drawing import Drawing
 
 FORMAT = 1
-Parts = Sequence[str | Table]
+AnswerParts = Sequence[str | Table]
 
 
 def answer(
     content: Json,
-    parts: Parts,
+    parts: AnswerParts,
     as_json: bool,
     assumed: Assumed | None = None,
     all_rows: bool | None = None,
@@ -48,7 +48,7 @@ class Page:
 
     name: str  # of the file
     title: str
-    parts: Parts
+    parts: AnswerParts
     draw: Callable[[ModuleType], Sequence["Drawing"]]
     figures: str = "exact"  # in experiments.report
 

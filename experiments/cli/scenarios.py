@@ -7,13 +7,13 @@ from bm_env.display import from_rows
 from bm_env.errors import printable
 from bm_env.scenario.ids import IDS
 from bm_env.scenario.presets import PRESETS
-from experiments.cli.options import Given, Json, takes_scenario
+from experiments.cli.options import Given, JsonOption, takes_scenario
 from experiments.cli.output import answer
 from experiments.records.as_json import to_json
 from experiments.records.assumed import Assumed
 
 
-def list_presets(as_json: Json = False) -> None:
+def list_presets(as_json: JsonOption = False) -> None:
     """List the presets, with their environment ids."""
     ids = {arguments["scenario"]: name for name, arguments in IDS.items() if len(arguments) == 1}
     rows = [
@@ -32,7 +32,7 @@ def list_presets(as_json: Json = False) -> None:
 
 
 @takes_scenario
-def show(given: Given, as_json: Json = False) -> None:
+def show(given: Given, as_json: JsonOption = False) -> None:
     """Print a scenario as a TOML file that you can edit."""
     scenario = given.scenario
     if as_json:

@@ -8,9 +8,9 @@ import typer
 
 import solvers
 from bm_env import InputError
-from bm_env.display import Cell, Column, Table, from_rows, table_of
+from bm_env.display import Column, ShownCell, Table, from_rows, table_of
 from bm_env.terms.terms import RIVALS, WHOLE_PARTS
-from experiments.cli.options import AllRows, Given, Json, Out, takes_scenarios
+from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records.assumed import Assumed
@@ -28,7 +28,7 @@ def study(
     ] = None,
     out: Out = None,
     all_rows: AllRows = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Compare scenarios exactly, and vary any of their assumptions."""
     axes = _axes(vary or [])
@@ -56,8 +56,8 @@ def study(
     answer({"rows": [_record(row) for row in rows]}, parts, as_json, all_rows=all_rows)
 
 
-def _axes(options: Sequence[str]) -> dict[str, list[Cell]]:
-    axes: dict[str, list[Cell]] = {}
+def _axes(options: Sequence[str]) -> dict[str, list[ShownCell]]:
+    axes: dict[str, list[ShownCell]] = {}
     for option in options:
         key, equals, values = (part.strip() for part in option.partition("="))
         key = key.replace("-", "_")
@@ -87,7 +87,7 @@ def _refuse_overridden(varied: Iterable[str], given: Given) -> None:
             raise InputError(f"--vary {key} would override {option}. Leave out one of the two.")
 
 
-def _value(key: str, written: str) -> Cell:
+def _value(key: str, written: str) -> ShownCell:
     """A number or a word. "none" leaves a key such as the horizon out."""
     if key == "entry":
         return written
@@ -118,13 +118,13 @@ def _record(row: solvers.StudyRow) -> dict[str, object]:
     }
 
 
-def _figures(row: solvers.StudyRow) -> dict[str, Cell]:
+def _figures(row: solvers.StudyRow) -> dict[str, ShownCell]:
     figures = {name: getattr(row, key) for key, name in _FIGURES.items()}
     books = {name: getattr(row.books, key) for key, name in labels(BooksRecord).items()}
     return figures | books
 
 
-def _key_and_figures(row: solvers.StudyRow) -> dict[str, Cell]:
+def _key_and_figures(row: solvers.StudyRow) -> dict[str, ShownCell]:
     """The keys that were varied, all else that was assumed, and the results."""
     varied = {key.replace("_", " "): value for key, value in row.parameters.items()}
     assumed = Assumed.of(row.definition).named()
@@ -141,7 +141,8 @@ def _tidy(rows: Sequence[solvers.StudyRow]) -> Table:
     """A row for each class of each scenario and setting, with all that is known of it."""
     records = []
     for row in rows:
-        common, columns = _key_and_figures(row), table_of(row).columns
+        common = _key_and_figures(row)
+        columns = table_of(row).columns
         for cells in zip(*columns.values(), strict=True):
             own = dict(zip(columns, cells, strict=True))
             records.append({"scenario": row.scenario} | row.parameters | own | common)
@@ -170,7 +171,8 @@ def _barrier_tables(rows: Sequence[solvers.StudyRow]) -> list[Table]:
         for first in range(0, len(own), 6):
             some = own[first : first + 6]
             columns = {row.setting or "barrier": row.barriers for row in some}
-            weight, entry = some[0].stationary, some[0].definition.scale.entry
+            weight = some[0].stationary
+            entry = some[0].definition.scale.entry
             tables.append(
                 Table(
                     "barriers",

@@ -9,8 +9,8 @@ import typer
 from agents.protocol import Settings
 from agents.training import AGENTS
 from bm_env import InputError, load_scenario
-from experiments.cli.options import Given, Json, note_idle_moves, takes_scenario
-from experiments.cli.output import Parts, answer
+from experiments.cli.options import Given, JsonOption, note_idle_moves, takes_scenario
+from experiments.cli.output import AnswerParts, answer
 from experiments.output import ownership, terminal
 from experiments.records.as_json import plain as as_plain
 from experiments.records.results import Results
@@ -22,17 +22,18 @@ if TYPE_CHECKING:
 Agents = Annotated[
     list[str] | None,
     typer.Option(
-        help=f"{', '.join(AGENTS)}, module:function or file.py:function; default lspi. Repeatable."
+        help=f"{', '.join(AGENTS)}, module:function or file.py:function. Repeatable. The default is "
+        "model-based, under its older name lspi."
     ),
 ]
 Seeds = Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")]
-Plain = Annotated[
+PlainOption = Annotated[
     bool,
     typer.Option(
         "--plain", help="Use Stable-Baselines3's default hyperparameters, on the bare track."
     ),
 ]
-Track = Annotated[
+TrackOption = Annotated[
     str | None,
     typer.Option(
         help="aided (default): the learner is told the contract. bare: it only plays episodes. "
@@ -64,26 +65,30 @@ def compare(
     steps: Annotated[
         int | None, typer.Option(help="The training steps; default the agent's own.")
     ] = None,
-    plain: Plain = False,
-    track: Track = None,
+    plain: PlainOption = False,
+    track: TrackOption = None,
     changes: Changes = None,
     workers: Annotated[int, typer.Option(help="The number of runs at a time.")] = 1,
     out: ResultFolder = None,
     fresh: Fresh = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Train agents on one scenario, and grade them against the exact optimum."""
-    from experiments.sweep import plan, running
+    from experiments.sweep import execution, plan
 
     scenario = given.one_driver()
     agents = _entries(agent, plain, track, changes, {} if steps is None else {"steps": steps})
     jobs = plan.jobs([plan.case(scenario.name, scenario, {})], agents, plan.seed_list(seeds))
     out = out or _new_folder()
-    results = running.run_jobs(jobs, out, running.Execution(workers, fresh=fresh))
+    results = execution.run_jobs(jobs, out, execution.Execution(workers, fresh=fresh))
     case = results.scenarios[0]
     groups = scores.by_agent(results, case)
     over_seeds = scores.score_tables(results) if seeds > 1 else []
-    parts: Parts = [*summary.middle_driver(case), *summary.case_tables(case, groups), *over_seeds]
+    parts: AnswerParts = [
+        *summary.middle_driver(case),
+        *summary.case_tables(case, groups),
+        *over_seeds,
+    ]
     _finish(results, [*parts, *scores.estimates_note(results.runs)], out, as_json)
 
 
@@ -106,14 +111,14 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
     fresh: Fresh = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Run an experiment file: a sweep over scenarios, settings, agents and seeds."""
-    from experiments.sweep import plan, running
+    from experiments.sweep import execution, plan
 
     out = out or Path("results", experiment.stem)
     jobs = plan.read_experiment(experiment)
-    results = running.run_jobs(jobs, out, running.Execution(workers, scheduler, fresh))
+    results = execution.run_jobs(jobs, out, execution.Execution(workers, scheduler, fresh))
     for case in results.scenarios:
         note_idle_moves([load_scenario(case.definition)])
     if not as_json:
@@ -124,7 +129,7 @@ def run(
 
 def suite(
     agent: Agents = None,
-    track: Track = None,
+    track: TrackOption = None,
     seeds: Seeds = 3,
     task: Annotated[
         list[str] | None,
@@ -135,27 +140,27 @@ def suite(
     steps: Annotated[
         int, typer.Option(help="The budget in steps. Lower it for a first try.")
     ] = 1_000_000,
-    plain: Plain = False,
+    plain: PlainOption = False,
     changes: Changes = None,
     out: ResultFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     fresh: Fresh = False,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Score agents on the benchmark's eight tasks, beside our baselines."""
-    from experiments.suite import report, running, tasks
+    from experiments.suite import report, scoring, tasks
     from experiments.sweep import plan
-    from experiments.sweep.running import Execution
+    from experiments.sweep.execution import Execution
 
     agents = _entries(agent, plain, track, changes, {})
     jobs = tasks.jobs(task or ["all"], agents, plan.seed_list(seeds), steps)
     out = out or Path("results", "suite")
-    results, found = running.scored(jobs, out, Execution(workers, scheduler, fresh))
+    results, found = scoring.scored(jobs, out, Execution(workers, scheduler, fresh))
     if not as_json:
         for table in report.tables(results, found):
             terminal.show(table, everything=True)
-    _finish(results, [], out, as_json, running.content_of(results, found))
+    _finish(results, [], out, as_json, scoring.content_of(results, found))
 
 
 def _entries(
@@ -165,9 +170,9 @@ def _entries(
     changes: list[str] | None,
     common: Settings,
 ) -> list["AgentEntry"]:
-    from experiments.sweep.plan import AgentEntry
+    from experiments.sweep.plan import DEFAULT_AGENT, AgentEntry
 
-    settings = _settings(changes or [], list(dict.fromkeys(names or ["lspi"])))
+    settings = _settings(changes or [], list(dict.fromkeys(names or [DEFAULT_AGENT])))
     return [
         AgentEntry(name=name, plain=plain, track=track, settings=common | own)
         for name, own in settings.items()
@@ -195,7 +200,7 @@ def _settings(changes: list[str], agents: list[str]) -> dict[str, Settings]:
 
 def _finish(
     results: Results,
-    tables: Parts,
+    tables: AnswerParts,
     out: Path,
     as_json: bool,
     content: dict[str, object] | None = None,

@@ -1,5 +1,5 @@
 """Off-policy evaluation on the suite's tasks, scored against the exact values."""
 
-from experiments.evaluation.running import evaluate
+from experiments.evaluation.scoring import evaluate
 
 __all__ = ["evaluate"]

@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from bm_env.display import Cell, Table, from_rows
-from experiments.evaluation.runs import FACTORS, EstimatorRun
+from bm_env.display import ShownCell, Table, from_rows
+from experiments.evaluation.estimator_job import FACTORS, EstimatorRun
 from experiments.records.results import Failure, warnings_of
 from experiments.report.drawing import GREY, Drawing, colours, key_below, literal, panels
-from experiments.report.page import Part, Section, page_files
+from experiments.report.page import PagePart, Section, page_files
 
 _METHOD = (
     "Each estimator estimates the expected discounted reward of nine target policies from one log. "
@@ -55,12 +55,15 @@ def _errors(runs: Sequence[EstimatorRun]) -> dict[int, float]:
 def tables(runs: Sequence[EstimatorRun]) -> list[Table]:
     if not runs:
         return []
-    steps, groups = runs[0].settings["steps"], _grouped(runs)
-    rows, beside, stored = [], [], stored_errors(steps)
+    steps = runs[0].settings["steps"]
+    groups = _grouped(runs)
+    rows = []
+    beside = []
+    stored = stored_errors(steps)
     for task, found in groups.items():
-        side: dict[str, Cell] = {"task": task}
+        side: dict[str, ShownCell] = {"task": task}
         for name, own in found.items():
-            row: dict[str, Cell] = {"task": task, "estimator": name, "seeds": len(own)}
+            row: dict[str, ShownCell] = {"task": task, "estimator": name, "seeds": len(own)}
             row |= {f"error at {size:,}": error for size, error in _errors(own).items()}
             ranks = [run.rank_correlation or 0 for run in own]
             row["rank correlation"] = float(np.median(ranks))
@@ -78,7 +81,7 @@ def tables(runs: Sequence[EstimatorRun]) -> list[Table]:
 def files(
     runs: Sequence[EstimatorRun], failures: Sequence[Failure], progress: Callable[[float], object]
 ) -> dict[str, str | bytes]:
-    parts: list[Part] = [_METHOD, *warnings_of(runs), *tables(runs)]
+    parts: list[PagePart] = [_METHOD, *warnings_of(runs), *tables(runs)]
     if failures:
         rows = [
             {x: getattr(run, x) for x in ("scenario", "label", "seed", "error")} for run in failures
@@ -90,7 +93,8 @@ def files(
 
 
 def _against_truths(runs: Sequence[EstimatorRun]) -> Drawing:
-    groups, named = _grouped(runs), colours(list(dict.fromkeys(run.estimator for run in runs)))
+    groups = _grouped(runs)
+    named = colours(list(dict.fromkeys(run.estimator for run in runs)))
     figure, every = panels(len(groups), 4, 3.0)
     for axes, (task, found) in zip(every, groups.items(), strict=True):
         for name, own in found.items():
@@ -125,7 +129,8 @@ def _compress_far_values(axes: Axes) -> None:
 
 
 def _by_size(runs: Sequence[EstimatorRun]) -> Drawing:
-    groups, named = _grouped(runs), colours(list(dict.fromkeys(run.estimator for run in runs)))
+    groups = _grouped(runs)
+    named = colours(list(dict.fromkeys(run.estimator for run in runs)))
     figure, every = panels(len(groups), 4, 3.0)
     for axes, (task, found) in zip(every, groups.items(), strict=True):
         for name, own in found.items():

@@ -37,7 +37,8 @@ class _Ledger:
     def of(cls, folder: Path) -> "_Ledger":
         try:
             content = json.loads((folder / _LEDGER).read_bytes())
-            files, writers = dict(content["files"]), dict(content.get("writers", {}))
+            files = dict(content["files"])
+            writers = dict(content.get("writers", {}))
         except (OSError, ValueError, LookupError, TypeError):  # then nothing is known to be ours
             return cls()
         inside = [x for x in files if not PurePath(x).anchor and ".." not in PurePath(x).parts]

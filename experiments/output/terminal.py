@@ -60,7 +60,8 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
 @contextmanager
 def _logging(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """In a log, progress is a line after two seconds, and then at gaps of up to twenty."""
-    done, ended = 0.0, threading.Event()
+    done = 0.0
+    ended = threading.Event()
 
     def move_to(reached: float) -> None:
         nonlocal done

@@ -84,5 +84,6 @@ def _cell(sheet: Any, value: Any) -> Any:
         return value
     # As text, so that neither 18/2 becomes a date nor =1+1 a formula.
     cell = WriteOnlyCell(sheet, printable(value))
-    cell.data_type, cell.number_format = "s", "@"
+    cell.data_type = "s"
+    cell.number_format = "@"
     return cell

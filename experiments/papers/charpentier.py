@@ -28,7 +28,8 @@ def section() -> Section:
     def with_cv(cv: float) -> Scenario:
         return spain.replace(losses=Gamma.from_mean(993, cv))
 
-    rates, frequencies = np.linspace(0.005, 0.2, 40), np.linspace(0.02, 0.3, 29)
+    rates = np.linspace(0.005, 0.2, 40)
+    frequencies = np.linspace(0.02, 0.3, 29)
     parts: list[Table | Drawing] = [
         _three_classes(),
         _table_3(spain),
@@ -159,7 +160,8 @@ def _barriers(number: int, name: str, xs: Floats, vary: Callable[[float], Scenar
 
 def _figure_5(cvs: Floats, with_cv: Callable[[float], Scenario]) -> Drawing:
     figure, (left, right) = panels(2)
-    chains, name = [solvers.chain(with_cv(cv)) for cv in cvs], "coefficient of variation"
+    chains = [solvers.chain(with_cv(cv)) for cv in cvs]
+    name = "coefficient of variation"
     lines(left, cvs, _by_class([chain.stationary for chain in chains]), name, "share")
     always = solvers.chain(with_cv(1), "always").mean_premium
     premiums = {"optimal": 100 * np.array([chain.mean_premium for chain in chains]) / always}

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 import solvers
 from bm_env import Scale, load_scenario
 from bm_env.arrays import Floats
-from bm_env.display import Cell, from_rows
+from bm_env.display import ShownCell, from_rows
 from experiments.records.indicators import SamplesRecord
 from experiments.report.drawing import COLOURS, Drawing, panels
 from experiments.report.page import Section
@@ -57,7 +57,7 @@ def _point(preset: str, policy: str, frequency: float, seed: int) -> _Point:
 def section() -> Section:
     keys = [(p, s, f) for p in _POLICIES for s in _SYSTEMS for f in _FREQUENCIES]
     points = {(p, s, f): _point(_SYSTEMS[s], p, f, seed) for seed, (p, s, f) in enumerate(keys)}
-    rows: list[dict[str, Cell]] = [
+    rows: list[dict[str, ShownCell]] = [
         {
             "policy": policy,
             "system": system,

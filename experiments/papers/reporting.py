@@ -19,7 +19,8 @@ def section() -> Section:
     formats = {"printed": ".2f", "recomputed": ".3f"}
     table = Table("reporting-example-1", "Example 1: barriers", columns, formats=formats)
 
-    ladder, discounts = load_scenario("ladder_5"), np.linspace(0.01, 0.99, 50)
+    ladder = load_scenario("ladder_5")
+    discounts = np.linspace(0.01, 0.99, 50)
     barriers = np.array([solvers.solve(ladder.replace(discount=d)).barriers for d in discounts])
     figure, (axes,) = panels()
     series = {f"class {label}": barriers[:, at] for at, label in enumerate(ladder.scale.classes)}

@@ -65,7 +65,8 @@ def as_stored(record: Record) -> Record:
 
 
 def _read(hint: Any, value: Any) -> object:
-    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    parts = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return None if value is None else _read(parts[0], value)
     if dataclasses.is_dataclass(hint) and isinstance(hint, type):

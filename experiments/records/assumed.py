@@ -27,7 +27,8 @@ class Assumed:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Assumed":
-        scale, driver = scenario.scale, scenario.driver
+        scale = scenario.scale
+        driver = scenario.driver
         interest = driver.interest
         if interest is None and driver.yearly_discount:
             interest = 1 / driver.yearly_discount - 1

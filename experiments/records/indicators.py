@@ -74,8 +74,10 @@ class SamplesRecord:
 
     @classmethod
     def of(cls, samples: solvers.Samples, scenario: Scenario) -> "SamplesRecord":
-        count, premiums = len(samples.states), scenario.scale.premiums
-        estimate, (low, high) = samples.counts / count, samples.interval()
+        count = len(samples.states)
+        premiums = scenario.scale.premiums
+        estimate = samples.counts / count
+        (low, high) = samples.interval()
         mean = float(estimate @ premiums)
         margin = 1.96 * math.sqrt(estimate @ (premiums - mean) ** 2 / max(count - 1, 1))
         times = samples.coalescence_times

@@ -52,7 +52,7 @@ class RunCode:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Finished(Identity):
+class FinishedRun(Identity):
     """What a folder needs to know of any finished run, to keep it and to reuse it."""
 
     track: str | None = field(default=None, metadata=OMIT_DEFAULT)  # read it as `on_track`
@@ -95,7 +95,7 @@ class CaseDrivers:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Run(Finished):
+class Run(FinishedRun):
     barriers: Floats
     regret: float
     gain_captured: float | None  # None where the case has no gain, or the cost no bound
@@ -170,7 +170,7 @@ class Results:
     failures: list[Failure]
 
 
-def warnings_of(runs: Sequence[Finished]) -> list[str]:
+def warnings_of(runs: Sequence[FinishedRun]) -> list[str]:
     """Each warning once for each agent and scenario, with the seeds that gave it."""
     seeds: dict[tuple[str, str, str], list[str]] = defaultdict(list)
     for run in runs:

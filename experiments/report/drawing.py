@@ -74,7 +74,8 @@ def styled(axes: Axes) -> Axes:
 
 def colours(names: Sequence[str]) -> dict[str, str]:
     """Always is grey and optimal black, in every figure."""
-    fixed, others = {"always": GREY, "optimal": "black"}, itertools.cycle(COLOURS)
+    fixed = {"always": GREY, "optimal": "black"}
+    others = itertools.cycle(COLOURS)
     return {name: fixed.get(name) or next(others) for name in names}
 
 
@@ -127,7 +128,8 @@ def key_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
 
 def laws(axes: Axes, classes: Sequence[str], levels: Floats, series: Mapping[str, Floats]) -> None:
     """Distributions side by side: bars by class, or points by level on a long scale."""
-    width, named = 0.8 / len(series), colours(list(series))
+    width = 0.8 / len(series)
+    named = colours(list(series))
     for index, (name, law) in enumerate(series.items()):
         style: dict[str, Any] = {"color": named[name], "label": literal(name)}
         if len(classes) <= MANY:

@@ -7,12 +7,12 @@ from matplotlib.ticker import NullLocator
 from bm_env.arrays import Floats
 from experiments.records.results import CaseDrivers, SolvedCase
 from experiments.report.drawing import COLOURS, Drawing, literal, nines, nines_axis, panels
-from experiments.report.scores import Groups
+from experiments.report.scores import RunsByAgent
 
 _NAMES = ("frequency", "loss factor")
 
 
-def figures(name: str, case: SolvedCase, groups: Groups) -> list[Drawing]:
+def figures(name: str, case: SolvedCase, groups: RunsByAgent) -> list[Drawing]:
     if case.drivers is None or not groups or len(case.drivers.weight) == 1:
         return []
     return [_barriers(name, case, case.drivers, groups), _plane(name, case.drivers, groups)]
@@ -23,17 +23,19 @@ def _axes_of(drivers: CaseDrivers) -> tuple[Floats, Floats]:
 
 
 def _log_ticks(axes: Axes, along: str, values: Floats) -> None:
-    axis, ticks = getattr(axes, f"{along}axis"), np.geomspace(values[0], values[-1], 4)
+    axis = getattr(axes, f"{along}axis")
+    ticks = np.geomspace(values[0], values[-1], 4)
     axes.set(**{f"{along}scale": "log"})
     axis.set_ticks(ticks, [f"{tick:.2g}" for tick in ticks], fontsize=8)
     axis.set_minor_locator(NullLocator())
 
 
-def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: Groups) -> Drawing:
+def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: RunsByAgent) -> Drawing:
     """Barriers against the frequency, or against the loss factor if only that varies."""
     points = _axes_of(drivers)
     along = 0 if len(points[0]) > 1 else 1
-    xs, others = points[along], points[1 - along]
+    xs = points[along]
+    others = points[1 - along]
     entry = case.classes.index(case.assumed.entry)
     classes = list(dict.fromkeys([int(case.levels.argmin()), entry, int(case.levels.argmax())]))
     lines = np.unique([0, len(others) // 2, len(others) - 1])
@@ -67,7 +69,7 @@ def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: Groups)
     return Drawing(f"{name}-drivers", caption, figure)
 
 
-def _plane(name: str, drivers: CaseDrivers, groups: Groups) -> Drawing:
+def _plane(name: str, drivers: CaseDrivers, groups: RunsByAgent) -> Drawing:
     points = _axes_of(drivers)
     scores = {
         literal(label): np.median([run.drivers.regret for run in runs if run.drivers], axis=0)

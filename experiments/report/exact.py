@@ -29,10 +29,13 @@ def chains(
     name: str, classes: Sequence[str], levels: Floats, policies: Mapping[str, ChainRecord]
 ) -> Drawing:
     premiums = {label: chain.premium_by_year for label, chain in policies.items()}
-    long_run, distances, last_year = {}, {}, {}
+    long_run = {}
+    distances = {}
+    last_year = {}
     for label, chain in policies.items():
         if chain.stationary is not None and chain.distance_by_year is not None:
-            long_run[label], distances[label] = chain.stationary, chain.distance_by_year
+            long_run[label] = chain.stationary
+            distances[label] = chain.distance_by_year
         elif chain.law_by_year is not None:
             last_year[label] = chain.law_by_year[-1]
     years = np.arange(len(next(iter(premiums.values()))))
@@ -70,7 +73,8 @@ def _by_class(axes: Axes, classes: Sequence[str], first: int = 0) -> None:
 
 
 def draw_barriers(axes: Axes, policy: BarrierPolicy) -> None:
-    classes, kinds = policy.scenario.scale.classes, policy.scenario.model.kinds
+    classes = policy.scenario.scale.classes
+    kinds = policy.scenario.model.kinds
     by_kind = {kind.name: policy.state_barriers[: len(classes), i] for i, kind in enumerate(kinds)}
     before = len(axes.lines)
     lines(axes, np.arange(len(classes)), by_kind, "", "barrier", legend=len(by_kind) > 1)
@@ -79,8 +83,10 @@ def draw_barriers(axes: Axes, policy: BarrierPolicy) -> None:
 
 def barriers(policy: BarrierPolicy) -> Drawing:
     """Barriers by class and, if they change over time, against time."""
-    scenario, model = policy.scenario, policy.scenario.model
-    classes, horizon = scenario.scale.classes, scenario.driver.horizon
+    scenario = policy.scenario
+    model = policy.scenario.model
+    classes = scenario.scale.classes
+    horizon = scenario.driver.horizon
     figure, axes = panels(1 + (model.periods > 1) + bool(horizon), columns=3)
     draw_barriers(axes[0], policy)
 

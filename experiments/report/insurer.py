@@ -46,7 +46,8 @@ def _reported(seen: ClaimsByClass) -> Drawing:
             seen.accident_sizes[group],
         )
         observed, ours, accidents = (np.add.reduceat(each, starts)[:-1] for each in tables)
-        enough, middles = accidents > 3, np.sqrt(seen.edges[starts[:-1]] * seen.edges[starts[1:]])
+        enough = accidents > 3
+        middles = np.sqrt(seen.edges[starts[:-1]] * seen.edges[starts[1:]])
         observed, ours, accidents, middles = (
             x[enough] for x in (observed, ours, accidents, middles)
         )
@@ -75,7 +76,8 @@ def _reported(seen: ClaimsByClass) -> Drawing:
 
 
 def _sizes(seen: ClaimsByClass) -> Drawing:
-    amounts, chosen = seen.sizes.sum(axis=1), _shown_classes(seen, _CLASSES)
+    amounts = seen.sizes.sum(axis=1)
+    chosen = _shown_classes(seen, _CLASSES)
     figure, every = panels(1 + len(chosen), 3, 2.8)
     for axes, groups in zip(every, [np.arange(len(amounts)), *chosen[:, None]], strict=True):
         joined = 1 if amounts[groups].sum() > 1000 else 2  # bins
@@ -101,11 +103,10 @@ def _sizes(seen: ClaimsByClass) -> Drawing:
 
 def _frequencies(seen: ClaimsByClass) -> Drawing:
     figure, (axes,) = panels()
-    index, rates = np.arange(len(seen.classes)), seen.claims / seen.exposure
-    margins, expected = (
-        2 * np.sqrt(seen.claims) / seen.exposure,
-        seen.expected_claims / seen.exposure,
-    )
+    index = np.arange(len(seen.classes))
+    rates = seen.claims / seen.exposure
+    margins = 2 * np.sqrt(seen.claims) / seen.exposure
+    expected = seen.expected_claims / seen.exposure
     axes.errorbar(index, rates, margins, fmt="o", ms=3, lw=1, color=GREY, label="observed")
     axes.plot(
         index, expected, "_", ms=10, mew=2, color=COLOURS[0], label="at one accident rate", zorder=3

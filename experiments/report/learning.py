@@ -23,10 +23,10 @@ from experiments.report.drawing import (
     panels,
 )
 from experiments.report.exact import chains
-from experiments.report.scores import Groups, Score, graded_exactly
+from experiments.report.scores import RunsByAgent, Score, graded_exactly
 
 
-def barriers(name: str, case: SolvedCase, groups: Groups) -> Drawing:
+def barriers(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
     figure, (axes,) = panels(height=3.8)
     learned = {label: [run.barriers for run in runs] for label, runs in groups.items()}
     caption = "Learned and optimal barriers. Points are medians over seeds and bars their range."
@@ -40,7 +40,8 @@ def draw_barriers(
 ) -> bool:
     """Returns whether some barriers are clipped."""
     many = len(classes) > MANY
-    index, named = np.arange(len(optimal)), colours(list(groups))
+    index = np.arange(len(optimal))
+    named = colours(list(groups))
     largest = optimal[np.isfinite(optimal)].max(initial=0) or 1
     top = 1.1 * largest
     edges = np.append(index, len(index)) - 0.5
@@ -67,7 +68,7 @@ def draw_barriers(
     return top > 2.5 * largest
 
 
-def reporting(name: str, case: SolvedCase, groups: Groups) -> Drawing:
+def reporting(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
     figure, every = panels(len(groups), 2 if len(groups) in (2, 4) else 3, 2.9, sharey=True)
     optimal = case.barriers
     classes, losses = map_axes(optimal)
@@ -112,7 +113,8 @@ def draw_regret(
     blind_regret: float,
 ) -> None:
     """`curves` holds each agent's seeds. The three figures after it are the baselines' regrets."""
-    floor, named = 1e-9 * (gain if 0 < gain < np.inf else 1), colours(list(curves))
+    floor = 1e-9 * (gain if 0 < gain < np.inf else 1)
+    named = colours(list(curves))
     for label, seeds in curves.items():
         for number, curve in enumerate(seeds):
             steps = [max(point.steps, 1) for point in curve]  # the axis is in logs
@@ -134,13 +136,13 @@ def draw_regret(
     key(axes, beside=True)
 
 
-def draw_case_regret(axes: Axes, case: SolvedCase, groups: Groups) -> None:
+def draw_case_regret(axes: Axes, case: SolvedCase, groups: RunsByAgent) -> None:
     curves = {label: [run.curve for run in runs] for label, runs in groups.items()}
     blind = case.drivers.left_by_blind if case.drivers else 0
     draw_regret(axes, curves, case.gain, case.rule_regret, blind)
 
 
-def regret(name: str, case: SolvedCase, groups: Groups) -> Drawing:
+def regret(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
     figure, (axes,) = panels()
     draw_case_regret(axes, case, groups)
     anew = any(run.gain_at for runs in groups.values() for run in runs)
@@ -174,7 +176,7 @@ def scores(rows: list[Score]) -> Drawing:
     return Drawing("scores", caption, figure)
 
 
-def for_case(name: str, case: SolvedCase, groups: Groups) -> list[Drawing]:
+def for_case(name: str, case: SolvedCase, groups: RunsByAgent) -> list[Drawing]:
     exact = graded_exactly(groups)
     learned = [barriers(name, case, exact), reporting(name, case, exact)] if exact else []
     learned += [regret(name, case, groups)] if groups else []

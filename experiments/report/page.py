@@ -11,13 +11,13 @@ import bm_env
 from bm_env.display import Table
 from experiments.report.drawing import Drawing
 
-Part = str | Table | Drawing
+PagePart = str | Table | Drawing
 
 
 @dataclass(frozen=True)
 class Section:
     title: str
-    parts: Sequence[Part]
+    parts: Sequence[PagePart]
 
 
 def page_files(

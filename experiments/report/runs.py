@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from bm_env.display import from_rows
 from experiments.records.results import Results, SolvedCase, warnings_of
 from experiments.report import drivers, learning, scores, summary
-from experiments.report.page import Part, Section, page_files
+from experiments.report.page import PagePart, Section, page_files
 
 _MOST_CASES = 24
 
@@ -13,7 +13,7 @@ _MOST_CASES = 24
 def report_files(
     results: Results, opening: Sequence[Section], progress: Callable[[float], object]
 ) -> dict[str, str | bytes]:
-    overview: list[Part] = [
+    overview: list[PagePart] = [
         "Regret is a policy's expected discounted cost above the optimum, averaged over the "
         "classes. Gain captured is the normalised score: 100% for the optimal policy, and 0% for "
         "one that reports every loss. The column 'beyond myopic' puts 0% at the myopic baseline "
@@ -40,7 +40,7 @@ def report_files(
     for number, case in enumerate(results.scenarios[:_MOST_CASES], 1):
         groups = scores.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)
-        parts: list[Part] = [
+        parts: list[PagePart] = [
             _describe(case),
             case.assumed.sentence(),
             *drivers.figures(f"scenario-{number}", case, scores.graded_exactly(groups)),

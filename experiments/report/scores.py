@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.display import Cell, Table, from_rows, text
+from bm_env.display import ShownCell, Table, from_rows, text
 from experiments.records.results import Results, Run, SolvedCase
 
-Groups = dict[str, list[Run]]  # by agent, as it is shown
+RunsByAgent = dict[str, list[Run]]  # by agent, as it is shown
 
 _OUR_COLUMNS = (
     "optimal",
@@ -24,7 +24,7 @@ _OUR_COLUMNS = (
 )
 
 
-def by_agent(results: Results, case: SolvedCase) -> Groups:
+def by_agent(results: Results, case: SolvedCase) -> RunsByAgent:
     groups = defaultdict(list)
     for run in results.runs:
         if run.scenario == case.label:
@@ -33,7 +33,7 @@ def by_agent(results: Results, case: SolvedCase) -> Groups:
     return {_shown_as(label, labels): runs for label, runs in groups.items()}
 
 
-def graded_exactly(groups: Groups) -> Groups:
+def graded_exactly(groups: RunsByAgent) -> RunsByAgent:
     """Without the runs that were graded by rollouts, which have no barriers and no chain."""
     kept = {label: [run for run in runs if run.chain] for label, runs in groups.items()}
     return {label: runs for label, runs in kept.items() if runs}
@@ -107,11 +107,13 @@ class Score:
 
 def scores(results: Results) -> list[Score]:
     """One for each scenario and agent, and then for each agent over all scenarios."""
-    found, pooled = [], defaultdict(list)
+    found = []
+    pooled = defaultdict(list)
     cases = [case for case in results.scenarios if case.gain != 0]
     for case in cases:
         for label, runs in by_agent(results, case).items():
-            track, own = runs[0].on_track, gains(runs)
+            track = runs[0].on_track
+            own = gains(runs)
             pooled[label, track].append(own)
             longest = max(run.seconds for run in runs)
             beyond = float(np.median([beyond_rule(run, case) for run in runs]))
@@ -125,7 +127,7 @@ def scores(results: Results) -> list[Score]:
 
 
 def score_tables(results: Results) -> list[Table]:
-    rows: list[dict[str, Cell]] = [
+    rows: list[dict[str, ShownCell]] = [
         {
             "scenario": score.scenario,
             "agent": score.agent,

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bm_env.display import Cell, Column, Table, from_rows, text
+from bm_env.display import Column, ShownCell, Table, from_rows, text
 from experiments.records.indicators import SAMPLES, ChainRecord, PortfolioRecord, labels
 from experiments.records.results import Run, SolvedCase
-from experiments.report.scores import Groups, beyond_rule, gains, graded_exactly
+from experiments.report.scores import RunsByAgent, beyond_rule, gains, graded_exactly
 
 
 def typical(runs: Sequence[Run]) -> Run:
@@ -15,7 +15,7 @@ def typical(runs: Sequence[Run]) -> Run:
     return sorted(runs, key=lambda run: run.regret)[len(runs) // 2]
 
 
-def chains(case: SolvedCase, groups: Groups) -> dict[str, ChainRecord]:
+def chains(case: SolvedCase, groups: RunsByAgent) -> dict[str, ChainRecord]:
     """Always, each agent's typical run, and optimal."""
     learned = {}
     for label, runs in graded_exactly(groups).items():
@@ -25,8 +25,9 @@ def chains(case: SolvedCase, groups: Groups) -> dict[str, ChainRecord]:
     return {"always": case.always, **learned, "optimal": case.optimal}
 
 
-def case_tables(case: SolvedCase, groups: Groups) -> list[Table]:
-    policies, tables = chains(case, groups), [_barrier_table(case, graded_exactly(groups))]
+def case_tables(case: SolvedCase, groups: RunsByAgent) -> list[Table]:
+    policies = chains(case, groups)
+    tables = [_barrier_table(case, graded_exactly(groups))]
     if groups:
         tables.append(_runs_table(case, groups))
     if case.optimal.stationary is None:
@@ -37,7 +38,7 @@ def case_tables(case: SolvedCase, groups: Groups) -> list[Table]:
     return [*tables, indicator_table(policies)]
 
 
-def _barrier_table(case: SolvedCase, groups: Groups) -> Table:
+def _barrier_table(case: SolvedCase, groups: RunsByAgent) -> Table:
     columns: dict[str, Column] = {"class": case.classes, "premium": case.premiums}
     columns["optimal"] = case.barriers
     for label, runs in groups.items():
@@ -52,8 +53,8 @@ def _barrier_table(case: SolvedCase, groups: Groups) -> Table:
     return Table("barriers", title, columns, case.optimal.stationary)
 
 
-def _runs_table(case: SolvedCase, groups: Groups) -> Table:
-    rows: list[dict[str, Cell]] = [
+def _runs_table(case: SolvedCase, groups: RunsByAgent) -> Table:
+    rows: list[dict[str, ShownCell]] = [
         {
             "agent": label,
             "track": run.on_track,
@@ -100,7 +101,7 @@ def _from_entry(run: Run) -> float | None:
     return -np.inf if unbounded else run.gain_captured_from_entry
 
 
-def _over_drivers(run: Run) -> dict[str, Cell]:
+def _over_drivers(run: Run) -> dict[str, ShownCell]:
     if run.drivers is None:
         return {}
     scores = {"worst tenth": run.worst_tenth, "beyond context-free": run.gain_beyond_blind}
@@ -165,7 +166,8 @@ def year_table(
 
 def indicator_table(policies: Mapping[str, ChainRecord | PortfolioRecord]) -> Table:
     first = next(iter(policies.values()))
-    long_run, books = ({} if first.stationary is None else labels(first)), labels(first.books)
+    long_run = {} if first.stationary is None else labels(first)
+    books = labels(first.books)
     columns: dict[str, Column] = {"indicator": [*long_run.values(), *books.values()]}
     for name, record in policies.items():
         own = [getattr(record, key) for key in long_run]

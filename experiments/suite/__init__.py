@@ -1,5 +1,5 @@
 """The benchmark for agents: its fixed tasks, our stored baselines, and scores beside them."""
 
-from experiments.suite.running import run_suite
+from experiments.suite.scoring import run_suite
 
 __all__ = ["run_suite"]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from matplotlib.ticker import NullLocator
 
-from bm_env.display import Cell, Table, from_rows
+from bm_env.display import ShownCell, Table, from_rows
 from experiments.records.results import Results, SolvedCase
 from experiments.report.drawing import (
     Drawing,
@@ -16,7 +16,7 @@ from experiments.report.drawing import (
     nines_axis,
     panels,
 )
-from experiments.report.page import Part, Section
+from experiments.report.page import PagePart, Section
 from experiments.report.scores import estimates_note
 from experiments.suite.standings import Standing, standings
 from experiments.suite.tasks import BUDGETS, VERSION
@@ -32,7 +32,7 @@ _METHOD = (
 
 def section(results: Results) -> Section:
     found = standings(results)
-    parts: list[Part] = [_METHOD, *notes(results, found), *tables(results, found)]
+    parts: list[PagePart] = [_METHOD, *notes(results, found), *tables(results, found)]
     if not found:
         return Section(f"Suite {VERSION}", parts)
     stored = [each for each in found if each.stored]
@@ -45,7 +45,8 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
     """What a reader must know before quoting these figures."""
     if not results.runs:
         return []
-    said, steps = [], max(run.settings["steps"] for run in results.runs)
+    said = []
+    steps = max(run.settings["steps"] for run in results.runs)
     if steps < BUDGETS[-1]:
         said.append(f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}.")
     if not any(each.stored and steps in _budgets([each]) for each in found):
@@ -80,7 +81,7 @@ def _rule(case: SolvedCase) -> float:
     return 1 - case.rule_regret / case.gain
 
 
-def _in_per_cent(name: str, title: str, rows: Sequence[dict[str, Cell]]) -> list[Table]:
+def _in_per_cent(name: str, title: str, rows: Sequence[dict[str, ShownCell]]) -> list[Table]:
     formats = {key: ",.3%" for row in rows for key in row}
     formats |= {"beyond myopic": ",.1%", "beyond context-free": ",.1%", "cumulative regret": ".3g"}
     return [from_rows(name, title, rows, formats)] if rows else []
@@ -100,7 +101,7 @@ def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[
     for case in results.scenarios:
         for each in found:
             if score := each.tasks.get(case.label):
-                row: dict[str, Cell] = {"task": case.label, "agent": each.agent}
+                row: dict[str, ShownCell] = {"task": case.label, "agent": each.agent}
                 row |= {"track": each.track, "seeds": score.seeds}
                 row |= {f"{steps:,}": score.gains.get(steps) for steps in _budgets(found)}
                 row |= {} if math.isnan(score.margin) else {"estimate, ±": score.margin}
@@ -115,7 +116,7 @@ def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
     shown = [each for each in _on_these_tasks(results, found) if steps in _budgets([each])]
     rows = []
     for case in results.scenarios:
-        row: dict[str, Cell] = {"task": case.label}
+        row: dict[str, ShownCell] = {"task": case.label}
         for each in shown:
             score = each.tasks.get(case.label)
             row[each.title] = score.gains.get(steps) if score else None
@@ -127,16 +128,17 @@ def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
 
 
 def _over_drivers(results: Results, found: Sequence[Standing]) -> list[Table]:
-    rows: list[dict[str, Cell]] = []
+    rows: list[dict[str, ShownCell]] = []
     for case in (case for case in results.scenarios if case.drivers):
         assert case.drivers is not None
         for each in found:
             if score := each.tasks.get(case.label):
                 steps = max(score.gains)
-                row: dict[str, Cell] = {"agent": each.title, "steps": steps}
+                row: dict[str, ShownCell] = {"agent": each.title, "steps": steps}
                 row |= {"gain captured": score.gains[steps], "worst tenth": score.worst_tenth}
                 rows.append(row | {"beyond context-free": score.gain_beyond_blind})
-        regret, gain = case.drivers.blind_regret, case.drivers.gain
+        regret = case.drivers.blind_regret
+        gain = case.drivers.gain
         row = {"agent": "context-free baseline"}
         row["gain captured"] = 1 - case.drivers.left_by_blind / case.gain
         rows.append(row | {"worst tenth": worst_tenth(1 - regret / gain, case.drivers.weight)})
@@ -144,10 +146,10 @@ def _over_drivers(results: Results, found: Sequence[Standing]) -> list[Table]:
 
 
 def _aggregates(found: Sequence[Standing]) -> list[Table]:
-    rows: list[dict[str, Cell]] = []
+    rows: list[dict[str, ShownCell]] = []
     whole = [each for each in found if each.aggregates]
     for each in whole:
-        row: dict[str, Cell] = {"agent": each.title, "track": each.track}
+        row: dict[str, ShownCell] = {"agent": each.title, "track": each.track}
         for steps in _budgets(whole):
             row[f"{steps:,}"] = each.aggregates[steps].score if steps in each.aggregates else None
         last = each.aggregates[max(each.aggregates)]
@@ -162,7 +164,8 @@ def _aggregates(found: Sequence[Standing]) -> list[Table]:
 
 def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
     figure, every = panels(len(results.scenarios), 4, 2.9, sharey=True)
-    named, budgets = colours([each.title for each in found]), _budgets(found)
+    named = colours([each.title for each in found])
+    budgets = _budgets(found)
     for axes, case in zip(every, results.scenarios, strict=True):
         for each in found:
             gains = each.tasks[case.label].gains if case.label in each.tasks else {}

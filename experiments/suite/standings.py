@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from agents.training import OLDER_NAMES
 from bm_env.arrays import Floats
 from experiments.records.as_json import OMIT_DEFAULT
 from experiments.records.results import Results, Run
@@ -88,7 +89,10 @@ class Standing:
 
     @property
     def title(self) -> str:
-        return f"{self.agent} (stored)" if self.stored else self.agent
+        name, space, track = self.agent.partition(" ")
+        return (
+            f"{OLDER_NAMES.get(name, name)}{space}{track} (stored)" if self.stored else self.agent
+        )
 
 
 def standings(results: Results) -> list[Standing]:
@@ -108,7 +112,8 @@ def baselines() -> list[Standing]:
 
 def _of_run(run: Run) -> _Entry:
     gains = {int(steps): _or(gain, -math.inf) for steps, gain in (run.gain_at or {}).items()}
-    beyond, cost = _or(run.gain_beyond_rule, -math.inf), _or(run.cost_of_learning, math.inf)
+    beyond = _or(run.gain_beyond_rule, -math.inf)
+    cost = _or(run.cost_of_learning, math.inf)
     scores = run.gain_captured_from_entry, run.worst_tenth, run.gain_beyond_blind
     from_entry, tenth, blind = (_or(each, -math.inf) for each in scores)
     margin = _or(run.margin, math.nan)

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from agents.own_agent import Learner
+from agents.benchmark_tracks.own_function import Learner
 from bm_env import InputError, load_scenario
 from bm_env.errors import refuse_unknown, whole
 from bm_env.native import native_list
 from bm_env.scenario.ids import IDS
 from experiments.sweep import plan
-from experiments.sweep.runs import Case, Job
+from experiments.sweep.jobs import Case
+from experiments.sweep.training_job import TrainingJob
 from solvers.insurer.studies import named
 
 VERSION = 1
@@ -63,12 +64,13 @@ def jobs(
     seeds: Sequence[int],
     steps: int,
     functions: Mapping[str, Learner | None] | None = None,
-) -> list[Job]:
+) -> list[TrainingJob]:
     """Each job trains for `steps`, and from scratch for each smaller budget of the suite."""
-    tasks, sizes = chosen(tasks, _IDS), budgets(steps)
+    tasks = chosen(tasks, _IDS)
+    sizes = budgets(steps)
     if any("steps" in agent.settings for agent in agents):
         raise InputError("In the suite all agents have one budget. Give it with --steps.")
-    tables = [agent.name for agent in agents if agent.name in ("lspi", "q-learning")]
+    tables = [agent.name for agent in agents if agent.name in ("model-based", "lspi", "q-learning")]
     if tables and "drivers" in tasks:
         raise InputError(
             f"{tables[0]} learns a table for one driver. For the task drivers, give --agent "

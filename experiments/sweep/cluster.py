@@ -4,21 +4,22 @@ import pickle
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from bm_env import InputError
-from experiments import relay
+from experiments import child_process
 from experiments.output import terminal
-from experiments.sweep.own_code import OwnCode
-from experiments.sweep.runs import Case, Job, Outcome, execute, failure
-from experiments.sweep.workers import Finished
+from experiments.own_code import OwnCode
+from experiments.sweep.jobs import Case, Job, Outcome, execute, failure
+from experiments.sweep.workers import Outcomes
 
 _PATIENCE = 60  # seconds between notes that there is no worker
 
 
-def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
+def on_cluster(jobs: Sequence[Job], scheduler: str) -> Outcomes:
     """The scheduler hands a lost worker's jobs to the others."""
     try:
         from distributed import Client
@@ -34,18 +35,19 @@ def on_cluster(jobs: Sequence[Job], scheduler: str) -> Finished:
             "and give the address that it prints."
         ) from None
     with client:
-        sweep = _Sweep(client, jobs)
+        sweep = _ClusterSweep(client, jobs)
         try:
             yield from sweep.run()
         finally:
             sweep.end()
 
 
-class _Sweep:
+class _ClusterSweep:
     """Keeps one job in flight for each thread of the cluster, and sends data and code once."""
 
     def __init__(self, client: Any, jobs: Sequence[Job]) -> None:
-        self._client, self._name = client, uuid.uuid4().hex
+        self._client = client
+        self._name = uuid.uuid4().hex
         self._waiting = deque(jobs)
         self._suspects: deque[Job] = deque()  # their worker died, perhaps through another job
         self._running: dict[Any, Job] = {}
@@ -54,7 +56,7 @@ class _Sweep:
         self._jobs_left = Counter(job.case.key for job in jobs)
         self._noted_at = float("-inf")
 
-    def run(self) -> Finished:
+    def run(self) -> Outcomes:
         from distributed import KilledWorker, wait
 
         while self._waiting or self._running or self._suspects:
@@ -93,7 +95,8 @@ class _Sweep:
     def _threads(self) -> int:
         threads = sum(self._client.nthreads().values())
         if not threads and time.monotonic() - self._noted_at > _PATIENCE:
-            self._noted_at, address = time.monotonic(), self._client.scheduler.address
+            self._noted_at = time.monotonic()
+            address = self._client.scheduler.address
             terminal.note(
                 f"The scheduler has no workers. Waiting for one: start it with `dask worker "
                 f"{address}`, or stop with Ctrl-C."
@@ -105,10 +108,11 @@ class _Sweep:
             self._cases[job.case.key] = self._send(job.case)
         if job.agent not in self._codes:
             self._codes[job.agent] = self._send(job.code and job.code.with_source())
-        rest = {field.name: getattr(job, field.name) for field in fields(job)}
-        del rest["case"], rest["code"]
+        own = {field.name: getattr(job, field.name) for field in fields(job)}
+        del own["case"], own["code"]  # those are sent once for many jobs
+        rest = partial(type(job), **own)
         future = self._client.submit(
-            relay.pass_on,
+            child_process.pass_on,
             self._name,
             pickle.dumps(_execute),
             self._cases[job.case.key],
@@ -125,10 +129,10 @@ class _Sweep:
     def end(self) -> None:
         try:
             self._client.cancel(list(self._running))
-            self._client.run(relay.stop_processes, self._name, on_error="ignore")
+            self._client.run(child_process.stop_processes, self._name, on_error="ignore")
         except OSError:  # the scheduler is gone
             return
 
 
-def _execute(case: Case, code: OwnCode | None, rest: dict[str, Any]) -> Outcome:
-    return execute(Job(case=case, code=code, **rest))
+def _execute(case: Case, code: OwnCode | None, rest: Callable[..., Job]) -> Outcome:
+    return execute(rest(case=case, code=code))

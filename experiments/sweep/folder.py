@@ -17,15 +17,15 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from bm_env import InputError
-from bm_env.display import Cell, from_rows
+from bm_env.display import ShownCell, from_rows
 from bm_env.errors import located
 from bm_env.files.text import check_format
 from experiments.output import ownership, terminal
 from experiments.records.as_json import Json, from_json, plain, to_json
-from experiments.records.results import FORMAT, Failure, Finished, Run
-from experiments.sweep.runs import Job, Success, case_key
+from experiments.records.results import FORMAT, Failure, FinishedRun, Run
+from experiments.sweep.jobs import Job, Success, case_key
 
-Record = TypeVar("Record", bound=Finished)
+StoredRun = TypeVar("StoredRun", bound=FinishedRun)
 
 _SUMMARIES = ("results.json", "results.csv", "report.html")
 _WRITER = "sweep"  # compare, run, suite and evaluate write the same files
@@ -67,16 +67,17 @@ def _read(path: Path) -> Json | None:
 
 @dataclass(frozen=True)
 class Stored:
-    run: Finished
+    run: FinishedRun
     case_key: str
     whole: bool  # with its policy, if it had one
 
 
-class Folder(Generic[Record]):
-    def __init__(self, path: Path, record: type[Record]) -> None:
+class Folder(Generic[StoredRun]):
+    def __init__(self, path: Path, record: type[StoredRun]) -> None:
         """`record` is the type of its runs."""
         ownership.prepare(path)
-        self.path, self.record = path, record
+        self.path = path
+        self.record = record
         self._aside: Path | None = None  # where the runs that were replaced are kept
         if self._summary() is None and not any(self._stored()):
             figures = [x for x in path.glob("figures/*") if _FIGURE.fullmatch(x.name)]
@@ -96,18 +97,21 @@ class Folder(Generic[Record]):
             with located(path):
                 content = _read(path) or {}
             try:
-                run, key = from_json(self.record, content), case_key(content["definition"])
+                run = from_json(self.record, content)
+                key = case_key(content["definition"])
             except (AttributeError, KeyError, TypeError, ValueError):  # damaged, so it is run again
                 continue
             if run.id == path.stem:
                 yield Stored(run, key, run.policy is None or (self.path / run.policy).exists())
 
-    def keep(self, job: Job, success: Success) -> Finished:
-        run, files = success.run, {}
+    def keep(self, job: Job, success: Success) -> FinishedRun:
+        run = success.run
+        files = {}
         if success.policy:
             suffix, content = success.policy
             name = f"policies/{run.id}{suffix}"
-            run, files[name] = replace(run, policy=name), content
+            run = replace(run, policy=name)
+            files[name] = content
         # The record comes last: once it exists the run counts as finished.
         whole = {"format": FORMAT, **plain(run), "definition": job.case.scenario.to_dict()}
         files[f"runs/{run.id}.json"] = to_json(whole).encode()
@@ -118,7 +122,7 @@ class Folder(Generic[Record]):
         return run
 
     def write(
-        self, results: Json, rows: Sequence[Mapping[str, Cell]], report: ownership.Contents
+        self, results: Json, rows: Sequence[Mapping[str, ShownCell]], report: ownership.Contents
     ) -> str:
         """Write the summaries, and return what the user should know of the earlier ones."""
         files = {
@@ -148,8 +152,8 @@ class Folder(Generic[Record]):
         return [f"figures/{name}" for name in named if _FIGURE.fullmatch(name)]
 
 
-def csv_row(run: Run | Failure) -> dict[str, Cell]:
-    row: dict[str, Cell] = {"scenario": run.scenario, **run.parameters}
+def csv_row(run: Run | Failure) -> dict[str, ShownCell]:
+    row: dict[str, ShownCell] = {"scenario": run.scenario, **run.parameters}
     row |= {"agent": run.agent, "label": run.label, "plain": run.plain, "seed": run.seed}
     if isinstance(run, Failure):
         return row | dict.fromkeys([*_COLUMNS, "mean_premium"]) | {"id": run.id, "error": run.error}

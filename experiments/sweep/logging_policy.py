@@ -29,7 +29,8 @@ def policy(scenario: Scenario) -> Callable[[Observations], Floats]:
 
 def _curves(driver: Scenario) -> tuple[Floats, Floats]:
     """Thresholds and widths by state and kind. Where errors are very costly, they are narrowed."""
-    model, unit = driver.model, Observer(driver).unit
+    model = driver.model
+    unit = Observer(driver).unit
     best = np.minimum(solvers.solve(driver).state_barriers, 1e6 * unit)
     factors = np.random.default_rng(0).uniform(*_FACTORS, len(driver.scale))
     for blur in (1, 1 / 2, 1 / 4, 1 / 8):
@@ -48,7 +49,8 @@ def _logistic(
 
     def chances(observations: Observations) -> Floats:
         hit = observations[:, observer.columns["accident"].start] > 0
-        seen, found = observer.decode(observations[hit]), np.zeros(len(observations))
+        seen = observer.decode(observations[hit])
+        found = np.zeros(len(observations))
         cells = observer.states(seen), seen.kind
         found[hit] = special.expit((seen.loss - thresholds[cells]) / widths[cells])
         return found

@@ -7,33 +7,36 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from agents import own_agent, training
+from agents import training
+from agents.benchmark_tracks.own_function import Learner, is_own
 from bm_env import InputError, Scenario, limits, load_scenario
 from bm_env.errors import located, shown, suggest, warn, whole
-from bm_env.files.schema import Section, validate
+from bm_env.files.schema import FileSection, validate
 from bm_env.files.text import check_format, read_toml
 from bm_env.native import native_throughout
 from bm_env.scenario.presets import PRESETS
 from bm_env.terms.terms import WHOLE_PARTS
+from experiments.own_code import OwnCode
 from experiments.records.as_json import Json
-from experiments.sweep.own_code import OwnCode
-from experiments.sweep.runs import Case, Job
+from experiments.sweep.jobs import Case
+from experiments.sweep.training_job import TrainingJob
 from solvers.insurer.studies import named
 
 FORMAT = 1
+DEFAULT_AGENT = "lspi"  # model-based, by the name that programs find in their results
 
 
-class ExperimentFile(Section):
+class ExperimentFile(FileSection):
     format: int = FORMAT
     scenarios: list[Any]
-    agents: list[Any] = ["lspi"]  # noqa: RUF012
+    agents: list[Any] = [DEFAULT_AGENT]  # noqa: RUF012
     seeds: Any = 1
     steps: int | None = None
     track: str | None = None
     grid: dict[str, Any] = {}  # noqa: RUF012
 
 
-class AgentEntry(Section):
+class AgentEntry(FileSection):
     name: str
     label: str | None = None
     plain: bool = False
@@ -47,7 +50,7 @@ class AgentEntry(Section):
         return f"{self.name} {self.track}" if self.track in ("bare", "offline") else self.name
 
 
-def read_experiment(path: Path) -> list[Job]:
+def read_experiment(path: Path) -> list[TrainingJob]:
     with located(path):
         content = read_toml(path)
         check_format(content.get("format", FORMAT), FORMAT)
@@ -134,8 +137,8 @@ def jobs(
     agents: Sequence[AgentEntry],
     seeds: Sequence[int],
     folder: Path = Path(),
-    functions: Mapping[str, own_agent.Learner | None] | None = None,
-) -> list[Job]:
+    functions: Mapping[str, Learner | None] | None = None,
+) -> list[TrainingJob]:
     """A job for each case, agent and seed. An agent's file is looked up in `folder`.
 
     `functions` holds, by name, the agents that were given as functions.
@@ -146,7 +149,7 @@ def jobs(
             twice = next(name for name in names if names.count(name) > 1)
             raise InputError(f"{what} holds {shown(twice)} twice. Remove or rename one.")
     whole("the number of runs", len(cases) * len(agents) * len(seeds), 1, limits.RUNS)
-    own = dict.fromkeys(agent.name for agent in agents if own_agent.is_own(agent.name))
+    own = dict.fromkeys(agent.name for agent in agents if is_own(agent.name))
     codes = {name: OwnCode.find(name, folder, (functions or {}).get(name)) for name in own}
     result = []
     for each in cases:
@@ -156,7 +159,16 @@ def jobs(
                 settings = training.settings_for(
                     agent.name, scenario, agent.settings, agent.plain, track
                 )
-                job = Job(each, agent.name, label, agent.plain, settings, 0, track)
-                job = replace(job, code=codes.get(agent.name), chosen=frozenset(agent.settings))
+                job = TrainingJob(
+                    case=each,
+                    agent=agent.name,
+                    settings=settings,
+                    seed=0,
+                    code=codes.get(agent.name),
+                    label=label,
+                    track=track,
+                    plain=agent.plain,
+                    chosen=frozenset(agent.settings),
+                )
                 result += [replace(job, seed=seed) for seed in seeds]
     return result

@@ -5,27 +5,25 @@ from collections.abc import Iterable, Sequence
 
 import bm_env
 from bm_env.errors import shown
-from experiments.records.results import Finished, Run
-from experiments.sweep.folder import Folder, Record, Stored
-from experiments.sweep.loaded_files import ABSENT
-from experiments.sweep.package_files import Edits, is_checkout
-from experiments.sweep.runs import Job, run_id
+from experiments.own_code import Edits, is_checkout
+from experiments.records.results import FinishedRun, Run
+from experiments.sweep.folder import Folder, Stored, StoredRun
+from experiments.sweep.jobs import Job, run_id
 
 
 class Reuse:
     """`runs` holds the folder's runs that are still valid for these jobs, by the job's key."""
 
-    def __init__(self, folder: Folder[Record], jobs: Sequence[Job], fresh: bool) -> None:
+    def __init__(self, folder: Folder[StoredRun], jobs: Sequence[Job], fresh: bool) -> None:
         self._edits = Edits()
-        self._hashes: dict[str, dict[str, str]] = defaultdict(dict)  # by agent, then file
-        self.runs: dict[str, Finished] = {}
+        self.runs: dict[str, FinishedRun] = {}
         self._reasons: Counter[str] = Counter()
         stored = [] if fresh else folder.stored()
-        alike: dict[tuple[str, int], list[Stored]] = defaultdict(list)
+        by_seed: dict[int, list[Stored]] = defaultdict(list)
         for each in stored:
-            alike[each.run.agent, each.run.seed].append(each)
+            by_seed[each.run.seed].append(each)
         for job in {job.key: job for job in jobs}.values():
-            earlier = alike[job.agent, job.seed]
+            earlier = [each for each in by_seed[job.seed] if job.has_method_of(each.run)]
             found = self._with_this_code(job, earlier)
             if found and found.whole:
                 self.runs[job.key] = found.run
@@ -36,7 +34,8 @@ class Reuse:
         self._unused = len(
             {each.run.id for each in stored} - {run.id for run in self.runs.values()}
         )
-        self._folder, self._jobs = folder, len(jobs)
+        self._folder = folder
+        self._jobs = len(jobs)
 
     def notes(self) -> list[str]:
         path = self._folder.path
@@ -67,37 +66,30 @@ class Reuse:
         reasons = [
             [*_other_changes(job, each), *self._code_changes(job, each.run)]
             for each in earlier
-            if (each.run.on_track, each.run.plain) == (job.track, job.plain)
-            and (each.run.scenario == job.case.label or each.case_key == job.case.key)
+            if each.run.scenario == job.case.label or each.case_key == job.case.key
         ]
         return "; ".join(min(filter(None, reasons), key=len, default=[])[:5]) or None
 
-    def _code_changes(self, job: Job, run: Finished) -> list[str]:
-        changes = [f"{name} has changed" for name in self._edits.in_files(run.package_files)]
-        if job.code is None:
-            return changes
-        if run.code is None or job.code.only_here:
+    def _code_changes(self, job: Job, run: FinishedRun) -> list[str]:
+        if job.code and (run.code is None or job.code.only_here):
             return [f"the earlier run does not record which code {job.agent} loaded"]
-        hashes = self._hashes[job.agent]
-        changes += [
-            name.removeprefix("./")
-            + (" is not there" if hashes[name] == ABSENT else " has changed")
-            for name in job.code.changed(run.code.files, hashes)
-        ]
-        if run.code.function != job.code.fingerprint:
+        edited = self._edits.since(run, job.code)
+        changes = [f"{name.removeprefix('./')} {how}" for name, how in edited.items()]
+        if job.code and run.code and run.code.function != job.code.fingerprint:
             changes.append(f"the function {job.agent}, or something that it uses, has changed")
         return changes
 
 
 def _other_changes(job: Job, stored: Stored) -> list[str]:
-    run, settings = stored.run, job.identity().settings
+    run = stored.run
+    settings = job.identity().settings
     changes = [] if stored.case_key == job.case.key else ["the scenario or its data has changed"]
     release = run.versions.get("bm-env")
     for key in settings | run.settings:
         then, now = (shown(x[key]) if key in x else "not set" for x in (run.settings, settings))
         if run.settings.get(key, ...) == settings.get(key, ...):
             continue
-        if key not in job.chosen and release != bm_env.__version__:
+        if job.is_default(key) and release != bm_env.__version__:
             changes.append(f"{key} was {then} in bm-env {release}, and by default is now {now}")
         else:
             changes.append(f"the setting {key} was {then}, and is now {now}")

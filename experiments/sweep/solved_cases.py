@@ -7,14 +7,15 @@ from experiments.records.as_json import as_stored
 from experiments.records.assumed import Assumed
 from experiments.records.results import CaseDrivers, SolvedCase
 from experiments.sweep import logging_policy
-from experiments.sweep.runs import Case
-from solvers.grader.yardsticks import baselines
+from experiments.sweep.jobs import Case
+from solvers.grader.baselines import baselines
 
 
 def solve_case(case: Case, offline: bool = False) -> SolvedCase:
     with case.scenario.compiled() as scenario:
         driver = scenario.middle_driver()
-        solution, scale = solvers.solve(driver), scenario.scale
+        solution = solvers.solve(driver)
+        scale = scenario.scale
         price = None
         if scenario.driver.prior_strength:
             price = solvers.price_of_not_knowing(scenario).tolist()

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bm_env.arrays import Floats, Ints, log_difference, weighted
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
 
 
@@ -37,8 +37,10 @@ class Behaviour:
     """
 
     model: Model
-    chance: Floats  # (..., rows): of an accident in a step; in continuous time, the frequency
-    calm: Floats  # (..., rows): of no accident in a step
+    accident_probability: (
+        Floats  # (..., rows): of an accident in a step; in continuous time, the frequency
+    )
+    no_accident_probability: Floats  # (..., rows): of no accident in a step
     steady: bool
     barriers: Floats
     report: Floats  # P(reported)
@@ -53,29 +55,40 @@ class Behaviour:
     def no_report(self) -> Floats:
         """(..., rows): P(no report) in a step or, in continuous time, for an accident."""
         held = self.hold @ self.model.shares
-        return held if self.model.scenario.continuous else self.calm + self.chance * held
+        return (
+            held
+            if self.model.scenario.continuous
+            else self.no_accident_probability + self.accident_probability * held
+        )
 
     def at_frequency(self, frequency: Floats | float) -> "Behaviour":
         """The same decisions by a driver of another frequency, or by one for each leading entry."""
         rate = np.broadcast_to(np.asarray(frequency)[..., None], self.report.shape[:-1])
         if self.model.scenario.continuous:
-            return replace(self, chance=rate)
+            return replace(self, accident_probability=rate)
         in_step = rate / self.model.periods
-        return replace(self, chance=-np.expm1(-in_step), calm=np.exp(-in_step))
+        return replace(
+            self, accident_probability=-np.expm1(-in_step), no_accident_probability=np.exp(-in_step)
+        )
 
 
 def _accidents(model: Model, rows: int) -> tuple[Floats, Floats]:
-    """`chance` and `calm` of the scenario's own driver."""
+    """`accident_probability` and `no_accident_probability` of the scenario's own driver."""
     scenario = model.scenario
-    chance = np.full(rows, scenario.accidents.rate) if scenario.continuous else model.chance[:rows]
-    return chance, model.calm[:rows]
+    accident_probability = (
+        np.full(rows, scenario.accidents.rate)
+        if scenario.continuous
+        else model.accident_probability[:rows]
+    )
+    return accident_probability, model.no_accident_probability[:rows]
 
 
 def of_barriers(model: Model, barriers: Floats) -> Behaviour:
     """The behaviour of barriers by state or by class."""
     rows = barriers.shape[-2]
     if rows < model.size and model.periods == 1:
-        barriers, rows = barriers[..., model.class_index[: model.size], :], model.size
+        barriers = barriers[..., model.class_index[: model.size], :]
+        rows = model.size
     steady = rows < model.size
     barriers = np.where(model.compulsory, 0.0, barriers)
     in_time = model.scenario.continuous and not steady
@@ -84,14 +97,17 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
         by_layer = barriers.T.reshape(len(model.kinds), len(model.layers), -1)
         first, sort_of = model.within.distinct(by_layer)
         kept = (model.starts[:-1, None] + first).ravel()
-    deductible, parts = model.deductible[kept], []
+    deductible = model.deductible[kept]
+    parts = []
     for index, kind in enumerate(model.kinds):
-        law, barrier = kind.law, barriers[..., kept, index]
+        law = kind.severity
+        barrier = barriers[..., kept, index]
         if in_time:
             report, held, claimed = _over_steps(law, barrier.reshape(-1, model.periods, len(first)))
         else:
             report, held, claimed = _at_barriers(law, barrier)
-        hold, rare = 1 - report, report > 1 - 1e-6
+        hold = 1 - report
+        rare = report > 1 - 1e-6
         if not model.scenario.continuous:
             hold[rare] = -np.expm1(law.log_survival(barrier[rare]))
         # Below the deductible the driver pays the same either way.
@@ -102,8 +118,19 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
     if in_time:
         by_kind = by_kind.reshape(-1, len(first)).take(sort_of, axis=1).reshape(-1, 5, rows)
     report, hold, held, claimed, retained = np.moveaxis(by_kind, 0, -1)
-    chance, calm = _accidents(model, rows)
-    return Behaviour(model, chance, calm, steady, barriers, report, hold, held, claimed, retained)
+    accident_probability, no_accident_probability = _accidents(model, rows)
+    return Behaviour(
+        model,
+        accident_probability,
+        no_accident_probability,
+        steady,
+        barriers,
+        report,
+        hold,
+        held,
+        claimed,
+        retained,
+    )
 
 
 def _at_barriers(law: LossLaw, barriers: Floats) -> tuple[Floats, Floats, Floats]:
@@ -155,7 +182,8 @@ def _mean_survival(law: LossLaw, low: Floats, high: Floats) -> Floats:
 def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behaviour:
     parts = []
     for kind, each in zip(model.kinds, cells, strict=True):
-        law, deductible = kind.law, model.deductible[each.state]
+        law = kind.severity
+        deductible = model.deductible[each.state]
         mass = np.exp(log_difference(*law.log_survival(np.array([each.low, each.high]))))
         amount = law.mean_between(each.low, each.high)
         below = law.mean_between(*np.minimum([each.low, each.high], deductible))
@@ -171,7 +199,17 @@ def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behavi
         sums[1] -= np.expm1(law.log_survival(np.zeros(1)))  # a loss of 0 is in no cell
         parts.append(sums)
     report, hold, held, claimed, retained = np.transpose(parts, (1, 2, 0))
-    chance, calm = _accidents(model, model.size)
+    accident_probability, no_accident_probability = _accidents(model, model.size)
     return Behaviour(
-        model, chance, calm, False, barriers, report, hold, held, claimed, retained, cells
+        model,
+        accident_probability,
+        no_accident_probability,
+        False,
+        barriers,
+        report,
+        hold,
+        held,
+        claimed,
+        retained,
+        cells,
     )

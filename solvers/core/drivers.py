@@ -45,7 +45,8 @@ class Drivers:
     @classmethod
     def like(cls, scenario: Scenario, count: int = 1, **columns: Floats) -> "Drivers":
         """`count` equally weighted drivers like the scenario's own, except in the `columns`."""
-        ones, zeros = np.ones(count), np.zeros(count, dtype=int)
+        ones = np.ones(count)
+        zeros = np.zeros(count, dtype=int)
         usual = {
             "weight": ones / max(count, 1),
             "frequency": ones * scenario.accidents.rate,
@@ -58,14 +59,17 @@ class Drivers:
     @classmethod
     def of_portfolio(cls, scenario: Scenario, step: float = GAMMA_STEP) -> "Drivers":
         """Each type of the population, at each node of the gamma's quadrature of this `step`."""
-        types, shape = tuple(scenario.population) or _USUAL, scenario.accidents.gamma_shape
+        types = tuple(scenario.population) or _USUAL
+        shape = scenario.accidents.gamma_shape
         factors, chances = (np.ones(1), np.ones(1)) if shape is None else gamma_nodes(shape, step)
         count = len(types) * len(factors)
         whole("population's types times the gamma's nodes", count, 1, limits.TYPES)
-        rate, discount = scenario.accidents.rate, scenario.driver.yearly_discount
+        rate = scenario.accidents.rate
+        discount = scenario.driver.yearly_discount
         rates = [rate if each.frequency is None else each.frequency for each in types]
         discounts = [discount if x.interest is None else 1 / (1 + x.interest) for x in types]
-        weights, frequency = np.array([each.weight for each in types]), np.outer(rates, factors)
+        weights = np.array([each.weight for each in types])
+        frequency = np.outer(rates, factors)
         if shape is not None:
             if ((frequency > limits.FREQUENCY) @ chances).max() > 1e-9:
                 warn(
@@ -95,7 +99,8 @@ class Drivers:
         assert scenario.context is not None
         ranges = scenario.context.ranges
         wide = [name for name, span in ranges.items() if span.low < span.high]
-        points, weights = [], []
+        points = []
+        weights = []
         for name, middle in scenario.traits.items():
             nodes, own = legendre.leggauss(1 if name not in wide else 15 if len(wide) == 1 else 9)
             points.append(ranges[name].at((nodes + 1) / 2) if name in wide else np.array([middle]))
@@ -118,7 +123,8 @@ class Drivers:
 
     def scenario_of(self, row: int) -> Scenario:
         """The problem of this driver alone."""
-        shared, changes = self.scenario, self.type_of(row).changes()
+        shared = self.scenario
+        changes = self.type_of(row).changes()
         changes = {key: x for key, x in changes.items() if key not in ("frequency", "interest")}
         base = shared.scale.base_premium
         for key, own, usual in (
@@ -146,7 +152,8 @@ def context_error(drivers: Drivers, values: Floats) -> float:
     if not 0 < mean < np.inf:
         return 0.0
     shape = len(np.unique(drivers.frequency)), -1
-    weighted, error = (drivers.weight * values).reshape(shape) / mean, 0.0
+    weighted = (drivers.weight * values).reshape(shape) / mean
+    error = 0.0
     for axis, count in enumerate(weighted.shape):
         if count > 1:
             highest = legendre.Legendre.basis(count - 1)(legendre.leggauss(count)[0])

@@ -8,7 +8,7 @@ from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from bm_env.errors import InputError, warn
 from bm_env.files.loading import ScenarioLike
-from bm_env.policy.observation import Observer
+from bm_env.policy.observation import Layout, Observer
 from bm_env.scenario.environments import is_environment, observer_in
 
 _TRANSFORMING = (
@@ -20,8 +20,8 @@ _TRANSFORMING = (
 
 
 def layout_in(
-    source: ScenarioLike, observation: str | None, in_rollouts: bool = False
-) -> str | None:
+    source: ScenarioLike, observation: Layout | None, in_rollouts: bool = False
+) -> Layout | None:
     """The layout in which a model or function is asked: the one given, or the environment's."""
     if not is_environment(source):
         return observation

@@ -123,8 +123,10 @@ class Linear:
             return self.factorised(weights * discount[..., None])(cost, False)
         # Gaussian elimination for all drivers at once, on the entries that can be nonzero. The
         # diagonal dominates, so it needs no pivoting.
-        states, result = np.arange(size), cost.T.copy()
-        matrix, filled = np.zeros((size, size, count)), np.eye(size, dtype=bool)
+        states = np.arange(size)
+        result = cost.T.copy()
+        matrix = np.zeros((size, size, count))
+        filled = np.eye(size, dtype=bool)
         matrix[states, states] = 1
         for targets, chances in zip(self.targets.T, (weights * discount[..., None]).T, strict=True):
             matrix[states, targets] -= chances
@@ -159,7 +161,9 @@ def _iterate(matrix: "csr_array", cost: Floats, discount: float) -> Floats:
 
     The sum is closed as soon as a year costs the same from every class (MacQueen's bounds).
     """
-    total, year, rest = cost.copy(), cost, discount / (1 - discount)
+    total = cost.copy()
+    year = cost
+    rest = discount / (1 - discount)
     enough = 1e-14 * np.abs(cost).max()
     for _ in range(100_000):
         for _ in range(8):

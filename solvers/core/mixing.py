@@ -42,9 +42,11 @@ def beta_nodes(first: float, second: float, count: int) -> tuple[Floats, Floats]
     """
     from scipy.linalg import eigh_tridiagonal
 
-    total, k = first + second, np.arange(1.0, count)
+    total = first + second
+    k = np.arange(1.0, count)
     odd = (k + first) * (k - 1 + total) / ((2 * k - 1 + total) * (2 * k + total))
     even = k * (k - 1 + second) / ((2 * k - 2 + total) * (2 * k - 1 + total))
-    odd, even = np.append(first / total, odd), np.append(0, even)
+    odd = np.append(first / total, odd)
+    even = np.append(0, even)
     values, vectors = eigh_tridiagonal(odd + even, np.sqrt(odd[:-1] * even[1:]))
     return values.clip(0, 1 - 1e-16), vectors[0] ** 2  # a node at an end may round past it

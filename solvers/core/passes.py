@@ -12,12 +12,14 @@ from solvers.core.behaviour import Behaviour
 
 def _branches(behaviour: Behaviour, layer: slice) -> list[tuple[Ints, Floats]]:
     """A layer's next states and their probabilities: no accident, held, and each report."""
-    model, chance = behaviour.model, behaviour.chance[..., layer]
-    calm, held = behaviour.calm[..., layer], chance * (behaviour.hold[..., layer, :] @ model.shares)
-    if model.quiet is model.held:
-        branches = [(model.quiet[layer], calm + held)]
+    model = behaviour.model
+    chance = behaviour.accident_probability[..., layer]
+    calm = behaviour.no_accident_probability[..., layer]
+    held = chance * (behaviour.hold[..., layer, :] @ model.shares)
+    if model.accident_free is model.held:
+        branches = [(model.accident_free[layer], calm + held)]
     else:
-        branches = [(model.quiet[layer], calm), (model.held[layer], held)]
+        branches = [(model.accident_free[layer], calm), (model.held[layer], held)]
     for kind, share in enumerate(model.shares):
         reported = chance * share * behaviour.report[..., layer, kind]
         branches.append((model.reported[kind, layer], reported))
@@ -45,12 +47,14 @@ def forward(
     Returns the mass that passes through each state, and the mass that arrives in each state after
     the last period.
     """
-    model, mass = behaviour.model, sources.copy()
+    model = behaviour.model
+    mass = sources.copy()
     end = (
         slice(model.size, len(model.position)) if model.scenario.driver.horizon else model.layers[0]
     )
     for layer, after in zip(model.layers, [*model.layers[1:], end], strict=True):
-        leaving, width = step * mass[..., layer], after.stop - after.start
+        leaving = step * mass[..., layer]
+        width = after.stop - after.start
         branches = _branches(behaviour, layer)
         moved = [add_up(leaving * chances, to - after.start, width) for to, chances in branches]
         arriving = np.sum(moved, axis=0)

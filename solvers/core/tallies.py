@@ -100,7 +100,8 @@ class Tallies:
 def _with_distinct_targets(targets: Ints, count: int) -> list[Ints]:
     """The tallies that lead below `count`, in sorted batches: `array[index] += ...` adds only once
     to a repeated index."""
-    batches, left = [], np.flatnonzero(targets < count)
+    batches = []
+    left = np.flatnonzero(targets < count)
     while len(left):
         firsts = np.unique(targets[left], return_index=True)[1]
         batches.append(np.sort(left[firsts]))

@@ -16,7 +16,7 @@ from bm_env.model.states import GRID
 from solvers.core.behaviour import Behaviour
 from solvers.core.passes import backward
 from solvers.core.stepping import force_of_interest, needed_substeps, runge_kutta
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 
 
 def total(
@@ -26,7 +26,7 @@ def total(
     model = behaviour.model
     nothing = np.zeros(len(model.scenario.scale))
     premiums = nothing if premiums is None else premiums
-    cost = weighted(behaviour.chance, weighted(model.shares, amounts).sum(axis=-1))
+    cost = weighted(behaviour.accident_probability, weighted(model.shares, amounts).sum(axis=-1))
     if behaviour.steady:
         summed = _steady
     elif model.scenario.continuous:
@@ -50,13 +50,17 @@ def _discrete(behaviour: Behaviour, cost: Floats, discount: float, premiums: Flo
 
 def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
     """Back through the grid: -dW/dt = cost + sum of flow * (W[after a report] - W) - force * W."""
-    model, scale = behaviour.model, behaviour.model.scenario.scale
-    within, rate, force = model.within, behaviour.chance[0], force_of_interest(discount)
+    model = behaviour.model
+    scale = behaviour.model.scenario.scale
+    within = model.within
+    rate = behaviour.accident_probability[0]
+    force = force_of_interest(discount)
     cost = cost.reshape(len(model.layers), -1)  # (layers, positions)
     report = behaviour.report.T.reshape(len(model.kinds), *cost.shape)
     first, sort_of = within.distinct(cost, report)
     flows = rate * model.shares[:, None, None] * report[..., first]
-    cost, reported = cost[:, first], sort_of[within.reported[first].T]
+    cost = cost[:, first]
+    reported = sort_of[within.reported[first].T]
     by_class = np.zeros(len(scale))
     for layer in reversed(range(len(model.layers))):
         if layer % model.periods == GRID:
@@ -75,13 +79,14 @@ def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: F
 
 def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
     """Every step of a year costs the same, so only the years need following."""
-    model, scenario = behaviour.model, behaviour.model.scenario
+    model = behaviour.model
+    scenario = behaviour.model.scenario
     steps = (discount ** (np.arange(model.periods) / model.periods)).sum()
     if scenario.continuous:
         steps = special.exprel(-force_of_interest(discount))
     values = year = premiums + steps * cost
     if scenario.driver.horizon:
-        law = law_of(behaviour)
+        law = transition_probabilities_of(behaviour)
         for _ in range(scenario.driver.horizon - 1):
             values = year + discount * (law * values[model.within.outcomes]).sum(axis=-1)
     return values

@@ -24,14 +24,16 @@ from solvers.core.tallies import Tallies, poisson
 FlowsAt = Callable[[Ints], Floats]
 
 
-def law_of(behaviour: Behaviour, year: int = 0) -> Floats:
-    """`year_law` of a behaviour. It never subtracts, so tiny probabilities stay precise."""
-    return year_law(behaviour.model, behaviour.chance, behaviour.report, behaviour.no_report, year)
+def transition_probabilities_of(behaviour: Behaviour, year: int = 0) -> Floats:
+    """`transition_probabilities` of a behaviour. It never subtracts, so tiny probabilities stay precise."""
+    return transition_probabilities(
+        behaviour.model, behaviour.accident_probability, behaviour.report, behaviour.no_report, year
+    )
 
 
-def year_law(
+def transition_probabilities(
     model: Model,
-    chance: Floats,
+    accident_probability: Floats,
     report: Floats,
     no_report: Floats | None = None,
     year: int = 0,
@@ -46,15 +48,18 @@ def year_law(
     steady = report.shape[-2] == len(model.scenario.scale)
     first_layer = 0 if steady else year * model.periods
     if model.periods == 1:
-        return _in_one_step(model, chance, report, no_report, first_layer)
+        return _in_one_step(model, accident_probability, report, no_report, first_layer)
 
-    flows = _flows_of(model, chance, report, no_report)
+    flows = _flows_of(model, accident_probability, report, no_report)
     followed, stands_for = _classes_to_follow(model, flows, first_layer, steady)
     this_year = _Flows(model, flows, followed, first_layer, steady)
     start = np.ones((1, *report.shape[:-2], len(followed)))  # no claim so far
-    tallies, steps, accidents = Tallies(model.within), model.periods, None
+    tallies = Tallies(model.within)
+    steps = model.periods
+    accidents = None
     if model.scenario.continuous:
-        rate, steps = float(chance.max()), 1 if steady else GRID
+        rate = float(accident_probability.max())
+        steps = 1 if steady else GRID
         tallies = Tallies.in_time(model.within, rate)
         accidents = poisson(rate) if steady else poisson(rate / GRID, 1e-13)
     positions = this_year.positions(tallies.count)
@@ -73,11 +78,11 @@ def _by_class(model: Model, law: Floats, stands_for: Ints) -> Floats:
 
 
 def _in_one_step(
-    model: Model, chance: Floats, report: Floats, no_report: Floats | None, layer: int
+    model: Model, accident_probability: Floats, report: Floats, no_report: Floats | None, layer: int
 ) -> Floats:
     start = model.layers[layer].start
     rows = slice(start, start + len(model.scenario.scale))
-    flows = chance[..., rows, None] * report[..., rows, :]  # (..., classes, kinds)
+    flows = accident_probability[..., rows, None] * report[..., rows, :]  # (..., classes, kinds)
     # One flat product is much quicker than a stack of small ones.
     law = flows.reshape(-1, len(model.kinds)).dot(model.first_claim).reshape(*flows.shape[:-1], -1)
     if no_report is None:
@@ -88,16 +93,20 @@ def _in_one_step(
     return law
 
 
-def _flows_of(model: Model, chance: Floats, report: Floats, no_report: Floats | None) -> FlowsAt:
+def _flows_of(
+    model: Model, accident_probability: Floats, report: Floats, no_report: Floats | None
+) -> FlowsAt:
     """From rows to (kinds + 1, ..., *rows): the probability of a report of each kind, and of none.
 
     They are per step, or in continuous time per accident of the most frequent driver. Only the
     rows that are asked for are worked out, as most of a million states are too rare to follow.
     """
-    most, chances = chance.max(), np.broadcast_to(chance, report.shape[:-1])
+    most = accident_probability.max()
+    chances = np.broadcast_to(accident_probability, report.shape[:-1])
 
     def at(rows: Ints) -> Floats:
-        struck, none = chances[..., rows], None if no_report is None else no_report[..., rows]
+        struck = chances[..., rows]
+        none = None if no_report is None else no_report[..., rows]
         if model.scenario.continuous:
             struck = struck / most if most else np.ones_like(struck)
             none = None if none is None else 1 - struck + struck * none
@@ -156,9 +165,12 @@ class Sorts:
     """
 
     def __init__(self, model: Model, rate: Floats | float) -> None:
-        self._model, self._rate, within = model, np.asarray(rate), model.within
+        self._model = model
+        self._rate = np.asarray(rate)
+        within = model.within
         first, self.of_position = within.distinct()
-        self.renewal, self.deductible = within.renewal[first], model.deductible[first]
+        self.renewal = within.renewal[first]
+        self.deductible = model.deductible[first]
         self.reported = self.of_position[within.reported[first].T]  # (kinds, sorts)
         self._tallies = Tallies.in_time(within, float(self._rate.max()))
         of_class = self.of_position[: len(model.scenario.scale)]
@@ -184,5 +196,5 @@ class Sorts:
         return self._tallies.through(start, flows_at, len(reports), accidents)
 
     def by_class(self, law: Floats) -> Floats:
-        """(..., classes, tallies), as `year_law` gives it."""
+        """(..., classes, tallies), as `transition_probabilities` gives it."""
         return _by_class(self._model, law / law.sum(axis=0), self.stands_for)

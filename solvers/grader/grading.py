@@ -18,14 +18,21 @@ from bm_env.arrays import Floats
 from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.observation import Layout
 from bm_env.scenario.scenario import Scenario
 from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import context_error
 from solvers.core.errors import ConvergenceError
-from solvers.grader.grades import DriverGrades, Grade
+from solvers.grader.baselines import (
+    Baselines,
+    ReferenceValues,
+    baselines,
+    entry_class,
+    reference_values,
+)
+from solvers.grader.layouts import TrainingRecords
 from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes, layout_for
-from solvers.grader.views import Stated
-from solvers.grader.yardsticks import Baselines, Yardsticks, baselines, entry_class, yardsticks
+from solvers.grader.results import DriverGrades, Grade
 from solvers.optimum.bellman import Bellman
 from solvers.optimum.operators import bellman_operator
 
@@ -36,7 +43,7 @@ def grade(
     scenario: ScenarioLike,
     policy: Gradable,
     *,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     trained_on: ScenarioLike | None = None,
     progress: Callable[[float], object] | None = None,
@@ -59,12 +66,15 @@ def grade(
     """
     observation = layout_for(policy, scenario, observation)
     scenario = load_scenario(scenario)
-    stated, known = Stated.of(scenario, trained_on), baselines(scenario)
+    stated = TrainingRecords.of(scenario, trained_on)
+    known = baselines(scenario)
     if scenario.context and isinstance(policy, Behaviour):
         raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")
     if scenario.context and isinstance(policy, str) and policy == "blind":
         policy = BarrierPolicy(scenario, known.blind)
-    ready, grades, share = adapted(policy, deterministic), [], 1 / len(known.drivers)
+    ready = adapted(policy, deterministic)
+    grades = []
+    share = 1 / len(known.drivers)
     for driver in known.drivers.scenarios:
         grades.append(_of_driver(driver, examine(driver, ready, observation, stated, share)))
         if progress:
@@ -75,14 +85,19 @@ def grade(
 
 def _of_driver(scenario: Scenario, examined: Examined) -> Grade:
     bellman = bellman_operator(scenario.model)
-    behaviour, known = examined.behaviour, yardsticks(scenario)
-    best, always = known.optimum.backup, known.always
+    behaviour = examined.behaviour
+    known = reference_values(scenario)
+    best = known.optimum.backup
+    always = known.always
     if np.array_equal(behaviour.barriers, best.barriers) and not examined.probed:
-        values, grid_error = best.values.copy(), 0.0
+        values = best.values.copy()
+        grid_error = 0.0
     else:
-        values, grid_error = bellman.value_of(behaviour), bellman.grid_error(behaviour, best)
+        values = bellman.value_of(behaviour)
+        grid_error = bellman.grid_error(behaviour, best)
     _check_not_below_optimum(bellman, values, known, grid_error)
-    captured, classes = known.share_gained(bellman, values, always), len(scenario.scale)
+    captured = known.share_gained(bellman, values, always)
+    classes = len(scenario.scale)
     return Grade(
         regret=bellman.excess(values, best.values),
         gain_captured=captured,
@@ -106,7 +121,7 @@ def _probing_error(bellman: Bellman, examined: Examined, values: Floats, best: F
 
 
 def _check_not_below_optimum(
-    bellman: Bellman, values: Floats, known: Yardsticks, grid_error: float
+    bellman: Bellman, values: Floats, known: ReferenceValues, grid_error: float
 ) -> None:
     """Regret is clipped at 0 and the gain at 1. Check that this hides only rounding errors."""
     costs = values, known.always, known.optimum.backup.values
@@ -121,7 +136,8 @@ def _check_not_below_optimum(
 
 
 def _pooled(grades: list[Grade], known: Baselines) -> Grade:
-    grid, middle = known.drivers, grades[len(grades) // 2]
+    grid = known.drivers
+    middle = grades[len(grades) // 2]
     captured = [np.nan if each.gain_captured is None else each.gain_captured for each in grades]
     drivers = DriverGrades(
         frequency=grid.frequency,
@@ -133,9 +149,11 @@ def _pooled(grades: list[Grade], known: Baselines) -> Grade:
         barriers=np.array([each.barriers for each in grades]),
         optimal_barriers=np.array([each.optimal_barriers for each in grades]),
     )
-    regret, gain = float(grid.weight @ drivers.regret), float(grid.weight @ drivers.gain)
+    regret = float(grid.weight @ drivers.regret)
+    gain = float(grid.weight @ drivers.gain)
     probing = float(grid.weight @ [each.integration_error for each in grades])
-    values, (optimal, entry_gain) = grid.weight @ [x.values for x in grades], known.from_entry
+    values = grid.weight @ [x.values for x in grades]
+    (optimal, entry_gain) = known.from_entry
     entry_regret = max(float(values[grid.scenarios[0].scale.entry]) - optimal, 0.0)
     return Grade(
         regret=regret,

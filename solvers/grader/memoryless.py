@@ -14,11 +14,11 @@ class Memoryless:
 
     def __init__(self, box: BlackBox, observer: Observer) -> None:
         self._box = box
-        model, rng, rows = observer.scenario.model, np.random.default_rng(0), _TRIAL_ROWS
-        states, kinds = (
-            rng.integers(model.size, size=rows),
-            rng.integers(len(model.kinds), size=rows),
-        )
+        model = observer.scenario.model
+        rng = np.random.default_rng(0)
+        rows = _TRIAL_ROWS
+        states = rng.integers(model.size, size=rows)
+        kinds = rng.integers(len(model.kinds), size=rows)
         losses = observer.unit * np.geomspace(0.01, 100, rows)
         self._trial = observer.of_states(states, np.arange(rows), kinds, losses)
         self._answers = self(self._trial)

@@ -9,15 +9,16 @@ from bm_env.errors import InputError, choice, shown
 from bm_env.files.loading import ScenarioLike
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
+from bm_env.policy.observation import Layout
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.kinds import ResolvedKind
 from solvers.core.behaviour import Behaviour, of_barriers, of_cells
 from solvers.core.environments import layout_in, warn_of_wrappers
 from solvers.grader.black_box import ADAPTER, BlackBox, as_numbers, is_black_box
+from solvers.grader.layouts import TrainingRecords, check_view, observer_for
 from solvers.grader.memoryless import Memoryless
 from solvers.grader.probing import Probed, probe
-from solvers.grader.views import Stated, check_view, observer_for
 from solvers.optimum.methods import solve
 from solvers.optimum.rule import rule
 
@@ -33,12 +34,15 @@ class Examined:
 
 
 def behaviour_of(
-    scenario: Scenario, policy: Gradable, observation: str | None = None, deterministic: bool = True
+    scenario: Scenario,
+    policy: Gradable,
+    observation: Layout | None = None,
+    deterministic: bool = True,
 ) -> Behaviour:
     return examine(scenario, adapted(policy, deterministic), observation).behaviour
 
 
-def layout_for(policy: Gradable, source: ScenarioLike, observation: str | None) -> str | None:
+def layout_for(policy: Gradable, source: ScenarioLike, observation: Layout | None) -> Layout | None:
     """Barriers need no observations, so nothing about an environment's view matters to them."""
     if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
         return observation
@@ -57,8 +61,8 @@ def adapted(policy: Gradable, deterministic: bool) -> Gradable | BlackBox:
 def examine(
     scenario: Scenario,
     policy: Gradable | BlackBox,
-    observation: str | None,
-    stated: Stated | None = None,
+    observation: Layout | None,
+    stated: TrainingRecords | None = None,
     share: float = 1,
 ) -> Examined:
     """`stated` is as in `observer_for`. `share` is this driver's share of the probes."""
@@ -130,8 +134,8 @@ def _integrated_anew(behaviour: Behaviour, model: Model) -> Behaviour:
 
 def _same_losses(one: ResolvedKind, other: ResolvedKind) -> bool:
     tails = np.geomspace(1e-9, 1, 200, endpoint=False)
-    return np.array_equal(one.law.exceeded(tails), other.law.exceeded(tails)) and (
-        one.law.expectation() == other.law.expectation()
+    return np.array_equal(one.severity.exceeded(tails), other.severity.exceeded(tails)) and (
+        one.severity.expectation() == other.severity.expectation()
     )
 
 
@@ -155,7 +159,8 @@ def _carried_over(theirs: Model, barriers: Floats, model: Model) -> Floats:
 
 
 def _by_class(policy: object, model: Model) -> Floats:
-    classes, kinds = len(model.scenario.scale), len(model.kinds)
+    classes = len(model.scenario.scale)
+    kinds = len(model.kinds)
     barriers = as_numbers(policy)
     if barriers.shape not in ((classes,), (classes, kinds)):
         raise InputError(

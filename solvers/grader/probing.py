@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.policy.observation import LOSS_TOP, Observer
 from solvers.core.behaviour import Cells
 
@@ -75,9 +75,11 @@ def _all_of(parts: Sequence[_Gaps]) -> _Gaps:
 def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
     """What the policy does with accidents of the kind at `index`, from a `share` of the probes."""
     model = observer.scenario.model
-    law, count = model.kinds[index].law, model.size
+    law = model.kinds[index].severity
+    count = model.size
     if model.kinds[index].compulsory:
-        zeros, ones = np.zeros(count), np.ones(count)
+        zeros = np.zeros(count)
+        ones = np.ones(count)
         return Probed(
             Cells(np.arange(count), zeros, np.full(count, np.inf), ones), ones, ones, zeros
         )
@@ -89,7 +91,8 @@ def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
     each = probes // (count * len(model.kinds))
     grid = _grid(law, observer.unit, int(np.clip(each, 64, 2048)), max(2 * each, 64))
     flat = 1 / np.clip(each, 64, 10_000) ** 2
-    settled, block = [], max(_PROBES // len(grid), 1)
+    settled = []
+    block = max(_PROBES // len(grid), 1)
     for first in range(0, count, block):
         states = np.arange(first, min(first + block, count))
         budget = 3 * probes + 40 * len(states)
@@ -151,7 +154,8 @@ def _joined(gaps: _Gaps) -> _Gaps:
     level = gaps.left == gaps.right
     goes_on = level[1:] & level[:-1] & (gaps.left[1:] == gaps.left[:-1])
     goes_on &= gaps.state[1:] == gaps.state[:-1]
-    starts_a_run, ends_a_run = np.append(True, ~goes_on), np.append(~goes_on, True)
+    starts_a_run = np.append(True, ~goes_on)
+    ends_a_run = np.append(~goes_on, True)
     return gaps.only(starts_a_run)._replace(high=gaps.high[ends_a_run])
 
 

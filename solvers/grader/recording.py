@@ -13,14 +13,15 @@ from bm_env.errors import InputError, number, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.logs.log import ARRAYS, Log, fingerprint, one_hot, refuse_unless_it_fits
 from bm_env.policy.barriers import BarrierPolicy
-from bm_env.policy.observation import Observer
+from bm_env.policy.observation import Layout, Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
+from solvers.grader.agent_interface import on_compact
 from solvers.grader.black_box import BlackBox, NeedsRollouts, is_black_box
+from solvers.grader.layouts import TrainingRecords, check_view, observer_for
 from solvers.grader.memoryless import Memoryless
 from solvers.grader.policies import layout_for
-from solvers.grader.rollouts import episode_steps, on_compact
-from solvers.grader.views import Stated, check_view, observer_for
+from solvers.grader.rollouts import episode_steps
 
 # From compact observations, their packed form and the environment's info, to chances of reporting.
 _Chances = Callable[[Observations, Observations, dict[str, Any]], Floats]
@@ -36,7 +37,7 @@ def record(
     steps: int,
     seed: int = 0,
     epsilon: float = 0,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> Log:
@@ -52,19 +53,20 @@ def record(
     """
     observation = layout_for(policy, scenario, observation)
     scenario = load_scenario(scenario)
-    steps, seed = whole("steps", steps, 1, 1000 * limits.STEPS), whole("seed", seed, 0)
-    epsilon, observer = number("epsilon", epsilon, 0, 1), Observer(scenario)
+    steps = whole("steps", steps, 1, 1000 * limits.STEPS)
+    seed = whole("seed", seed, 0)
+    epsilon = number("epsilon", epsilon, 0, 1)
+    observer = Observer(scenario)
     width = observer.size - len(scenario.scale) + 1
     # A batch of episodes is copied once, as it joins the others.
     needed = 2 * steps * (8 * width + sum(np.dtype(each).itemsize for each in ARRAYS.values()))
     refuse_unless_it_fits(needed, f"A log of {steps:,} steps", "Record fewer steps.")
 
-    chances, rng = (
-        _chances(scenario, policy, observation, deterministic),
-        np.random.default_rng(seed),
-    )
+    chances = _chances(scenario, policy, observation, deterministic)
+    rng = np.random.default_rng(seed)
     length = min(episode_steps(scenario), steps)
-    episodes, most = math.ceil(steps / length), max(_MOST_AT_ONCE // observer.size, 1)
+    episodes = math.ceil(steps / length)
+    most = max(_MOST_AT_ONCE // observer.size, 1)
     batches = []
     for done in range(0, episodes, most):
         count = min(most, episodes - done)
@@ -88,14 +90,14 @@ def record(
 
 
 def _chances(
-    scenario: Scenario, policy: Policy, observation: str | None, deterministic: bool
+    scenario: Scenario, policy: Policy, observation: Layout | None, deterministic: bool
 ) -> _Chances:
     if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
         decide = on_compact(scenario, policy)
         return lambda compact, packed, info: decide(compact).astype(float)
     box = BlackBox(policy, deterministic)
     try:
-        view = observer_for(scenario, box, observation, stated=Stated.of(scenario, None))
+        view = observer_for(scenario, box, observation, stated=TrainingRecords.of(scenario, None))
         Memoryless(box, view)
     except NeedsRollouts as error:
         raise InputError(
@@ -136,10 +138,12 @@ def _play(
             break
         chance = (1 - epsilon) * chances(compact, packed[step], info) + epsilon / 2
         reported = rng.random(count) < chance
-        arrays["actions"][step], arrays["losses"][step] = reported, info["loss"]
+        arrays["actions"][step] = reported
+        arrays["losses"][step] = info["loss"]
         arrays["probabilities"][step] = np.where(reported, chance, 1 - chance)
         compact, reward, terminated, _, info = env.step(arrays["actions"][step])
-        arrays["rewards"][step], arrays["terminated"][step] = reward, terminated
+        arrays["rewards"][step] = reward
+        arrays["terminated"][step] = terminated
         stepped()
     arrays["truncated"][-1] = ~arrays["terminated"][-1]
     arrays |= {"packed": packed[:-1], "next_packed": packed[1:]}

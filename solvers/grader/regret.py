@@ -9,20 +9,20 @@ the performance difference lemma (Kakade and Langford, 2002). No premium's varia
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
 from bm_env.arrays import Floats, Ints
-from bm_env.env.dynamics import Move
+from bm_env.env.dynamics import AnyMove, Move, SingleMove, VectorMove
 from bm_env.env.shaping import check_one_step
 from bm_env.env.single import BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError
 from bm_env.scenario.scenario import Scenario
-from solvers.grader.yardsticks import yardsticks
+from solvers.grader.baselines import reference_values
 from solvers.optimum.batches import Optima
 from solvers.optimum.operators import bellman_operator
 
@@ -37,17 +37,19 @@ class Regrets(ABC):
     """Make it with `regrets_in`."""
 
     @abstractmethod
-    def of(self, move: Move) -> Floats:
+    def of(self, move: VectorMove) -> Floats:
         """For a `Move` of arrays, the regret in each parallel environment."""
 
-    def of_one(self, move: Move) -> float:
+    def of_one(self, move: SingleMove) -> float:
         if move.kind < 0:
             return 0.0
         return float(self.of(Move(*(np.array([part]) for part in move)))[0])
 
-    def total(self, move: Move) -> float:
+    def total(self, move: AnyMove) -> float:
         """The total regret of a step in a single or a vector environment."""
-        return float(self.of(move).sum()) if np.ndim(move.loss) else self.of_one(move)
+        if np.ndim(move.loss):
+            return float(self.of(cast(VectorMove, move)).sum())
+        return self.of_one(cast(SingleMove, move))
 
 
 def regrets_in(scenario: Scenario) -> Regrets:
@@ -56,12 +58,10 @@ def regrets_in(scenario: Scenario) -> Regrets:
 
 class _OfOneDriver(Regrets):
     def __init__(self, scenario: Scenario) -> None:
-        self._bellman, self._best = (
-            bellman_operator(scenario.model),
-            yardsticks(scenario).optimum.backup,
-        )
+        self._bellman = bellman_operator(scenario.model)
+        self._best = reference_values(scenario).optimum.backup
 
-    def of(self, move: Move) -> Floats:
+    def of(self, move: VectorMove) -> Floats:
         regrets = np.zeros(len(move.loss))
         compulsory = self._bellman.model.compulsory[move.kind]
         right = move.reported == (move.loss > self._best.barriers[move.before, move.kind])
@@ -76,12 +76,16 @@ class _OfEachDriver(Regrets):
     """Under a context, regrets against the optimum of the driver who made the decision."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._model, self._optima = scenario.model, Optima(scenario)
+        self._model = scenario.model
+        self._optima = Optima(scenario)
 
-    def of(self, move: Move) -> Floats:
-        model, regrets = self._model, np.zeros(len(move.loss))
+    def of(self, move: VectorMove) -> Floats:
+        assert move.frequency is not None and move.loss_factor is not None
+        model = self._model
+        regrets = np.zeros(len(move.loss))
         copies = np.flatnonzero(move.stepped & (move.loss > 0) & ~model.compulsory[move.kind])
-        state, drivers = move.before[copies], np.column_stack([move.frequency, move.loss_factor])
+        state = move.before[copies]
+        drivers = np.column_stack([move.frequency, move.loss_factor])
         now = model.weight * np.maximum(move.loss[copies] - model.deductible[state], 0)
         saved = now - self._optima.gaps(drivers, copies, state, move.kind[copies])  # by a report
         regrets[copies] = np.maximum(np.where(move.reported[copies], -saved, saved), 0)
@@ -107,7 +111,8 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
             raise InputError(_NOT_OURS)
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._base, self._regrets = env.unwrapped, regrets_in(env.unwrapped.scenario)
+        self._base = env.unwrapped
+        self._regrets = regrets_in(env.unwrapped.scenario)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -124,7 +129,8 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
 
 class _NativeCopies:
     def __init__(self, env: BonusMalusVectorEnv) -> None:
-        self._env, self._regrets = env, regrets_in(env.scenario)
+        self._env = env
+        self._regrets = regrets_in(env.scenario)
 
     def steps_taken(self) -> Ints:
         return np.array([self._env.steps_taken])

@@ -12,34 +12,31 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
 
 from bm_env import limits
-from bm_env.arrays import Floats, Ints
-from bm_env.display import Cell, Displayed, Table, one_row
-from bm_env.env.vector import BonusMalusVectorEnv
-from bm_env.errors import InputError, shown, warn, whole
+from bm_env.arrays import Floats
+from bm_env.display import Displayed, ShownCell, Table, one_row
+from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.barriers import BarrierPolicy
-from bm_env.policy.observation import Observer
+from bm_env.policy.observation import Layout, Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.environments import is_environment, observer_in
 from bm_env.scenario.scenario import Scenario
 from solvers.core.environments import layout_in, warn_of_wrappers
-from solvers.grader import sb3_models
+from solvers.grader.agent_interface import (
+    MeteredEpisodes,
+    Wrap,
+    agents_observer,
+    on_compact,
+    open_wrapped,
+)
+from solvers.grader.baselines import baselines
 from solvers.grader.black_box import BlackBox, is_black_box
 from solvers.grader.grading import grade
-from solvers.grader.policies import behaviour_of
-from solvers.grader.regret import RegretMeter
-from solvers.grader.views import Shape, Stated, check_view, observer_for
-from solvers.grader.yardsticks import baselines
-from solvers.optimum.batches import Optima
-
-# From our vector environment to a Gymnasium one, or to a Stable-Baselines3 `VecEnv`.
-Wrap = Callable[[VectorEnv[Any, Any, Any]], Any]
+from solvers.grader.layouts import TrainingRecords
 
 _COPIES = 50_000
 _FEWEST = 32  # episodes in a group of one length: enough to gauge its variance
@@ -73,11 +70,11 @@ class RolloutGrade(Displayed):
 
     def _tabulated(self) -> Table:
         low, high = self.regret_interval
-        row: dict[str, Cell] = {"regret": self.regret, "95% from": low, "95% to": high}
+        row: dict[str, ShownCell] = {"regret": self.regret, "95% from": low, "95% to": high}
         row |= {"gain captured": self.gain_captured, "from entry": self.gain_captured_from_entry}
         return one_row("rollouts", row, dict.fromkeys(("gain captured", "from entry"), ",.3%"))
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {name: getattr(self, name) for name in ("gain_captured", "regret", "episodes")}
 
 
@@ -87,7 +84,7 @@ def grade_by_rollouts(
     *,
     episodes: int = 100_000,
     seed: int = 0,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     hide_history: bool | None = None,
     wrap: Wrap | None = None,
@@ -110,24 +107,27 @@ def grade_by_rollouts(
         progress: Called with each newly completed share of the work.
         episodes, seed: The number of episodes to play, and the random seed.
     """
-    source, scenario = scenario, load_scenario(scenario)
+    source = scenario
+    scenario = load_scenario(scenario)
     episodes = whole("episodes", episodes, 2, limits.SAMPLES)
     seed = whole("seed", seed, 0)
     rng = np.random.default_rng(seed)
     stated = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
-        agent, stated = policy, Stated.of(scenario, trained_on)
+        agent = policy
+        stated = TrainingRecords.of(scenario, trained_on)
         observation = layout_in(source, observation, in_rollouts=True)
         if wrap is None:
             warn_of_wrappers(source)
         if is_environment(source) and hide_history is None:
             hide_history = observer_in(source).hide_history
     else:
-        agent, observation = on_compact(scenario, policy), "compact"
+        agent = on_compact(scenario, policy)
+        observation = "compact"
         hide_history = False
     box = BlackBox(agent, deterministic, wrapped=wrap is not None)
     with _seeded_torch(seed):
-        observer = _view(scenario, box, observation, hide_history, wrap, stated)
+        observer = agents_observer(scenario, box, observation, hide_history, wrap, stated)
         play = partial(_estimate, observer, box, wrap, rng)
         report = progress or (lambda share: None)
         regret, margin = play(episodes, None, lambda share: report(0.8 * share))
@@ -135,7 +135,8 @@ def grade_by_rollouts(
             max(episodes // 4, 2), scenario.scale.entry, lambda share: report(0.2 * share)
         )
 
-    gain, known = grade(scenario, "always").gain, baselines(scenario)
+    gain = grade(scenario, "always").gain
+    known = baselines(scenario)
     captured, interval = _score(regret, margin, gain)
     entry_captured, entry_interval = _score(*from_entry, known.from_entry[1])
     return RolloutGrade(
@@ -160,45 +161,6 @@ def _score(
     return 1 - regret / gain, (1 - (regret + margin) / gain, 1 - (regret - margin) / gain)
 
 
-def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
-    if scenario.context is not None:
-        known = baselines(scenario)
-        if isinstance(policy, str) and policy == "blind":
-            return known.blind
-        scenario = known.drivers.scenarios[0]  # other barriers are the same for all its drivers
-    model, behaviour = scenario.model, behaviour_of(scenario, policy)
-    if behaviour.cells is not None:
-        raise InputError("Rollouts need the policy itself, and not its grade's behaviour.")
-    barriers = behaviour.barriers
-    return barriers[model.class_index[: model.size]] if behaviour.steady else barriers
-
-
-def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
-    model, observer, optima = scenario.model, Observer(scenario, "compact"), Optima(scenario)
-
-    def decide(observations: Floats) -> Ints:
-        seen, actions = observer.decode(observations), np.zeros(len(observations), dtype=int)
-        drivers = np.tile(list(scenario.traits.values()), (len(actions), 1))
-        for column, shown_trait in enumerate((seen.frequency, seen.loss_factor)):
-            if shown_trait is not None:
-                drivers[:, column] = shown_trait
-        hit = np.flatnonzero(seen.kind >= 0)
-        state = observer.states(seen)[hit]
-        now = model.weight * np.maximum(seen.loss[hit] - model.deductible[state], 0)
-        actions[hit] = now > optima.gaps(drivers, hit, state, seen.kind[hit])
-        return actions
-
-    return decide
-
-
-def on_compact(scenario: Scenario, policy: Policy) -> Callable[[Any], Ints]:
-    """Barriers or a named policy, as a function from compact observations to actions."""
-    if scenario.context and isinstance(policy, str) and policy == "optimal":
-        return _optimal_for_each(scenario)
-    barriers = BarrierPolicy(scenario, _state_barriers(scenario, policy))
-    return lambda observations: barriers.predict(observations, layout="compact")[0]
-
-
 @contextlib.contextmanager
 def _seeded_torch(seed: int) -> Iterator[None]:
     """Make a sampling network follow our seed, without disturbing a training run's generator."""
@@ -209,93 +171,6 @@ def _seeded_torch(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed % 2**63)
         yield
-
-
-class _Episodes(VectorWrapper):
-    """Starts the episodes that we choose and keeps their regrets, whatever is wrapped around it."""
-
-    def __init__(self, observer: Observer, classes: Ints, seed: int) -> None:
-        env = BonusMalusVectorEnv(
-            len(classes),
-            observer.scenario,
-            observation=observer.layout,
-            hide_history=observer.hide_history,
-            max_episode_steps=-1,
-        )
-        env.show_through(observer)
-        super().__init__(RegretMeter(env))  # type: ignore[arg-type]
-        self._classes, self._seed = classes, seed
-        self.regrets: list[Floats] = []  # by step, since the caller last cleared it
-
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        return self.env.reset(seed=self._seed, options={"class": self._classes})
-
-    def step(self, actions: Any) -> Any:
-        *outcome, info = self.env.step(actions)
-        self.regrets.append(info.pop("regret"))
-        del info["_regret"]
-        return *outcome, info
-
-
-def _open(episodes: _Episodes, wrap: Wrap | None) -> tuple[Any, Any]:
-    """The environment that the agent sees, and its first observations."""
-    if wrap is None:
-        return episodes, episodes.reset()[0]
-    try:
-        env = wrap(episodes)
-        first = env.reset()
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:  # another library's code fails in any number of ways
-        raise InputError(
-            f"wrap failed with {type(error).__name__}: {shown(str(error))}. It is given a "
-            "Gymnasium vector environment. For Stable-Baselines3's wrappers write "
-            "wrap=lambda envs: VecFrameStack(BonusMalusVecEnv(envs), 4)."
-        ) from error
-    if sb3_models.is_still_learning(env):
-        warn(
-            "A normaliser in wrap still updates its statistics, so the agent is not shown what it "
-            "was trained on. Give it the saved ones, with training or update_running_mean off."
-        )
-    return env, first[0] if isinstance(env, VectorEnv) else first
-
-
-def _view(
-    scenario: Scenario,
-    box: BlackBox,
-    observation: str | None,
-    hide_history: bool | None,
-    wrap: Wrap | None,
-    stated: Stated | None,
-) -> Observer:
-    """The observer whose observations the agent takes, tried on one batch."""
-    count, errors = 3, []
-
-    def first_batch(observer: Observer) -> Any:
-        return _open(_Episodes(observer, np.zeros(count, dtype=int), 0), wrap)[1]
-
-    def shape_seen(observer: Observer) -> Shape | None:
-        try:
-            return np.shape(first_batch(observer))[1:]
-        except InputError as error:  # such as statistics that fit the other layout
-            errors.append(error)
-            return None
-
-    may_hide = scenario.driver.prior_strength is not None
-    for hidden in dict.fromkeys([may_hide, False] if hide_history is None else [hide_history]):
-        try:
-            observer = observer_for(scenario, box, observation, hidden, shape_seen, stated)
-            seen = first_batch(observer)
-            box.ask(seen, count, None, np.ones(count, dtype=bool))
-        except InputError as error:
-            errors.append(error)
-            continue
-        if wrap is None:
-            check_view(box, observer)
-        elif box.signs.centred and isinstance(seen, np.ndarray) and seen.min() >= 0:
-            warn("The model was trained on normalised observations, and wrap gives it raw ones.")
-        return observer
-    raise errors[0]
 
 
 def episode_steps(scenario: Scenario) -> int:
@@ -310,7 +185,8 @@ def _groups(scenario: Scenario, episodes: int) -> list[tuple[int, int]]:
     """How many episodes are followed for how many steps, shortest first."""
     if scenario.model.discount == 0:
         return [(episodes, 1)]
-    decay, steps = -math.log(scenario.model.discount), episode_steps(scenario)
+    decay = -math.log(scenario.model.discount)
+    steps = episode_steps(scenario)
     if steps > _MOST_STEPS:
         raise InputError(
             f"Each episode would take {steps:,} steps, over the limit of {_MOST_STEPS:,}. "
@@ -334,7 +210,8 @@ def _estimate(
     progress: Callable[[float], object],
 ) -> tuple[float, float]:
     """The regret from the class `start` or from all, and the half-width of its interval."""
-    scenario, groups = observer.scenario, _groups(observer.scenario, episodes)
+    scenario = observer.scenario
+    groups = _groups(observer.scenario, episodes)
     steps = np.arange(groups[-1][1])
     reaching = sum(np.where(steps < length, count, 0) for count, length in groups)
     weights = scenario.model.discount**steps / reaching
@@ -343,30 +220,33 @@ def _estimate(
     if scenario.context is not None:  # each environment keeps its driver's optimal values
         most = min(most, max(limits.OBSERVED // 10 // scenario.model.size, 1))
 
-    regret, variance = 0.0, 0.0
+    regret = 0.0
+    variance = 0.0
     for count, length in groups:
         sums = np.zeros(count)
         for batch in np.array_split(sums, math.ceil(count / most)):
             classes = rng.integers(len(scenario.scale), size=len(batch))
             if start is not None:
                 classes[:] = start
-            played = _Episodes(observer, classes, int(rng.integers(2**63)))
+            played = MeteredEpisodes(observer, classes, int(rng.integers(2**63)))
             for weight, regrets in zip(
                 weights[:length], _play(played, wrap, box, rng), strict=False
             ):
                 batch += weight * regrets
                 progress(len(batch) / work)
         with np.errstate(invalid="ignore", over="ignore"):  # a regret can be infinite
-            regret, variance = regret + sums.sum(), variance + count * sums.var(ddof=1)
+            regret = regret + sums.sum()
+            variance = variance + count * sums.var(ddof=1)
     return float(regret), 1.96 * math.sqrt(variance) if math.isfinite(regret) else 0.0
 
 
 def _play(
-    episodes: _Episodes, wrap: Wrap | None, box: BlackBox, rng: np.random.Generator
+    episodes: MeteredEpisodes, wrap: Wrap | None, box: BlackBox, rng: np.random.Generator
 ) -> Iterator[Floats]:
     """The regrets of each step, for as long as the caller takes them."""
-    env, observations = _open(episodes, wrap)
-    count, memory = episodes.num_envs, None
+    env, observations = open_wrapped(episodes, wrap)
+    count = episodes.num_envs
+    memory = None
     starts = np.ones(count, dtype=bool)
     while True:
         yield from episodes.regrets  # a wrapper may take several steps for one action

@@ -34,7 +34,8 @@ class Signs:
 
 
 def signs_of(policy: Any) -> Signs:
-    normaliser, last = normaliser_of(policy), getattr(policy, "_last_obs", None)
+    normaliser = normaliser_of(policy)
+    last = getattr(policy, "_last_obs", None)
     last = last if isinstance(last, np.ndarray) else None  # a model's file keeps it too
     return Signs(
         normalised=normaliser is not None,

@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from bm_env.display import Cell, Displayed, Table, table_of
+from bm_env.display import Displayed, ShownCell, Table, table_of
 from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.policy.barriers import BarrierPolicy
@@ -67,7 +67,7 @@ class Balance(Displayed):
         books = {} if self.books is None else table_of(self.books).columns
         return Table("balance", self.reason, {"base premium": [self.base_premium], **books})
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"base_premium": self.base_premium}
 
 
@@ -104,12 +104,14 @@ def balance(
         return Balance(None, None, "the claims paid have an infinite mean")
     if today.claims_paid > 0 and today.premium > 0:
         base *= min(max(today.claims_paid / today.premium, 1e-6), 1e6)
-    short, factor = surplus(base) < 0, 1.1
+    short = surplus(base) < 0
+    factor = 1.1
     for _ in range(12):
         other = base * factor if short else base / factor
         if (surplus(other) < 0) != short:
             break
-        base, factor = other, min(factor**2, 1e3)
+        base = other
+        factor = min(factor**2, 1e3)
     else:
         side = "fall short of" if short else "cover"
         return Balance(None, None, f"premiums {side} the claims paid at every base premium tried")

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bm_env.arrays import Floats, weighted
+from bm_env.policy.observation import Layout
 from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.drivers import Drivers
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 from solvers.grader.policies import Gradable, behaviour_of
 from solvers.markov.chains import yearly_accounts
-from solvers.markov.stationary import long_run_laws
+from solvers.markov.stationary import stationary_distributions
 from solvers.optimum.batches import batch_rows, batchable, batches
 from solvers.optimum.policy_iteration import fixed_point
 from solvers.optimum.years_of_drivers import optimal_years
@@ -27,7 +28,10 @@ class LongRun(NamedTuple):
 
 
 def long_runs(
-    drivers: Drivers, policy: Gradable, observation: str | None = None, deterministic: bool = True
+    drivers: Drivers,
+    policy: Gradable,
+    observation: Layout | None = None,
+    deterministic: bool = True,
 ) -> Iterator[LongRun]:
     for own, group in _alike(drivers, policy):
         scenario = drivers.scenario
@@ -36,7 +40,7 @@ def long_runs(
             continue
         for some, behaviour in _behaviours(group, own, observation, deterministic, {}):
             accounts = yearly_accounts(behaviour).reshape(-1, len(some), len(scenario.scale))
-            yield LongRun(some, laws_under(behaviour), accounts)
+            yield LongRun(some, stationary_under(behaviour), accounts)
 
 
 def behaviours(
@@ -62,11 +66,12 @@ def _alike(drivers: Drivers, policy: Gradable) -> Iterator[tuple[Gradable, Drive
 def _behaviours(
     group: Drivers,
     policy: Gradable,
-    observation: str | None,
+    observation: Layout | None,
     deterministic: bool,
     last_values: LastValues,
 ) -> Iterator[tuple[Drivers, Behaviour]]:
-    first, name = group.scenario_of(0), policy if isinstance(policy, str) else None
+    first = group.scenario_of(0)
+    name = policy if isinstance(policy, str) else None
     if name in ("always", "never"):  # these do not depend on the driver
         first = first.replace(risk_aversion=0) if not first.driver.neutral else first
         barriers = behaviour_of(first, name).barriers
@@ -99,17 +104,21 @@ def _optimal_in_time(group: Drivers) -> Iterator[LongRun]:
         accounts = np.array(
             [premiums, accidents, years.reported, losses, years.held, claimed, paid]
         )
-        laws = long_run_laws(model.within.outcomes, years.law, scenario.scale.entry)
+        laws = stationary_distributions(model.within.outcomes, years.law, scenario.scale.entry)
         yield LongRun(some, laws, accounts)
 
 
-def laws_under(behaviour: Behaviour) -> Floats:
+def stationary_under(behaviour: Behaviour) -> Floats:
     """(drivers, classes): each driver's stationary distribution, from the entry class."""
-    outcomes, entry = behaviour.model.within.outcomes, behaviour.model.scenario.scale.entry
-    return long_run_laws(outcomes, law_of(behaviour).reshape(-1, *outcomes.shape), entry)
+    outcomes = behaviour.model.within.outcomes
+    entry = behaviour.model.scenario.scale.entry
+    return stationary_distributions(
+        outcomes, transition_probabilities_of(behaviour).reshape(-1, *outcomes.shape), entry
+    )
 
 
 def reports_by_state(behaviour: Behaviour) -> Floats:
     """(drivers, states, kinds): the probability that an accident is reported."""
-    model, report = behaviour.model, behaviour.report.reshape(-1, *behaviour.report.shape[-2:])
+    model = behaviour.model
+    report = behaviour.report.reshape(-1, *behaviour.report.shape[-2:])
     return report[:, model.class_index[: model.size]] if behaviour.steady else report

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bm_env.arrays import Floats, weighted
-from bm_env.display import Cell, Displayed, Table
+from bm_env.display import Displayed, ShownCell, Table
 from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_one_driver
+from bm_env.policy.observation import Layout
 from bm_env.terms.scale import Scale, by_class
 from solvers.core.drivers import Drivers
 from solvers.grader.policies import Gradable, layout_for
@@ -50,7 +51,7 @@ class Portfolio(Displayed):
         figures = {"share": self.stationary, "relativity": self.relativities}
         return Table("portfolio", "", {**columns, **figures}, self.stationary)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         unreported = self.books.unreported_accidents
         return {"mean_premium": self.mean_premium, "unreported_accidents": unreported}
 
@@ -59,7 +60,7 @@ def portfolio(
     scenario: ScenarioLike,
     policy: Gradable = "optimal",
     *,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> Portfolio:
@@ -73,7 +74,8 @@ def portfolio(
     scenario = load_one_driver(scenario)
     if scenario.driver.horizon:
         raise InputError("A portfolio needs a stationary distribution. Leave the horizon out.")
-    drivers, scale = Drivers.of_portfolio(scenario), scenario.scale
+    drivers = Drivers.of_portfolio(scenario)
+    scale = scenario.scale
     mix, by_risk, halved = np.zeros((3, len(scale)))
     accounts = np.zeros(7)
     for group, laws, of_classes in long_runs(drivers, policy, observation, deterministic):

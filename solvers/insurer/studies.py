@@ -11,7 +11,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats
-from bm_env.display import Cell, Displayed, Table
+from bm_env.display import Displayed, ShownCell, Table
 from bm_env.errors import InputError, located, number, shown, suggest, warn, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.native import native_list
@@ -66,8 +66,8 @@ class StudyRow(Displayed):
         columns = by_class(scale) | {"barrier": self.barriers, "stationary": shares}
         return Table("study", "", columns, self.stationary, entry=scale.entry)
 
-    def _headline(self) -> dict[str, Cell]:
-        figures: dict[str, Cell] = {"scenario": self.scenario, **self.parameters}
+    def _headline(self) -> dict[str, ShownCell]:
+        figures: dict[str, ShownCell] = {"scenario": self.scenario, **self.parameters}
         return figures | {"mean_premium": self.mean_premium, "gain": self.gain}
 
 
@@ -183,15 +183,20 @@ def _with_mean_loss(scenario: Scenario, mean: float) -> Scenario:
 
 
 def _row(name: str, point: dict[str, Any], definition: Scenario, scenario: Scenario) -> StudyRow:
-    solution, premiums = solve(scenario), scenario.scale.premiums
+    solution = solve(scenario)
+    premiums = scenario.scale.premiums
     own = chain(scenario, solution)
     law: Floats | None
     if scenario.mixed:
-        hungry, honest = portfolio(scenario), portfolio(scenario, "always").mean_premium
-        law, books = hungry.stationary, hungry.books
+        hungry = portfolio(scenario)
+        honest = portfolio(scenario, "always").mean_premium
+        law = hungry.stationary
+        books = hungry.books
         without: float | None = honest
     else:
-        law, books, without = own.stationary, own.books, chain(scenario, "always").mean_premium
+        law = own.stationary
+        books = own.books
+        without = chain(scenario, "always").mean_premium
     return StudyRow(
         scenario=name,
         parameters=point,

@@ -33,7 +33,10 @@ def _propp_wilson(
     one = np.uint64(1)
     maps = np.empty(min(max_years, 1 << 12), np.uint32)
     for sample in range(len(states)):
-        stream, years, known, count = random_bits(key, first + sample), 1, 0, 0
+        stream = random_bits(key, first + sample)
+        years = 1
+        known = 0
+        count = 0
         while True:
             if years > len(maps):
                 maps = np.concatenate((maps, np.empty(years, np.uint32)))
@@ -47,7 +50,8 @@ def _propp_wilson(
                 else:
                     maps[count] = 0
                 count += 1
-            occupied, known = everyone, years
+            occupied = everyone
+            known = years
             for which in maps[:count][::-1]:
                 moved = np.uint64(0)
                 for place in range(8):
@@ -58,7 +62,8 @@ def _propp_wilson(
             if years >= max_years:
                 return False
             years = min(2 * years, max_years)
-        states[sample], times[sample] = np.log2(occupied) + 0.5, years
+        states[sample] = np.log2(occupied) + 0.5
+        times[sample] = years
     return True
 
 
@@ -69,8 +74,10 @@ def _tables(starts: Ints, targets: Ints, bounds: Floats) -> tuple[Floats, Ints, 
     states in that byte go. The first `_RUN` maps are 1, 2, ... years in the lowest range, where most
     years fall. The other ranges follow.
     """
-    size, breaks = len(starts) - 1, np.unique(bounds)
-    lowest, rows = np.append(0, breaks[:-1]), map(slice, starts[:-1], starts[1:])
+    size = len(starts) - 1
+    breaks = np.unique(bounds)
+    lowest = np.append(0, breaks[:-1])
+    rows = map(slice, starts[:-1], starts[1:])
     by_range = np.transpose(
         [targets[row][bounds[row].searchsorted(lowest, "right")] for row in rows]
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from bm_env.arrays import Ints
 from bm_env.files.loading import ScenarioLike
+from bm_env.policy.observation import Layout
 from solvers.grader.policies import Gradable
 from solvers.markov import bit_sets
 from solvers.markov.coupling import Coupling, Draw, with_numba
@@ -61,7 +62,7 @@ def cftp(
     *,
     seed: int | None = None,
     max_years: int = 1 << 20,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     progress: Progress | None = None,
 ) -> Samples:
@@ -104,7 +105,8 @@ def _run_many(
 ) -> int:
     """`run_to_present` from all `origins`, following fewer paths. Any count above 1 means several."""
     # If the two outermost paths have not met, then not all have.
-    paths[0], paths[1] = origins[0], origins[-1]
+    paths[0] = origins[0]
+    paths[1] = origins[-1]
     if run_to_present(rule, shared, stream, years, paths[:2], seen) > 1:
         return 2
     # The bounding chains, if there are any, enclose all paths until few states lie between them.

@@ -15,9 +15,10 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, weighted
-from bm_env.display import Cell, Displayed, Table, one_row
+from bm_env.display import Displayed, ShownCell, Table, one_row
 from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
+from bm_env.policy.observation import Layout
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import by_class
 from solvers.core.behaviour import Behaviour
@@ -25,10 +26,10 @@ from solvers.core.drivers import Drivers
 from solvers.core.linear import Linear, sparse_matrix
 from solvers.core.passes import forward
 from solvers.core.totals import total
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 from solvers.grader.policies import Gradable, behaviour_of, layout_for
-from solvers.markov.stationary import long_run_law
-from solvers.optimum.years_of_drivers import nearby_laws
+from solvers.markov.stationary import stationary_distribution
+from solvers.optimum.years_of_drivers import nearby_transitions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -84,7 +85,7 @@ class Books(Displayed):
     def _tabulated(self) -> Table:
         return one_row("books", {key.replace("_", " "): x for key, x in asdict(self).items()})
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         names = "premium", "claims_paid", "unreported_accidents"
         return {name: getattr(self, name) for name in names}
 
@@ -114,8 +115,9 @@ def yearly_accounts(behaviour: Behaviour) -> Floats:
     else:  # neither depends on what is reported within the year
         premium = np.broadcast_to(scenario.scale.premiums, reported.shape)
         steps = 1 if scenario.continuous else behaviour.model.periods
-        count = np.broadcast_to(steps * behaviour.chance[..., :1], reported.shape)
-    held, claimed = total(behaviour, behaviour.held, 1.0), total(behaviour, behaviour.claimed, 1.0)
+        count = np.broadcast_to(steps * behaviour.accident_probability[..., :1], reported.shape)
+    held = total(behaviour, behaviour.held, 1.0)
+    claimed = total(behaviour, behaviour.claimed, 1.0)
     paid = total(behaviour, np.maximum(behaviour.claimed - behaviour.retained, 0), 1.0)
     accounts = np.array([premium, count, reported, held + claimed, held, claimed, paid])
     return accounts / (scenario.driver.horizon or 1)
@@ -131,14 +133,18 @@ class Chain(Displayed):
 
     def __init__(self, behaviour: Behaviour, years: int, name: str | None = None) -> None:
         self._name = name  # of the policy, if it is one of the named ones
-        self._behaviour, self._model = behaviour, behaviour.model
+        self._behaviour = behaviour
+        self._model = behaviour.model
         self.scenario = cast(Scenario, behaviour.model.scenario)  # only a Scenario has a model
         self.classes = self.scenario.scale.classes
-        self._premiums, self._horizon = self.scenario.scale.premiums, self.scenario.driver.horizon
+        self._premiums = self.scenario.scale.premiums
+        self._horizon = self.scenario.driver.horizon
         self._years = self._horizon or years + 1
 
     def _moves(self, behaviour: Behaviour, year: int = 0) -> "csr_array":
-        return sparse_matrix(self._model.within.outcomes, law_of(behaviour, year))
+        return sparse_matrix(
+            self._model.within.outcomes, transition_probabilities_of(behaviour, year)
+        )
 
     @cached_property
     def sparse_matrix(self) -> "csr_array":
@@ -158,7 +164,7 @@ class Chain(Displayed):
     def _long_run(self) -> tuple[Floats | None, bool | None]:
         if self._horizon:
             return None, None
-        return long_run_law(self.sparse_matrix, self.scenario.scale.entry)
+        return stationary_distribution(self.sparse_matrix, self.scenario.scale.entry)
 
     @property
     def stationary(self) -> Floats | None:
@@ -202,14 +208,17 @@ class Chain(Displayed):
         return self.scenario.accidents.rate * np.exp([_STEP, -_STEP])
 
     @cached_property
-    def _nearby_laws(self) -> list[Floats]:
-        return [law_of(self._behaviour.at_frequency(each)) for each in self._frequencies]
+    def _nearby_transitions(self) -> list[Floats]:
+        return [
+            transition_probabilities_of(self._behaviour.at_frequency(each))
+            for each in self._frequencies
+        ]
 
     def _elasticity(self, laws: list[Floats], mean: float) -> float:
         excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
         for law in laws:
             moves = sparse_matrix(self._model.within.outcomes, law)
-            stationary = long_run_law(moves, self.scenario.scale.entry)[0]
+            stationary = stationary_distribution(moves, self.scenario.scale.entry)[0]
             excess.append(stationary @ (self._premiums - self._premiums.min()))
         return float((excess[0] - excess[1]) / (2 * _STEP * mean))
 
@@ -217,7 +226,7 @@ class Chain(Displayed):
     def efficiency(self) -> float | None:
         """Loimaranta's efficiency: d log(mean premium) / d log(frequency), at fixed barriers."""
         mean = self.mean_premium
-        return self._elasticity(self._nearby_laws, mean) if mean else None
+        return self._elasticity(self._nearby_transitions, mean) if mean else None
 
     @cached_property
     def responding_efficiency(self) -> float | None:
@@ -231,10 +240,12 @@ class Chain(Displayed):
             return None
         if self.scenario.continuous:
             drivers = Drivers.like(self.scenario, 2, frequency=self._frequencies)
-            return self._elasticity(list(nearby_laws(self._model, drivers)), mean)
+            return self._elasticity(list(nearby_transitions(self._model, drivers)), mean)
         driver = self.scenario.without_portfolio()
         nearby = [driver.replace(frequency=each) for each in self._frequencies]
-        return self._elasticity([law_of(behaviour_of(each, "optimal")) for each in nearby], mean)
+        return self._elasticity(
+            [transition_probabilities_of(behaviour_of(each, "optimal")) for each in nearby], mean
+        )
 
     @cached_property
     def de_pril_efficiency(self) -> Floats | None:
@@ -252,11 +263,14 @@ class Chain(Displayed):
             above, below = (
                 total(x, np.zeros_like(x.report), discount, self._premiums) for x in nearby
             )
-            rise, mean = above - below, (above + below) / 2
+            rise = above - below
+            mean = (above + below) / 2
         else:
             # V = P + d M V, so a change dM in the matrix changes V by (1 - d M)^-1 d dM V.
-            outcomes, (above, below) = self._model.within.outcomes, self._nearby_laws
-            linear, law = Linear(outcomes), (above + below) / 2
+            outcomes = self._model.within.outcomes
+            (above, below) = self._nearby_transitions
+            linear = Linear(outcomes)
+            law = (above + below) / 2
             mean = linear.solve(law, self._premiums, discount)
             change = ((above - below) * (mean[outcomes] - mean[outcomes[:, :1]])).sum(axis=1)
             rise = linear.solve(law, discount * change, discount)
@@ -281,7 +295,8 @@ class Chain(Displayed):
         """The class alone is no Markov chain for a driver who learns, so follow the states."""
         start = np.zeros(self._model.size)
         start[self.scenario.scale.entry] = 1
-        mass, classes = forward(self._behaviour, start)[0], len(self.classes)
+        mass = forward(self._behaviour, start)[0]
+        classes = len(self.classes)
         return np.array([mass[layer].reshape(-1, classes).sum(0) for layer in self._model.layers])
 
     @property
@@ -303,13 +318,19 @@ class Chain(Displayed):
         return Books(*weighted(law, yearly_accounts(self._behaviour)).sum(axis=-1).tolist())
 
     def _tabulated(self) -> Table:
-        scale, name, shares = self.scenario.scale, "stationary", self.stationary
+        scale = self.scenario.scale
+        name = "stationary"
+        shares = self.stationary
         if shares is None:
-            name, shares = "share in the last year", self.law_by_year[-1]
+            name = "share in the last year"
+            shares = self.law_by_year[-1]
         return Table("stationary", "", by_class(scale) | {name: shares}, shares, entry=scale.entry)
 
-    def _headline(self) -> dict[str, Cell]:
-        figures: dict[str, Cell] = {"scenario": self.scenario.name, "classes": len(self.classes)}
+    def _headline(self) -> dict[str, ShownCell]:
+        figures: dict[str, ShownCell] = {
+            "scenario": self.scenario.name,
+            "classes": len(self.classes),
+        }
         if self._horizon:
             return figures | {"horizon": self._horizon}
         return figures | {"mean_premium": self.mean_premium}
@@ -320,7 +341,7 @@ def chain(
     policy: Gradable = "optimal",
     *,
     years: int = 50,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
 ) -> Chain:
     """The Markov chain that a policy induces on the classes of a `scenario`.

@@ -121,7 +121,8 @@ def _merged(first: _RuleRow, second: _RuleRow, pick: Callable[[int, int], int]) 
     ends: dict[int, float] = {}  # by target
     left = right = 0
     while left < len(first) and right < len(second):
-        (one_end, one), (other_end, other) = first[left], second[right]
+        (one_end, one) = first[left]
+        (other_end, other) = second[right]
         ends[pick(one, other)] = end = min(one_end, other_end)
         left, right = left + (one_end == end), right + (other_end == end)
     return [(end, target) for target, end in ends.items()]

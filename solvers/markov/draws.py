@@ -9,9 +9,10 @@ from scipy import special
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints
-from bm_env.display import Cell, Displayed, Table
+from bm_env.display import Displayed, ShownCell, Table
 from bm_env.errors import InputError, number, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
+from bm_env.policy.observation import Layout
 from bm_env.terms.scale import Scale, by_class
 from solvers.core.drivers import Drivers
 from solvers.core.errors import ConvergenceError
@@ -49,17 +50,19 @@ class Samples(Displayed):
     scale: Scale | None = None
 
     def _tabulated(self) -> Table:
-        estimate, (low, high) = self.counts / len(self.states), self.interval()
+        estimate = self.counts / len(self.states)
+        (low, high) = self.interval()
         columns = {} if self.scale is None else by_class(self.scale)
         columns |= {"count": self.counts, "estimate": estimate, "95% from": low, "95% to": high}
         return Table("samples", "", columns, estimate)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"draws": len(self.states), "classes": len(self.counts)}
 
 
 def share_intervals(hits: Ints, level: float) -> tuple[Floats, Floats]:
-    tail, misses = (1 - level) / 2, hits.sum() - hits
+    tail = (1 - level) / 2
+    misses = hits.sum() - hits
     low = special.betaincinv(np.maximum(hits, 1), misses + 1, tail)
     high = special.betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail)
     return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
@@ -72,7 +75,7 @@ def draw_samples(
     n: int,
     seed: int | None,
     max_years: int,
-    observation: str | None,
+    observation: Layout | None,
     deterministic: bool,
     progress: Progress | None,
 ) -> Samples:
@@ -91,7 +94,8 @@ def draw_samples(
     rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
     drivers = Drivers.of_portfolio(scenario)
     shares = rng.multinomial(n, drivers.weight)
-    states, times = np.empty(n, dtype=np.int32), np.empty(n, dtype=np.int32)
+    states = np.empty(n, dtype=np.int32)
+    times = np.empty(n, dtype=np.int32)
     for row, (share, end) in enumerate(zip(shares, np.cumsum(shares), strict=True)):
         if share:
             induced = chain(
@@ -108,7 +112,8 @@ def draw_samples(
             states[own] = coupling.order[states[own]]
     if len(drivers) > 1:
         order = rng.permutation(n)
-        states, times = states[order], times[order]
+        states = states[order]
+        times = times[order]
     return Samples(states, np.bincount(states, minlength=classes), times, scenario.scale)
 
 

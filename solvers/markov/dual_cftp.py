@@ -12,6 +12,7 @@ import numpy as np
 
 from bm_env.arrays import Ints
 from bm_env.files.loading import ScenarioLike
+from bm_env.policy.observation import Layout
 from solvers.grader.policies import Gradable
 from solvers.markov.coupling import Coupling, Draw, with_numba
 from solvers.markov.draws import Progress, Samples, draw_samples
@@ -29,7 +30,8 @@ def compose_backwards(
     times: Ints,
 ) -> bool:
     """Fill `states` and `times` from the sample `first` on. False if one needs over `max_years`."""
-    composition, longer = classes.copy(), classes.copy()
+    composition = classes.copy()
+    longer = classes.copy()
     for sample in range(len(states)):
         stream = random_bits(key, first + sample)  # it fixes the map of every past year
         composition[:] = classes  # F[0] is the identity
@@ -60,7 +62,7 @@ def dual_cftp(
     *,
     seed: int | None = None,
     max_years: int = 1 << 20,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     progress: Progress | None = None,
 ) -> Samples:

@@ -4,12 +4,14 @@ from typing import Literal, get_args
 
 from bm_env.errors import choice
 from bm_env.files.loading import ScenarioLike
+from bm_env.policy.observation import Layout
 from solvers.grader.policies import Gradable
 from solvers.markov.cftp import cftp
 from solvers.markov.draws import Progress, Samples
 from solvers.markov.dual_cftp import dual_cftp
 
 SamplingMethod = Literal["cftp", "dual"]
+SAMPLING_METHODS: tuple[SamplingMethod, ...] = get_args(SamplingMethod)
 
 
 def sample(
@@ -20,7 +22,7 @@ def sample(
     method: SamplingMethod = "cftp",
     seed: int | None = None,
     max_years: int = 1 << 20,
-    observation: str | None = None,
+    observation: Layout | None = None,
     deterministic: bool = True,
     progress: Progress | None = None,
 ) -> Samples:
@@ -29,7 +31,7 @@ def sample(
     `method` is "cftp", or "dual" for `dual_cftp`. `policy`, `seed`, `max_years`, `observation`,
     `deterministic` and `progress` are as in `cftp`.
     """
-    sampler = cftp if choice("method", method, get_args(SamplingMethod)) == "cftp" else dual_cftp
+    sampler = cftp if choice("method", method, SAMPLING_METHODS) == "cftp" else dual_cftp
     return sampler(
         scenario,
         policy,

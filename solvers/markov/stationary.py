@@ -46,13 +46,14 @@ def period(matrix: "csr_array", states: Ints) -> int:
     if inner.diagonal().any():
         return 1
     # Before SciPy 1.15 it takes 32-bit indices only.
-    inner.indices, inner.indptr = inner.indices.astype(np.int32), inner.indptr.astype(np.int32)
+    inner.indices = inner.indices.astype(np.int32)
+    inner.indptr = inner.indptr.astype(np.int32)
     depth = dijkstra(inner, indices=0, unweighted=True).astype(int)
     source, target = inner.nonzero()
     return int(np.gcd.reduce(depth[source] + 1 - depth[target]))
 
 
-def long_run_law(matrix: "csr_array", start: int) -> tuple[Floats, bool]:
+def stationary_distribution(matrix: "csr_array", start: int) -> tuple[Floats, bool]:
     """The share of time spent in each state from `start`, and whether any start gives the same."""
     sets = closed_sets(matrix)
     law = np.zeros(matrix.shape[0])
@@ -63,21 +64,23 @@ def long_run_law(matrix: "csr_array", start: int) -> tuple[Floats, bool]:
     return law, len(sets) == 1
 
 
-def long_run_laws(targets: Ints, chances: Floats, start: int) -> Floats:
+def stationary_distributions(targets: Ints, chances: Floats, start: int) -> Floats:
     """(chains, states), of chains whose rows put `chances` (chains, states, moves) on `targets`.
 
     Chains with the same possible transitions are eliminated side by side, if they are small or
     their transitions are short.
     """
     count, size = chances.shape[:2]
-    laws, left = np.zeros((count, size)), np.ones(count, dtype=bool)
+    laws = np.zeros((count, size))
+    left = np.ones(count, dtype=bool)
     band = int(np.abs(targets - np.arange(size)[:, None]).max())
     together = _CELLS // size**2 if size * band <= _SIDE_BY_SIDE**2 else 1
     while left.any():
         first = int(left.argmax())
         matrix = sparse_matrix(targets, chances[first])
         if min(together, left.sum()) < 2 or len(sets := closed_sets(matrix)) > 1:
-            laws[first], left[first] = long_run_law(matrix, start)[0], False
+            laws[first] = stationary_distribution(matrix, start)[0]
+            left[first] = False
             continue
         alike = np.flatnonzero(left & ((chances > 0) == (chances[first] > 0)).all(axis=(1, 2)))
         alike = alike[:together]
@@ -99,13 +102,16 @@ def _absorption(matrix: "csr_array", sets: list[Ints], start: int) -> Floats:
         label[states] = number
     if label[start] >= 0:
         return np.arange(len(sets)) == label[start]
-    moves, closed = matrix.tocoo(), np.flatnonzero(label >= 0)
+    moves = matrix.tocoo()
+    closed = np.flatnonzero(label >= 0)
     kept = label[moves.row] < 0
     rows = np.append(moves.row[kept], closed)
     columns = np.append(moves.col[kept], np.full_like(closed, start))
     chances = np.append(moves.data[kept], np.ones(len(closed)))
     looped = csr_array((chances, (rows, columns)), moves.shape)
-    visits = np.bincount(label[closed], long_run_law(looped, start)[0][closed], len(sets))
+    visits = np.bincount(
+        label[closed], stationary_distribution(looped, start)[0][closed], len(sets)
+    )
     return visits / visits.sum()
 
 
@@ -152,9 +158,12 @@ def _sparse(matrix: "csr_array") -> Floats | None:
             out[source][target] = into[target][source] = chance
 
     gone: list[tuple[int, float]] = []  # each with its probability of leaving
-    left, cheap, work = list(range(size)), 4, 30 * matrix.nnz
+    left = list(range(size))
+    cheap = 4
+    work = 30 * matrix.nnz
     while len(left) > 1:
-        before, left = left, []
+        before = left
+        left = []
         for state in before:
             cost = len(out[state]) * len(into[state])
             if cost > cheap or len(gone) == size - 1:
@@ -162,12 +171,14 @@ def _sparse(matrix: "csr_array") -> Floats | None:
                 continue
             if (work := work - cost) < 0:
                 return None
-            leaving, out[state] = out[state], {}
+            leaving = out[state]
+            out[state] = {}
             gone.append((state, max(sum(leaving.values()), 1e-300)))
             for target in leaving:
                 del into[target][state]
             for source, inward in into[state].items():
-                row, share = out[source], inward / gone[-1][1]
+                row = out[source]
+                share = inward / gone[-1][1]
                 del row[state]
                 for target, outward in leaving.items():
                     if target != source:
@@ -189,7 +200,8 @@ def _read_back(gone: list[tuple[int, float]], into: list[dict[int, float]]) -> F
 
 def _by_iteration(matrix: "csr_array") -> Floats:
     """A chain whose elimination fills up is well connected, and so it mixes fast."""
-    backward, law = matrix.T.tocsr(), np.full(matrix.shape[0], 1 / matrix.shape[0])
+    backward = matrix.T.tocsr()
+    law = np.full(matrix.shape[0], 1 / matrix.shape[0])
     for _ in range(2000):
         before = law
         for _ in range(50):

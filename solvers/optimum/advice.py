@@ -9,7 +9,7 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats
-from bm_env.display import Cell, Displayed, Table, from_rows
+from bm_env.display import Displayed, ShownCell, Table, from_rows
 from bm_env.errors import InputError, choice, number, shown, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import GRID, Model
@@ -58,7 +58,7 @@ class AdviceCase(Displayed):
     def _tabulated(self) -> Table:
         return Advice(self.report, self.barrier, self.saving, (self,))._tabulated()
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"class_label": self.class_label, "report": self.report, "barrier": self.barrier}
 
 
@@ -78,7 +78,7 @@ class Advice(Displayed):
     premiums_if_held: tuple[float, ...] | None = None
 
     def _tabulated(self) -> Table:
-        rows: list[dict[str, Cell]] = [
+        rows: list[dict[str, ShownCell]] = [
             {
                 "class": case.class_label,
                 "premium": case.premium,
@@ -91,7 +91,7 @@ class Advice(Displayed):
         ]
         return from_rows("cases", "The cases that fit", rows)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"report": self.report, "barrier": self.barrier, "saving": self.saving}
 
 
@@ -121,7 +121,8 @@ def advise(
     classes = Labels(scenario.scale.classes).at_level(class_label)
     loss = number("loss", loss, 0, limits.MONEY, above=True)
     month = whole("month", month, 1, 12)
-    kinds, cases = _kinds(scenario, kind, loss), []
+    kinds = _kinds(scenario, kind, loss)
+    cases = []
     solved: dict[float, tuple[Bellman, Backup]] = {}
     for index, each in itertools.product(classes, kinds):
         state = _state(scenario, index, each, month, claims)
@@ -187,7 +188,8 @@ def _counts(scenario: Scenario, kind: int, claims: int | Mapping[str, int]) -> l
     """The claims so far, as the scale counts them."""
     counted = scenario.scale.kinds
     if not isinstance(claims, Mapping):
-        count, axis = whole("claims", claims, 0, 10**6), scenario.model.kinds[kind].axis
+        count = whole("claims", claims, 0, 10**6)
+        axis = scenario.model.kinds[kind].axis
         return [count if at == axis else 0 for at in range(max(len(counted), 1))]
     if not counted:
         raise InputError("This scale counts all claims together. Give claims as one number.")
@@ -198,7 +200,8 @@ def _counts(scenario: Scenario, kind: int, claims: int | Mapping[str, int]) -> l
 def _state(
     scenario: Scenario, index: int, kind: int, month: int, claims: int | Mapping[str, int]
 ) -> int:
-    model, counts = scenario.model, _counts(scenario, kind, claims)
+    model = scenario.model
+    counts = _counts(scenario, kind, claims)
     if any(counts) and model.periods == 1:
         raise InputError(
             "With periods = 1 a year has one accident at most, so no claim can come before this "
@@ -220,10 +223,13 @@ def _state(
 def _case(
     bellman: Bellman, best: Backup, loss: float, index: int, kind: int, state: int
 ) -> AdviceCase:
-    model, scale = bellman.model, bellman.model.scenario.scale
-    barrier, compulsory = float(best.barriers[state, kind]), model.kinds[kind].compulsory
+    model = bellman.model
+    scale = bellman.model.scenario.scale
+    barrier = float(best.barriers[state, kind])
+    compulsory = model.kinds[kind].compulsory
     saving = 0.0 if compulsory else bellman.saving(best, state, kind, loss)
-    name, premium = model.kinds[kind].name, float(scale.premiums[index])
+    name = model.kinds[kind].name
+    premium = float(scale.premiums[index])
     reported, held = _premium_paths(model, state, kind)
     paid = model.period[state] / GRID
     if not model.scenario.continuous:
@@ -246,7 +252,8 @@ def _case(
 
 def _premium_paths(model: Model, state: int, kind: int) -> Floats:
     """(2, years): if the loss is reported, and if it is held."""
-    year, position = model.within, model.position[state]
+    year = model.within
+    position = model.position[state]
     classes = [year.renewal[[year.reported[position, kind], position]]]
     while len(classes) < MOST_YEARS:
         classes.append(year.outcomes[classes[-1], 0])

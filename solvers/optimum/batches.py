@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bm_env import limits
 from bm_env.arrays import Floats, Ints, unmasked
-from bm_env.display import Cell, Column, Displayed, Table
+from bm_env.display import Column, Displayed, ShownCell, Table
 from bm_env.errors import InputError, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.model.states import Model
@@ -40,7 +40,7 @@ class Solutions(Displayed):
         columns |= {"barrier": self.barriers.ravel(), "value": self.values.ravel()}
         return Table("solutions", "", columns)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"drivers": len(self.barriers), "classes": self.barriers.shape[1]}
 
 
@@ -77,7 +77,8 @@ class Optima:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._model = scenario, scenario.model
+        self._scenario = scenario
+        self._model = scenario.model
         self._drivers: Floats = np.zeros((0, 2))
         self._values: Floats = np.zeros((0, 0))
 
@@ -126,11 +127,9 @@ def solve_drivers(
         raise InputError(
             "Give frequency, interest or risk_aversion as equally long lists of numbers."
         )
-    columns, count, classes = (
-        dict(zip(given, lists, strict=True)),
-        lists.shape[1],
-        len(scenario.scale),
-    )
+    columns = dict(zip(given, lists, strict=True))
+    count = lists.shape[1]
+    classes = len(scenario.scale)
     whole("drivers times classes", count * classes, 1, limits.SAMPLES)
     # Each range is an interval, so its ends check every driver.
     scenario.replace(**{key: column.min() for key, column in columns.items()})
@@ -141,7 +140,8 @@ def solve_drivers(
     if not batchable(highest):
         for row in range(count):
             one = solve(scenario.replace(**{key: each[row] for key, each in columns.items()}))
-            result.barriers[row], result.values[row] = one.barriers, one.values
+            result.barriers[row] = one.barriers
+            result.values[row] = one.values
             result.error_bound[row] = one.error_bound
         return result
     differing = {"frequency": columns["frequency"]} if "frequency" in columns else {}
@@ -149,6 +149,7 @@ def solve_drivers(
         differing["discount"] = 1 / (1 + columns["interest"])
     for rows, bellman in batches(highest.model, Drivers.like(scenario, count, **differing)):
         backup, _, error = optimum_of(bellman)
-        result.barriers[rows], result.values[rows] = backup.barriers[:, :classes, 0], backup.values
+        result.barriers[rows] = backup.barriers[:, :classes, 0]
+        result.values[rows] = backup.values
         result.error_bound[rows] = np.ravel(error) * backup.values.max(axis=1)
     return result

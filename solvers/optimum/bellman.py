@@ -21,7 +21,7 @@ from bm_env.model.states import Model
 from solvers.core.behaviour import Behaviour
 from solvers.core.linear import Linear, can_reach
 from solvers.core.totals import total
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 
 EPSILON = float(np.finfo(float).eps)
 TOLERANCE = 1e-12
@@ -87,7 +87,8 @@ class Bellman(ABC):
 
     def residual(self, values: Floats, backup: Backup) -> float:
         """The Bellman residual max |T v - v|, relative to the largest value."""
-        moved, sizes = abs(backup.values - values), abs(backup.values)
+        moved = abs(backup.values - values)
+        sizes = abs(backup.values)
         if values.ndim == 1:
             return largest(moved) / (largest(sizes) + 1e-300)
         return largest(moved.max(axis=-1) / (sizes.max(axis=-1) + 1e-300))
@@ -122,7 +123,8 @@ class Bellman(ABC):
 
     def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
         """How far apart the optimal costs of holding and of reporting these losses are."""
-        model, values = self.model, best.by_state
+        model = self.model
+        values = best.by_state
         now = model.weight * np.maximum(loss - model.deductible[state], 0)
         later = model.discount * (values[model.reported[kind, state]] - values[model.held[state]])
         return np.abs(now - later)
@@ -142,13 +144,14 @@ class Bellman(ABC):
     def value_of(self, behaviour: Behaviour) -> Floats:
         """A policy's values by class."""
         model = self.model
-        weight, premiums = self.loss_weight, model.scenario.scale.premiums
+        weight = self.loss_weight
+        premiums = model.scenario.scale.premiums
         paid = behaviour.held + behaviour.retained
         charged = weight * paid if weight else np.zeros_like(paid)
         cost = total(behaviour, charged, float(self.discount), premiums)
         if model.scenario.driver.horizon or not self.discount:
             return cost
-        law = law_of(behaviour)
+        law = transition_probabilities_of(behaviour)
         infinite = can_reach(np.isinf(cost), model.within.outcomes, law > 0)
         values = self.linear.solve(law, np.where(infinite, 0.0, cost), self.discount)
         return np.where(infinite, np.inf, values)

@@ -28,7 +28,7 @@ _ROUNDS = 12
 _POINTS, _NARROWINGS = 17, 4  # each narrowing leaves an eighth of the range
 
 
-class _Standing(NamedTuple):
+class _BlindIterate(NamedTuple):
     """Barriers with their pooled cost, and each driver's n and gap (drivers, states[, kinds])."""
 
     barriers: Floats
@@ -41,7 +41,8 @@ def blind_barriers(drivers: Drivers, starts: Sequence[Floats]) -> Floats:
     """(states, kinds), from finite `starts` of that shape."""
     best = min((_standing(drivers, each) for each in starts), key=lambda each: each.cost)
     for _ in range(_ROUNDS):
-        step, before = _improved(drivers, best) - best.barriers, best.cost
+        step = _improved(drivers, best) - best.barriers
+        before = best.cost
         for share in (1, 1 / 2, 1 / 8):
             tried = _standing(drivers, best.barriers + share * step)
             if tried.cost < best.cost:
@@ -52,36 +53,43 @@ def blind_barriers(drivers: Drivers, starts: Sequence[Floats]) -> Floats:
     return best.barriers
 
 
-def _standing(drivers: Drivers, barriers: Floats) -> _Standing:
+def _standing(drivers: Drivers, barriers: Floats) -> _BlindIterate:
     each = [_of_driver(scenario.model, barriers) for scenario in drivers.scenarios]
     costs, accidents, gaps = (np.array(column) for column in zip(*each, strict=True))
-    return _Standing(barriers, float(drivers.weight @ costs), accidents, gaps)
+    return _BlindIterate(barriers, float(drivers.weight @ costs), accidents, gaps)
 
 
 def _of_driver(model: Model, barriers: Floats) -> tuple[float, Floats, Floats]:
-    behaviour, size, classes = of_barriers(model, barriers), model.size, len(model.scenario.scale)
+    behaviour = of_barriers(model, barriers)
+    size = model.size
+    classes = len(model.scenario.scale)
     everyone = len(model.position)  # with the end states, which lead nowhere and cost nothing
-    quiet, reported = model.quiet[:size], model.reported[:, :size].T
-    reports = behaviour.chance[:, None] * behaviour.report * model.shares
+    quiet = model.accident_free[:size]
+    reported = model.reported[:, :size].T
+    reports = behaviour.accident_probability[:, None] * behaviour.report * model.shares
     chances = np.column_stack([behaviour.no_report, reports])
     cells = np.repeat(np.arange(size), chances.shape[1]), np.column_stack([quiet, reported]).ravel()
     moves = sparse.csc_matrix((chances.ravel(), cells), (everyone, everyone))
     system = splu(sparse.identity(everyone, format="csc") - model.discount * moves)
-    costs, starts = model.premium.copy(), np.zeros(everyone)
+    costs = model.premium.copy()
+    starts = np.zeros(everyone)
     paid = (behaviour.held + behaviour.retained) @ model.shares
-    costs[:size] += model.weight * behaviour.chance * paid
+    costs[:size] += model.weight * behaviour.accident_probability * paid
     starts[:classes] = 1 / classes
-    values, visits = system.solve(costs), system.solve(starts, trans="T")
+    values = system.solve(costs)
+    visits = system.solve(starts, trans="T")
     gaps = model.discount * (values[reported] - values[quiet, None])
-    return float(starts @ values), behaviour.chance * visits[:size], gaps
+    return float(starts @ values), behaviour.accident_probability * visits[:size], gaps
 
 
-def _improved(drivers: Drivers, now: _Standing) -> Floats:
+def _improved(drivers: Drivers, now: _BlindIterate) -> Floats:
     model = drivers.scenarios[0].model
-    deductible, weight = model.deductible[: model.size, None], model.weight
+    deductible = model.deductible[: model.size, None]
+    weight = model.weight
     if not weight:  # no loss costs anything, so there is nothing to weigh
         return now.barriers
-    result, states = now.barriers.copy(), np.arange(model.size)
+    result = now.barriers.copy()
+    states = np.arange(model.size)
     for kind in range(len(model.kinds)):
         gaps = now.gaps[..., kind]
         # The best common barrier lies among those that single drivers would choose.
@@ -91,7 +99,7 @@ def _improved(drivers: Drivers, now: _Standing) -> Floats:
             points = np.linspace(low, high, _POINTS, axis=1)  # (states, points)
             added = np.zeros_like(points)
             for driver, scenario in enumerate(drivers.scenarios):
-                law = scenario.model.kinds[kind].law
+                law = scenario.model.kinds[kind].severity
                 beyond = weight * (deductible - points) + gaps[driver, :, None]
                 cost = weight * limited_mean(law, points) + beyond * law.survival(points)
                 added += drivers.weight[driver] * now.accidents[driver, :, None] * cost

@@ -45,7 +45,8 @@ class ContinuousTimeBellman(Bellman):
         super().__init__(model)
         self.rate: Floats | float = model.scenario.accidents.rate
         if drivers is not None:
-            self.rate, self.discount = drivers.frequency[:, None], drivers.discount[:, None]
+            self.rate = drivers.frequency[:, None]
+            self.discount = drivers.discount[:, None]
         self._force = force_of_interest(self.discount)
         self.intervals = intervals
         self._substeps = substeps or needed_substeps(float(np.max(self.rate + self._force)))
@@ -59,7 +60,7 @@ class ContinuousTimeBellman(Bellman):
 
     def respond(self, ahead: Floats) -> Responses:
         return [
-            best_response(kind.law, kind.compulsory, self.sorts.deductible, gap, ahead)
+            best_response(kind.severity, kind.compulsory, self.sorts.deductible, gap, ahead)
             for kind, gap in zip(self.model.kinds, self.gaps(ahead), strict=True)
         ]
 
@@ -73,8 +74,11 @@ class ContinuousTimeBellman(Bellman):
         return slope
 
     def backup(self, values: Floats) -> Backup:
-        model, scale, sorts = self.model, self.model.scenario.scale, self.sorts
-        years, ends = model.scenario.driver.horizon or 1, self.intervals + 1
+        model = self.model
+        scale = self.model.scenario.scale
+        sorts = self.sorts
+        years = model.scenario.driver.horizon or 1
+        ends = self.intervals + 1
         path = np.empty((years, ends, *values.shape[:-1], len(sorts.renewal)))
         barriers, reports = np.empty((2, *path.shape, len(model.kinds)))
         for year in reversed(range(years)):
@@ -82,7 +86,8 @@ class ContinuousTimeBellman(Bellman):
             for end in reversed(range(ends)):
                 path[year, end], responses = ahead, self.respond(ahead)
                 for kind, (barrier, report, _) in enumerate(responses):
-                    barriers[year, end, ..., kind], reports[year, end, ..., kind] = barrier, report
+                    barriers[year, end, ..., kind] = barrier
+                    reports[year, end, ..., kind] = report
                 if end:
                     known = self.slope(ahead, responses)
                     ahead = runge_kutta(
@@ -146,7 +151,8 @@ class ContinuousTimeBellman(Bellman):
         return abs(float(np.mean(gridded)) - float(np.mean(best.values)))
 
     def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
-        model, values = self.model, best.by_state
+        model = self.model
+        values = best.by_state
         position = model.position[state]
         reported = state - position + model.within.reported[position, kind]
         now = np.maximum(loss - model.deductible[state], 0)

@@ -39,7 +39,8 @@ class Convergence:
     def record(self, values: Floats, backup: Backup) -> None:
         bellman = self._bellman
         self._count += 1
-        self._previous_residual, self._residual = self._residual, bellman.residual(values, backup)
+        self._previous_residual = self._residual
+        self._residual = bellman.residual(values, backup)
         change = min(bellman.relative_change(self._residual), 1e300)  # the discount may be 0
         error = (bellman.discount * change + bellman.worst_rounding) / (1 - bellman.discount)
         if not self._history:

@@ -18,7 +18,7 @@ from bm_env.files.loading import ScenarioLike, load_one_driver
 from solvers.core.behaviour import of_barriers
 from solvers.core.errors import ConvergenceError
 from solvers.core.linear import Linear
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 from solvers.optimum.solution import Solution
 
 _FREE_STEPS = 50
@@ -35,15 +35,20 @@ def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) 
             "Leave risk_aversion and horizon out, or use policy iteration."
         )
     model = scenario.replace(periods="continuous", population=()).model
-    scale, within, discount = scenario.scale, model.within, scenario.driver.yearly_discount
-    linear, deductibles = Linear(within.outcomes), scale.deductibles[:, None]
+    scale = scenario.scale
+    within = model.within
+    discount = scenario.driver.yearly_discount
+    linear = Linear(within.outcomes)
+    deductibles = scale.deductibles[:, None]
     barriers = np.repeat(deductibles, len(model.kinds), axis=1)
     yearly = scenario.replace(periods=1)
     change = math.inf
     for count in range(1, limit + 1):
         behaviour = of_barriers(model, barriers)
-        law = law_of(behaviour)
-        paid = behaviour.chance * ((behaviour.held + behaviour.retained) @ model.shares)
+        law = transition_probabilities_of(behaviour)
+        paid = behaviour.accident_probability * (
+            (behaviour.held + behaviour.retained) @ model.shares
+        )
         cost = scale.premiums + math.sqrt(discount) * paid
         values = linear.solve(law, cost, discount)
         # Values grow as 1 / interest, and barriers rest on their differences. Solving again for
@@ -54,7 +59,8 @@ def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) 
         gap = discount * np.column_stack(gaps)
         size = float(np.abs(excess).max() + cost.max())
         best = np.where(model.compulsory | (gap < -1e-13 * size), 0, deductibles + gap.clip(0))
-        previous, change = change, float(np.abs(best - barriers).max())
+        previous = change
+        change = float(np.abs(best - barriers).max())
         stalled = previous <= change < 1e-14 / (1 - discount) * size  # by rounding
         if change <= max(tolerance, 1e-14) * size or stalled:
             return Solution(yearly, best, values, "lemaire", count, change)

@@ -10,7 +10,7 @@ from solvers.optimum.policy_iteration import policy_iteration
 from solvers.optimum.solution import Method, Solution
 from solvers.optimum.value_iteration import value_iteration
 
-METHODS = get_args(Method)
+METHODS: tuple[Method, ...] = get_args(Method)
 
 
 def solve(

@@ -16,7 +16,7 @@ from scipy import special
 
 from bm_env.arrays import Floats, Ints, log_difference
 from bm_env.errors import warn
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
 from bm_env.terms.parts import TIMINGS
 from solvers.core.behaviour import Behaviour, Cells
@@ -26,7 +26,7 @@ from solvers.optimum.utilities import AnyUtility, ExponentialUtility
 
 
 @dataclass(frozen=True)
-class _Year:
+class _LogYear:
     """Logs of a year's cost by state, and of its discounted transitions (states, 2 + kinds)."""
 
     cost: Floats
@@ -42,7 +42,9 @@ class RiskAverseBellman(Bellman):
         form = ExponentialUtility if driver.utility is None else AnyUtility
         self.utility = form(model, step ** TIMINGS[driver.loss_timing])
         self._log_step = math.log(step) if step else -math.inf
-        self._targets = np.column_stack([model.quiet, model.held, *model.reported])[: model.size]
+        self._targets = np.column_stack([model.accident_free, model.held, *model.reported])[
+            : model.size
+        ]
         largest = driver.risk_aversion * float((model.premium + model.deductible).max())
         self.rounding = EPSILON * (256 + 8 * largest) * (1 if driver.utility is None else 16)
 
@@ -109,14 +111,18 @@ class RiskAverseBellman(Bellman):
             noise = 16 * EPSILON * np.maximum(np.abs(np.where(held > -np.inf, held, 0)), 1)
             rise = reported - held + slack * noise
         gap = np.where(rise > noise, log_difference(reported + slack * noise, held), -np.inf)
-        premium, deductible = self.model.premium[layer], self.model.deductible[layer]
+        premium = self.model.premium[layer]
+        deductible = self.model.deductible[layer]
         barriers = self.utility.barrier(premium, deductible, self._log_step + gap)
         return np.where(rise < -noise, 0.0, barriers)
 
     def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
-        model, values = self.model, best.by_state
-        premium, kept = model.premium[state], np.minimum(loss, model.deductible[state])
-        reported, held = values[model.reported[kind, state]], values[model.held[state]]
+        model = self.model
+        values = best.by_state
+        premium = model.premium[state]
+        kept = np.minimum(loss, model.deductible[state])
+        reported = values[model.reported[kind, state]]
+        held = values[model.held[state]]
         # Logs of what each action costs beyond the other: holding now, and either one later.
         now = log_difference(*(self.utility.log_extra(premium, paid) for paid in (loss, kept)))
         holding = np.logaddexp(now, self._log_step + log_difference(held, reported))
@@ -127,7 +133,8 @@ class RiskAverseBellman(Bellman):
 
     def saving(self, best: Backup, state: int, kind: int, loss: float) -> float | None:
         """A report is as bad as holding a loss of the barrier's size."""
-        model, barrier = self.model, best.barriers[state, kind]
+        model = self.model
+        barrier = best.barriers[state, kind]
         later = best.by_state[[model.reported[kind, state], model.held[state]]]
         if barrier == 0 and later[0] < later[1]:
             return None
@@ -136,12 +143,14 @@ class RiskAverseBellman(Bellman):
 
     def warn_of_rounding(self, values: Floats) -> None:
         """Warn if two classes share a cost so large that their difference is lost to rounding."""
-        model, layer = self.model, self.model.layers[0]
+        model = self.model
+        layer = self.model.layers[0]
         if model.scenario.driver.horizon:
             return
         for kind, reported in zip(model.kinds, model.reported, strict=True):
             pair = values[reported], values[model.held]
-            found, shifted = self._barriers(layer, *pair), self._barriers(layer, *pair, slack=2)
+            found = self._barriers(layer, *pair)
+            shifted = self._barriers(layer, *pair, slack=2)
             with np.errstate(invalid="ignore"):
                 unsure = shifted - found > 1e-6 * (found + model.premium)
             unsure &= (reported != model.held) & (not kind.compulsory)
@@ -155,38 +164,41 @@ class RiskAverseBellman(Bellman):
 
     def evaluate(self, values: Floats, backup: Backup) -> Floats:
         assert backup.costs is not None
-        return self._for_ever(_Year(backup.costs, backup.transitions))
+        return self._for_ever(_LogYear(backup.costs, backup.transitions))
 
     def value_of(self, behaviour: Behaviour) -> Floats:
-        model, everywhere = self.model, slice(self.model.size)
+        model = self.model
+        everywhere = slice(self.model.size)
         if behaviour.cells is None:
             year = self._of_barriers(everywhere, behaviour.barriers)
         else:
             pairs = zip(model.kinds, behaviour.cells, strict=True)
-            year = self._year(everywhere, [self._of_cells(k.law, cells) for k, cells in pairs])
+            year = self._year(everywhere, [self._of_cells(k.severity, cells) for k, cells in pairs])
         if model.scenario.driver.horizon is None:
             return self._for_ever(year)
         state = np.full(len(model.position), -np.inf)
         for layer in reversed(model.layers):
-            part = _Year(year.cost[layer], year.moves[layer])
+            part = _LogYear(year.cost[layer], year.moves[layer])
             state[layer] = _back_up(part, state[self._targets[layer]])
         return state[: len(model.scenario.scale)]
 
-    def _of_barriers(self, layer: slice, barriers: Floats) -> _Year:
-        premium, deductible = self.model.premium[layer], self.model.deductible[layer]
+    def _of_barriers(self, layer: slice, barriers: Floats) -> _LogYear:
+        premium = self.model.premium[layer]
+        deductible = self.model.deductible[layer]
         kinds = []
         for kind, barrier in zip(self.model.kinds, barriers.T, strict=True):
             limit = np.maximum(barrier, deductible)
             cost = np.logaddexp(
-                self.utility.log_partial(kind.law, premium, limit),
-                self.utility.log_extra(premium, deductible) + kind.law.log_survival(limit),
+                self.utility.log_partial(kind.severity, premium, limit),
+                self.utility.log_extra(premium, deductible) + kind.severity.log_survival(limit),
             )
-            kinds.append((cost, kind.law.log_survival(barrier)))
+            kinds.append((cost, kind.severity.log_survival(barrier)))
         return self._year(layer, kinds)
 
     def _of_cells(self, law: LossLaw, cells: Cells) -> tuple[Floats, Floats]:
         """By state, logs of an accident's extra cost and of P(report): sums over its cells."""
-        premium, deductible = self.model.premium[cells.state], self.model.deductible[cells.state]
+        premium = self.model.premium[cells.state]
+        deductible = self.model.deductible[cells.state]
         ends = np.array([cells.high, cells.low])  # (2, cells)
         whole, within_deductible = self.utility.log_partial(
             law, premium, np.array([ends, ends.clip(max=deductible)])
@@ -204,19 +216,21 @@ class RiskAverseBellman(Bellman):
         firsts = np.searchsorted(cells.state, np.arange(self.model.size))
         return np.logaddexp.reduceat(cost, firsts), np.logaddexp.reduceat(reported, firsts)
 
-    def _year(self, layer: slice, kinds: list[tuple[Floats, Floats]]) -> _Year:
+    def _year(self, layer: slice, kinds: list[tuple[Floats, Floats]]) -> _LogYear:
         """From each kind's logs of cost and of P(report), per accident."""
-        chance = self.model.chance[layer]
+        chance = self.model.accident_probability[layer]
         costs, reports = np.transpose(kinds, (1, 2, 0))
         with np.errstate(divide="ignore"):
             shares = np.log(chance[:, None] * self.model.shares)
             held = np.log(chance * (-np.expm1(np.minimum(reports, 0)) @ self.model.shares))
-            moves = np.column_stack([np.log(self.model.calm[layer]), held, shares + reports])
+            moves = np.column_stack(
+                [np.log(self.model.no_accident_probability[layer]), held, shares + reports]
+            )
         losses = np.logaddexp.reduce(_times(shares, costs), axis=1)
         cost = np.logaddexp(self.utility.log_premium(self.model.premium[layer]), losses)
-        return _Year(cost, moves + self._log_step)
+        return _LogYear(cost, moves + self._log_step)
 
-    def _for_ever(self, year: _Year) -> Floats:
+    def _for_ever(self, year: _LogYear) -> Floats:
         """Logs of the V that solves V = cost + M V, whose entries may differ by any factor."""
         targets = self._targets
         infinite = can_reach(year.cost == np.inf, targets, year.moves > -np.inf)
@@ -247,5 +261,5 @@ def _times(log_weight: Floats, log_amount: Floats) -> Floats:
     return log_weight + np.where(log_weight > -np.inf, log_amount, 0)
 
 
-def _back_up(year: _Year, ahead: Floats) -> Floats:
+def _back_up(year: _LogYear, ahead: Floats) -> Floats:
     return np.logaddexp(year.cost, np.logaddexp.reduce(_times(year.moves, ahead), axis=1))

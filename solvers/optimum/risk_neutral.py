@@ -12,11 +12,11 @@ So the step is exact up to rounding. See Charpentier, David and Elie (2017), Pro
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
 from bm_env.terms.kinds import ResolvedKind
 from bm_env.terms.parts import TIMINGS
-from solvers.core.yearly import year_law
+from solvers.core.yearly import transition_probabilities
 from solvers.optimum.bellman import Backup, Bellman
 
 _ZERO = np.zeros(1)
@@ -45,46 +45,54 @@ def best_response(
 
 
 class RiskNeutralBellman(Bellman):
-    """With `chance` and `discount` as columns, it solves that many drivers side by side. A column
+    """With `accident_probability` and `discount` as columns, it solves that many drivers side by side. A column
     of `loss_factor` multiplies each one's losses."""
 
     def __init__(
         self,
         model: Model,
-        chance: Floats | None = None,
+        accident_probability: Floats | None = None,
         discount: Floats | None = None,
         loss_factor: Floats | None = None,
     ) -> None:
         super().__init__(model)
-        self.chance, self._factor = model.chance, loss_factor
-        if chance is not None and discount is not None:
-            self.chance = np.broadcast_to(chance, (len(chance), len(model.position)))
+        self.accident_probability = model.accident_probability
+        self._factor = loss_factor
+        if accident_probability is not None and discount is not None:
+            self.accident_probability = np.broadcast_to(
+                accident_probability, (len(accident_probability), len(model.position))
+            )
             self.discount = discount
         timing = TIMINGS[model.scenario.driver.loss_timing]
         self._step = self.discount ** (1 / model.periods)
         # The discount cancels before dividing, since it may be 0.
         weight = self._step**timing
         self._ratio = self._step ** (1 - timing) if timing < 1 else None
-        self._charges = [kind.share * weight * self.chance for kind in model.kinds]
+        self._charges = [kind.share * weight * self.accident_probability for kind in model.kinds]
 
     def start(self) -> Floats:
         scenario = self.model.scenario
         if scenario.driver.horizon:
-            return np.zeros((*self.chance.shape[:-1], len(scenario.scale)))
+            return np.zeros((*self.accident_probability.shape[:-1], len(scenario.scale)))
         return scenario.scale.premiums / (1 - self.discount)  # as if nobody ever moved
 
     def backup(self, values: Floats) -> Backup:
-        model, drivers, classes = self.model, values.shape[:-1], values.shape[-1]
+        model = self.model
+        drivers = values.shape[:-1]
+        classes = values.shape[-1]
         state = np.zeros((*drivers, len(model.position)))
         state[..., :classes] = values
         shape = *drivers, model.size, len(model.kinds)
-        barriers, reports = np.empty(shape), np.empty(shape)
+        barriers = np.empty(shape)
+        reports = np.empty(shape)
         for layer in reversed(model.layers):
             deductible = model.deductible[layer]
             later = held = state.take(model.held[layer], axis=-1)
-            if model.quiet is not model.held:
-                chance = self.chance[layer]
-                later = chance * held + (1 - chance) * state.take(model.quiet[layer], axis=-1)
+            if model.accident_free is not model.held:
+                accident_probability = self.accident_probability[layer]
+                later = accident_probability * held + (1 - accident_probability) * state.take(
+                    model.accident_free[layer], axis=-1
+                )
             result = model.premium[layer] + self._step * later
             for index, kind in enumerate(model.kinds):
                 gap = state.take(model.reported[index, layer], axis=-1) - held
@@ -101,13 +109,13 @@ class RiskNeutralBellman(Bellman):
         self, kind: ResolvedKind, deductible: Floats, gap: Floats, values: Floats
     ) -> tuple[Floats, Floats, Floats]:
         if (unit := self._factor) is None:
-            return best_response(kind.law, kind.compulsory, deductible, gap, values)
+            return best_response(kind.severity, kind.compulsory, deductible, gap, values)
         # In units of their factor, all drivers have the same losses.
         amounts = deductible / unit, gap / unit, values / unit
-        barrier, report, cost = best_response(kind.law, kind.compulsory, *amounts)
+        barrier, report, cost = best_response(kind.severity, kind.compulsory, *amounts)
         return barrier * unit, report, cost * unit
 
     def evaluate(self, values: Floats, backup: Backup) -> Floats:
-        law = year_law(self.model, self.chance, backup.transitions)
+        law = transition_probabilities(self.model, self.accident_probability, backup.transitions)
         # The cost is c = T v - discount * P v, so solve for the change in v, which keeps more digits.
         return values + self.linear.solve(law, backup.values - values, self.discount)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bm_env.arrays import Floats, unmasked
-from bm_env.display import Cell, Table
+from bm_env.display import ShownCell, Table
 from bm_env.errors import InputError, number, shown, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.policy.barriers import BarrierPolicy
@@ -52,7 +52,7 @@ class Solution(BarrierPolicy):
         table = super()._tabulated()
         return replace(table, columns={**table.columns, "value": self.values})
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         is_backward = self.scenario.driver.horizon and self.method != "lemaire"
         return super()._headline() | {
             "method": "backward induction" if is_backward else self.method

@@ -28,9 +28,11 @@ def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
     learning = solve(scenario)
     if not np.isfinite(learning.values).all():  # beyond a float, and so is their difference
         return np.full(len(learning.values), np.nan)
-    rounding, price = 10 * learning.error_bound, learning.values - _told(scenario, _NODES[0])
+    rounding = 10 * learning.error_bound
+    price = learning.values - _told(scenario, _NODES[0])
     for count in _NODES[1:]:
-        rough, price = price, learning.values - _told(scenario, count)
+        rough = price
+        price = learning.values - _told(scenario, count)
         error = float(np.abs(price - rough).max())
         if error <= 1e-5 * price.max() + rounding:
             break
@@ -46,7 +48,8 @@ def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
 
 def _told(scenario: Scenario, nodes: int) -> Floats:
     """The mean value, over the prior, of drivers who know their risk."""
-    strength, mean = scenario.driver.prior_strength or 0, scenario.accidents.per_year
+    strength = scenario.driver.prior_strength or 0
+    mean = scenario.accidents.per_year
     chances, weights = beta_nodes(strength * mean, strength * (1 - mean), nodes)
     known = scenario.replace(prior_strength=None)
     return weights @ solve_drivers(known, frequency=-np.log1p(-chances)).values

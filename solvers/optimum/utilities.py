@@ -8,7 +8,7 @@ large amounts, and nothing cancels as the risk aversion vanishes.
 import numpy as np
 
 from bm_env.arrays import Floats, log_difference
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
 
 
@@ -49,7 +49,8 @@ class AnyUtility:
     """The same four methods for any increasing function, found numerically."""
 
     def __init__(self, model: Model, weight: float) -> None:
-        self._utility, self._weight = model.utility_of, weight
+        self._utility = model.utility_of
+        self._weight = weight
         self.lowest = model.scenario.scale.premiums.min()
         self.baseline = -float(self._utility(np.array([self.lowest]))[0])
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bm_env.arrays import Floats, Ints, weighted
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
 from solvers.core.behaviour import limited_mean
 from solvers.core.drivers import Drivers
@@ -47,14 +47,14 @@ def optimal_years(model: Model, drivers: Drivers) -> Iterator[tuple[Drivers, Yea
             yield batch, _years(model, batch, count)
 
 
-def nearby_laws(model: Model, drivers: Drivers) -> Floats:
+def nearby_transitions(model: Model, drivers: Drivers) -> Floats:
     """`Years.law` of a few drivers, all by the same steps, so that differences are smooth."""
     return _years(model, drivers, 4 * int(_steps(model, drivers).max())).law
 
 
 def _steps(model: Model, drivers: Drivers) -> Ints:
     wanted = np.maximum(16 * (drivers.frequency + force_of_interest(drivers.discount)), 4)
-    if any(len(kind.law.point_masses) for kind in model.kinds):
+    if any(len(kind.severity.point_masses) for kind in model.kinds):
         wanted *= 4  # their kinks cost Runge-Kutta two orders of accuracy
     return 2 ** np.ceil(np.log2(wanted)).astype(int)
 
@@ -77,7 +77,8 @@ def _years(model: Model, drivers: Drivers, steps: int) -> Years:
 
 def _with_midpoints(bellman: ContinuousTimeBellman, path: Floats) -> Floats:
     """By Hermite's cubic, which is of the same order as the steps."""
-    finer, falls = np.repeat(path, 2, axis=0)[:-1], bellman.slope(path)
+    finer = np.repeat(path, 2, axis=0)[:-1]
+    falls = bellman.slope(path)
     finer[1::2] = (path[:-1] + path[1:]) / 2 + (falls[1:] - falls[:-1]) / (8 * bellman.intervals)
     return finer
 
@@ -88,7 +89,7 @@ def _at_points(bellman: ContinuousTimeBellman, path: Floats) -> list[Floats]:
     for kind, gap in zip(bellman.model.kinds, bellman.gaps(path), strict=True):
         always = kind.compulsory | (gap < -1e-14 * path)
         barriers = np.where(always, 0.0, bellman.sorts.deductible + np.maximum(gap, 0))
-        report, held = kind.law.split(barriers)
+        report, held = kind.severity.split(barriers)
         found.append(np.array([barriers, report, held + barriers * report]))
     return found
 
@@ -97,15 +98,20 @@ def _forward(
     bellman: ContinuousTimeBellman, by_kind: list[Floats], stride: int
 ) -> tuple[Floats, ...]:
     """The distribution (tallies, drivers, followed), and the three sums (drivers, followed)."""
-    model, sorts = bellman.model, bellman.sorts
+    model = bellman.model
+    sorts = bellman.sorts
     pairs = zip(model.kinds, by_kind, strict=True)
-    means = np.array([_over_steps(kind.law, sorts.deductible, x[:, ::stride]) for kind, x in pairs])
+    means = np.array(
+        [_over_steps(kind.severity, sorts.deductible, x[:, ::stride]) for kind, x in pairs]
+    )
     amounts = np.tensordot(model.shares, means, 1)  # (3, steps, drivers, sorts)
-    laws, sums = sorts.laws(means[:, 0].swapaxes(0, 1), 1e-12), 0.0
+    laws = sorts.laws(means[:, 0].swapaxes(0, 1), 1e-12)
+    sums = 0.0
     law = next(laws)
     for step, after in enumerate(laws):
         here = amounts[:, step][..., sorts.by_tally]  # (3, drivers, tallies, followed)
-        sums, law = sums + np.einsum("tdc,adtc->adc", law + after, here), after
+        sums = sums + np.einsum("tdc,adtc->adc", law + after, here)
+        law = after
     return law, *(bellman.rate * sums / (2 * means.shape[2]))
 
 

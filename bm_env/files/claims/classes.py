@@ -26,11 +26,12 @@ class _Match(NamedTuple):
 _NONE = _Match((), False)
 
 
-class Groups:
+class ClassGroups:
     """Numbers the sets of classes that the data name. A set is a class, or all those of a level."""
 
     def __init__(self, scale: Scale) -> None:
-        self._scale, self._labels = scale, Labels(scale.classes)
+        self._scale = scale
+        self._labels = Labels(scale.classes)
         self._loose_labels = set(map(loosely, scale.classes))
         self._first_way: str | None = None  # how the policies were read, which the claims follow
         self.sets: dict[tuple[int, ...], int] = {}
@@ -55,7 +56,10 @@ class Groups:
             ways["as numbers one below the labels"] = lambda cell: self._by_number(cell, 1, 1)
         if self._first_way is not None:  # it comes first, and so wins a tie
             ways = {self._first_way: ways[self._first_way]} | ways
-        best, most, matches, rival = "", -1, {}, ""
+        best = ""
+        most = -1
+        matches = {}
+        rival = ""
         for way, match in ways.items():
             found = {cell: match(cell) for cell in counts}
             score = sum(counts[x] * (bool(y.classes) + int(y.exact)) for x, y in found.items())
@@ -64,7 +68,10 @@ class Groups:
                 named = [each.classes for each in found.values() if each.classes]
                 score -= len(set(named)) < len(named)
             if score > most:
-                best, most, matches, rival = way, score, found, ""
+                best = way
+                most = score
+                matches = found
+                rival = ""
             elif score == most and best not in ("", self._first_way) and found != matches:
                 rival = way
             if most == 2 * len(cells) and (not best or "labels" in best):
@@ -106,7 +113,8 @@ class Groups:
         return _NONE if value is None else self._by_label(round(value * factor + shift, 6))
 
     def _by_level(self, cell: Cell, factor: float, start: float = 0) -> _Match:
-        levels, written = self._scale.levels, _value(cell)
+        levels = self._scale.levels
+        written = _value(cell)
         value = start + factor * (written or 0)
         if written is None or not levels.min() / _BEYOND <= value <= levels.max() * _BEYOND:
             return _NONE

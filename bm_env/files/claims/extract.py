@@ -19,7 +19,7 @@ from bm_env.files.tables.numbers import Cell, is_blank, is_number
 from bm_env.files.tables.sources import Source, open_sources
 from bm_env.files.tables.table import (
     Header,
-    Watch,
+    RowWatcher,
     find_column,
     find_header,
     no_header,
@@ -52,7 +52,7 @@ class UnusableRow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """`columns` gives the data's own names for class, exposure, claims, amount, premium and id."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -71,16 +71,19 @@ class Extract:
         name: str,
         wanted: Mapping[str, str | None],
         needed: Sequence[str],
-        reading: Reading,
+        reading: ReadOptions,
         progress: Callable[[float], object],
     ) -> None:
         """`wanted` maps each purpose to a column's name, or to None for its usual names."""
         self.source = str(data) if isinstance(data, str | os.PathLike) else name
         self.unusable: list[UnusableRow] = []
-        self._wanted, self._needed, self._reading = wanted, needed, reading
+        self._wanted = wanted
+        self._needed = needed
+        self._reading = reading
         self._numbers: dict[str, Floats] = {}
         self.has_durations = False  # whether the exposures were durations, and are now days
-        self._progress, self._unread = progress, 1.0
+        self._progress = progress
+        self._unread = 1.0
         self.kept: Flags
         if isinstance(data, str | os.PathLike):
             self._read(self._header_of_file(Path(data)), Path(data).stat().st_size)
@@ -212,7 +215,7 @@ class Extract:
         self.kept = ordinary_rows(self._table, totals, values, self.source)
         self._leave_out_text()
 
-    def _watcher(self, size: int, frame: Frame | None) -> Watch:
+    def _watcher(self, size: int, frame: Frame | None) -> RowWatcher:
         """It reports the progress. In a file of `size` bytes, a row's length shows their number."""
 
         def watch(index: int, cells: list[Cell]) -> None:
@@ -225,7 +228,8 @@ class Extract:
         return watch
 
     def _read_numbers(self) -> None:
-        table, decimal = self._table, self._reading.decimal
+        table = self._table
+        decimal = self._reading.decimal
         self.kept = np.ones(len(table.rows), dtype=bool)
         self._unreadable = ~self.kept
         purposes = [each for each in _NUMBERS if each in table.columns]
@@ -250,7 +254,8 @@ class Extract:
         if durations and purpose == "exposure":
             if any(map(is_number, distinct - {0.0, "0"})):
                 raise InputError("the exposures mix durations and plain numbers. Give one kind.")
-            values, self.has_durations = durations, True
+            values = durations
+            self.has_durations = True
         cells[:] = [values.get(cell, cell) for cell in cells]
 
     def _leave_out_text(self) -> None:

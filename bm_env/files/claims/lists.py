@@ -9,14 +9,16 @@ from bm_env.arrays import Flags, Floats
 from bm_env.errors import warn
 from bm_env.files.claims.totals import Totals
 from bm_env.files.tables.numbers import Cell
-from bm_env.files.tables.table import Header, Table, Watch, plain_name, read_columns
+from bm_env.files.tables.table import Header, InputTable, RowWatcher, plain_name, read_columns
 
-CURRENCY = "(currency)"  # a key of `Table.columns` that no header has
+CURRENCY = "(currency)"  # a key of `InputTable.columns` that no header has
 _CURRENCY_NAMES = "currency ccy devise währung waehrung valuta moneda moeda валюта"
 _SCALED = re.compile(r"\b1?000s?\b|thousand|million|tausend|\b(k|m|t|mio\.?) ?(€|eur|usd|gbp|chf)")
 
 
-def read_list(header: Header, summed: str, watch: Watch | None = None) -> tuple[Table, Totals]:
+def read_list(
+    header: Header, summed: str, watch: RowWatcher | None = None
+) -> tuple[InputTable, Totals]:
     """The picked columns, with any column of currencies. Pass both results to `ordinary_rows`."""
     totals = Totals()
     at = next((at for at, name in enumerate(header.names) if name in _CURRENCY_NAMES.split()), None)
@@ -33,7 +35,7 @@ def read_list(header: Header, summed: str, watch: Watch | None = None) -> tuple[
     return table, totals
 
 
-def ordinary_rows(table: Table, totals: Totals, summed: Floats, path: object) -> Flags:
+def ordinary_rows(table: InputTable, totals: Totals, summed: Floats, path: object) -> Flags:
     """A mask of the rows that are no totals of the `summed` values."""
     found = sorted(totals.find(summed, table.rows, path))
     if found:

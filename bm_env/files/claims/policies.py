@@ -7,9 +7,9 @@ import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints
 from bm_env.errors import InputError, located, note, refuse_unknown, shown, warn
-from bm_env.files.claims.classes import Groups
+from bm_env.files.claims.classes import ClassGroups
 from bm_env.files.claims.exposure import in_years
-from bm_env.files.claims.extract import Data, Extract, Reading, UnusableRow
+from bm_env.files.claims.extract import Data, Extract, ReadOptions, UnusableRow
 from bm_env.files.tables.cells import EXACT, one_spelling
 from bm_env.files.tables.numbers import Cell
 from bm_env.files.tables.sources import sheet_for
@@ -56,13 +56,14 @@ def read_policies(
     scale: Scale,
     policies: Data,
     claims: Data | None,
-    reading: Reading,
+    reading: ReadOptions,
     net: bool = False,
     progress: Callable[[float], object] = lambda share: None,
 ) -> PolicyData:
     """Policies with their own claims, or beside a list of `claims`. Amounts become whole losses."""
     refuse_unknown(reading.columns, _COLUMNS, "Policy data have no column")
-    groups, ids = Groups(scale), _id_columns(reading)
+    groups = ClassGroups(scale)
+    ids = _id_columns(reading)
     own = ("class", "exposure", "claims", *(("amount",) if claims is None else ()))
     listed = None
     if claims is not None:
@@ -108,7 +109,7 @@ def read_policies(
     )
 
 
-def _id_columns(reading: Reading) -> dict[str, str]:
+def _id_columns(reading: ReadOptions) -> dict[str, str]:
     names = [name.strip() for name in reading.columns.get("id", "").split(",") if name.strip()]
     return {f"id {name}": name for name in names}
 
@@ -118,7 +119,7 @@ def _open(
     name: str,
     purposes: Sequence[str],
     needed: Sequence[str],
-    reading: Reading,
+    reading: ReadOptions,
     progress: Callable[[float], object],
 ) -> Extract:
     wanted: dict[str, str | None] = {each: reading.columns.get(each) for each in purposes}
@@ -136,7 +137,8 @@ def _filter(
 ) -> None:
     """A filter applies to the claims, and to the policies if they have such values too."""
     for column, values in only.items():
-        purpose, wanted = f"only {column}", set(map(_comparable, values))
+        purpose = f"only {column}"
+        wanted = set(map(_comparable, values))
         having = [each for each in (book, listed) if each and purpose in each]
         main = listed if listed and (listed in having or not joined) else book
         if main not in having:
@@ -166,8 +168,9 @@ def _comparable(cell: Cell) -> str:
     return text.lstrip("0") if text.isdigit() and len(text) > 15 else loosely(text)
 
 
-def _groups_of(extract: Extract, groups: Groups) -> Ints:
-    cells, group = extract.cells("class"), np.full(len(extract.kept), -1)
+def _groups_of(extract: Extract, groups: ClassGroups) -> Ints:
+    cells = extract.cells("class")
+    group = np.full(len(extract.kept), -1)
     kept = cells if extract.kept.all() else [cells[at] for at in np.flatnonzero(extract.kept)]
     group[extract.kept] = groups.of(kept, extract.source)
     if "" in kept:
@@ -180,7 +183,7 @@ def _groups_of(extract: Extract, groups: Groups) -> Ints:
     return group
 
 
-def _base_premiums(extract: Extract, group: Ints, groups: Groups, scale: Scale) -> Floats:
+def _base_premiums(extract: Extract, group: Ints, groups: ClassGroups, scale: Scale) -> Floats:
     if "premium" not in extract:
         return np.full(len(group), np.nan)
     levels = np.array([scale.levels[list(classes)].mean() for classes in groups.sets])[group]
@@ -190,8 +193,9 @@ def _base_premiums(extract: Extract, group: Ints, groups: Groups, scale: Scale) 
     return np.divide(100 * premiums, levels, out=np.full(len(group), np.nan), where=known)
 
 
-def _policy_rows(book: Extract, groups: Groups, scale: Scale, with_claims: bool) -> _Rows:
-    group, unknown = _groups_of(book, groups), np.full(len(book.kept), np.nan)
+def _policy_rows(book: Extract, groups: ClassGroups, scale: Scale, with_claims: bool) -> _Rows:
+    group = _groups_of(book, groups)
+    unknown = np.full(len(book.kept), np.nan)
     if "exposure" in book:
         unit = "days" if book.has_durations else book.header("exposure")
         exposure = in_years(book.numbers("exposure"), unit, book.source)
@@ -270,11 +274,11 @@ def _claim_rows(
     listed: Extract,
     book: Extract,
     policies: _Rows,
-    groups: Groups,
+    groups: ClassGroups,
     scale: Scale,
     places: Mapping[str, int],
     ids: Mapping[str, str],
-    reading: Reading,
+    reading: ReadOptions,
 ) -> tuple[_Rows, _Rows]:
     """The usable claims, and the usable policies with their numbers of those claims."""
     size = len(listed.kept)
@@ -285,12 +289,14 @@ def _claim_rows(
         listed.keep_only((at < 0) | book.chosen[at])
         listed.leave_out(at < 0, "no policy of that id")
         listed.leave_out(~insured[at], "a policy that is unusable or has no exposure")
-        group, base = policies.group[at], policies.base[at]
+        group = policies.group[at]
+        base = policies.base[at]
         if "class" in listed:
             differs = groups.of(listed.cells("class"), listed.source) != group
             listed.record(differs, "another class than their policy", "given the policy's class")
     else:
-        group, base = _groups_of(listed, groups), np.full(size, np.nan)
+        group = _groups_of(listed, groups)
+        base = np.full(size, np.nan)
         listed.leave_out(~np.isin(group, policies.group[insured]), "a class that has no exposure")
         if "premium" in book and "premium" not in listed:
             warn(
@@ -321,7 +327,7 @@ def _compare_counts(stated: float, listed: int) -> None:
 
 
 def _summed(
-    policies: _Rows, claims: _Rows, groups: Groups, scale: Scale, single: bool
+    policies: _Rows, claims: _Rows, groups: ClassGroups, scale: Scale, single: bool
 ) -> PolicyData:
     sets = list(groups.sets)
     years = np.bincount(policies.group, policies.exposure, len(sets))
@@ -329,9 +335,11 @@ def _summed(
     if not counts.any():
         raise InputError("The data hold no usable claim. Check that the right columns are read.")
     order = sorted(np.flatnonzero(years > 0).tolist(), key=lambda group: sets[group])
-    place, classes = np.zeros(len(sets), dtype=int), np.zeros((len(order), len(scale)), dtype=bool)
+    place = np.zeros(len(sets), dtype=int)
+    classes = np.zeros((len(order), len(scale)), dtype=bool)
     for row, group in enumerate(order):
-        place[group], classes[row, list(sets[group])] = row, True
+        place[group] = row
+        classes[row, list(sets[group])] = True
 
     long = policies.exposure > _A_YEAR
     cells = single and long.mean() > 0.5 and policies.count.mean() > 2

@@ -8,7 +8,7 @@ from bm_env.files.tables.numbers import Cell, is_blank, is_number
 from bm_env.files.tables.sources import HEAD, Source, several_sheets
 from bm_env.files.tables.table import Header, plain_name
 
-Rows = list[tuple[int, list[Cell]]]
+NumberedRows = list[tuple[int, list[Cell]]]
 
 
 def by_position(
@@ -95,7 +95,7 @@ def _header(source: Source, column: str | None, name: str) -> Header | None:
     return _unnamed(source, rows[start:], name, at)
 
 
-def _first_claim(rows: Rows, at: int) -> int:
+def _first_claim(rows: NumberedRows, at: int) -> int:
     """The place among the rows of the first that is no title or header."""
     for place, (_, row) in enumerate(rows):
         below = [other for _, other in rows[place + 1 : place + 6]]
@@ -112,7 +112,7 @@ def _first_claim(rows: Rows, at: int) -> int:
     return len(rows)
 
 
-def _unnamed(source: Source, rows: Rows, name: str, at: int) -> Header:
+def _unnamed(source: Source, rows: NumberedRows, name: str, at: int) -> Header:
     """A header that stands in. Rows longer than the first are then refused, as under any other."""
     width = max(len(rows[0][1]), at + 1)
     return Header(source, rows[0][0] - 1, list(map(_stand_in, range(width))), {name: at})

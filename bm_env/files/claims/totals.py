@@ -64,7 +64,8 @@ class Totals:
 
     def clear_labels(self, cells: list[Cell]) -> None:
         """Empty the cells of total rows that hold a label or other text instead of a number."""
-        mentions, last = self._mentions, len(cells) - 1
+        mentions = self._mentions
+        last = len(cells) - 1
         if last - 1 in mentions and mentions[last - 1].label == cells[last - 1]:
             self._cleared.add(last)  # the sum stands under its label
         for index, mention in mentions.items():
@@ -87,7 +88,8 @@ class Totals:
             if index in found:
                 start = index + 1
                 continue
-            block, above = running[index] - running[start], running[index] - taken
+            block = running[index] - running[start]
+            above = running[index] - taken
             adds_up = any(_near(amounts[index], each, index) for each in (block, above))
             if (
                 adds_up
@@ -95,7 +97,8 @@ class Totals:
                 and self._can_close(index, index - start, repeated)
             ):
                 found.add(index)
-                start, taken = index + 1, taken + plain[index]
+                start = index + 1
+                taken = taken + plain[index]
             elif mention.leads and (index == len(rows) - 1 or not mention.statistic):
                 doubtful.append(
                     (index, index > start + 1 and abs(amounts[index] - block) < block / 20)
@@ -116,7 +119,8 @@ class Totals:
 
     def _at_the_ends(self, amounts: Floats) -> set[int]:
         """Summaries that open or close the list. They may be out of date, and need not add up."""
-        mentions, found = self._mentions, set()
+        mentions = self._mentions
+        found = set()
         largest = np.nanmax(np.delete(amounts, list(mentions)), initial=0)
         for order in (range(len(amounts) - 1, -1, -1), range(len(amounts))):
             run = []
@@ -146,7 +150,8 @@ class Totals:
 
     def _unlabelled(self, plain: Floats, rows: list[int], path: object) -> set[int]:
         """A last row that adds up and has fewer cells is a total. Other sums get a warning."""
-        end, whole = len(plain) - 1, plain.sum()
+        end = len(plain) - 1
+        whole = plain.sum()
         for index, fewest, where in ((0, 3, "below"), (end, 2, "above")):
             if (
                 end >= fewest

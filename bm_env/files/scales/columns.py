@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 from bm_env.errors import InputError, shown
-from bm_env.files.scales.grid import Column, Grid
+from bm_env.files.scales.grid import Grid, GridColumn
 from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import claim_counts, meanings
 from bm_env.files.tables.numbers import Cell, is_blank, is_number, unit_of
@@ -42,24 +42,25 @@ class Hints:
 
 
 @dataclass(frozen=True)
-class Parts:
-    classes: Column
-    moves: list[Column]  # in the file's order
+class ScaleColumns:
+    classes: GridColumn
+    moves: list[GridColumn]  # in the file's order
     are_steps: bool  # the transition rules give a number of classes to move, as in +2
-    levels: Column  # `classes` itself, if they are named by their levels
-    deductibles: Column | None
-    unused: list[Column]
+    levels: GridColumn  # `classes` itself, if they are named by their levels
+    deductibles: GridColumn | None
+    unused: list[GridColumn]
 
 
-def counts_of(column: Column) -> range | None:
+def counts_of(column: GridColumn) -> range | None:
     """The claim counts in the lowest header row that names any."""
     if column.counts is not None:
         return column.counts or None
     return next(filter(None, map(claim_counts, reversed(column.headers))), None)
 
 
-def find_parts(grid: Grid, hints: Hints) -> Parts:
-    unit, given = hints.unit, _numbers_or_names(grid, hints.move_columns)
+def find_parts(grid: Grid, hints: Hints) -> ScaleColumns:
+    unit = hints.unit
+    given = _numbers_or_names(grid, hints.move_columns)
     level = _named(grid, hints.level_column) if hints.level_column else None
     if len({level, *given}) <= len(given):
         raise InputError("one column is named twice. Name each once.")
@@ -92,10 +93,12 @@ def find_parts(grid: Grid, hints: Hints) -> Parts:
     counts = [count for column in given for count in counts_of(column) or ()]
     if counts != sorted(set(counts)):  # the headers contradict the order that was given
         moves = [replace(column, counts=range(0)) for column in moves]
-    return Parts(classes, moves, are_steps, levels, deductibles, [] if given and level else unused)
+    return ScaleColumns(
+        classes, moves, are_steps, levels, deductibles, [] if given and level else unused
+    )
 
 
-def _keys(columns: list[Column]) -> dict[Column, list[str]]:
+def _keys(columns: list[GridColumn]) -> dict[GridColumn, list[str]]:
     """The cells as they are compared: without their remarks, unless these tell labels apart."""
     pairs = {
         column: [(loosely(x), loosely(stem(x))) for x in map(label_of, column.cells)]
@@ -109,7 +112,7 @@ def _keys(columns: list[Column]) -> dict[Column, list[str]]:
     }
 
 
-def _refuse_missing_rules(grid: Grid, moves: list[Column]) -> None:
+def _refuse_missing_rules(grid: Grid, moves: list[GridColumn]) -> None:
     """Refuse a mark such as N/A in the columns that the user named, unless it is a label."""
     labels = {
         loosely(label_of(cell))
@@ -126,7 +129,7 @@ def _refuse_missing_rules(grid: Grid, moves: list[Column]) -> None:
                 )
 
 
-def _named(grid: Grid, name: str) -> Column:
+def _named(grid: Grid, name: str) -> GridColumn:
     """A header, or else a number from 1."""
     wanted = plain_name(name)
     found = [each for each in grid.columns if each.name == wanted]
@@ -139,7 +142,7 @@ def _named(grid: Grid, name: str) -> Column:
     raise InputError(f"{problem} {shown(name)}. Give a name or number from: {listed}.")
 
 
-def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[Column]:
+def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[GridColumn]:
     """Claim counts are headers too, so numbers are positions only if some are not headers."""
     headers = {each.name for each in grid.columns}
     if all(name.isdigit() for name in names) and not headers.issuperset(names):
@@ -149,7 +152,7 @@ def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[Column]:
     return [_named(grid, name) for name in names]
 
 
-def _share(column: Column) -> float:
+def _share(column: GridColumn) -> float:
     """The share of the column's cells that are numbers."""
     numbers = sum(is_number(without_remark(cell)) for cell in column.cells)
     if numbers and (_names_levels(column) or "%" in map(unit_of, column.cells)):
@@ -157,7 +160,7 @@ def _share(column: Column) -> float:
     return numbers / len(column.cells)
 
 
-def _deductibles(columns: Sequence[Column]) -> Column | None:
+def _deductibles(columns: Sequence[GridColumn]) -> GridColumn | None:
     found = [each for each in columns if "deductible" in meanings(each.name)]
     found = [each for each in found if _share(each) or not any(each.cells)]
     found = [each for each in found if without_unit(each.name) == "deductible"] or found
@@ -169,7 +172,7 @@ def _deductibles(columns: Sequence[Column]) -> Column | None:
     return found[0] if found else None
 
 
-def _names_levels(column: Column) -> bool:
+def _names_levels(column: GridColumn) -> bool:
     return bool(meanings(column.name) & _LEVEL_WORDS)
 
 
@@ -178,9 +181,9 @@ def _fit(cells: list[str], labels: set[str]) -> float:
 
 
 def _class_column(
-    columns: list[Column], keys: dict[Column, list[str]], moves: list[Column]
-) -> Column:
-    def evidence(column: Column) -> tuple[bool, float, int]:
+    columns: list[GridColumn], keys: dict[GridColumn, list[str]], moves: list[GridColumn]
+) -> GridColumn:
+    def evidence(column: GridColumn) -> tuple[bool, float, int]:
         labels = set(keys[column]) - {""}
         others = moves or [each for each in columns if each is not column]
         fits = [_fit(keys[each], labels) for each in others if not _is_named_premium(each)]
@@ -220,12 +223,15 @@ def _class_column(
     return tied[0]
 
 
-def _is_named_premium(column: Column) -> bool:
+def _is_named_premium(column: GridColumn) -> bool:
     return without_unit(column.name) == "premium"
 
 
-def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str]]) -> list[Column]:
-    labels, counted = set(keys[classes]), [each for each in others if counts_of(each)]
+def _moves_to(
+    classes: GridColumn, others: list[GridColumn], keys: dict[GridColumn, list[str]]
+) -> list[GridColumn]:
+    labels = set(keys[classes])
+    counted = [each for each in others if counts_of(each)]
     moves = []
     for column in others:
         fit = _fit(keys[column], labels)
@@ -254,7 +260,7 @@ def _moves_to(classes: Column, others: list[Column], keys: dict[Column, list[str
     return [each for each in moves if each not in named] if len(named) == 1 else moves
 
 
-def _has_percent(column: Column) -> bool:
+def _has_percent(column: GridColumn) -> bool:
     return any(unit_of(without_remark(cell)) == "%" for cell in column.cells)
 
 
@@ -263,13 +269,15 @@ def as_integer(cell: Cell) -> int | None:
     return int(float(text)) if re.fullmatch(r"-?[0-9]{1,9}\.0", text) else None
 
 
-def _steps(classes: Column, others: list[Column]) -> list[Column]:
+def _steps(classes: GridColumn, others: list[GridColumn]) -> list[GridColumn]:
     """The columns of transition rules, if they hold steps along numbered classes, not labels."""
     numbers = [as_integer(cell) for cell in classes.cells]
     known = {number for number in numbers if number is not None}
     if len(known) < max(len(numbers), 2) or max(known) - min(known) >= len(known):
         return []
-    labels, found, signed = {label_of(cell) for cell in classes.cells}, [], False
+    labels = {label_of(cell) for cell in classes.cells}
+    found = []
+    signed = False
     for column in others:
         steps = [as_integer(cell) for cell in column.cells]
         if (
@@ -296,7 +304,7 @@ def _steps(classes: Column, others: list[Column]) -> list[Column]:
     return found if signed and (len(directions) == 2 or all_signed) else []
 
 
-def _named_by_levels(classes: Column) -> bool:
+def _named_by_levels(classes: GridColumn) -> bool:
     """Whether the labels are levels, as in a no-claims discount table of 0%, 20%, 40%."""
     whole = sorted(as_integer(cell) or 0 for cell in classes.cells)
     numbered = whole == list(range(whole[0], whole[0] + len(whole)))
@@ -304,7 +312,7 @@ def _named_by_levels(classes: Column) -> bool:
     return _share(classes) == 1 and has_unit and not numbered
 
 
-def _refuse_split_levels(columns: list[Column]) -> None:
+def _refuse_split_levels(columns: list[GridColumn]) -> None:
     """Refuse discounts in one column and surcharges in another, unless a third has the levels."""
     filled = {column: _rows_with_amounts(column) for column in columns}
     sides = {column: meanings(column.name) & {"discount", "surcharge"} for column in columns}
@@ -323,15 +331,16 @@ def _refuse_split_levels(columns: list[Column]) -> None:
             )
 
 
-def _rows_with_amounts(column: Column) -> set[int]:
+def _rows_with_amounts(column: GridColumn) -> set[int]:
     """The rows that hold a number other than 0."""
     cells = enumerate(map(without_remark, column.cells))
     return {row for row, x in cells if is_number(x) and re.search("[1-9]", label_of(x))}
 
 
-def _level_column(numbers: list[Column], unit: str | None) -> Column:
-    def evidence(column: Column) -> tuple[bool, ...]:
-        words, whole = meanings(column.name), [as_integer(cell) for cell in column.cells]
+def _level_column(numbers: list[GridColumn], unit: str | None) -> GridColumn:
+    def evidence(column: GridColumn) -> tuple[bool, ...]:
+        words = meanings(column.name)
+        whole = [as_integer(cell) for cell in column.cells]
         in_percent = "%" in column.name or unit_of(column.cells[0]) == "%"
         if unit_of(column.cells[0]) not in ("", "%"):
             words.add("money")

@@ -15,7 +15,7 @@ Row = list[Cell]
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class GridColumn:
     place: int  # from 0
     headers: tuple[str, ...]  # plain, from the top down, without empty ones
     cells: list[Cell]
@@ -34,7 +34,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Grid:
-    columns: list[Column]  # those that have a name or a cell
+    columns: list[GridColumn]  # those that have a name or a cell
     rows: list[int]  # as a spreadsheet numbers them
     comma_separated: bool
 
@@ -61,7 +61,8 @@ def read_grid(source: Source, path: object) -> Grid:
     if start >= end:
         raise InputError("there are no rows under the header. Add some.")
 
-    headers, width = rows[first:start], max(map(len, rows[first:end]))
+    headers = rows[first:start]
+    width = max(map(len, rows[first:end]))
     named = max((at + 1 for row in headers for at, cell in enumerate(row) if cell != ""), default=0)
     room = named if source.delimiter == "," else max(map(len, headers), default=0)
     for number, row in numbered[start:end]:
@@ -78,7 +79,7 @@ def read_grid(source: Source, path: object) -> Grid:
     for place, cells in enumerate(zip(*padded, strict=True)):
         names = tuple(plain_name(cells[at]) for at in naming if cells[at] != "")
         if _filled(list(cells)):
-            columns.append(Column(place, names, list(cells[len(headers) :])))
+            columns.append(GridColumn(place, names, list(cells[len(headers) :])))
     named_as = Counter(column.name for column in columns)
     columns = [replace(each, has_namesake=named_as[each.name] > 1) for each in columns]
     return Grid(columns, [number for number, _ in numbered[start:end]], source.delimiter == ",")
@@ -102,7 +103,8 @@ def _header_span(rows: list[Row], width: int) -> tuple[int, int]:
         if _is_header(row, labels, width):
             follows = start == index and index - first < 3
             if len(_filled(row)) > 1 or (row[0] == "" and follows):  # else it is a title
-                first, start = first if follows and start else index, index + 1
+                first = first if follows and start else index
+                start = index + 1
         elif len(_filled(row)) >= max(width - 1, 2):
             return (first, start) if start else (index, index)
     return first, start or len(rows)

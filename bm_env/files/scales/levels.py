@@ -10,7 +10,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
-from bm_env.files.scales.grid import Column
+from bm_env.files.scales.grid import GridColumn
 from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import meanings
 from bm_env.files.tables.numbers import unit_of
@@ -21,7 +21,7 @@ _SMALL = 10  # no coefficient is larger, and no scale's highest level in per cen
 
 
 @dataclass(frozen=True)
-class Reading:
+class LevelReading:
     unit: str
     levels: Floats
     how: str  # for the user
@@ -32,7 +32,7 @@ class Reading:
 class Printed:
     """A column of levels as the table has it."""
 
-    column: Column
+    column: GridColumn
     values: Floats
     rise: float  # above 0 if claims lead to higher values, below if to lower ones
     are_labels: bool  # whether the classes are named by them, as in a no-claims discount scale
@@ -46,17 +46,20 @@ class Printed:
         return "%" not in self.signs and 0 < np.abs(self.values).max() < _SMALL
 
 
-def read_levels(printed: Printed, unit: str | None, base_premium: float) -> Reading:
+def read_levels(printed: Printed, unit: str | None, base_premium: float) -> LevelReading:
     proven = True
     if unit is None:
         unit, proven = _unit(printed, base_premium)
     values = printed.values
     if unit == "money":
-        levels, how = values * (100 / base_premium), "premiums in money"
+        levels = values * (100 / base_premium)
+        how = "premiums in money"
     elif unit == "coefficient":
-        levels, how = 100 * values, "coefficients of the base premium"
+        levels = 100 * values
+        how = "coefficients of the base premium"
     elif unit == "percent":
-        levels, how = values, "per cent of the base premium"
+        levels = values
+        how = "per cent of the base premium"
     else:
         fractions = (
             printed.are_small and np.abs(values).max() <= 3 and "%" not in printed.column.name
@@ -67,7 +70,7 @@ def read_levels(printed: Printed, unit: str | None, base_premium: float) -> Read
         how = "changes to the base premium" if added else "discounts on the base premium"
     if unit in ("coefficient", "discount", "surcharge"):
         levels = levels.round(10)  # 100 * 1.17 is not quite 117
-    return Reading(unit, levels, how, proven)
+    return LevelReading(unit, levels, how, proven)
 
 
 def _are_added(printed: Printed) -> bool:
@@ -80,7 +83,8 @@ def _are_added(printed: Printed) -> bool:
 
 def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
     """The unit, and whether there is evidence for it besides the values."""
-    values, words = printed.values, meanings(printed.column.name)
+    values = printed.values
+    words = meanings(printed.column.name)
     in_percent = "%" in printed.signs or "%" in printed.column.name
     if printed.signs - {"%"} or ("money" in words and not in_percent):
         if words & {"discount", "surcharge"} and "percent" not in words:
@@ -105,7 +109,8 @@ def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
 
 def _as_discount(printed: Printed, words: set[str]) -> bool | None:
     """None if these are not discounts or surcharges; else whether the header says so."""
-    values, rise = printed.values, printed.rise
+    values = printed.values
+    rise = printed.rise
     named = bool(words & {"discount", "surcharge"})
     if values.min() < 0:
         signed = any(str(cell).startswith("+") for cell in printed.column.cells)

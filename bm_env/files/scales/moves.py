@@ -4,21 +4,23 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, note, shown, warn
-from bm_env.files.scales.columns import MOVE_COLUMNS, Parts, as_integer, counts_of
-from bm_env.files.scales.grid import Column
+from bm_env.files.scales.columns import MOVE_COLUMNS, ScaleColumns, as_integer, counts_of
+from bm_env.files.scales.grid import GridColumn
 from bm_env.files.scales.levels import OVERRULE
 from bm_env.files.scales.words import is_per_claim
 from bm_env.terms.label_words import is_open_ended
 from bm_env.terms.scale import Labels
 
-Reached = dict[Column, Ints]  # by column of `moves`: the index of the class that each row reaches
+Reached = dict[
+    GridColumn, Ints
+]  # by column of `moves`: the index of the class that each row reaches
 
 _MOST_CLAIMS = 30
 
 
-def refuse_rival_rules(columns: list[Column]) -> None:
+def refuse_rival_rules(columns: list[GridColumn]) -> None:
     """Refuse several columns for one claim count, as with and without protection."""
-    taken: dict[int, Column] = {}
+    taken: dict[int, GridColumn] = {}
     for at, column in enumerate(columns):
         counts = counts_of(column) or range(0)
         if (count := next((each for each in counts if each in taken), None)) is not None:
@@ -34,7 +36,7 @@ def refuse_rival_rules(columns: list[Column]) -> None:
         taken |= dict.fromkeys(counts, column)
 
 
-def reached_classes(parts: Parts, labels: Labels, rows: list[int]) -> Reached:
+def reached_classes(parts: ScaleColumns, labels: Labels, rows: list[int]) -> Reached:
     reached = {}
     for column in parts.moves:
         if parts.are_steps:

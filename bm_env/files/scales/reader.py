@@ -13,9 +13,9 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats, first
 from bm_env.errors import InputError, choice, located, note, number, shown, unheard, warn
-from bm_env.files.scales.columns import Hints, NoScale, Parts, find_parts
+from bm_env.files.scales.columns import Hints, NoScale, ScaleColumns, find_parts
 from bm_env.files.scales.grid import Grid, read_grid, usual_width
-from bm_env.files.scales.levels import OVERRULE, UNITS, Printed, Reading, read_levels
+from bm_env.files.scales.levels import OVERRULE, UNITS, LevelReading, Printed, read_levels
 from bm_env.files.scales.moves import (
     in_order_of_claims,
     reached_classes,
@@ -36,7 +36,7 @@ from bm_env.files.scales.shorthand import (
 from bm_env.files.scales.words import is_not_yearly, meanings
 from bm_env.files.tables.numbers import is_number, unit_of
 from bm_env.files.tables.sources import Source, open_sources, several_sheets
-from bm_env.files.tables.table import Table
+from bm_env.files.tables.table import InputTable
 from bm_env.native import native_list
 from bm_env.terms.label_words import is_zero_word
 from bm_env.terms.scale import Labels, Scale, check_table_size, default_entry, label_of
@@ -100,7 +100,8 @@ def _read(
     with _or_open_row(grid):
         reached = reached_classes(parts, Labels(labels), grid.rows)
     plain, deductibles = _amounts(grid, parts, decimal)
-    remarks, values = Remarks(parts.levels, plain), plain
+    remarks = Remarks(parts.levels, plain)
+    values = plain
     remarks.refuse_unknown(unit)
     if (reading := remarks.reading(unit)) is None:
         are_discounts = unit == "discount" or "discount" in meanings(parts.levels.name)
@@ -125,7 +126,8 @@ def _read(
             "A rule that leads to a band leads to its lowest number."
         )
     for index in np.flatnonzero(values != plain).tolist():
-        cell, found = shown(parts.levels.cells[index]), reading.levels[index]
+        cell = shown(parts.levels.cells[index])
+        found = reading.levels[index]
         side = "surcharge" if found > 100 else "discount"
         note(f"{path}: {cell} in class {shown(labels[index])} was read as a {side}, to {found:g}%.")
     warn_of_slips(labels, scale.levels, moves, path)
@@ -165,9 +167,10 @@ def _or_open_row(grid: Grid) -> Iterator[None]:
         raise
 
 
-def _find_table(sources: list[Source], hints: Hints, path: object) -> tuple[Bands, Parts]:
+def _find_table(sources: list[Source], hints: Hints, path: object) -> tuple[Bands, ScaleColumns]:
     """The one sheet, or the first way to split the text, that holds a scale."""
-    found, faults = [], []
+    found = []
+    faults = []
     for source in sources:
         if usual_width(source) < 2:
             continue
@@ -189,7 +192,7 @@ def _find_table(sources: list[Source], hints: Hints, path: object) -> tuple[Band
     raise InputError(f"the file {state}. It needs the columns class, premium, 0, 1, ...")
 
 
-def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Floats]:
+def _amounts(grid: Grid, parts: ScaleColumns, decimal: str | None) -> tuple[Floats, Floats]:
     """The levels as printed, and the deductibles, of which an empty one is 0."""
     level = parts.levels.name if parts.levels.name not in ("", "deductible") else "premium"
     columns = {level: ["0" if is_zero_word(x) else without_remark(x) for x in parts.levels.cells]}
@@ -200,7 +203,7 @@ def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Flo
                 "written like the others in the column."
             )
     columns["deductible"] = parts.deductibles.cells if parts.deductibles else [""] * len(grid.rows)
-    table = Table(columns, grid.comma_separated, grid.rows)
+    table = InputTable(columns, grid.comma_separated, grid.rows)
     values, deductibles = table.numbers(list(columns), decimal, percent=level)
     if (index := first(deductibles < 0)) is not None:
         cell = shown(columns["deductible"][index])
@@ -217,7 +220,7 @@ def _amounts(grid: Grid, parts: Parts, decimal: str | None) -> tuple[Floats, Flo
     return values, np.where(np.isnan(deductibles), 0, deductibles)
 
 
-def _say_how(path: object, parts: Parts, reading: Reading) -> None:
+def _say_how(path: object, parts: ScaleColumns, reading: LevelReading) -> None:
     message = f"{path}: the levels in column {parts.levels} were read as {reading.how}."
     if reading.proven:
         note(message)

@@ -6,8 +6,8 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints, first
 from bm_env.errors import InputError, note, shown, warn
-from bm_env.files.scales.grid import Column
-from bm_env.files.scales.levels import OVERRULE, Reading
+from bm_env.files.scales.grid import GridColumn
+from bm_env.files.scales.levels import OVERRULE, LevelReading
 from bm_env.files.scales.shorthand import reversals, without_remark
 from bm_env.files.scales.words import meanings
 
@@ -23,8 +23,9 @@ def _side(text: str) -> int:
 class Remarks:
     """The words in a column of levels. Those beside a 0 change nothing, and are left out."""
 
-    def __init__(self, column: Column, values: Floats) -> None:
-        self._column, self._values = column, values
+    def __init__(self, column: GridColumn, values: Floats) -> None:
+        self._column = column
+        self._values = values
         texts = [
             str(cell).replace(str(without_remark(cell)), " ", 1).casefold() if value else ""
             for cell, value in zip(column.cells, values, strict=True)
@@ -35,11 +36,12 @@ class Remarks:
         self._sides = np.array([0 if "%" in text else _side(text) for text in texts])
         self._unknown = (self._words != "") & (self._sides == 0) & ~self._explained
 
-    def reading(self, unit: str | None) -> Reading | None:
+    def reading(self, unit: str | None) -> LevelReading | None:
         """The levels, if the words say on which side of the base premium each one lies."""
         if not self._sides.any() or unit not in (None, "discount", "surcharge"):
             return None
-        sides, rest = self._sides, (self._sides == 0) & (self._values != 0)
+        sides = self._sides
+        rest = (self._sides == 0) & (self._values != 0)
         if rest.any():  # these cells are what the option or the header says
             name = self._column.name
             side = _side(unit or ("" if meanings(name) & {"percent", "malus"} else name))
@@ -48,7 +50,7 @@ class Remarks:
                 return None
             sides = np.where(rest, side, sides)
         levels = (100 + sides * np.abs(self._values)).round(10)
-        return Reading("discount", levels, "the discounts and surcharges that they name", True)
+        return LevelReading("discount", levels, "the discounts and surcharges that they name", True)
 
     def refuse_unknown(self, unit: str | None) -> None:
         """Refuse if only words that are not understood could tell discounts from surcharges."""
@@ -58,7 +60,8 @@ class Remarks:
 
     def check(self, levels: Floats, reached: list[Ints], unit: str | None, path: object) -> None:
         """Report the words that had no effect, and refuse if the levels speak against that."""
-        cells, said = self._column.cells, 100 + self._sides * np.abs(self._values)
+        cells = self._column.cells
+        said = 100 + self._sides * np.abs(self._values)
         if unit is None:
             if (index := first(self._sides * (levels - 100) < 0)) is not None:
                 raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import InputError, shown
-from bm_env.files.scales.grid import Column, Grid
+from bm_env.files.scales.grid import Grid, GridColumn
 from bm_env.files.scales.words import claim_counts
 from bm_env.files.tables.numbers import Cell, is_number, readings, unit_of
 from bm_env.terms.label_words import stem
@@ -47,7 +47,7 @@ def without_remark(cell: Cell) -> Cell:
     return (found[1] or found[4]) if found else cell
 
 
-def _is_distinct(column: Column) -> bool:
+def _is_distinct(column: GridColumn) -> bool:
     return len(set(column.cells)) == len(column.cells)
 
 
@@ -60,7 +60,7 @@ def _with_zeros(grid: Grid) -> Grid:
     words = {cell for column in grid.columns for cell in column.cells if is_word(cell)}
     distinct = list(filter(_is_distinct, grid.columns if words else []))
 
-    def references(labels: Column) -> int:
+    def references(labels: GridColumn) -> int:
         own = set(labels.cells) - words
         return sum(x in own for each in grid.columns if each is not labels for x in each.cells)
 
@@ -91,11 +91,11 @@ def _with_zeros(grid: Grid) -> Grid:
 
 def _with_counts(grid: Grid) -> Grid:
     """Headers that differ only in a number that counts up give claim counts, whatever they say."""
-    alike: dict[str, list[tuple[int, Column]]] = {}
+    alike: dict[str, list[tuple[int, GridColumn]]] = {}
     for column in grid.columns:
         if found := re.fullmatch(r"(\D*)(\d{1,2})\+?(\D*)", "".join(column.headers[-1:])):
             alike.setdefault(f"{found[1]}#{found[3]}", []).append((int(found[2]), column))
-    counted: dict[Column, Column] = {}
+    counted: dict[GridColumn, GridColumn] = {}
     for columns in alike.values():
         numbers = sorted(number for number, _ in columns)
         if len(numbers) > 1 and numbers == list(range(min(numbers[0], 1), numbers[-1] + 1)):
@@ -103,7 +103,7 @@ def _with_counts(grid: Grid) -> Grid:
     return replace(grid, columns=[counted.get(each, each) for each in grid.columns])
 
 
-def _spans(column: Column) -> dict[int, re.Match[str]]:
+def _spans(column: GridColumn) -> dict[int, re.Match[str]]:
     """By row, the numbered labels, if some are bands and together they cover a range once."""
     found = {
         at: x for at, cell in enumerate(column.cells) if (x := _NUMBERED.fullmatch(label_of(cell)))
@@ -119,7 +119,7 @@ def _spans(column: Column) -> dict[int, re.Match[str]]:
     return found if tiled and len(ends) > 1 else {}
 
 
-def _expanded(grid: Grid, labels: Column, spans: dict[int, re.Match[str]]) -> Bands:
+def _expanded(grid: Grid, labels: GridColumn, spans: dict[int, re.Match[str]]) -> Bands:
     numbers = [int(each[2]) for each in spans.values()]
     sources: list[int] = []
     cells: list[Cell] = []
@@ -127,7 +127,8 @@ def _expanded(grid: Grid, labels: Column, spans: dict[int, re.Match[str]]) -> Ba
     years: dict[str, int] = {}
     inside: set[str] = set()
     for row, cell in enumerate(labels.cells):
-        span, names = spans.get(row), [cell]
+        span = spans.get(row)
+        names = [cell]
         if span:
             own = range(int(span[2]), int(span[3] or span[2]) + 1)
             if span[3]:
@@ -138,7 +139,7 @@ def _expanded(grid: Grid, labels: Column, spans: dict[int, re.Match[str]]) -> Ba
         cells += names if numbers[0] < numbers[-1] else names[::-1]
         sources += [row] * len(names)
 
-    def expand(column: Column) -> Column:
+    def expand(column: GridColumn) -> GridColumn:
         own = [
             first.get(loosely(label_of(column.cells[row])), column.cells[row]) for row in sources
         ]
@@ -155,7 +156,8 @@ def through_bands(bands: Bands, labels: tuple[str, ...], levels: Floats, moves: 
     at = {bands.years[label]: index for index, label in enumerate(labels) if label in bands.years}
     if not at:
         return moves
-    step, moves = 1 if levels[at[max(at)]] <= levels[at[min(at)]] else -1, moves.copy()
+    step = 1 if levels[at[max(at)]] <= levels[at[min(at)]] else -1
+    moves = moves.copy()
     for number, index in at.items():
         following = at.get(number + step)
         if labels[index] in bands.inside or (
@@ -173,7 +175,7 @@ def reversals(values: Floats, reached: list[Ints]) -> int:
     return sum(min((values[to] > values).sum(), (values[to] < values).sum()) for to in reached)
 
 
-def signed(column: Column, values: Floats, reached: list[Ints], are_discounts: bool) -> Floats:
+def signed(column: GridColumn, values: Floats, reached: list[Ints], are_discounts: bool) -> Floats:
     """The values, with those of marked cells negated if they lie on the other side of 0.
 
     Among plain discounts, "+25%" or "25% surcharge" does. The transition rules show it, since each
@@ -192,12 +194,15 @@ def refuse_open_rows(grid: Grid) -> None:
     """Refuse a row such as "30% and under", if the table refers to the classes that it hides."""
     for labels in filter(_is_distinct, grid.columns):
         for end in (0, -1):
-            cell, numbers = labels.cells[end], labels.cells[1:] if end == 0 else labels.cells[:-1]
+            cell = labels.cells[end]
+            numbers = labels.cells[1:] if end == 0 else labels.cells[:-1]
             stated = re.search(r"\d+(?:[.,]\d+)?", str(cell))
             if is_number(cell) or not (stated and numbers and all(map(is_number, numbers))):
                 continue
-            known, edge = [_value(each) or 0 for each in numbers], _value(stated[0]) or 0
-            side, unit = np.sign(edge - np.mean(known)), unit_of(numbers[0])
+            known = [_value(each) or 0 for each in numbers]
+            edge = _value(stated[0]) or 0
+            side = np.sign(edge - np.mean(known))
+            unit = unit_of(numbers[0])
             others = [x for each in grid.columns if each is not labels for x in each.cells]
             targets = [_value(x) for x in others if unit_of(x) == unit]
             if any(x is not None and side * (x - edge) > 0 for x in targets):

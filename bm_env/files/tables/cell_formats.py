@@ -134,7 +134,8 @@ def _with_places(xml: bytes) -> bytes:
         nonlocal row, column
         stated = re.search(rb"""\br=["']([A-Z]*)(\d+)""", tag[2])
         if tag[1].endswith(b"row"):
-            row, column = int(stated[2]) if stated else row + 1, 0
+            row = int(stated[2]) if stated else row + 1
+            column = 0
             return tag[0]
         column = _column(stated[1]) + 1 if stated else column + 1
         place = f' r="{get_column_letter(column)}{row}"'.encode()
@@ -166,7 +167,8 @@ class Xls:
     def marks(self, sheet: str) -> Iterator[Mark]:
         import xlrd
 
-        book, page = self._book, self._book.sheet_by_name(sheet)
+        book = self._book
+        page = self._book.sheet_by_name(sheet)
         formats = (book.format_map.get(style.format_key) for style in book.xf_list)
         shows = [show_in(each.format_str or "") if each else None for each in formats]
         for row in range(page.nrows):
@@ -195,7 +197,9 @@ class Ods:
                     row += repeats
                     element.clear()
                 elif element.tag.endswith("}table"):
-                    self._marks[_attributes(element).get("name", "")], found, row = found, [], 0
+                    self._marks[_attributes(element).get("name", "")] = found
+                    found = []
+                    row = 0
 
     def marks(self, sheet: str) -> Iterator[Mark]:
         return iter(self._marks.get(sheet, []))
@@ -208,8 +212,10 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
 def _ods_cells(row: ElementTree.Element) -> Iterator[tuple[int, Show | str]]:
     column = 0
     for cell in row:
-        stated, text = _attributes(cell), "".join(cell.itertext()).strip()
-        kind, repeats = stated.get("value-type"), int(stated.get("number-columns-repeated", 1))
+        stated = _attributes(cell)
+        text = "".join(cell.itertext()).strip()
+        kind = stated.get("value-type")
+        repeats = int(stated.get("number-columns-repeated", 1))
         show: Show | str | None = None
         if kind == "percentage":
             show = _fraction

@@ -39,7 +39,8 @@ class Frame:
 
 def as_frame(data: object) -> Frame:
     """A frame of pandas, Arrow or Polars, a structured array, or a dictionary of columns."""
-    index, own = _index_of(data), _columns_of(data)
+    index = _index_of(data)
+    own = _columns_of(data)
     taken = {name.casefold() for name, _ in own}
     columns = [*((name, x) for name, x in index if name.casefold() not in taken), *own]
     values = [_sliceable(column) for _, column in columns]

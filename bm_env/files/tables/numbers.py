@@ -103,7 +103,8 @@ def readings(text: str) -> tuple[float | None, float | None, str] | None:
     parts = _PARTS.fullmatch(text) if len(text) < 400 else None
     if not parts:
         return None
-    before, digits = parts["before"], parts["digits"]
+    before = parts["before"]
+    digits = parts["digits"]
     if digits[0] == "." and before[-1:].isalpha():  # the point of "Fr.5"
         digits = digits[1:]
     affixes = _affixes(before, parts["after"])
@@ -152,7 +153,8 @@ def parse_numbers(
     `percent` says whether a per cent sign may stand there."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {shown(decimal)}. Give "." or ",".')
-    values, with_comma = np.full(len(cells), np.nan), {}
+    values = np.full(len(cells), np.nan)
+    with_comma = {}
     clues: dict[str, int] = {}
     currencies: dict[str, int] = {}
     for index, cell in enumerate(cells):

@@ -42,14 +42,17 @@ def read_parquet(data: bytes) -> Frame:
         from pyarrow import parquet
 
         file = parquet.ParquetFile(io.BytesIO(data))
-        schema, length = file.schema_arrow, file.metadata.num_rows
+        schema = file.schema_arrow
+        length = file.metadata.num_rows
         index = (schema.pandas_metadata or {}).get("index_columns", [])
     if length > limits.ROWS:
         raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
-    stored, ranges = list(schema.names), _named_ranges(index, schema.names, length)
+    stored = list(schema.names)
+    ranges = _named_ranges(index, schema.names, length)
 
     def batches(wanted: list[int]) -> Iterator[Sequence[object]]:
-        names, start = [[*stored, *ranges][at] for at in wanted], 0
+        names = [[*stored, *ranges][at] for at in wanted]
+        start = 0
         with _reading():
             for batch in file.iter_batches(10_000, columns=[x for x in names if x in stored]):
                 columns = dict(zip(batch.schema.names, map(_flat, batch.columns), strict=True))

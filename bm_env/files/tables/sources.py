@@ -63,7 +63,8 @@ def open_sources(
         raise InputError(f"the file is over the limit of {limits.ROWS:,} rows. Give fewer.")
     delimiters = _DELIMITERS
     if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        text, delimiters = text[stated.end() - 1 :], stated[1]
+        text = text[stated.end() - 1 :]
+        delimiters = stated[1]
     elif re.match(r'"[^"\n]*"( "[^"\n]*")+\n|"[^"\n]*"\n"[^"\n]*" [^\s;,|]', text):
         delimiters = " "  # as R's write.table does
     return [

@@ -17,14 +17,14 @@ from bm_env.files.tables.numbers import Cell, is_number, parse_numbers
 from bm_env.files.tables.sources import HEAD, STRAY, Source, several_sheets
 
 Pick = Callable[[list[str]], dict[str, int] | None]
-Watch = Callable[[int, list[Cell]], None]
+RowWatcher = Callable[[int, list[Cell]], None]
 
 _NOT_PLAIN = re.compile(r"[^0-9.\n-]")
 _DECIMAL_POINT = re.compile(r"\.(?:[0-9]{1,2}\n|[0-9]{4})")  # 1.250 could be a thousand
 
 
 @dataclass
-class Table:
+class InputTable:
     """The picked columns of the rows under the header. Empty rows are left out."""
 
     columns: dict[str, list[Cell]]
@@ -139,13 +139,13 @@ def _headers(source: Source, pick: Pick) -> list[Header]:
     return found
 
 
-def read_columns(header: Header, watch: Watch | None = None) -> Table:
+def read_columns(header: Header, watch: RowWatcher | None = None) -> InputTable:
     """The picked columns. `watch` sees each row with its index in the table. In a format that can
     skip columns, it sees only the picked ones."""
     for at in header.picked.values():
         if header.names[at] and header.names.count(header.names[at]) > 1:
             raise InputError(f"two columns are named {shown(header.names[at])}. Rename one.")
-    table = Table({name: [] for name in header.picked}, header.source.delimiter == ",")
+    table = InputTable({name: [] for name in header.picked}, header.source.delimiter == ",")
     picked = [(table.columns[name], at) for name, at in header.picked.items()]
     named = max(at for at, name in enumerate(header.names) if name) + 1
     delimiter = header.source.delimiter

@@ -13,7 +13,8 @@ from bm_env.files.tables.cell_formats import Ods, Xls, Xlsx
 from bm_env.files.tables.cells import as_cell
 from bm_env.files.tables.numbers import Cell
 
-_ZIP, _OLD = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_OLD = b"\xd0\xcf\x11\xe0"
 
 
 def is_workbook(data: bytes) -> bool:

@@ -14,10 +14,10 @@ from solvers.core.drivers import Drivers
 from solvers.core.errors import ConvergenceError
 from solvers.core.linear import Linear
 from solvers.core.totals import total
-from solvers.core.yearly import year_law
+from solvers.core.yearly import transition_probabilities
 from solvers.insurer.cover.menu import Menu, alike, cheapest, on_scale
 from solvers.insurer.long_run import long_runs
-from solvers.markov.stationary import long_run_laws
+from solvers.markov.stationary import stationary_distributions
 from solvers.optimum.batches import batch_rows, batchable
 from solvers.optimum.bellman import TOLERANCE
 from solvers.optimum.policy_iteration import MAX_POLICY_ITERATIONS
@@ -46,8 +46,10 @@ class _AnyBuyers:
         self._plain_margin = np.full(len(drivers), np.nan)
 
     def figures(self, covers: Sequence[Cover], rows: Ints) -> Floats:
-        drivers, menu = self._drivers[rows], Menu(self._drivers.scenario.scale, covers)
-        choices, found = menu.best_choices(drivers), np.zeros((len(rows), 2))
+        drivers = self._drivers[rows]
+        menu = Menu(self._drivers.scenario.scale, covers)
+        choices = menu.best_choices(drivers)
+        found = np.zeros((len(rows), 2))
         buying = np.flatnonzero(choices.any(axis=1))
         if len(new := rows[buying][np.isnan(self._plain_margin[rows[buying]])]):
             self._plain_margin[new] = _long_run(self._drivers[new], 0 * choices[0])[:, 1]
@@ -80,7 +82,8 @@ class _RiskNeutralBuyers:
     """
 
     def __init__(self, drivers: Drivers) -> None:
-        self._drivers, self._scenario = drivers, drivers.scenario_of(0)
+        self._drivers = drivers
+        self._scenario = drivers.scenario_of(0)
         self._scale = self._scenario.scale
         self._models: dict[tuple[int, bool, float | None], Model] = {}
         self._plain_margin = np.full(len(drivers), np.nan)
@@ -164,7 +167,9 @@ class _RiskNeutralBuyers:
             choice = cheapest(costs)
             change = np.take_along_axis(costs, choice[:, None], axis=1)[:, 0] - values
             by_option = [
-                year_law(operator.model, operator.chance, backup.transitions).clip(min=0)
+                transition_probabilities(
+                    operator.model, operator.accident_probability, backup.transitions
+                ).clip(min=0)
                 for operator, backup in zip(operators, backups, strict=True)
             ]
             chosen = [each * (choice == at)[..., None] for at, each in enumerate(by_option)]
@@ -190,9 +195,10 @@ class _RiskNeutralBuyers:
     def _stationary(self, linear: Linear, transitions: Floats) -> Floats:
         count, classes = transitions.shape[:2]
         if classes <= _LARGE or len(self._drivers) == 1:
-            return long_run_laws(linear.targets, transitions, self._scale.entry)
+            return stationary_distributions(linear.targets, transitions, self._scale.entry)
         # Inverse iteration: the occupancy at a discount of nearly 1, from the entry class.
-        solve, shares = linear.factorised(_NEARLY_ONE * transitions), np.zeros((count, classes))
+        solve = linear.factorised(_NEARLY_ONE * transitions)
+        shares = np.zeros((count, classes))
         shares[:, self._scale.entry] = 1
         for _ in range(2):
             shares = np.maximum(solve(shares, True), 0)

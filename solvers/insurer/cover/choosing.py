@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.display import Cell, Column, Displayed, Table
+from bm_env.display import Column, Displayed, ShownCell, Table
 from bm_env.errors import InputError, shown
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.native import native_list
@@ -58,7 +58,8 @@ class CoverChoice(Displayed):
         return self._market.curve(self.covers[0], progress)
 
     def _tabulated(self) -> Table:
-        scale, amounts = self._market.scenario.scale, {}
+        scale = self._market.scenario.scale
+        amounts = {}
         for cover in self.covers:
             which = f", {cover.name}" if len(self.covers) > 1 else ""
             price = cover.price + cover.loading * scale.premiums
@@ -73,7 +74,7 @@ class CoverChoice(Displayed):
         columns["barrier"] = self.barriers
         return Table("cover", title, columns, formats=formats, entry=scale.entry)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"take_up": self.take_up, "margin_change": self.margin_change}
 
 
@@ -81,11 +82,14 @@ def choose_cover(scenario: ScenarioLike, covers: Sequence[Cover]) -> CoverChoice
     """The best choice in each class between the plain contract and these `covers`."""
     scenario = load_one_driver(scenario)
     covers = _checked(scenario, covers)
-    alone, menu = scenario.without_portfolio(), Menu(scenario.scale, covers)
+    alone = scenario.without_portfolio()
+    menu = Menu(scenario.scale, covers)
     driver = Drivers.like(alone)
     choice = menu.best_choices(driver)[0]
-    chosen, market = alone.replace(scale=menu.chosen(choice)), Market(scenario)
-    solution, figures = solve(chosen), market.figures(covers)
+    chosen = alone.replace(scale=menu.chosen(choice))
+    market = Market(scenario)
+    solution = solve(chosen)
+    figures = market.figures(covers)
     return CoverChoice(
         classes=scenario.scale.classes,
         choice=[covers[option - 1].name if option else None for option in choice.tolist()],

@@ -9,13 +9,13 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats
-from bm_env.display import Cell, Displayed, Table
+from bm_env.display import Displayed, ShownCell, Table
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.cover import Cover
 from solvers.core.drivers import GAMMA_STEP, Drivers
 from solvers.insurer.cover.buyers import buyers_among
+from solvers.insurer.cover.integration import integrate
 from solvers.insurer.cover.menu import worth_of
-from solvers.insurer.cover.quadrature import integrate
 from solvers.optimum.batches import batchable
 
 _SOMEBODY = 1e-4  # the least take-up that counts. A gamma's far tail buys at any price
@@ -24,7 +24,8 @@ _REFINEMENT = 16
 # Solving a driver takes time in proportion to the states, where a class counts as many.
 _EFFORT_OF_CLASS = 30
 _WORK, _WORK_OF_A_PRICE = 1_500_000, 300_000  # in states, for one answer and for a curve's point
-_FEWEST_NODES, _MOST_NODES = 8, 300
+_FEWEST_NODES = 8
+_MOST_NODES = 300
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,11 +50,11 @@ class PriceCurve(Displayed):
         columns = {"price": self.prices, "take_up": self.take_up}
         return Table("by_price", self.reason or "", columns | {"margin_change": self.margin_change})
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {"break_even_price": self.break_even_price}
 
 
-class Figures(NamedTuple):
+class MarketFigures(NamedTuple):
     take_up: float  # the share of policy-years with a cover
     margin_change: float  # a year's, per driver
     integration_error: float  # an estimate, for the margin
@@ -73,14 +74,14 @@ class Market:
         ]
         self._buyers = [buyers_among(drivers) for drivers in self._types]
 
-    def figures(self, covers: Sequence[Cover], work: float = _WORK) -> Figures:
+    def figures(self, covers: Sequence[Cover], work: float = _WORK) -> MarketFigures:
         """`work` limits the number of drivers that are solved, on a large scale."""
         by_type = [
             integrate(drivers, partial(buyers.figures, covers), self._nodes(drivers, work))
             for drivers, buyers in zip(self._types, self._buyers, strict=True)
         ]
         (take_up, change), (_, error) = np.sum(by_type, axis=0).tolist()
-        return Figures(take_up, change, error)
+        return MarketFigures(take_up, change, error)
 
     def _nodes(self, drivers: Drivers, work: float) -> int:
         first = drivers.scenario_of(0)
@@ -92,7 +93,7 @@ class Market:
     def curve(self, cover: Cover, progress: Callable[[float], object] | None = None) -> PriceCurve:
         from scipy.optimize import brentq  # slow to import
 
-        seen: dict[float, Figures] = {}
+        seen: dict[float, MarketFigures] = {}
         is_smooth = self.scenario.accidents.gamma_shape is not None
 
         def surplus(price: float) -> float:
@@ -131,7 +132,8 @@ class Market:
         sides = np.add.outer(edges, offsets).ravel()
         prices = np.union1d(np.linspace(low, high, _PRICES), sides[sides > low]).tolist()
         passing = [at for at, price in enumerate(prices) if surplus(price) >= 0]
-        best, reason = None, None
+        best = None
+        reason = None
         if passing and passing[0]:
             ends = prices[passing[0] - 1], prices[passing[0]]
             # No price is known more precisely than the margins that it rests on.
@@ -146,7 +148,7 @@ class Market:
         return PriceCurve(np.array(prices), take_up, change, best, reason, float(error.max()))
 
 
-def _why_not(seen: dict[float, Figures]) -> str:
+def _why_not(seen: dict[float, MarketFigures]) -> str:
     selling = [price for price, figures in seen.items() if figures.take_up >= _SOMEBODY]
     if not selling:
         return "nobody buys the cover in the long run, at any price"

@@ -30,7 +30,8 @@ class Menu:
     """Option 0 is the plain contract. A choice is an option for each class."""
 
     def __init__(self, scale: Scale, covers: Sequence[Cover]) -> None:
-        self._scale, self._classes = scale, np.arange(len(scale))
+        self._scale = scale
+        self._classes = np.arange(len(scale))
         options = [scale, *(cover.applied_to(scale) for cover in covers)]
         width = max(each.moves.shape[1] for each in options)
         self._moves = np.array(
@@ -101,8 +102,10 @@ def worth_of(driver: Drivers, cover: Cover) -> Floats:
 
     It is NaN where the cover is not sold, and -inf if even a premium of 0 would not make up for it.
     """
-    scale, neutral = driver.scenario.scale, driver.scenario_of(0).driver.neutral
-    menu, plain = Menu(scale, [replace(cover, price=0, loading=0)]), np.zeros(len(scale), dtype=int)
+    scale = driver.scenario.scale
+    neutral = driver.scenario_of(0).driver.neutral
+    menu = Menu(scale, [replace(cover, price=0, loading=0)])
+    plain = np.zeros(len(scale), dtype=int)
 
     def excess(prices: Floats) -> Floats:
         levels = np.array(
@@ -114,7 +117,8 @@ def worth_of(driver: Drivers, cover: Cover) -> Floats:
     if neutral:
         return np.where(cover.is_sold(scale), -excess(np.zeros(len(scale))), np.nan) + 0.0
     low, high = -scale.premiums, np.full(len(scale), scale.premiums.max() or 1.0)
-    hopeless, useless = excess(low) > 0, excess(0 * low) == 0
+    hopeless = excess(low) > 0
+    useless = excess(0 * low) == 0
     for _ in range(40):
         if not (cheap := excess(high) < 0).any():
             break
@@ -128,7 +132,8 @@ def worth_of(driver: Drivers, cover: Cover) -> Floats:
 
 def _values(drivers: Drivers) -> Floats:
     """(drivers, classes), in a form in which each driver's own can be compared."""
-    first, rational = drivers.scenario_of(0), drivers.type_of(0).rational
+    first = drivers.scenario_of(0)
+    rational = drivers.type_of(0).rational
     if rational and batchable(first):
         return np.concatenate(
             [optimum_of(each).backup.values for _, each in batches(first.model, drivers)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bm_env.display import Cell, Column, Displayed, Table
+from bm_env.display import Column, Displayed, ShownCell, Table
 from bm_env.errors import InputError, choice, number, warn, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.scenario.scenario import Scenario
@@ -18,7 +18,8 @@ from solvers.insurer.design.search import Limits, Search, ranks_of
 SHAPES = ("rising", "linear", "free")
 _MOST_CLASSES = 1000
 # The most iterations of a search, and the relative improvement at which it stops.
-_FROM_A_START, _FINISH = (20, 1e-5), (15, 1e-8)
+_FROM_A_START = (20, 1e-5)
+_FINISH = (15, 1e-8)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +62,7 @@ class Design(Displayed, PricedScale):
         entry = self.scenario.scale.entry
         return Table("levels", "Levels, in per cent", columns, self.stationary, entry=entry)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         return {name: getattr(self, name) for name in ("error", "flat_error", "converged")}
 
 
@@ -103,11 +104,13 @@ def design(
         if 0 < bound < 1:
             warn(f"{name} is in per cent. If you mean {100 * bound:g}%, give {100 * bound:g}.")
     _check(scenario, choice("policy", policy, ("optimal", "always")), rated)
-    pricing, ranks = Pricing(scenario, policy, rated, GAMMA_STEP), ranks_of(scenario.scale)
+    pricing = Pricing(scenario, policy, rated, GAMMA_STEP)
+    ranks = ranks_of(scenario.scale)
     textbook = replace(pricing, policy="always")
     flat = textbook.price(np.full(len(ranks), 100.0))
     promised = textbook.price(textbook.norberg(ranks))
-    present, delivered = pricing.price(scenario.scale.levels), pricing.price(promised.levels)
+    present = pricing.price(scenario.scale.levels)
+    delivered = pricing.price(promised.levels)
 
     # Rarely visited levels get a floor, as drivers who respond may visit them more.
     visits = np.bincount(ranks, flat.stationary + delivered.stationary) / 2

@@ -82,7 +82,9 @@ class Pricing:
         The rows are the stationary distribution, its sums of importance * T**k for k = 0, 1 and 2,
         and its sum of the premium factor.
         """
-        everyone, sums, accounts = self._drivers(levels), np.zeros((5, len(levels))), np.zeros(7)
+        everyone = self._drivers(levels)
+        sums = np.zeros((5, len(levels)))
+        accounts = np.zeros(7)
         for group, own, by_class in long_runs(everyone, self.policy):
             risk, importance = self._risk(group, everyone)
             laws = group.weight[:, None] * own  # (drivers, classes)
@@ -101,7 +103,8 @@ class Pricing:
         The level of an empty rank is interpolated between its neighbours.
         """
         sums = self._at_present[0]
-        mass, first = np.bincount(ranks, sums[1]), np.bincount(ranks, sums[2])
+        mass = np.bincount(ranks, sums[1])
+        first = np.bincount(ranks, sums[2])
         used = np.flatnonzero(mass > 0)
         return 100 * np.interp(ranks, used, first[used] / mass[used])
 
@@ -123,11 +126,15 @@ class Pricing:
 
     def gradients(self, levels: Floats) -> Gradients:
         """The gradients include the drivers' response only if the drivers are risk neutral."""
-        everyone, relative = self._drivers(levels), levels / 100
-        values, gradients = np.zeros(2), np.zeros((2, len(levels)))
+        everyone = self._drivers(levels)
+        relative = levels / 100
+        values = np.zeros(2)
+        gradients = np.zeros((2, len(levels)))
         for group, behaviour in behaviours(everyone, self.policy, self._last_values):
-            weight, (risk, importance) = group.weight, self._risk(group, everyone)
-            response, miss = Response(group, behaviour), relative - risk[:, None]
+            weight = group.weight
+            (risk, importance) = self._risk(group, everyone)
+            response = Response(group, behaviour)
+            miss = relative - risk[:, None]
             laws = weight[:, None] * response.laws
             terms = np.array([importance[:, None] * miss**2, np.broadcast_to(relative, miss.shape)])
             values += (laws * terms).sum(axis=(1, 2))

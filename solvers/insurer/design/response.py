@@ -18,7 +18,7 @@ from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import Drivers
 from solvers.core.linear import Linear, Solver
 from solvers.core.passes import add_up, backward, forward
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 
 # Drivers return to the entry class this rarely, so that one linear system serves any chain.
 _RETURN = 1e-10
@@ -28,9 +28,12 @@ class Response:
     """The response of a batch of drivers. Arrays are (drivers, classes or states[, kinds])."""
 
     def __init__(self, group: Drivers, behaviour: Behaviour) -> None:
-        self._group, self._behaviour, self._model = group, behaviour, behaviour.model
-        outcomes, scale = self._model.within.outcomes, self._model.scenario.scale
-        self._moves = law_of(behaviour).reshape(len(group), *outcomes.shape)
+        self._group = group
+        self._behaviour = behaviour
+        self._model = behaviour.model
+        outcomes = self._model.within.outcomes
+        scale = self._model.scenario.scale
+        self._moves = transition_probabilities_of(behaviour).reshape(len(group), *outcomes.shape)
         self._for_ever = self._summing(1 - _RETURN)
         entry = np.zeros((len(group), len(scale)))
         entry[:, scale.entry] = 1
@@ -44,17 +47,22 @@ class Response:
 
     def _fewer_claims(self) -> Floats:
         """The fall in a stationary year's claims for each unit by which a barrier rises."""
-        model, barriers = self._model, self._behaviour.barriers
+        model = self._model
+        barriers = self._behaviour.barriers
         density = np.zeros(barriers.shape)
         for index, kind in enumerate(model.kinds):
             moving = barriers[..., index] > model.deductible  # else it is stuck there, or at 0
             # Point masses are steps, so the density is averaged over many of them.
-            width = barriers[..., index][moving] * (0.1 if len(kind.law.point_masses) else 1e-5)
+            width = barriers[..., index][moving] * (
+                0.1 if len(kind.severity.point_masses) else 1e-5
+            )
             ends = barriers[..., index][moving] + np.array([-width, width])
-            density[..., index][moving] = -np.diff(kind.law.survival(ends), axis=0)[0] / (2 * width)
+            density[..., index][moving] = -np.diff(kind.severity.survival(ends), axis=0)[0] / (
+                2 * width
+            )
         starts = np.zeros(barriers.shape[:2])
         starts[:, model.layers[0]] = self.laws
-        accidents = forward(self._behaviour, starts)[0] * self._behaviour.chance
+        accidents = forward(self._behaviour, starts)[0] * self._behaviour.accident_probability
         return accidents[..., None] * model.shares * density
 
     def _shifts(self, at_renewal: Floats) -> Floats:
@@ -63,19 +71,20 @@ class Response:
         nothing = np.zeros((*at_renewal.shape[:-1], model.size))
         values = backward(self._behaviour, nothing, 1.0, at_renewal)
         values[..., model.layers[0]] = at_renewal  # which is where the last period leads
-        return values[..., model.reported.T] - values[..., model.quiet, None]
+        return values[..., model.reported.T] - values[..., model.accident_free, None]
 
     def gradients(self, figures: Floats) -> Floats:
         """The gradient in the premiums of each driver's long-run mean of some `figures`.
 
         `figures` has shape (figures, drivers, classes).
         """
-        model, classes = self._model, self._model.layers[0]
+        model = self._model
+        classes = self._model.layers[0]
         excess = figures - (self.laws * figures).sum(axis=-1, keepdims=True)
         step = self._group.discount[:, None] ** (1 / model.periods)
         by_gap = -self._fewer_claims() * self._shifts(self._for_ever(excess, False))
         by_gap *= step[..., None] ** (1 - TIMINGS[model.scenario.driver.loss_timing])
-        by_value = -add_up(by_gap.sum(axis=-1), model.quiet, model.size)
+        by_value = -add_up(by_gap.sum(axis=-1), model.accident_free, model.size)
         for kind, reported in enumerate(model.reported):
             by_value += add_up(by_gap[..., kind], reported, model.size)
         at_renewal = by_value[..., classes].copy()

@@ -25,7 +25,8 @@ def ranks_of(scale: Scale) -> Ints:
     levels, and among equal ones that of the claim-free years still to go.
     """
     claim_free = scale.moves.reshape(len(scale), -1)[:, 0]
-    reached, to_go = np.arange(len(scale)), np.zeros(len(scale), dtype=int)
+    reached = np.arange(len(scale))
+    to_go = np.zeros(len(scale), dtype=int)
     for _ in range(len(scale)):
         to_go += claim_free[reached] != reached
         reached = claim_free[reached]
@@ -53,7 +54,8 @@ class Limits:
 
     def inequalities(self, count: int) -> tuple[Floats, Floats]:
         """Rows and ends, such that rows @ levels >= ends."""
-        every, rises = np.eye(count), np.diff(np.eye(count), axis=0)
+        every = np.eye(count)
+        rises = np.diff(np.eye(count), axis=0)
         low, high = (every[:1], every[-1:]) if self.shape == "rising" else (every, every)
         least_rise = 0 if self.shape == "rising" else -self.step
         parts = (
@@ -91,7 +93,9 @@ class Search:
         """
         from scipy.optimize import minimize  # slow to import
 
-        ranks, limits, count = self.ranks, self.limits, len(self.curvature)
+        ranks = self.ranks
+        limits = self.limits
+        count = len(self.curvature)
         hessian = start.hessian if isinstance(start, End) else np.diag(self.curvature)
         # In these unknowns the curvature is near 1, as the method first assumes.
         basis = limits.basis(count, np.arange(count) if isinstance(start, End) else self._knots())
@@ -102,7 +106,9 @@ class Search:
             ranks, (start.levels if isinstance(start, End) else start) / 100
         ) / np.bincount(ranks)
         origin = to_ranks.T @ (hessian @ by_rank)
-        to_classes, to_rows, size = to_ranks[ranks], rows @ to_ranks, self.curvature.sum() / 2
+        to_classes = to_ranks[ranks]
+        to_rows = rows @ to_ranks
+        size = self.curvature.sum() / 2
         seen: list[tuple[int, float, Floats]] = []
         path: list[tuple[Floats, Floats]] = []  # levels and gradients by rank
 
@@ -159,7 +165,8 @@ class Search:
 
         A risk-neutral driver's barriers depend only on the differences between premiums.
         """
-        (error, mean), shift = found.values.tolist(), 1 - found.values[1]
+        (error, mean) = found.values.tolist()
+        shift = 1 - found.values[1]
         inside = self.limits.lowest <= levels.min() / 100 + shift
         if not (
             inside and levels.max() / 100 + shift <= self.limits.highest and pricing.has_gradients
@@ -180,7 +187,8 @@ class Search:
 def _learned(hessian: Floats, path: list[tuple[Floats, Floats]]) -> Floats:
     """BFGS updates, by the steps that show a curvature which is clearly positive."""
     for (before, gradient_before), (after, gradient_after) in itertools.pairwise(path):
-        step, rise = after - before, gradient_after - gradient_before
+        step = after - before
+        rise = gradient_after - gradient_before
         expected = hessian @ step
         if step @ rise > 0.05 * (step @ expected) > 0:
             hessian = hessian + np.outer(rise, rise) / (step @ rise)

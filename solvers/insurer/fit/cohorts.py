@@ -16,7 +16,7 @@ from bm_env.scenario.scenario import Scenario
 from solvers.core.drivers import Drivers
 from solvers.core.passes import add_up
 from solvers.core.totals import total
-from solvers.core.yearly import law_of
+from solvers.core.yearly import transition_probabilities_of
 from solvers.insurer.long_run import behaviours
 
 _FACTORS = np.array(
@@ -53,16 +53,15 @@ class Cohorts:
 
     def fitted(self, data: PolicyData, classes: Floats, reporting_all: float) -> Mix:
         """The exposure chooses a lapse rate for each shape, and claim rates choose the shape."""
-        kinds, seen = np.array([reporting_all, 1 - reporting_all]), data.classes.T.astype(float)
+        kinds = np.array([reporting_all, 1 - reporting_all])
+        seen = data.classes.T.astype(float)
         drivers = np.einsum("k,klfc->lfc", kinds, self._shares)
         claims = np.einsum("k,klfc,kfc->lfc", kinds, self._shares, self._claims)
         # Both become (lapses, shapes, groups).
         in_groups, claims = (self._weights @ (each @ seen) + 1e-12 for each in (drivers, claims))
         shares = in_groups / in_groups.sum(axis=2, keepdims=True)
-        lapse, shapes = (
-            (np.log(shares + 1e-5) @ data.exposure).argmax(axis=0),
-            np.arange(len(_SHAPES)),
-        )
+        lapse = (np.log(shares + 1e-5) @ data.exposure).argmax(axis=0)
+        shapes = np.arange(len(_SHAPES))
         expected = data.exposure * (claims / in_groups)[lapse, shapes]
         expected *= data.claims.sum() / expected.sum(axis=1, keepdims=True)
         deviance = 2 * special.kl_div(data.claims, expected).sum(axis=1)
@@ -79,12 +78,16 @@ class Cohorts:
 
 
 def _follow(drivers: Drivers, policy: str) -> tuple[Floats, Floats]:
-    model, size = drivers.scenario.model, len(drivers.scenario.scale)
-    outcomes, moves, claims = model.within.outcomes, [], []
+    model = drivers.scenario.model
+    size = len(drivers.scenario.scale)
+    outcomes = model.within.outcomes
+    moves = []
+    claims = []
     for group, behaviour in behaviours(drivers, policy):
-        moves.append(law_of(behaviour).reshape(len(group), *outcomes.shape))
+        moves.append(transition_probabilities_of(behaviour).reshape(len(group), *outcomes.shape))
         claims.append(total(behaviour, behaviour.report, 1.0).reshape(len(group), size))
-    probabilities, by_age = np.concatenate(moves), np.zeros((_YEARS, len(drivers), size))
+    probabilities = np.concatenate(moves)
+    by_age = np.zeros((_YEARS, len(drivers), size))
     by_age[0, :, drivers.scenario.scale.entry] = 1
     for age in range(1, _YEARS):
         moving = (by_age[age - 1, ..., None] * probabilities).reshape(len(drivers), -1)

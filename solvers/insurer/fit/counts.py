@@ -30,9 +30,11 @@ def rate_interval(claims: float, exposure: float, dispersion: float) -> tuple[fl
 def negative_binomial(exposure: Floats, counts: Floats) -> tuple[float, tuple[float, float]] | None:
     """The gamma shape of single policies' counts, with its interval. None if they look Poisson."""
     years, index = np.unique(exposure.round(4), return_inverse=True)
-    policies, claims = np.bincount(index), np.bincount(index, counts)
+    policies = np.bincount(index)
+    claims = np.bincount(index, counts)
     numbers, times = np.unique(counts, return_counts=True)
-    years, crude = np.maximum(years, 1e-9), counts.sum() / exposure.sum()
+    years = np.maximum(years, 1e-9)
+    crude = counts.sum() / exposure.sum()
 
     def deviance(log_shape: float) -> float:
         shape = math.exp(log_shape)

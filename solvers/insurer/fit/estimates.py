@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from bm_env.arrays import Floats
-from bm_env.losses.law import LossLaw
+from bm_env.losses.distribution import LossLaw
 from bm_env.losses.named import NAMED
 from solvers.insurer.fit.evidence import is_plausible
+from solvers.insurer.fit.posterior import PosteriorSample
 from solvers.insurer.fit.recovery import Recovered, Recovery
 from solvers.insurer.fit.reporting import NO_HUNGER
 from solvers.insurer.fit.severity import FamilyFit, fit_family, misfit
@@ -20,7 +21,7 @@ _MODEL_ERROR = 0.1  # in the number of held losses: the bias on simulations that
 _TESTED = 40  # of the best points, at which the family gets another chance to fit
 
 
-class Figures(NamedTuple):
+class AccidentFigures(NamedTuple):
     """Each is an array over alternatives."""
 
     accidents: Floats  # a year
@@ -32,10 +33,11 @@ class Figures(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Choice:
+class PointEstimate:
     """One point of the parameters, taken as the estimate."""
 
-    figures: Figures
+    recovery: Recovery  # centred on it
+    figures: AccidentFigures
     losses: LossLaw  # for the scenario
     law_p: float
     rivals: dict[str, float]  # by family: its deviance
@@ -43,28 +45,36 @@ class Choice:
     free: bool
 
 
-def choose(recovery: Recovery, point: Floats, family: str, free: bool) -> Choice:
-    recovery.choose(point)
-    found, amounts = recovery.at(point[None]), recovery.data.amounts
+def estimate_at(
+    point: Floats, start: Recovery, posterior: PosteriorSample, family: str, free: bool
+) -> PointEstimate:
+    recovery = start.centred_on(point)
+    found = recovery.at(point[None])
+    amounts = recovery.claims.data.amounts
     trimmed = np.minimum(amounts, np.quantile(amounts, 0.99))
     moments = float(trimmed.mean()), max(float(trimmed.std() / trimmed.mean()), 0.05)
     fits = {name: _family(recovery, each.near(*moments), found, 0) for name, each in NAMED.items()}
     statistic, freedom = misfit(found.counts[0, recovery.floor :], fits[family])
     if np.isfinite(point).all():  # with hunger, the recovered losses are uncertain too
-        statistic = min(statistic, _least_misfit(recovery, fits[family].law))
+        statistic = min(statistic, _least_misfit(recovery, posterior, fits[family].severity))
     law_p = float(special.chdtrc(freedom, statistic)) if freedom > 0 else 1.0
     free = free or not is_plausible(law_p)
-    figures = _figures(recovery, found, [fits[family].law], free)
-    losses = recovery.losses(found.by_size[0]) if free else fits[family].law
+    figures = _figures(recovery, found, [fits[family].severity], free)
+    losses = recovery.claims.losses(found.by_size[0]) if free else fits[family].severity
     rivals = {name: each.deviance for name, each in fits.items()}
-    return Choice(figures, losses, law_p, rivals, recovery.floor_amount, free)
+    return PointEstimate(recovery, figures, losses, law_p, rivals, recovery.floor_amount, free)
 
 
-def draws(recovery: Recovery, choice: Choice, with_hunger: bool = True) -> Figures:
-    """Alternatives that the data allow, about the latest `choice`."""
-    points = recovery.sample.draw(_DRAWS) if with_hunger else np.tile(NO_HUNGER, (_DRAWS // 2, 1))
-    found = recovery.at(points, resampled=True)
-    laws = [_family(recovery, choice.figures.laws[0], found, at).law for at in range(len(points))]
+def draws(
+    choice: PointEstimate, posterior: PosteriorSample | None, rng: np.random.Generator
+) -> AccidentFigures:
+    """Alternatives that the data allow. Without a `posterior`, they have no hunger."""
+    recovery = choice.recovery
+    points = np.tile(NO_HUNGER, (_DRAWS // 2, 1)) if posterior is None else posterior.draw(_DRAWS)
+    found = recovery.at(points, rng)
+    laws = [
+        _family(recovery, choice.figures.laws[0], found, at).severity for at in range(len(points))
+    ]
     errors = np.random.default_rng(0).lognormal(0, _MODEL_ERROR, len(points))
     found = found._replace(accidents=found.claims + errors * (found.accidents - found.claims))
     return _figures(recovery, found, laws, choice.free)
@@ -76,13 +86,14 @@ def interval(values: Floats, estimate: float) -> tuple[float, float]:
 
 
 def _family(recovery: Recovery, start: LossLaw, found: Recovered, at: int) -> FamilyFit:
-    floor, edges = recovery.floor, recovery.table.open_edges
+    floor = recovery.floor
+    edges = recovery.claims.table.open_edges
     edges[floor] = recovery.floor_amount
     return fit_family(start, edges[floor:], found.counts[at, floor:], found.by_size[at, floor:])
 
 
-def _least_misfit(recovery: Recovery, start: LossLaw) -> float:
-    sample, least = recovery.sample, math.inf
+def _least_misfit(recovery: Recovery, sample: PosteriorSample, start: LossLaw) -> float:
+    least = math.inf
     plausible = np.flatnonzero(sample.deviance < sample.deviance.min() + 12)
     plausible = plausible[sample.points[plausible, 0].argsort()]
     tested = plausible[np.linspace(0, len(plausible) - 1, _TESTED).astype(int)]
@@ -93,13 +104,15 @@ def _least_misfit(recovery: Recovery, start: LossLaw) -> float:
     return least
 
 
-def _figures(recovery: Recovery, found: Recovered, laws: list[LossLaw], free: bool) -> Figures:
+def _figures(
+    recovery: Recovery, found: Recovered, laws: list[LossLaw], free: bool
+) -> AccidentFigures:
     """There are no data below the floor, so only a named family can count the losses there."""
     floor = np.array([0.0 if free else recovery.floor_amount])
     above = np.maximum([law.survival(floor)[0] for law in laws], 1e-6)
     held = np.maximum(1 - found.claims / found.accidents, 0).round(8)
-    return Figures(
-        accidents=found.claims / (1 - held) / above / recovery.data.exposure.sum(),
+    return AccidentFigures(
+        accidents=found.claims / (1 - held) / above / recovery.claims.data.exposure.sum(),
         unreported=1 - (1 - held) * above,
         held=held,
         reporting_all=found.reporting_all.round(8),

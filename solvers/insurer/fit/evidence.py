@@ -76,7 +76,8 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[str, str]:
     if high > 0.9:
         most = "they set no bound on it. Check that amounts and premiums have the same unit"
     if evidence.shows_hunger:
-        word, said = "hunger", ["The data show bonus hunger."]
+        word = "hunger"
+        said = ["The data show bonus hunger."]
         if high < 1:
             said.append(
                 f"{estimate:.1%} of accidents are unreported (95% interval: {low:.1%} to "
@@ -85,9 +86,11 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[str, str]:
         else:
             said.append(f"At least {low:.1%} of accidents are unreported.")
     elif found.most_held <= _LITTLE:
-        word, said = "no hunger", [f"The data show no bonus hunger: {most}."]
+        word = "no hunger"
+        said = [f"The data show no bonus hunger: {most}."]
     else:
-        word, said = "cannot tell", ["The data cannot tell whether there is bonus hunger."]
+        word = "cannot tell"
+        said = ["The data cannot tell whether there is bonus hunger."]
         sign = "a weak sign" if evidence.hunger_p < 0.01 else "no clear sign"
         said.append(f"They show {sign} of it, and {most}.")
         said.append("The claims are too few, or the classes' barriers too alike, to say more.")

@@ -47,10 +47,10 @@ def fit(
         progress: It gets each share of the work that is newly done.
     """
     # The readers and SciPy's optimisers are slow to import.
-    from bm_env.files.claims.extract import Reading
+    from bm_env.files.claims.extract import ReadOptions
     from bm_env.files.claims.policies import read_policies
     from bm_env.files.tables.cells import as_cells
-    from solvers.insurer.fit.portfolio import fit_portfolio
+    from solvers.insurer.fit.assembly import fit_portfolio
 
     scenario, free = _with_family(_checked(load_one_driver(scenario)), distribution)
     names = {x: ",".join(map(str, native_list(name))) for x, name in (columns or {}).items()}
@@ -58,7 +58,7 @@ def fit(
     for column, wanted in values.items():
         if not wanted:
             raise InputError(f"only has no value for {shown(column)}. Give at least one.")
-    reading = Reading(names, values, decimal, sheet, encoding)
+    reading = ReadOptions(names, values, decimal, sheet, encoding)
     add = progress or (lambda share: None)
     data = read_policies(
         scenario.scale, policies, claims, reading, net, lambda x: add(x * _READING)

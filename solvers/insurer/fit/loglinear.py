@@ -8,6 +8,7 @@ gradient of the losses' log density. Normal priors keep `t` and `s` small and `p
 problem is convex. Each row is normalised, which eliminates `a`.
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from scipy import linalg
 from bm_env.arrays import Floats
 
 # Prior standard deviations of t and s, so that a row of few claims stays near the others.
-_TILT, _SHIFT = 0.5, 0.3
+_TILT = 0.5
+_SHIFT = 0.3
 _TREND = 0.7  # in those units: of a steady change from the lowest level to the highest
 _NARROWEST = 0.1, 2.0  # that the data may make `Priors`
 _SMOOTHING = 0.25  # of the density, in logarithms
@@ -38,54 +40,71 @@ class Priors(NamedTuple):
     roughness: float = 1e4  # the standard deviation of the log density's third derivative
 
 
+@dataclass(frozen=True)
 class LogLinear:
-    """All good fits are close to the data, so they share one Hessian, which `settle` computes."""
+    """All good fits are close to the data, so they share one Hessian, which `settled` computes."""
 
-    def __init__(
-        self, counts: Floats, edges: Floats, losses: Floats, ranks: Floats, priors: Priors
-    ) -> None:
+    counts: Floats
+    priors: Priors
+    log_widths: Floats  # of the bins
+    effects: Floats  # (2, bins): of one unit of t and of s
+    precision: Floats  # of the prior on t and s
+    bends: Floats  # from p to its roughness
+    start: Floats  # the terms from which every fit starts
+    inverse: Floats  # of the Hessian there
+
+    @classmethod
+    def of(
+        cls, counts: Floats, edges: Floats, losses: Floats, ranks: Floats, priors: Priors
+    ) -> "LogLinear":
         """`losses` roughly counts all accidents by bin. `ranks` places the rows' levels in 0..1."""
-        self._counts, self._priors, logs = counts, priors, np.log(edges)
-        middles, self._log_widths = (logs[:-1] + logs[1:]) / 2, np.log(np.diff(logs))
+        logs = np.log(edges)
+        middles = (logs[:-1] + logs[1:]) / 2
         effects = np.array([_TILT * middles, _SHIFT * _shift(edges, losses)])
-        self._effects = effects - (effects @ losses / losses.sum())[:, None]  # (2, bins)
         ranks = ranks - ranks.mean()
         covariance = priors.differences**2 * np.eye(len(ranks)) + _TREND**2 * np.outer(ranks, ranks)
-        self._precision = np.kron(np.linalg.inv(covariance), np.eye(2))
-        self._bends = _third_derivatives(middles) / priors.roughness
-        self._start = np.append(np.log(counts.sum(axis=0) + 0.01), np.zeros(2 * len(counts)))
-        self._inverse = np.zeros((len(self._start), len(self._start)))
+        start = np.append(np.log(counts.sum(axis=0) + 0.01), np.zeros(2 * len(counts)))
+        return cls(
+            counts,
+            priors,
+            log_widths=np.log(np.diff(logs)),
+            effects=effects - (effects @ losses / losses.sum())[:, None],
+            precision=np.kron(np.linalg.inv(covariance), np.eye(2)),
+            bends=_third_derivatives(middles) / priors.roughness,
+            start=start,
+            inverse=np.zeros((len(start), len(start))),
+        )
 
-    def settle(self, reporting: Floats) -> Fitted:
-        """Fit one table of R by Newton's method, and start later fits from it."""
+    def settled(self, reporting: Floats) -> tuple["LogLinear", Fitted]:
+        """Fit one table of R by Newton's method. The model that is returned starts from that fit."""
+        model = self
         fitted = self.fit(reporting[None], steps=0)
         for _ in range(30):
-            self._inverse, before = (
-                np.linalg.inv(self._hessian(fitted.claims[0])),
-                fitted.deviance[0],
-            )
-            fitted = self._improved(fitted.terms, reporting[None], self._counts, 4)
-            self._start = fitted.terms[0]
+            before = fitted.deviance[0]
+            model = replace(model, inverse=np.linalg.inv(self._hessian(fitted.claims[0])))
+            fitted = model._improved(fitted.terms, reporting[None], self.counts, 4)
             if fitted.deviance[0] > before - 1e-3:
                 break
-        return fitted
+        return replace(model, start=fitted.terms[0]), fitted
 
     def better_priors(self) -> Priors:
         """The widths that the settled fit suggests, by MacKay's (1992) update."""
-        bins = self._counts.shape[1]
-        own, bends = self._start[bins:], self._bends @ (self._start[:bins] - self._log_widths)
-        rough = ((self._bends @ self._inverse[:bins, :bins]) * self._bends).sum(axis=1)
-        pulls, precision = self._precision @ own, self._precision
+        bins = self.counts.shape[1]
+        own = self.start[bins:]
+        bends = self.bends @ (self.start[:bins] - self.log_widths)
+        rough = ((self.bends @ self.inverse[:bins, :bins]) * self.bends).sum(axis=1)
+        pulls = self.precision @ own
+        precision = self.precision
         determined = (
-            np.trace(precision) - ((precision @ self._inverse[bins:, bins:]) * precision).sum()
+            np.trace(precision) - ((precision @ self.inverse[bins:, bins:]) * precision).sum()
         )
         ratios = pulls @ pulls / max(determined, 1e-9), bends @ bends / max((1 - rough).sum(), 1e-9)
-        return Priors(*np.clip(np.sqrt(ratios) * self._priors, _NARROWEST, Priors()).tolist())
+        return Priors(*np.clip(np.sqrt(ratios) * self.priors, _NARROWEST, Priors()).tolist())
 
     def fit(self, reporting: Floats, counts: Floats | None = None, steps: int = 3) -> Fitted:
         """`reporting` is (tables, rows, bins), and so are any `counts` other than the data's."""
-        counts = self._counts if counts is None else counts
-        terms = np.tile(self._start, (len(reporting), 1))
+        counts = self.counts if counts is None else counts
+        terms = np.tile(self.start, (len(reporting), 1))
         # Proportional steps bring p near its optimum, even from far away.
         for _ in range(2):
             claims = self._at(terms, reporting, counts).claims.sum(axis=1)
@@ -93,17 +112,16 @@ class LogLinear:
         return self._improved(terms, reporting, counts, steps)
 
     def _improved(self, terms: Floats, reporting: Floats, counts: Floats, steps: int) -> Fitted:
-        best, length = self._at(terms.copy(), reporting, counts), np.ones((len(terms), 1))
+        best = self._at(terms.copy(), reporting, counts)
+        length = np.ones((len(terms), 1))
         for _ in range(steps):
-            residuals, (shared, own) = (
-                counts - best.claims,
-                np.split(best.terms, [counts.shape[-1]], 1),
-            )
+            residuals = counts - best.claims
+            (shared, own) = np.split(best.terms, [counts.shape[-1]], 1)
             of_shared = (
-                residuals.sum(axis=1) - (shared - self._log_widths) @ self._bends.T @ self._bends
+                residuals.sum(axis=1) - (shared - self.log_widths) @ self.bends.T @ self.bends
             )
-            of_own = (residuals @ self._effects.T).reshape(own.shape) - own @ self._precision
-            step = np.hstack([of_shared, of_own]) @ self._inverse
+            of_own = (residuals @ self.effects.T).reshape(own.shape) - own @ self.precision
+            step = np.hstack([of_shared, of_own]) @ self.inverse
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 8, 1)
             tried = self._at(best.terms + length * step, reporting, counts)
             better = tried.deviance < best.deviance
@@ -114,27 +132,28 @@ class LogLinear:
 
     def _at(self, terms: Floats, reporting: Floats, counts: Floats) -> Fitted:
         shared, own = np.split(terms, [reporting.shape[2]], axis=1)
-        logs = own.reshape(len(terms), -1, 2) @ self._effects + shared[:, None]
+        logs = own.reshape(len(terms), -1, 2) @ self.effects + shared[:, None]
         losses = np.exp(np.clip(logs, -200, 200))
         claims = _scaled_to(losses * reporting, counts)
         deviance = 2 * (counts * np.log((counts + 1e-9) / (claims + 1e-9))).sum(axis=(1, 2))
-        bends = (shared - self._log_widths) @ self._bends.T
-        deviance += (own @ self._precision * own).sum(axis=1) + (bends**2).sum(axis=1)
+        bends = (shared - self.log_widths) @ self.bends.T
+        deviance += (own @ self.precision * own).sum(axis=1) + (bends**2).sum(axis=1)
         return Fitted(deviance, terms, losses / losses.sum(axis=2, keepdims=True), claims)
 
     def _hessian(self, claims: Floats) -> Floats:
         shares = claims / np.maximum(claims.sum(axis=1, keepdims=True), 1e-300)
-        centred = self._effects - (shares @ self._effects.T)[..., None]  # (rows, 2, bins)
-        shared = np.diag(claims.sum(axis=0) + 0.1) - shares.T @ claims + self._bends.T @ self._bends
+        centred = self.effects - (shares @ self.effects.T)[..., None]  # (rows, 2, bins)
+        shared = np.diag(claims.sum(axis=0) + 0.1) - shares.T @ claims + self.bends.T @ self.bends
         weighted = claims[:, None] * centred
         own = linalg.block_diag(*(weighted @ centred.transpose(0, 2, 1)))
         mixed = weighted.reshape(len(own), -1)
-        return np.block([[shared, mixed.T], [mixed, own + self._precision]])
+        return np.block([[shared, mixed.T], [mixed, own + self.precision]])
 
 
 def _third_derivatives(middles: Floats) -> Floats:
     """Divided differences over the inner bins. They are 0 for a lognormal distribution."""
-    rows, inner = np.eye(len(middles))[1:-1], middles[1:-1]
+    rows = np.eye(len(middles))[1:-1]
+    inner = middles[1:-1]
     for order in (1, 2, 3):
         rows = order * np.diff(rows, axis=0) / (inner[order:] - inner[:-order])[:, None]
     return rows
@@ -142,8 +161,10 @@ def _third_derivatives(middles: Floats) -> Floats:
 
 def _shift(edges: Floats, losses: Floats) -> Floats:
     """By a local linear fit to the log density. The outer bins are open, so they are left out."""
-    logs, inner = np.log(edges), losses[1:-1] + 0.5
-    middles, density = (logs[:-1] + logs[1:]) / 2, np.log(inner / np.diff(logs)[1:-1])
+    logs = np.log(edges)
+    inner = losses[1:-1] + 0.5
+    middles = (logs[:-1] + logs[1:]) / 2
+    density = np.log(inner / np.diff(logs)[1:-1])
     weights = np.exp(-(((middles[:, None] - middles[1:-1]) / _SMOOTHING) ** 2) / 2) * inner
     centred = middles[1:-1] - (weights @ middles[1:-1] / weights.sum(axis=1))[:, None]
     return -np.clip(

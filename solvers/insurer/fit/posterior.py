@@ -18,7 +18,7 @@ _FREEDOM = 6
 _ELITE = 25  # the effective number of points to which the next distribution is fitted
 
 
-class Sample(NamedTuple):
+class PosteriorSample(NamedTuple):
     points: Floats
     deviance: Floats
     weights: Floats
@@ -63,13 +63,16 @@ def explore(
     enough: float,
     rounds: int,
     rng: np.random.Generator,
-) -> Sample:
+) -> PosteriorSample:
     """It stops when the effective number of points is `enough`, or after so many `rounds`."""
-    proposals, counts = [_Student(np.zeros(size), np.eye(size))], [_FIRST]
-    points, deviance = np.zeros((0, size)), np.zeros(0)
+    proposals = [_Student(np.zeros(size), np.eye(size))]
+    counts = [_FIRST]
+    points = np.zeros((0, size))
+    deviance = np.zeros(0)
     for _ in range(rounds):
         new = proposals[-1].draw(rng, counts[-1])
-        points, deviance = np.vstack([points, new]), np.append(deviance, deviance_of(new))
+        points = np.vstack([points, new])
+        deviance = np.append(deviance, deviance_of(new))
         densities = [
             each.log_density(points) + np.log(n) for each, n in zip(proposals, counts, strict=True)
         ]
@@ -84,7 +87,7 @@ def explore(
         scatter = np.cov(points.T, aweights=flattened) + 1e-10 * np.eye(size)
         proposals.append(_Student(flattened @ points, np.linalg.cholesky(scatter)))
         counts.append(_EACH)
-    return Sample(points, deviance, weights)
+    return PosteriorSample(points, deviance, weights)
 
 
 def _effective(weights: Floats) -> float:

@@ -59,7 +59,8 @@ class Reporting:
         only_claims: bool,
     ) -> None:
         """`classes` is (groups, classes), and `in_class` weights the classes of a group."""
-        self._table, self._log_odds = table, log_odds[table.group]
+        self._table = table
+        self._log_odds = log_odds[table.group]
         self._deductible = np.where(classes, scenario.scale.deductibles, np.inf).min(axis=1)[
             table.group
         ]
@@ -81,8 +82,10 @@ class Reporting:
 
     def in_bins(self, points: Floats, rows: Ints) -> Floats:
         """(points, rows, bins): the mean of R over each bin."""
-        parameters, edges = Parameters.at(points), np.log(self._table.edges)
-        spread, barriers = parameters.spread[:, None, None], self.log_barriers(points, rows)
+        parameters = Parameters.at(points)
+        edges = np.log(self._table.edges)
+        spread = parameters.spread[:, None, None]
+        barriers = self.log_barriers(points, rows)
         integral = np.zeros((len(points), len(rows), len(edges)))
         for node, weight in enumerate(self._weights[rows].T):
             integral += weight[:, None] * _integral_of_phi(
@@ -110,7 +113,8 @@ class Reporting:
 
     def log_barriers(self, points: Floats, rows: Ints) -> Floats:
         """(points, rows, nodes), interpolated between the scenarios that were solved."""
-        parameters, rates = Parameters.at(points), len(_EXTRA_INTEREST)
+        parameters = Parameters.at(points)
+        rates = len(_EXTRA_INTEREST)
         factor = parameters.log_factor[:, None] + self._table.log_base[rows]
         by_factor = np.interp(factor, self._factors, np.arange(len(self._factors)))
         by_rate = (rates - 1) * parameters.impatience[:, None]
@@ -130,14 +134,16 @@ def _neighbours(place: Floats, count: int) -> list[tuple[Ints, Floats]]:
 
 
 def _integral_of_phi(z: Floats) -> Floats:
-    result, near = np.maximum(z, 0), np.abs(z) < 4.5
+    result = np.maximum(z, 0)
+    near = np.abs(z) < 4.5
     inner = z[near]
     result[near] = inner * special.ndtr(inner) + np.exp(-(inner**2) / 2) / math.sqrt(2 * math.pi)
     return result
 
 
 def _log_barriers(scenario: Scenario, log_factors: Floats, extra_interest: float) -> Floats:
-    base, discount = scenario.scale.base_premium, scenario.driver.yearly_discount
+    base = scenario.scale.base_premium
+    discount = scenario.driver.yearly_discount
     impatient = scenario.replace(discount=discount / (1 + discount * extra_interest))
     solutions = (solve(impatient.replace(base_premium=base * math.exp(x))) for x in log_factors)
     return np.log(
@@ -152,13 +158,15 @@ def _clusters(
 
     It gives a matrix that averages over the states of each node, and (groups, nodes) their weights.
     """
-    model, barriers = scenario.model, solve(scenario).state_barriers
+    model = scenario.model
+    barriers = solve(scenario).state_barriers
     sources = np.zeros((1, model.size))
     sources[:, model.layers[0]] = 1
     visits = forward(of_barriers(model, barriers), sources)[0][0]
     if only_claims:  # a year's only claim is its first, and is about as likely in every period
         visits = (model.claims[: model.size].sum(axis=1) == 0).astype(float)
-    logs, parts = np.log(np.maximum(barriers[:, 0], scenario.scale.base_premium * 1e-4)), []
+    logs = np.log(np.maximum(barriers[:, 0], scenario.scale.base_premium * 1e-4))
+    parts = []
     for group, start in enumerate(starts):
         mass = visits * start[model.class_index[: model.size]]
         states = np.flatnonzero(mass > 1e-6 * mass.sum())

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.display import Cell, Column, Displayed, Table
-from bm_env.losses.law import LossLaw
+from bm_env.display import Column, Displayed, ShownCell, Table
+from bm_env.losses.distribution import LossLaw
 from bm_env.scenario.scenario import Scenario
 from solvers.insurer.fit.evidence import Evidence
 
@@ -109,6 +109,6 @@ class Fit(Displayed, Estimates):
         title = "By class. The expected claims assume one accident rate for all classes."
         return Table("by_class", title, columns, seen.exposure, formats)
 
-    def _headline(self) -> dict[str, Cell]:
+    def _headline(self) -> dict[str, ShownCell]:
         names = "verdict", "claims_per_year", "accidents_per_year", "unreported_accidents"
         return {name: getattr(self, name) for name in names}

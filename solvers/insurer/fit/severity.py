@@ -8,13 +8,13 @@ from scipy import optimize, special
 
 from bm_env.arrays import Floats
 from bm_env.errors import InputError
+from bm_env.losses.distribution import LossLaw
 from bm_env.losses.empirical import Empirical
-from bm_env.losses.law import LossLaw
 from solvers.insurer.fit.sizes import repeated_amounts
 
 
 class FamilyFit(NamedTuple):
-    law: LossLaw
+    severity: LossLaw
     deviance: float
     expected: Floats  # claims by bin
 
@@ -48,13 +48,16 @@ def fit_family(start: LossLaw, edges: Floats, counts: Floats, reported: Floats) 
 
 def misfit(counts: Floats, fitted: FamilyFit) -> tuple[float, int]:
     """Pearson's statistic and its degrees of freedom. Bins are joined to expect ten claims."""
-    cell, filled = np.zeros(len(counts), dtype=int), 0.0
+    cell = np.zeros(len(counts), dtype=int)
+    filled = 0.0
     for index, due in enumerate(fitted.expected[:-1]):
         filled += due
         full = filled >= 10 and fitted.expected[index + 1 :].sum() >= 10
-        cell[index + 1], filled = cell[index] + full, 0.0 if full else filled
-    seen, due = np.bincount(cell, counts), np.bincount(cell, fitted.expected)
-    return float(((seen - due) ** 2 / due).sum()), len(due) - 1 - len(fitted.law.parameters)
+        cell[index + 1] = cell[index] + full
+        filled = 0.0 if full else filled
+    seen = np.bincount(cell, counts)
+    due = np.bincount(cell, fitted.expected)
+    return float(((seen - due) ** 2 / due).sum()), len(due) - 1 - len(fitted.severity.parameters)
 
 
 def free_distribution(amounts: Floats, weights: Floats) -> Empirical:

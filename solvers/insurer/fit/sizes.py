@@ -10,7 +10,8 @@ from bm_env.arrays import Flags, Floats, Ints
 from bm_env.files.claims.policies import PolicyData
 
 _WIDTH = 0.2  # of a bin, in logarithms
-_MOST_BANDS, _CLAIMS_IN_A_BAND = 6, 300
+_MOST_BANDS = 6
+_CLAIMS_IN_A_BAND = 300
 
 
 class Repeats(NamedTuple):
@@ -40,7 +41,8 @@ class SizeTable:
         rows = np.unique(np.append(keys, empty))
         row = rows.searchsorted(keys)
         claims = np.maximum(np.bincount(row, minlength=len(rows)), 1)
-        edges, repeated = _edges(data.amounts, deductibles), repeated_amounts(data.amounts)
+        edges = _edges(data.amounts, deductibles)
+        repeated = repeated_amounts(data.amounts)
         counts = np.zeros((len(rows), len(edges) - 1))
         np.add.at(counts, (row[~repeated], bin_of(edges, data.amounts[~repeated])), 1)
         pairs = np.column_stack([row, data.amounts])[repeated]

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import bm_env
 import solvers
 from bm_env import InputError
-from bm_env.losses.given import as_law
+from bm_env.losses.given import as_severity
 
 PAIRS = [
     (bm_env.Exponential(90), stats.expon(scale=90)),
@@ -46,7 +46,7 @@ def test_laws_with_kinks_and_ends(twin):
     partial = [
         twin.expect(ub=x, epsabs=1e-12) if twin.cdf(x) else 0 for x in amounts.clip(max=twin.isf(0))
     ]
-    assert_allclose(as_law(twin).partial_mean(amounts), partial, rtol=1e-8)
+    assert_allclose(as_severity(twin).partial_mean(amounts), partial, rtol=1e-8)
     assert np.isfinite(solvers.solve(SPAIN.replace(losses=twin, risk_aversion=0.3)).barriers).all()
 
 

@@ -15,10 +15,11 @@ from sweep_helpers import agent, write
 
 import bm_env
 import solvers
-from agents.own_agent import PACKAGES
+from agents.benchmark_tracks.own_function import PACKAGES
 from experiments.folder import load_results
 from experiments.output import ownership
-from experiments.sweep import loaded_files, package_files, running
+from experiments.own_code import loaded_files, package_files
+from experiments.sweep import execution
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 QUICK = "compare", "spain", "--steps", 500, "--out", "out"
@@ -125,14 +126,14 @@ def test_a_run_that_cannot_be_tracked_goes_on_says_so_and_is_not_reused(
 def test_a_command_that_finishes_later_keeps_the_summary_of_one_that_ran_meanwhile(
     cli, monkeypatch
 ):
-    finish = running.finish
+    finish = execution.finish
 
     def with_another_meanwhile(*arguments):
-        monkeypatch.setattr(running, "finish", finish)
+        monkeypatch.setattr(execution, "finish", finish)
         cli(*QUICK, "--agent", "q-learning")
         return finish(*arguments)
 
-    monkeypatch.setattr(running, "finish", with_another_meanwhile)
+    monkeypatch.setattr(execution, "finish", with_another_meanwhile)
     cli(*QUICK)
     assert [load_results(x)["runs"][0]["agent"] for x in ("out", "out/earlier/1")] == [
         "lspi",

@@ -1,0 +1,1 @@
+"""The agents that train a network with Stable-Baselines3, and their parts."""

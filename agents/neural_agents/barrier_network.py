@@ -1,0 +1,192 @@
+"""A Q-network whose greedy policy is always a threshold on the loss.
+
+    Q(s, no accident)  = H(s)
+    Q(s, loss, hold)   = H(s) - m(s, loss)
+    Q(s, loss, report) = H(s) - G(s)
+
+m increases with the loss, so the barrier is the loss at which m = G. Saved models refer to
+`BarrierDQNPolicy` by this module's name.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.dqn.policies import DQNPolicy
+from torch import Tensor, nn
+
+from bm_env import BarrierPolicy, InputError, Observer
+from bm_env.arrays import Floats, Observations
+from bm_env.files.loading import ScenarioLike
+from bm_env.policy.observation import LOSS_TOP
+
+_RAMPS = 24  # that encode each number of the state
+_TREND = 12  # the class index enters this large, so that it carries trends to unvisited classes
+_NOISE = -1.5, 2.0  # the range of the log factor on G while exploring
+_LEAST_EXPLORED = 0.01  # of G, so that some losses are held even where it has fallen to 0
+
+
+class _Cost(nn.Module):
+    """m: a linear part and two exponential ones, in units of the observation's loss."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_weights = nn.Parameter(torch.tensor([-2.5, -3.5, -3.5]))
+        self.roots_of_rates = nn.Parameter(torch.tensor([0.2, 0.4]))
+        self.by_class = nn.Parameter(torch.zeros(2))
+
+    def forward(self, loss: Tensor, place: Tensor) -> Tensor:
+        """`place` is the class index, scaled to 0..1."""
+        rates = self.roots_of_rates**2 + 1e-4
+        weights = self.log_weights.exp()
+        curved = torch.expm1((rates * loss).clamp(max=30)) / rates
+        total = weights[0] * loss + curved @ weights[1:, None]
+        # A loss hurts more on top of a high premium only as far as its cost is curved.
+        curvature = (rates @ weights[1:] / weights.sum()).detach()
+        return total * torch.exp(
+            curvature * (self.by_class[0] * place + self.by_class[1] * place**2) * 3
+        )
+
+
+class BarrierQNetwork(BasePolicy):
+    """The Q-values of holding and of reporting, from the three parts above."""
+
+    reports_all = False  # whether its exploration reports every loss for now
+    _places: Tensor
+    _steps: Tensor
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Discrete,
+        columns: Mapping[str, slice],
+        net_arch: Sequence[int],
+    ) -> None:
+        super().__init__(observation_space, action_space)
+        self.columns = dict(columns)
+        self._flag = columns["accident"].start
+        self._classes = columns["class"].stop
+        size = (observation_space.shape or (0,))[0]
+        self._kinds = columns.get("kind", slice(self._flag, self._flag + 1))
+        self._first_number = max(self._kinds.stop, self._flag + 2)
+        numbers = size - self._first_number
+        self.register_buffer(
+            "_places", torch.linspace(0, 1, self._classes)[:, None], persistent=False
+        )
+        self.register_buffer("_steps", torch.arange(_RAMPS), persistent=False)
+        widths = [self._classes + 1 + numbers * (_RAMPS + 2), *net_arch]
+        layers = [x for pair in itertools.pairwise(widths) for x in (nn.Linear(*pair), nn.SiLU())]
+        # The outputs are H, the cost of what an accident reveals, and log G for each kind.
+        outputs = 2 + self._kinds.stop - self._kinds.start
+        self.state_net = nn.Sequential(*layers, nn.Linear(widths[-1], outputs))
+        self.slopes = nn.Parameter(torch.zeros(outputs))  # along the class index
+        self.cost = _Cost()
+        # A class or ramp that training never visits must add nothing.
+        first = nn.init.zeros_(self.state_net.get_parameter("0.weight"))
+        nn.init.uniform_(first[:, self._classes : self._classes + 1 + numbers], -0.25, 0.25)
+
+    def parts(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """H, m and G, each as a column."""
+        observations = observations.float()
+        classes = observations[:, : self._classes]
+        numbers = observations[:, self._first_number :]
+        place = classes @ self._places
+        hit = observations[:, self._flag, None]
+        # Ramps let neighbouring states share what is learned. The signs set counts of 0 apart.
+        ramps = (numbers[..., None] * _RAMPS - self._steps).clamp(0, 1).flatten(1) * 0.3
+        outputs = self.state_net(
+            torch.cat([classes, _TREND * place, numbers, ramps, numbers.sign()], dim=1)
+        )
+        outputs = outputs + _TREND * place * self.slopes
+        value = outputs[:, :1]
+        if "accidents" in self.columns:  # then even a held accident changes the state
+            value = value - hit * outputs[:, 1:2]
+        by_kind = torch.exp(outputs[:, 2:].clamp(max=20) - 1.5)
+        stake = (by_kind * observations[:, self._kinds]).sum(1, keepdim=True)
+        loss = torch.expm1(observations[:, self._flag + 1, None].clamp(max=25))
+        return value, self.cost(loss, place), stake
+
+    def forward(self, observations: Tensor) -> Tensor:
+        value, cost, stake = self.parts(observations)
+        return value - torch.cat([cost, stake], dim=1)
+
+    def reporting(self, observations: Tensor, deterministic: bool) -> Tensor:
+        """The probability of reporting. Exploration multiplies G by a random factor."""
+        _, cost, stake = self.parts(observations)
+        if deterministic:
+            return (cost > stake).float()[:, 0]
+        if self.reports_all:
+            return torch.ones_like(cost)[:, 0]
+        excess = torch.log(cost / stake.clamp(min=_LEAST_EXPLORED))[:, 0]
+        low, high = _NOISE
+        return ((excess - low) / (high - low)).clamp(0, 1)
+
+    def _predict(self, observation: Any, deterministic: bool = True) -> Tensor:
+        chance = self.reporting(observation, deterministic)
+        return (chance if deterministic else torch.bernoulli(chance)).long()
+
+
+class BarrierDQNPolicy(DQNPolicy):
+    """A policy class for Stable-Baselines3's DQN that is monotone in the loss.
+
+    It needs the one-hot observation, and rewards that are scaled so that a claim costs about 1 or
+    less. Give it `columns`, the environment's `observer.columns`, in `policy_kwargs`. It explores
+    by itself, so set DQN's `exploration_initial_eps` and `exploration_final_eps` to 0. Other `args`
+    and `kwargs` are those of `DQNPolicy`.
+    """
+
+    q_net: Any
+
+    def __init__(self, *args: Any, columns: Mapping[str, slice], **kwargs: Any) -> None:
+        self.columns = dict(columns)
+        super().__init__(*args, **kwargs)
+
+    def make_q_net(self) -> Any:
+        spaces_ = self.observation_space, self.action_space
+        return BarrierQNetwork(*spaces_, self.columns, self.net_arch).to(self.device)  # type: ignore[arg-type]
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"columns": self.columns}
+
+    @torch.no_grad()
+    def reporting_probabilities(self, observations: Observations) -> Floats:
+        """The probability that `predict(deterministic=False)` reports."""
+        return (
+            self.q_net.reporting(self.obs_to_tensor(observations)[0], False).double().cpu().numpy()
+        )
+
+    def barrier_policy(self, scenario: ScenarioLike) -> BarrierPolicy:
+        """The network's barriers in every state of the `scenario`, in money."""
+        observer = Observer(scenario)
+        if observer.columns != self.columns:
+            raise InputError(
+                "This network was trained on other observations. Give its own scenario."
+            )
+        model = observer.scenario.model
+        barriers = []
+        for states in np.array_split(np.arange(model.size), math.ceil(model.size / 10_000)):
+            hit = np.arange(len(states))
+            ones = np.ones(len(states))
+            rows = [observer.of_states(states, hit, kind, ones) for kind in range(len(model.kinds))]
+            barriers.append(
+                np.column_stack(
+                    [self._crossing(torch.as_tensor(x, device=self.device)) for x in rows]
+                )
+            )
+        return BarrierPolicy(observer.scenario, observer.unit * np.concatenate(barriers))
+
+    @torch.no_grad()
+    def _crossing(self, observations: Tensor) -> Floats:
+        """The loss at which m = G, by bisection."""
+        network = self.q_net
+        stake = network.parts(observations)[2]
+        place = observations[:, self.columns["class"]] @ network._places
+        low = torch.zeros_like(stake)
+        for width in LOSS_TOP / 2.0 ** np.arange(1, 32):
+            low += width * (network.cost(torch.expm1(low + width), place) <= stake)
+        return torch.expm1(low)[:, 0].double().cpu().numpy()

@@ -1,0 +1,189 @@
+"""Stable-Baselines3's buffers, for a problem in which most steps hold no decision.
+
+They read only the observation's accident flag. Saved models refer to them by this module's name.
+"""
+
+import math
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
+from stable_baselines3.common.type_aliases import ReplayBufferSamples, RolloutBufferSamples
+
+from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.logs.log import pack
+
+
+class AccidentReplay(ReplayBuffer):
+    """A replay buffer that fills half of each batch with accidents, and uses multi-step returns.
+
+    A return continues through steps without an accident. The action has no effect in those steps,
+    so the longer return is valid for any policy.
+
+    Args:
+        flag: The index of the accident flag in the observation.
+        longest: The most steps in one return.
+    """
+
+    def __init__(self, *args: Any, flag: int, longest: int, gamma: float, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._flag = flag
+        self._longest = min(longest, self.buffer_size)
+        self._gamma = gamma
+        shape = self.buffer_size, self.n_envs
+        self._returns = np.zeros(shape, dtype=np.float32)
+        self._lengths = np.zeros(shape, dtype=int)
+        self._runs_on = np.zeros(shape, dtype=bool)
+        # A ring buffer of indices into those arrays. An overwritten entry is still a valid step.
+        self._accidents = np.zeros(self._lengths.size, dtype=int)
+        self._seen = 0
+
+    def add(
+        self,
+        obs: Observations,
+        next_obs: Observations,
+        action: Ints,
+        reward: Floats,
+        done: Flags,
+        infos: list[dict[str, Any]],
+    ) -> None:
+        row = self.pos
+        super().add(obs, next_obs, action, reward, done, infos)
+        self._returns[row] = 0
+        self._lengths[row] = 0
+        self._runs_on[row] = True
+        ages = np.arange(self._longest)
+        rows = (row - ages) % self.buffer_size
+        running = self._runs_on[rows]  # (ages, environments)
+        self._returns[rows] += running * np.outer(self._gamma**ages, reward)
+        self._lengths[rows] += running
+        self._runs_on[rows] = running & ~done & (next_obs[:, self._flag] == 0)
+        self._runs_on[rows[-1]] = False
+
+        cells = row * self.n_envs + np.flatnonzero(obs[:, self._flag])
+        self._accidents.put(self._seen + np.arange(len(cells)), cells, mode="wrap")
+        self._seen += len(cells)
+
+    def _cells(self, batch_size: int) -> Ints:
+        draw = np.random.randint
+        cells = draw(self.size() * self.n_envs, size=batch_size)
+        if self._seen:
+            known = self._accidents[: self._seen]
+            cells[: batch_size // 2] = known[draw(len(known), size=batch_size // 2)]
+        return cells
+
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+        first = rows, copies = np.divmod(self._cells(batch_size), self.n_envs)
+        lengths = self._lengths[first]
+        last = (rows + lengths - 1) % self.buffer_size, copies
+        parts = (
+            self._normalize_obs(self.observations[first], env),
+            self.actions[first],
+            self._normalize_obs(self.next_observations[last], env),
+            (self.dones[last] * (1 - self.timeouts[last]))[:, None],
+            self._normalize_reward(self._returns[first][:, None], env),
+            (self._gamma**lengths).astype(np.float32)[:, None],
+        )
+        return ReplayBufferSamples(*(torch.as_tensor(part, device=self.device) for part in parts))
+
+
+class DecisionReplay(AccidentReplay):
+    """An `AccidentReplay` for one-hot observations that can keep a whole training in memory.
+
+    It stores the class as a number. It also draws held losses and rarely visited classes more often
+    than they occur, which biases no target, since the choice does not depend on what came next.
+
+    Args:
+        floor: The value at which rewards were clipped. Such steps are never drawn.
+    """
+
+    def __init__(
+        self, size: int, space: spaces.Box, *args: Any, flag: int, floor: float, **kwargs: Any
+    ) -> None:
+        packed = spaces.Box(0, np.inf, (space.shape[0] - flag + 1,), np.float32)
+        super().__init__(size, packed, *args, flag=1, **kwargs)
+        self._classes = flag
+        self._floor = floor
+        self._rng = np.random.default_rng(int(torch.randint(2**62, ())))  # follows SB3's seed
+        self._pool = np.zeros(0, dtype=int)
+        self._draws = 0
+
+    def add(self, obs: Observations, next_obs: Observations, *rest: Any, **named: Any) -> None:
+        super().add(pack(obs, self._classes), pack(next_obs, self._classes), *rest, **named)
+
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+        batch = super().sample(batch_size)
+        before, after = (
+            torch.cat(
+                [
+                    torch.zeros(len(x), self._classes, device=x.device).scatter_(
+                        1, x[:, :1].long(), 1
+                    ),
+                    x[:, 1:],
+                ],
+                dim=1,
+            )
+            for x in (batch.observations, batch.next_observations)
+        )
+        return batch._replace(observations=before, next_observations=after)
+
+    def _cells(self, batch_size: int) -> Ints:
+        if len(self._pool) < batch_size:  # weighing every step is slow, so it serves many batches
+            self._draws += 1
+            self._pool = self._drawn(batch_size * min(self._draws, 100))
+        cells = self._pool[:batch_size]
+        self._pool = self._pool[batch_size:]
+        return cells
+
+    def _drawn(self, count: int) -> Ints:
+        rows = slice(self.size())
+        place, hit = self.observations[rows, :, :2].reshape(-1, 2).T.astype(int)
+        sort = hit * (1 + self.actions[rows].ravel())  # no accident, held or reported
+        group = sort * self._classes + place
+        sizes = np.bincount(group, minlength=3 * self._classes).reshape(3, -1)
+        shares = np.sqrt(sizes)
+        # A sort with few steps gets less than its third, or the network would learn their noise.
+        shares *= np.minimum(sizes.sum(axis=1, keepdims=True), 2000) / (
+            shares.sum(axis=1, keepdims=True) + 1e-9
+        )
+        weights = (shares / np.maximum(sizes, 1)).ravel()[group]
+        totals = np.cumsum(weights * (self.rewards[rows].ravel() > self._floor) + 1e-30)
+        cells = totals.searchsorted(np.sort(self._rng.random(count)) * totals[-1])
+        return self._rng.permutation(cells)
+
+
+class AccidentRollouts(RolloutBuffer):
+    """An epoch uses every accident, and as many other steps, which train only the critic.
+
+    Args:
+        flag: The index of the accident flag in the observation.
+        value_lambda: The smallest lambda for the value targets. Advantages keep `gae_lambda`.
+    """
+
+    def __init__(self, *args: Any, flag: int, value_lambda: float, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._flag = flag
+        self._value_lambda = value_lambda
+
+    def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: Flags) -> None:
+        own = self.gae_lambda
+        self.gae_lambda = max(own, self._value_lambda)
+        super().compute_returns_and_advantage(last_values, dones)
+        returns = self.returns
+        self.gae_lambda = own
+        super().compute_returns_and_advantage(last_values, dones)
+        self.returns = returns
+        self.advantages *= self.observations[..., self._flag]
+
+    def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
+        if not self.generator_ready:
+            next(super().get(1))  # which flattens the arrays
+        shuffled = np.random.permutation
+        hit = self.observations[:, self._flag] > 0
+        others = shuffled(np.flatnonzero(~hit))[: max(hit.sum(), len(hit) // 4, 2)]
+        chosen = shuffled(np.append(np.flatnonzero(hit), others))
+        for batch in np.array_split(chosen, math.ceil(len(chosen) / (batch_size or len(chosen)))):
+            yield self._get_samples(batch)

@@ -1,0 +1,131 @@
+"""The baselines that a policy is measured against, cached since training grades many times."""
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bm_env.arrays import Floats
+from bm_env.scenario.scenario import Scenario
+from solvers.core.behaviour import of_barriers
+from solvers.core.drivers import Drivers
+from solvers.grader.policies import behaviour_of
+from solvers.optimum.bellman import Bellman, Iterate
+from solvers.optimum.operators import bellman_operator
+from solvers.optimum.policy_iteration import optimum_of
+from solvers.optimum.rule import rule
+
+
+@dataclass(frozen=True)
+class ReferenceValues:
+    """The optimum and the baselines of one driver."""
+
+    optimum: Iterate
+    always: Floats  # the values of reporting every loss
+    rule: Floats  # the values of the myopic baseline
+    better: Floats  # the better of those two
+
+    def share_gained(
+        self, bellman: Bellman, values: Floats, baseline: Floats, classes: slice = slice(None)
+    ) -> float | None:
+        """The share of the gap from baseline to optimum that is closed. None if it is rounding."""
+        values = values[classes]
+        baseline = baseline[classes]
+        costs = values, baseline, self.optimum.backup.values[classes]
+        own, start, optimal = (bellman.mean(each, baseline) for each in costs)
+        if start - optimal > 1e3 * bellman.rounding * start:
+            return min((start - own) / (start - optimal), 1.0)
+        return None
+
+
+_REFERENCE_VALUES: "weakref.WeakKeyDictionary[Scenario, ReferenceValues]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def reference_values(scenario: Scenario) -> ReferenceValues:
+    if scenario not in _REFERENCE_VALUES:
+        bellman = bellman_operator(scenario.model)
+        always = bellman.value_of(behaviour_of(scenario, "always"))
+        myopic = bellman.value_of(behaviour_of(scenario, "rule"))
+        better = myopic if bellman.mean(myopic, always) < bellman.mean(always, always) else always
+        _REFERENCE_VALUES[scenario] = ReferenceValues(optimum_of(bellman), always, myopic, better)
+    return _REFERENCE_VALUES[scenario]
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """Over all the drivers that a scenario is graded on. A regret of mere rounding is 0."""
+
+    drivers: Drivers
+
+    @cached_property
+    def rule_regret(self) -> float:
+        return float(self.drivers.weight @ [*map(_rule_regret, self.drivers.scenarios)])
+
+    @cached_property
+    def from_entry(self) -> tuple[float, float]:
+        """From the entry class: the optimal cost, and its gain over always reporting."""
+        figures = []
+        for each in self.drivers.scenarios:
+            bellman = bellman_operator(each.model)
+            known = reference_values(each)
+            entry = entry_class(each)
+            best = known.optimum.backup.values[entry]
+            always = known.always[entry]
+            has_gain = known.share_gained(bellman, known.always, known.always, entry) is not None
+            gain = bellman.excess(always, best) if has_gain else 0.0
+            figures.append((bellman.money(best)[0], gain))
+        cost, gain = self.drivers.weight @ figures
+        return float(cost), float(gain)
+
+    @cached_property
+    def blind(self) -> Floats:
+        """(states, kinds): the context-free baseline, the best barriers that ignore the driver."""
+        from solvers.optimum.blind import blind_barriers  # SciPy's solvers are slow to import
+
+        scenarios = self.drivers.scenarios
+        middle = scenarios[len(scenarios) // 2]
+        own = np.array([reference_values(each).optimum.backup.barriers for each in scenarios])
+        always = np.zeros_like(own[0]) + middle.model.deductible[: middle.model.size, None]
+        starts = [np.tensordot(self.drivers.weight, own, 1), rule(middle).state_barriers, always]
+        return blind_barriers(self.drivers, starts)
+
+    @cached_property
+    def blind_regret(self) -> float:
+        figures = []
+        for each in self.drivers.scenarios:
+            bellman = bellman_operator(each.model)
+            values = bellman.value_of(of_barriers(each.model, self.blind))
+            figures.append(
+                (
+                    bellman.excess(values, reference_values(each).optimum.backup.values),
+                    values.mean(),
+                )
+            )
+        regret, cost = self.drivers.weight @ figures
+        return float(regret) if regret > 1e-12 * cost else 0.0
+
+
+def entry_class(scenario: Scenario) -> slice:
+    return slice(scenario.scale.entry, scenario.scale.entry + 1)
+
+
+def _rule_regret(scenario: Scenario) -> float:
+    bellman = bellman_operator(scenario.model)
+    known = reference_values(scenario)
+    if known.better is known.rule and known.share_gained(bellman, known.rule, known.rule) is None:
+        return 0.0
+    return bellman.excess(known.rule, known.optimum.backup.values)
+
+
+_BASELINES: "weakref.WeakKeyDictionary[Scenario, Baselines]" = weakref.WeakKeyDictionary()
+
+
+def baselines(scenario: Scenario) -> Baselines:
+    if scenario.context is None:  # not kept, since it would keep its own key alive
+        return Baselines(Drivers.like(scenario))
+    if scenario not in _BASELINES:
+        _BASELINES[scenario] = Baselines(Drivers.of_context(scenario))
+    return _BASELINES[scenario]

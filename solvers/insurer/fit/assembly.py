@@ -1,0 +1,304 @@
+"""Puts a `Fit` together, from the amounts where there are enough and else from the counts alone."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bm_env.arrays import Floats, first
+from bm_env.errors import InputError, note, warn
+from bm_env.files.claims.policies import PolicyData
+from bm_env.losses.distribution import LossLaw
+from bm_env.scenario.scenario import Scenario
+from bm_env.terms.parts import DriverType
+from solvers.insurer.fit import counts, estimates, evidence
+from solvers.insurer.fit.cohorts import Mix
+from solvers.insurer.fit.estimates import AccidentFigures, PointEstimate
+from solvers.insurer.fit.evidence import Evidence, Findings
+from solvers.insurer.fit.recovery import Recovery
+from solvers.insurer.fit.reporting import NO_HUNGER, Parameters
+from solvers.insurer.fit.results import ClaimsByClass, Estimates, Fit
+from solvers.insurer.fit.sizes import repeated_amounts
+from solvers.insurer.fit.stages import Inference, infer
+from solvers.optimum.methods import solve
+
+_FEWEST_AMOUNTS = 30
+Intervals = dict[str, tuple[float, float]]
+
+
+def fit_portfolio(
+    scenario: Scenario, data: PolicyData, free: bool, progress: Callable[[float], object]
+) -> Fit:
+    _check_rate(scenario, data)
+    usable = data.amounts[~repeated_amounts(data.amounts)] if len(data.amounts) else data.amounts
+    if len(usable) < _FEWEST_AMOUNTS or np.ptp(np.quantile(usable, [0.1, 0.9])) == 0:
+        found = _from_counts(scenario, data)
+        progress(1)
+    else:
+        rng = np.random.default_rng(0)
+        found = _from_amounts(scenario, data, infer(scenario, data, rng, progress), free, rng)
+        progress(0.3)
+    _warn_of_missing_claims(found.by_class)
+    return replace(found, claims_per_year=_claim_rate(data), unusable_rows=data.unusable)
+
+
+def _claim_rate(data: PolicyData) -> float:
+    return float(data.claims.sum() / data.exposure.sum())
+
+
+def _check_rate(scenario: Scenario, data: PolicyData) -> None:
+    rate = _claim_rate(data)
+    periods = math.inf if scenario.continuous else scenario.model.periods
+    if rate >= 0.9 * periods:
+        raise InputError(
+            f"The data have {rate:.3g} claims a year, and a period has at most one accident. Check "
+            "that the exposure is in years, or give more --periods."
+        )
+    if rate < 0.005:
+        warn(
+            f"The data have only {rate:.2g} claims a year. If the exposure is in days or months, "
+            "put that word in the column's name."
+        )
+    if periods == 1 and data.single_policies and len(data.amounts):
+        exposure, claims = data.single_policies
+        if more := int(np.maximum(claims - np.ceil(exposure), 0).sum()):
+            warn(
+                f"{more:,} claims are not the first of their year, but with periods = 1 a year has "
+                "at most one accident. They count towards the rates. Give --periods 12."
+            )
+
+
+def _gamma_shape(
+    scenario: Scenario, data: PolicyData, mix: Mix | None
+) -> tuple[float | None, Intervals]:
+    """Counts that never exceed the periods may be capped, and so not negative binomial."""
+    asked = scenario.accidents.gamma_shape is not None
+    single = data.single_policies
+    capped = not scenario.continuous and single and single[1].max() <= scenario.model.periods
+    if asked and mix and (capped or not single):
+        note("The gamma shape is estimated from how the claim rate rises with the class.")
+        return mix.shape, {"gamma_shape": mix.shape_interval}
+    if single and (found := counts.negative_binomial(*single)):
+        note(
+            "The gamma shape is that of a negative binomial fit to the policies' numbers of claims."
+        )
+        return found[0], {"gamma_shape": found[1]}
+    if asked:
+        reason = (
+            "vary no more than Poisson counts" if single else "are not given for single policies"
+        )
+        warn(f"The fitted scenario has no gamma shape, because the numbers of claims {reason}.")
+    return None, {}
+
+
+def _claim_interval(data: PolicyData, shape: float | None) -> Intervals:
+    dispersion = 1 + _claim_rate(data) / (shape or math.inf)
+    ends = counts.rate_interval(data.claims.sum(), data.exposure.sum(), dispersion)
+    return {"claims_per_year": ends}
+
+
+def _frequency_interval(
+    scenario: Scenario, shape: float | None, accidents: tuple[float, float]
+) -> Intervals:
+    low, high = (
+        counts.frequency_for(each, scenario.accidents.periods, shape) for each in accidents
+    )
+    return {"accidents_per_year": accidents, "frequency": (low, high)}
+
+
+def _scenario_with(scenario: Scenario, found: Estimates, losses: LossLaw) -> Scenario:
+    if math.isinf(found.frequency):
+        raise InputError(
+            f"The data imply {found.accidents_per_year:.3g} accidents a year, and a period has at "
+            "most one accident. Give more --periods."
+        )
+    share = found.honest_share
+    types = [DriverType(weight=1 - share), DriverType(weight=share, rational=False)]
+    return scenario.replace(
+        frequency=found.frequency,
+        gamma_shape=found.gamma_shape,
+        losses=losses,
+        population=[each for each in types if each.weight] if share else (),
+    )
+
+
+def _by_class(scenario: Scenario, data: PolicyData, reporting: Floats) -> ClaimsByClass:
+    """Without the tables of sizes."""
+    barriers = np.where(data.classes, solve(scenario).barriers, np.inf).min(axis=1)
+    below = data.amounts <= barriers[data.amount_group]
+    expected = data.exposure * reporting
+    return ClaimsByClass(
+        classes=data.labels,
+        exposure=data.exposure,
+        claims=data.claims,
+        expected_claims=expected * data.claims.sum() / expected.sum(),
+        barriers=barriers,
+        below_barrier=np.bincount(data.amount_group, below, len(barriers)),
+        edges=np.zeros(1),
+        reporting=reporting,
+        **dict.fromkeys(
+            ("sizes", "fitted_sizes", "naive_sizes", "repeated_sizes", "accident_sizes"),
+            np.zeros((len(barriers), 0)),
+        ),
+    )
+
+
+def _from_counts(scenario: Scenario, data: PolicyData) -> Fit:
+    (shape, intervals) = _gamma_shape(scenario, data, None)
+    rate = _claim_rate(data)
+    losses = scenario.losses
+    scaled = data.mean_claim is not None and math.isfinite(scenario.mean_loss)
+    if data.mean_claim and scaled:
+        losses = losses.scaled(data.mean_claim / scenario.mean_loss)
+    frequency = counts.frequency_for(rate, scenario.accidents.periods, shape)
+    naive = Estimates(frequency, losses, 1.0, 0.0, shape, math.nan, accidents_per_year=rate)
+    intervals |= _claim_interval(data, shape)
+    intervals |= _frequency_interval(scenario, shape, (intervals["claims_per_year"][0], math.inf))
+    fitted = _scenario_with(scenario, naive, losses)
+    return Fit(
+        **vars(naive),
+        verdict="cannot tell",
+        explanation=evidence.without_amounts(
+            len(data.amounts), _FEWEST_AMOUNTS, scaled, fitted.mean_loss
+        ),
+        intervals=intervals | dict.fromkeys(("honest_share", "unreported_accidents"), (0.0, 1.0)),
+        naive=naive,
+        likeliest=naive,
+        evidence=Evidence(),
+        scenario=fitted,
+        by_class=_by_class(fitted, data, np.ones(len(data.labels))),
+        reporting=np.ones(len(scenario.scale)),
+    )
+
+
+def _from_amounts(
+    scenario: Scenario, data: PolicyData, inference: Inference, free: bool, rng: np.random.Generator
+) -> Fit:
+    family = type(scenario.losses).__name__.lower()
+    shape, intervals = _gamma_shape(scenario, data, inference.mix)
+    test = inference.test
+    posterior = inference.posterior
+    tests = Evidence(test.fall, evidence.hunger_p(test.fall), evidence.hunger_p(test.fall))
+
+    def estimated(
+        point: Floats, deviance: float, start: Recovery
+    ) -> tuple[PointEstimate, Estimates]:
+        choice = estimates.estimate_at(point, start, posterior, family, free)
+        figures = choice.figures
+        rate = float(choice.figures.accidents[0])
+        frequency = counts.frequency_for(rate, scenario.accidents.periods, shape)
+        shares = float(figures.reporting_all[0]), float(figures.unreported[0])
+        return choice, Estimates(
+            frequency, figures.laws[0], *shares, shape, -deviance / 2, accidents_per_year=rate
+        )
+
+    if tests.shows_hunger:
+        best = posterior.centre
+        other, naive = estimated(NO_HUNGER, test.deviance_without, inference.recovery)
+        choice, likeliest = estimated(best, test.deviance, other.recovery)
+    else:
+        best = posterior.best if test.fall else NO_HUNGER
+        least = min(test.deviance, test.deviance_without)
+        other, likeliest = estimated(best, least, inference.recovery)
+        choice, naive = estimated(NO_HUNGER, test.deviance_without, other.recovery)
+    recovery = choice.recovery
+    chosen, point = (likeliest, best) if tests.shows_hunger else (naive, NO_HUNGER)
+    drawn = estimates.draws(choice, posterior, rng)
+    unbounded = choice.free and choice.floor > scenario.scale.deductibles.max()
+    intervals |= _claim_interval(data, shape) | _intervals(scenario, chosen, drawn, unbounded)
+    if not tests.shows_hunger:  # the intervals must also cover the chance that there is none
+        without = estimates.draws(choice, None, rng)
+        for name, (low, high) in _intervals(scenario, chosen, without, unbounded).items():
+            intervals[name] = min(low, intervals[name][0]), max(high, intervals[name][1])
+
+    fitted = _scenario_with(scenario, chosen, choice.losses)
+    reporting = choice.figures.reporting[0]
+    by_class = _with_sizes(_by_class(fitted, data, reporting[: len(data.labels)]), recovery, point)
+    tests = _with_severity(tests, choice, family, data, by_class)
+    factor = math.exp(Parameters.at(point[None]).log_factor[0]) if tests.shows_hunger else None
+    unreported = chosen.unreported_accidents, *intervals["unreported_accidents"]
+    most_held = estimates.interval(drawn.held, 0)[1]
+    findings = Findings(
+        unreported,
+        most_held,
+        choice.floor,
+        factor,
+        scenario.scale.base_premium,
+        family,
+        choice.free,
+    )
+    word, explanation = evidence.verdict(tests, findings)
+    return Fit(
+        **vars(chosen),
+        verdict=word,
+        explanation=explanation,
+        intervals=intervals,
+        naive=naive,
+        likeliest=likeliest,
+        evidence=tests,
+        scenario=fitted,
+        by_class=by_class,
+        reporting=reporting @ recovery.claims.classes / recovery.claims.classes.sum(axis=0),
+        barrier_factor=factor,
+    )
+
+
+def _intervals(
+    scenario: Scenario, chosen: Estimates, drawn: AccidentFigures, unbounded: bool
+) -> Intervals:
+    accidents = estimates.interval(drawn.accidents, chosen.accidents_per_year)
+    unreported = estimates.interval(drawn.unreported, chosen.unreported_accidents)
+    if unbounded:
+        accidents = (accidents[0], math.inf)
+        unreported = (unreported[0], 1.0)
+    low, high = estimates.interval(drawn.reporting_all, chosen.honest_share)
+    intervals = _frequency_interval(scenario, chosen.gamma_shape, accidents)
+    intervals |= {"unreported_accidents": unreported, "honest_share": (low * (low > 0.002), high)}
+    for name, value in chosen.severity.parameters.items():
+        intervals[name] = estimates.interval(
+            np.array([x.parameters[name] for x in drawn.laws]), value
+        )
+    return intervals
+
+
+def _with_sizes(seen: ClaimsByClass, recovery: Recovery, point: Floats) -> ClaimsByClass:
+    table = recovery.claims.table
+    (claims, accidents) = recovery.tables(point)
+    repeated = recovery.claims.by_group(table.with_repeats - table.counts)
+    return replace(
+        seen,
+        edges=table.open_edges,
+        sizes=recovery.claims.by_group(table.with_repeats),
+        fitted_sizes=claims + repeated,
+        naive_sizes=recovery.tables(NO_HUNGER)[0] + repeated,
+        repeated_sizes=repeated,
+        accident_sizes=accidents,
+    )
+
+
+def _with_severity(
+    tests: Evidence, choice: PointEstimate, family: str, data: PolicyData, seen: ClaimsByClass
+) -> Evidence:
+    amounts, times = np.unique(data.amounts, return_counts=True)
+    rival = min(choice.rivals, key=lambda name: choice.rivals[name])
+    return replace(
+        tests,
+        law_p=choice.law_p,
+        rival=rival,
+        rival_ratio=choice.rivals[rival] - choice.rivals[family],
+        below_barrier=float(seen.below_barrier.sum() / len(data.amounts)),
+        commonest_amount=float(amounts[times.argmax()]),
+        commonest_count=int(times.max()),
+    )
+
+
+def _warn_of_missing_claims(seen: ClaimsByClass) -> None:
+    """Careful drivers gather in the bonus classes, but that cannot cut a rate to a fifth."""
+    expected = seen.expected_claims
+    if (at := first((expected >= 30) & (seen.claims < expected / 5))) is not None:
+        warn(
+            f"Class {seen.classes[at]} has {seen.claims[at]:,.0f} claims, where about "
+            f"{expected[at]:,.0f} are expected, so the estimates may be far off. Check that none "
+            "are missing, and that the class is the one at the start of the year."
+        )

@@ -1,0 +1,138 @@
+"""Policies and claims, as insurers keep them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bm_env import InputError, load_scenario, read_losses
+from bm_env.errors import collected_warnings
+from bm_env.files.claims.extract import ReadOptions
+from bm_env.files.claims.policies import read_policies
+
+POLICIES = "id,class,exposure\na,1,1\nb,1,0.5\nc,2,1\nd,5,1\ne,5,1\nf,3,1\n"
+CLAIMS = "id,cover,amount\na,TPL,100\na,glass,30\nd,TPL,500\nc,TPL,70\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(policies, claims=None, scale="spain", only=(), **columns):
+        paths = [
+            text and tmp_path / name for name, text in (("p.csv", policies), ("c.csv", claims))
+        ]
+        for path, text in zip(paths, (policies, claims), strict=True):
+            if path:
+                path.write_text(text)
+        with collected_warnings() as said:
+            data = read_policies(
+                load_scenario(scale).scale, *paths, ReadOptions(columns, dict(only))
+            )
+        return data, " ".join(said)
+
+    return run
+
+
+def test_claims_are_joined_and_filtered(read):
+    data, said = read(POLICIES, CLAIMS, id="id", only={"cover": ["tpl"]})
+    assert (data.labels, said) == (["1", "2", "3", "5"], "")
+    assert (data.exposure.tolist(), data.claims.tolist()) == ([1.5, 1, 1, 2], [1, 1, 0, 1])
+    assert read(POLICIES, CLAIMS, id="id", only={"class": [5]})[0].amounts.tolist() == [500]
+    with pytest.raises(InputError, match=r"no row has cover = 'fire'.*'TPL', 'glass'"):
+        read(POLICIES, CLAIMS, id="id", only={"cover": ["fire"]})
+
+
+def test_ids_may_have_several_columns_and_any_padding(read):
+    policies = "client,car,class,premium\n007,1,1,140\n007,2,5,400\n8,1,5,300\n"
+    data, _ = read(policies, "car,client,amount\n2,7,90\n", id="client,car", premium="premium")
+    assert data.claims.tolist() == [0, 1] and data.exposure.tolist() == [1, 2]
+    assert data.amount_base.tolist() == [400] and data.base_premium == 300
+
+
+@pytest.mark.parametrize(
+    ("policy", "claim", "problem", "years"),
+    [
+        ("", "z,TPL,5", "no policy of that id", 5.5),
+        ("", "a,TPL,0", "an amount of 0 or less", 5.5),
+        ("", "a,TPL,pending", "text in place of a number", 5.5),
+        ("g,1,0", "g,TPL,5", "has no exposure", 5.5),
+        ("g,9,1", "", "a class that the scale lacks ('9')", 5.5),
+        ("g,1,-1", "", "negative exposure", 5.5),
+        (",1,1", "", "no id", 5.5),
+        ("b,1,0.5", "", "a repeated id", 6),
+        ("e,5,1", "", "a copy of an earlier row", 5.5),
+        ("f,4,1", "", "in two classes", 4.5),
+    ],
+)
+def test_unusable_rows_are_counted_and_listed(read, policy, claim, problem, years):
+    data, said = read(POLICIES + policy, CLAIMS + claim, id="id")
+    assert problem in said and (data.exposure.sum(), data.claims.sum()) == (years, 4)
+    assert data.unusable[-1].row == (6 if claim else 8) and problem in data.unusable[-1].problem
+
+
+def test_it_refuses_when_most_rows_are_unusable_or_a_column_is_missing(read):
+    with pytest.raises(InputError, match=r"5 of 9 rows.*row 6, is no policy"):
+        read(POLICIES, CLAIMS + "z,TPL,1\n" * 5, id="id")
+    with pytest.raises(
+        InputError, match=r"no column 'claims' .* have: 'id', 'class', 'exposure'"
+    ) as error:
+        read(POLICIES)
+    assert "amount" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("scale", "cells", "labels"),
+    [
+        ("france", ["0.5", "1", "0.79"], ["50", "78", "100"]),
+        ("france", ["50%", "100%"], ["50", "100"]),
+        ("singapore", ["0", "30%", "50%"], ["50", "30", "0"]),
+        ("singapore", ["0", "0.3", "0.5"], ["50", "30", "0"]),
+        ("belgium", ["54", "85"], ["0, 1, 2", "11"]),
+        ("brazil", ["0%", "35%", "20%"], ["6", "3", "0"]),
+        ("brazil", list("1234567"), list("6543210")),
+    ],
+)
+def test_a_class_may_be_written_as_its_level(read, scale, cells, labels):
+    data, _ = read("class,claims\n" + "".join(f"{x},1\n" for x in cells), scale=scale)
+    assert [x.partition("/")[0] for x in data.labels] == labels and not data.unusable
+
+
+@pytest.mark.parametrize(("header", "year"), [("exposure (days)", 365), ("Monate", 12), ("x", 365)])
+def test_exposure_is_converted_to_years(read, header, year):
+    rows = f"1,{year},0\n1,{year / 5},1\n" * 60
+    assert read(f"class,{header},claims\n{rows}", exposure=header)[0].exposure == pytest.approx(
+        [72]
+    )
+
+
+def test_totals_units_and_disagreements_are_noticed(read):
+    policies = "class,year,exposure,claims\n1,2023,20,1\n1,2024,30,2\n1,Total,50,3\nSumme,,50,3\n"
+    data, said = read(policies, "class,amount (thousands),currency\n1,2.5,EUR\n1,4.5,SEK\n")
+    assert data.exposure.tolist() == [50]
+    for words in ("2 total", "thousands", "EUR, SEK", "count 3 claims", "has 2"):
+        assert words in said
+
+
+def test_tariff_cells_give_a_mean_and_no_single_amounts(read):
+    data, _ = read("class,exposure,claims,amount\n1,500,30,6000\n2,9,1,200\n")
+    assert (data.mean_claim, len(data.amounts), data.single_policies) == (200, 0, None)
+
+
+@given(st.lists(st.lists(st.integers(1, 10**6), min_size=1, max_size=4), min_size=2, max_size=4))
+def test_subtotals_are_told_by_adding_up_wherever_their_label_stands(tmp_path_factory, blocks):
+    lines = ["class,claim,paid"]
+    for name, amounts in zip("ABCD", blocks, strict=False):
+        lines += [*(f"{name},K1,{x}" for x in amounts), f"{name},Total,{sum(amounts)}"]
+    path = tmp_path_factory.mktemp("claims") / "c.csv"
+    path.write_text("\n".join(lines))
+    with collected_warnings():
+        assert read_losses(path, "paid").expectation() == pytest.approx(
+            np.concatenate(blocks).mean()
+        )
+
+
+def test_a_filter_on_the_year_applies_to_the_exposure_too(read):
+    policies = "id,year,class\na,2022,1\na,2023,2\nb,2022,1\nb,2023,1\n"
+    data, said = read(
+        policies, "id,year,amount\na,2022,5\nb,2023,7\n", id="id,year", only={"year": [2022]}
+    )
+    assert (data.exposure.tolist(), data.amounts.tolist(), said) == ([2], [5], "")
