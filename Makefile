@@ -6,7 +6,7 @@ PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 .PHONY: demo test test-slow test-all test-lowest test-newest lint
 
 demo: .venv/has-sb3
-	$(BIN)/bm-env compare spain --agent ppo --agent lspi --set ppo.steps=300000
+	$(BIN)/bm-env compare spain --agent ppo --agent model-based --set ppo.steps=300000
 
 test: .venv/has-dev
 	$(BIN)/pytest $(PARALLEL) -m "not slow"

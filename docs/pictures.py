@@ -1,16 +1,20 @@
-"""Draws the pictures of barrier.md, and the animation of a driver: python docs/pictures.py"""
+"""Draws the pictures of barrier.md and algorithms.md, and the animation: python docs/pictures.py"""
 
+import itertools
 from pathlib import Path
 
 import gymnasium
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 import solvers
 from bm_env import load_scenario
-from experiments.report.drawing import COLOURS, panels
+from experiments.report.drawing import COLOURS, GREY, panels, styled
+from solvers.markov.coupling import Coupling
+from solvers.markov.random_maps import update
 
 SCENARIO = load_scenario("three_class")
 HOLD, REPORT = COLOURS[:2]
@@ -61,6 +65,63 @@ def barriers() -> Figure:
     return figure
 
 
+def convergence() -> Figure:
+    scenario = load_scenario("switzerland")
+    optimum = solvers.solve(scenario).values
+    figure, panes = panels(2, sharey=True)
+    methods = {
+        "value iteration": solvers.value_iteration,
+        "policy iteration": solvers.policy_iteration,
+    }
+    for axes, (name, method) in zip(panes, methods.items(), strict=True):
+        history = method(scenario, history=True).history
+        steps = np.array([each.iterations for each in history])
+        errors = np.array([np.abs(each.values - optimum).max() for each in history])
+        promised = errors[0] * scenario.driver.yearly_discount ** (steps - 1)
+        marker = "o" if len(history) < 20 else None
+        bounds = [each.error_bound for each in history]
+        axes.semilogy(
+            steps, promised, color=GREY, lw=5, alpha=0.5, label="theory: discount ^ steps"
+        )
+        axes.semilogy(steps, bounds, "--", color=REPORT, marker=marker, label="error_bound")
+        axes.semilogy(
+            steps[errors > 0], errors[errors > 0], color=HOLD, marker=marker, label="error"
+        )
+        axes.set(title=name, xlabel="iteration")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panes[0].set(ylabel="largest error in the values")
+    panes[0].legend(frameon=False)
+    return figure
+
+
+def coalescence() -> Figure:
+    """The three attempts of one draw, with the sampler's own update rule."""
+    scenario = load_scenario("brazil").replace(frequency=0.5)
+    coupling = Coupling.of(solvers.chain(scenario).sparse_matrix, scenario.scale)
+
+    def paths(numbers: np.ndarray, years: int) -> np.ndarray:
+        rows = [coupling.classes]
+        for number in numbers[:years][::-1]:
+            rows.append([update(coupling.rule, state, number) for state in rows[-1]])
+        return np.array(rows)
+
+    draws = (np.random.default_rng(seed).random(16) for seed in itertools.count())
+    numbers = next(x for x in draws if np.ptp(paths(x, 8)[-1]) and not np.ptp(paths(x, 16)[-1]))
+    figure = Figure((9.6, 3), layout="constrained")
+    panes = figure.subplots(1, 3, sharey=True, width_ratios=[5, 8, 14])
+    for axes, years in zip(panes, (4, 8, 16), strict=True):
+        states = paths(numbers, years)
+        left = len(set(states[-1]))
+        colour = HOLD if left == 1 else GREY
+        styled(axes).plot(range(-years, 1), states, color=colour, lw=1.5, marker=".")
+        axes.plot(np.zeros(len(states[-1])), states[-1], "o", color=REPORT if left == 1 else GREY)
+        title = "one class: the draw" if left == 1 else f"{left} classes left"
+        axes.set(title=title, xlabel="year (0 is the present)", xticks=range(-years, 1, 2))
+    labels = [scenario.scale.classes[index] for index in coupling.order]
+    panes[0].set(ylabel="class, by rising premium", yticks=coupling.classes, yticklabels=labels)
+    return figure
+
+
 def drive(path: Path) -> None:
     """An optimal driver on the Brazilian scale, with a high frequency so that much happens."""
     env = gymnasium.make("BonusMalusBrazil-v0", frequency=0.6, render_mode="rgb_array")
@@ -77,3 +138,5 @@ if __name__ == "__main__":
     drive(Path(__file__).with_name("driver.gif"))
     scale().savefig(Path(__file__).with_name("three-classes.png"), dpi=140)
     barriers().savefig(Path(__file__).with_name("three-barriers.png"), dpi=140)
+    for draw in (convergence, coalescence):
+        draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=140)

@@ -134,3 +134,13 @@ def test_help_has_a_whole_summary_and_an_example_that_runs(name, cli, tmp_path):
     (example,) = re.findall(r"Example:\n  bm-env (.*)", text)
     here = ["--workers", 1] if name in ("suite", "run", "evaluate") else []
     assert cli(*shlex.split(example), *SHORTER.get(name, []), *here)[0]
+
+
+@pytest.mark.slow
+def test_the_pictures_of_the_algorithms_show_what_the_page_says():
+    pictures = runpy.run_path(str(ROOT / "docs" / "pictures.py"))
+    for axes in pictures["convergence"]().axes:
+        theory, bound, error = (line.get_ydata() for line in axes.lines)
+        assert (error <= bound[: len(error)]).all() and (error <= theory[: len(error)] + 1e-9).all()
+    ends = [{line.get_ydata()[-1] for line in x.lines} for x in pictures["coalescence"]().axes]
+    assert [len(each) == 1 for each in ends] == [False, False, True]

@@ -1,7 +1,9 @@
 """What a release promises: seeded episodes stay the same, and stored files still open."""
 
 import json
+import re
 import shutil
+from collections import defaultdict
 
 import gymnasium
 import numpy as np
@@ -10,6 +12,7 @@ from helpers import DATA, NEEDS_SB3, ROOT
 
 import bm_env
 import solvers
+from agents.benchmark_tracks.own_function import PACKAGES
 from agents.training import load_policy
 from bm_env.scenario.ids import IDS
 from experiments.folder import load_results
@@ -67,6 +70,34 @@ def test_a_result_folder_of_format_1_resumes(cli, tmp_path):
     earlier = tmp_path / "copy/results/earlier/1"
     kept = load_results(earlier if earlier.exists() else tmp_path / "copy/results")
     assert kept["runs"] == load_results(STORED / "results")["runs"]
+
+
+@NEEDS_SB3
+@pytest.mark.parametrize("name", ["dqn", "ppo", "a2c", "barrier-dqn"])
+def test_a_model_of_release_1_2_gets_its_stored_grade(name):
+    regrets = json.loads((DATA / "release_1.2.0/regrets.json").read_text())
+    model = load_policy(DATA / f"release_1.2.0/{name}.zip", "spain")
+    assert solvers.grade("spain", model).regret == pytest.approx(regrets[name], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["lspi", "model-based"])
+@pytest.mark.usefixtures("blank_pictures")
+def test_a_folder_of_lspi_resumes_under_either_name(name, cli):
+    shutil.copytree(DATA / "release_1.2.0/folder", "out")
+    (stored,) = load_results("out")["runs"]
+    (run,) = cli("compare", "spain", "--agent", name, "--steps", 2000, "--out", "out", "--json")[
+        "runs"
+    ]
+    assert run == stored | {"agent": name, "label": name}
+
+
+def test_no_two_types_share_a_name():
+    homes = defaultdict(list)
+    for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
+        source = path.read_text(encoding="utf-8")
+        for name in re.findall(r"^class _?(\w+)|^_?([A-Z][a-z]\w*) = ", source, re.MULTILINE):
+            homes["".join(name)].append(path.name)
+    assert len(homes) > 200 and not {name: x for name, x in homes.items() if len(x) > 1}
 
 
 def test_we_overwrite_no_file_of_openai_agents():

@@ -154,7 +154,7 @@ def test_the_manual_shows_the_stored_baselines():
     for track, table in re.findall(r"## The (\w+) track\n.*?\n(\| Task.*?)\n\n", page, re.DOTALL):
         head, _, *rows = (line.strip("|").split("|") for line in table.splitlines())
         for column, name in enumerate(head[1:-1], 1):
-            agent = name.strip(" `").replace("--", "")
+            agent = name.strip(" `").replace("--", "").replace("model-based", "lspi")
             agent += "" if track == "aided" or "plain" in agent else f" {track}"
             shown.add(agent)
             steps, whole = max(stored[agent].aggregates.items())

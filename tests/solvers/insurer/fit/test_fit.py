@@ -122,7 +122,7 @@ def test_the_log_linear_fit_is_the_maximum():
 
     def deviance(terms):
         own = terms[9:].reshape(3, 2)
-        expected = np.exp(terms[:3, None] + terms[3:9] + own @ model._effects) * reporting
+        expected = np.exp(terms[:3, None] + terms[3:9] + own @ model.effects) * reporting
         return (
             2 * special.kl_div(seen, expected).sum()
             + (own**2).sum()
