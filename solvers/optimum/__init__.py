@@ -1,1 +1,1 @@
-"""Optimal barriers: a Bellman operator for each sort of driver, and the results built on it."""
+"""Optimal barriers: a Bellman operator for each type of driver, and the results built on it."""

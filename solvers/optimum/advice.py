@@ -22,7 +22,7 @@ from solvers.optimum.policy_iteration import optimum_of
 
 Value = TypeVar("Value")
 
-MOST_YEARS = 100  # of premiums that are listed, if the two paths never meet
+MOST_YEARS = 100  # the longest list of premiums, if the two paths never meet
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,18 +121,22 @@ def advise(
     classes = Labels(scenario.scale.classes).at_level(class_label)
     loss = number("loss", loss, 0, limits.MONEY, above=True)
     month = whole("month", month, 1, 12)
-    kinds = _kinds(scenario, kind, loss)
+    kinds = _matching_kinds(scenario, kind, loss)
     cases = []
     solved: dict[float, tuple[Bellman, Backup]] = {}
-    for index, each in itertools.product(classes, kinds):
-        state = _state(scenario, index, each, month, claims)
-        base = scenario.scale.base_premium if premium is None else _base(scenario, index, premium)
+    for index, kind_index in itertools.product(classes, kinds):
+        state = _state(scenario, index, kind_index, month, claims)
+        base = (
+            scenario.scale.base_premium
+            if premium is None
+            else _base_premium(scenario, index, premium)
+        )
         if base not in solved:
             bellman = bellman_operator(
                 (scenario if premium is None else scenario.replace(base_premium=base)).model
             )
             solved[base] = bellman, optimum_of(bellman).backup
-        cases.append(_case(*solved[base], loss, index, each, state))
+        cases.append(_case(*solved[base], loss, index, kind_index, state))
     return Advice(
         _common([case.report for case in cases]),
         _common([case.barrier for case in cases]),
@@ -143,7 +147,7 @@ def advise(
     )
 
 
-def _base(scenario: Scenario, index: int, premium: float) -> float:
+def _base_premium(scenario: Scenario, index: int, premium: float) -> float:
     if not (level := float(scenario.scale.levels[index])):
         raise InputError(
             "This class has a level of 0, so its premium says nothing about the others. Give the "
@@ -163,7 +167,7 @@ def _common(values: list[Value]) -> Value | None:
     return values[0] if all(value == values[0] for value in values) else None
 
 
-def _kinds(scenario: Scenario, name: str | None, loss: float) -> list[int]:
+def _matching_kinds(scenario: Scenario, name: str | None, loss: float) -> list[int]:
     if not scenario.kinds:
         if name is not None:
             raise InputError(
@@ -172,19 +176,19 @@ def _kinds(scenario: Scenario, name: str | None, loss: float) -> list[int]:
         return [0]
     names = [kind.name for kind in scenario.kinds]
     asked = names if name is None else [choice("kind", name, names)]
-    fitting = [
+    matching = [
         index
         for index, kind in enumerate(scenario.kinds)
         if kind.name in asked and kind.above < loss <= (kind.up_to or np.inf)
     ]
-    if not fitting:
+    if not matching:
         raise InputError(
             f"A loss of {loss:g} lies outside the band of {', '.join(asked)}. Give another kind."
         )
-    return fitting
+    return matching
 
 
-def _counts(scenario: Scenario, kind: int, claims: int | Mapping[str, int]) -> list[int]:
+def _claim_counts(scenario: Scenario, kind: int, claims: int | Mapping[str, int]) -> list[int]:
     """The claims so far, as the scale counts them."""
     counted = scenario.scale.kinds
     if not isinstance(claims, Mapping):
@@ -201,7 +205,7 @@ def _state(
     scenario: Scenario, index: int, kind: int, month: int, claims: int | Mapping[str, int]
 ) -> int:
     model = scenario.model
-    counts = _counts(scenario, kind, claims)
+    counts = _claim_counts(scenario, kind, claims)
     if any(counts) and model.periods == 1:
         raise InputError(
             "With periods = 1 a year has one accident at most, so no claim can come before this "
@@ -231,10 +235,14 @@ def _case(
     name = model.kinds[kind].name
     premium = float(scale.premiums[index])
     reported, held = _premium_paths(model, state, kind)
-    paid = model.period[state] / GRID
+    payment_time = model.period[state] / GRID
     if not model.scenario.continuous:
-        paid = (model.period[state] + TIMINGS[model.scenario.driver.loss_timing]) / model.periods
-    discounts = model.scenario.driver.yearly_discount ** (np.arange(1, len(held) + 1) - paid)
+        payment_time = (
+            model.period[state] + TIMINGS[model.scenario.driver.loss_timing]
+        ) / model.periods
+    discounts = model.scenario.driver.yearly_discount ** (
+        np.arange(1, len(held) + 1) - payment_time
+    )
     return AdviceCase(
         scale.classes[index],
         name,
@@ -251,7 +259,7 @@ def _case(
 
 
 def _premium_paths(model: Model, state: int, kind: int) -> Floats:
-    """(2, years): if the loss is reported, and if it is held."""
+    """The future premiums, as (2, years): if the loss is reported, and if it is held."""
     year = model.within
     position = model.position[state]
     classes = [year.renewal[[year.reported[position, kind], position]]]

@@ -1,4 +1,4 @@
-"""Many drivers on one scale, solved side by side."""
+"""Solves many drivers on one scale at once, in vectorised batches."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from solvers.optimum.methods import solve
 from solvers.optimum.policy_iteration import optimum_of
 from solvers.optimum.risk_neutral import RiskNeutralBellman
 
-_CELLS = 1_000_000  # in a batch's largest array: small enough to stay in cache
+_MAX_BATCH_ENTRIES = 1_000_000  # entries in a batch's largest array, few enough to stay in cache
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,22 +50,29 @@ def batchable(scenario: Scenario) -> bool:
 
 
 def batch_rows(model: Model, count: int, states: int) -> list[slice]:
-    """Batches of so many drivers, each of whom has a barrier in so many `states`."""
+    """Split `count` drivers into batches. Each driver has a barrier in `states` states."""
     classes = len(model.scenario.scale)
-    each = max(states * len(model.kinds), model.within.outcomes.size, min(classes, 64) ** 2)
-    size = max(_CELLS // each, 1)
+    entries_per_driver = max(
+        states * len(model.kinds), model.within.outcomes.size, min(classes, 64) ** 2
+    )
+    size = max(_MAX_BATCH_ENTRIES // entries_per_driver, 1)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def batches(model: Model, drivers: Drivers) -> Iterator[tuple[slice, RiskNeutralBellman]]:
-    """For drivers who differ from the model's own only in frequency, discount and loss factor."""
-    chance = -np.expm1(-drivers.frequency / model.periods)
+    """Yield the rows and the Bellman operator of each batch of drivers.
+
+    The drivers differ from the model's own only in frequency, discount and loss factor.
+    """
+    accident_probability = -np.expm1(-drivers.frequency / model.periods)
     scaled = (drivers.loss_factor != 1).any()
     for rows in batch_rows(model, len(drivers), model.size):
         factor = drivers.loss_factor[rows, None] if scaled else None
         yield (
             rows,
-            RiskNeutralBellman(model, chance[rows, None], drivers.discount[rows, None], factor),
+            RiskNeutralBellman(
+                model, accident_probability[rows, None], drivers.discount[rows, None], factor
+            ),
         )
 
 
@@ -82,8 +89,8 @@ class Optima:
         self._drivers: Floats = np.zeros((0, 2))
         self._values: Floats = np.zeros((0, 0))
 
-    def gaps(self, drivers: Floats, copies: Ints, state: Ints, kind: Ints) -> Floats:
-        """The future cost of a claim in the environments `copies`, in money at the step's start.
+    def gaps(self, drivers: Floats, env_indices: Ints, state: Ints, kind: Ints) -> Floats:
+        """The future cost of a claim in each of `env_indices`, in money at the step's start.
 
         `drivers` is (all environments, 2): their frequencies and loss factors.
         """
@@ -93,14 +100,14 @@ class Optima:
             whole(key, len(drivers) * len(model.position), 1, limits.OBSERVED)
             self._drivers = np.full(drivers.shape, np.nan)
             self._values = np.empty((len(drivers), len(model.position)))
-        new = copies[(self._drivers[copies] != drivers[copies]).any(axis=1)]
+        new = env_indices[(self._drivers[env_indices] != drivers[env_indices]).any(axis=1)]
         self._drivers[new] = drivers[new]
         frequency, factor = drivers[new].T
         unsolved = Drivers.like(self._scenario, len(new), frequency=frequency, loss_factor=factor)
         for rows, bellman in batches(model, unsolved):
             self._values[new[rows]] = optimum_of(bellman).backup.by_state
-        after_claim = self._values[copies, model.reported[kind, state]]
-        return model.discount * (after_claim - self._values[copies, model.held[state]])
+        after_claim = self._values[env_indices, model.reported[kind, state]]
+        return model.discount * (after_claim - self._values[env_indices, model.held[state]])
 
 
 def solve_drivers(
@@ -131,7 +138,7 @@ def solve_drivers(
     count = lists.shape[1]
     classes = len(scenario.scale)
     whole("drivers times classes", count * classes, 1, limits.SAMPLES)
-    # Each range is an interval, so its ends check every driver.
+    # Each valid range is an interval, so checking the extreme values checks every driver.
     scenario.replace(**{key: column.min() for key, column in columns.items()})
     highest = scenario.replace(**{key: column.max() for key, column in columns.items()})
 

@@ -5,7 +5,7 @@ Values are costs, by class. With c the expected cost of a year and P its transit
     (T v)[class] = min over barriers of c[class] + discount * (P v)[class]
 
 T is a contraction by the yearly discount, and the optimal values are its fixed point. See Puterman,
-Markov Decision Processes (1994), chapter 6. Each sort of driver has a subclass of `Bellman`.
+Markov Decision Processes (1994), chapter 6. Each type of driver has a subclass of `Bellman`.
 """
 
 from abc import ABC, abstractmethod
@@ -44,7 +44,7 @@ class Iterate(NamedTuple):
 
     backup: Backup
     iterations: int  # so far
-    error: Floats  # a bound on its distance from the optimum, relative to the largest value
+    error: Floats  # a bound on the distance from the optimum, relative to the largest value
 
 
 # Iterates an operator to its fixed point from these values, and returns the iterates that it kept.
@@ -61,9 +61,9 @@ class Bellman(ABC):
     def __init__(self, model: Model) -> None:
         self.model = model
         self.discount: Floats | float = model.scenario.driver.yearly_discount
-        self.rounding = 8 * EPSILON * model.periods**0.5  # of a backup, relative and typical
-        self.steps = model.periods  # in a year's backup
-        self.loss_weight = model.weight  # of a unit paid, at the start of its step
+        self.rounding = 8 * EPSILON * model.periods**0.5  # a backup's typical relative error
+        self.steps = model.periods  # the number of steps in a year's backup
+        self.loss_weight = model.weight  # the cost of a unit paid, at the start of its step
 
     @cached_property
     def linear(self) -> Linear:
@@ -87,11 +87,11 @@ class Bellman(ABC):
 
     def residual(self, values: Floats, backup: Backup) -> float:
         """The Bellman residual max |T v - v|, relative to the largest value."""
-        moved = abs(backup.values - values)
-        sizes = abs(backup.values)
+        change = abs(backup.values - values)
+        magnitudes = abs(backup.values)
         if values.ndim == 1:
-            return largest(moved) / (largest(sizes) + 1e-300)
-        return largest(moved.max(axis=-1) / (sizes.max(axis=-1) + 1e-300))
+            return largest(change) / (largest(magnitudes) + 1e-300)
+        return largest(change.max(axis=-1) / (magnitudes.max(axis=-1) + 1e-300))
 
     def solve_by(self, iteration: Iteration, start: Floats | None = None) -> list[Iterate]:
         """Run the `iteration`. An operator that only approximates T adds its own error."""
@@ -110,7 +110,7 @@ class Bellman(ABC):
         return
 
     def mean(self, values: Floats, reference: Floats) -> float:
-        """The mean cost over classes, in some unit that suits values like the `reference`."""
+        """The mean cost over classes, in a unit that keeps values like the `reference` finite."""
         return float(np.mean(values))
 
     def excess(self, values: Floats, lower: Floats) -> float:
@@ -121,8 +121,8 @@ class Bellman(ABC):
         """The grid's error in the mean of `value_of`. Whole periods need no grid."""
         return 0.0
 
-    def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
-        """How far apart the optimal costs of holding and of reporting these losses are."""
+    def action_gap(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
+        """The action gap |Q(hold) - Q(report)| of each of these losses, under the optimum."""
         model = self.model
         values = best.by_state
         now = model.weight * np.maximum(loss - model.deductible[state], 0)
@@ -130,11 +130,13 @@ class Bellman(ABC):
         return np.abs(now - later)
 
     def saving(self, best: Backup, state: int, kind: int, loss: float) -> float | None:
-        """The `stake` of one decision in money, or None if it cannot be expressed in money."""
-        return float(self.stake(best, np.array([state]), np.array([kind]), np.array([loss]))[0])
+        """The `action_gap` of one decision in money, or None if it cannot be expressed in money."""
+        return float(
+            self.action_gap(best, np.array([state]), np.array([kind]), np.array([loss]))[0]
+        )
 
     def money(self, values: Floats) -> Floats:
-        """Values as users see them."""
+        """Convert values from the operator's own form to the amounts that users see."""
         return values
 
     def from_money(self, values: Floats) -> Floats:
@@ -142,7 +144,7 @@ class Bellman(ABC):
         return values
 
     def value_of(self, behaviour: Behaviour) -> Floats:
-        """A policy's values by class."""
+        """Policy evaluation: the expected discounted cost of a behaviour, by class."""
         model = self.model
         weight = self.loss_weight
         premiums = model.scenario.scale.premiums
@@ -151,7 +153,7 @@ class Bellman(ABC):
         cost = total(behaviour, charged, float(self.discount), premiums)
         if model.scenario.driver.horizon or not self.discount:
             return cost
-        law = transition_probabilities_of(behaviour)
-        infinite = can_reach(np.isinf(cost), model.within.outcomes, law > 0)
-        values = self.linear.solve(law, np.where(infinite, 0.0, cost), self.discount)
+        probabilities = transition_probabilities_of(behaviour)
+        infinite = can_reach(np.isinf(cost), model.within.outcomes, probabilities > 0)
+        values = self.linear.solve(probabilities, np.where(infinite, 0.0, cost), self.discount)
         return np.where(infinite, np.inf, values)

@@ -6,10 +6,10 @@ To first order, the barrier b of that state adds to the pooled cost
 
     sum over drivers of weight * n * (w * E[min(L, b)] + (w * (D - b) + gap) * P(L > b))
 
-for b at or above the deductible D, with w the weight of a unit paid. Each round minimises that in
-every state, over a grid that narrows, and moves as far towards the result as lowers the exact
-pooled cost. This is policy iteration under partial observability (Jaakkola, Singh and Jordan,
-1994). It ends in a local optimum that is no worse than the best starting point.
+for b at or above the deductible D, with w the weight of a unit paid. Each iteration minimises that
+in every state, over a grid that narrows. A line search then steps towards the result, if that
+lowers the exact pooled cost. This is policy iteration under partial observability (Jaakkola, Singh
+and Jordan, 1994). It ends in a local optimum that is no worse than the best starting point.
 """
 
 from collections.abc import Sequence
@@ -24,8 +24,9 @@ from bm_env.model.states import Model
 from solvers.core.behaviour import limited_mean, of_barriers
 from solvers.core.drivers import Drivers
 
-_ROUNDS = 12
-_POINTS, _NARROWINGS = 17, 4  # each narrowing leaves an eighth of the range
+_MAX_ITERATIONS = 12
+_POINTS = 17
+_NARROWINGS = 4  # each narrowing leaves an eighth of the range
 
 
 class _BlindIterate(NamedTuple):
@@ -38,75 +39,80 @@ class _BlindIterate(NamedTuple):
 
 
 def blind_barriers(drivers: Drivers, starts: Sequence[Floats]) -> Floats:
-    """(states, kinds), from finite `starts` of that shape."""
-    best = min((_standing(drivers, each) for each in starts), key=lambda each: each.cost)
-    for _ in range(_ROUNDS):
-        step = _improved(drivers, best) - best.barriers
+    """The best shared barriers, as (states, kinds). The `starts` are finite and of that shape."""
+    best = min((_evaluate(drivers, each) for each in starts), key=lambda each: each.cost)
+    for _ in range(_MAX_ITERATIONS):
+        direction = _improve(drivers, best) - best.barriers
         before = best.cost
-        for share in (1, 1 / 2, 1 / 8):
-            tried = _standing(drivers, best.barriers + share * step)
-            if tried.cost < best.cost:
-                best = tried
+        for step_size in (1, 1 / 2, 1 / 8):
+            candidate = _evaluate(drivers, best.barriers + step_size * direction)
+            if candidate.cost < best.cost:
+                best = candidate
                 break
         if before - best.cost <= 1e-9 * before:
             break
     return best.barriers
 
 
-def _standing(drivers: Drivers, barriers: Floats) -> _BlindIterate:
-    each = [_of_driver(scenario.model, barriers) for scenario in drivers.scenarios]
+def _evaluate(drivers: Drivers, barriers: Floats) -> _BlindIterate:
+    each = [_evaluate_driver(scenario.model, barriers) for scenario in drivers.scenarios]
     costs, accidents, gaps = (np.array(column) for column in zip(*each, strict=True))
     return _BlindIterate(barriers, float(drivers.weight @ costs), accidents, gaps)
 
 
-def _of_driver(model: Model, barriers: Floats) -> tuple[float, Floats, Floats]:
+def _evaluate_driver(model: Model, barriers: Floats) -> tuple[float, Floats, Floats]:
     behaviour = of_barriers(model, barriers)
     size = model.size
     classes = len(model.scenario.scale)
-    everyone = len(model.position)  # with the end states, which lead nowhere and cost nothing
-    quiet = model.accident_free[:size]
+    num_states = len(model.position)  # with the end states, which lead nowhere and cost nothing
+    accident_free = model.accident_free[:size]
     reported = model.reported[:, :size].T
     reports = behaviour.accident_probability[:, None] * behaviour.report * model.shares
-    chances = np.column_stack([behaviour.no_report, reports])
-    cells = np.repeat(np.arange(size), chances.shape[1]), np.column_stack([quiet, reported]).ravel()
-    moves = sparse.csc_matrix((chances.ravel(), cells), (everyone, everyone))
-    system = splu(sparse.identity(everyone, format="csc") - model.discount * moves)
+    probabilities = np.column_stack([behaviour.no_report, reports])
+    cells = (
+        np.repeat(np.arange(size), probabilities.shape[1]),
+        np.column_stack([accident_free, reported]).ravel(),
+    )
+    transition_matrix = sparse.csc_matrix((probabilities.ravel(), cells), (num_states, num_states))
+    system = splu(sparse.identity(num_states, format="csc") - model.discount * transition_matrix)
     costs = model.premium.copy()
-    starts = np.zeros(everyone)
+    starts = np.zeros(num_states)
     paid = (behaviour.held + behaviour.retained) @ model.shares
     costs[:size] += model.weight * behaviour.accident_probability * paid
     starts[:classes] = 1 / classes
     values = system.solve(costs)
     visits = system.solve(starts, trans="T")
-    gaps = model.discount * (values[reported] - values[quiet, None])
+    gaps = model.discount * (values[reported] - values[accident_free, None])
     return float(starts @ values), behaviour.accident_probability * visits[:size], gaps
 
 
-def _improved(drivers: Drivers, now: _BlindIterate) -> Floats:
+def _improve(drivers: Drivers, current: _BlindIterate) -> Floats:
     model = drivers.scenarios[0].model
     deductible = model.deductible[: model.size, None]
     weight = model.weight
     if not weight:  # no loss costs anything, so there is nothing to weigh
-        return now.barriers
-    result = now.barriers.copy()
+        return current.barriers
+    result = current.barriers.copy()
     states = np.arange(model.size)
     for kind in range(len(model.kinds)):
-        gaps = now.gaps[..., kind]
+        gaps = current.gaps[..., kind]
         # The best common barrier lies among those that single drivers would choose.
-        wishes = deductible.T + np.maximum(gaps, 0) / weight
-        low, high = wishes.min(axis=0), wishes.max(axis=0)
+        own_barriers = deductible.T + np.maximum(gaps, 0) / weight
+        low, high = own_barriers.min(axis=0), own_barriers.max(axis=0)
         for _ in range(_NARROWINGS):
             points = np.linspace(low, high, _POINTS, axis=1)  # (states, points)
             added = np.zeros_like(points)
             for driver, scenario in enumerate(drivers.scenarios):
-                law = scenario.model.kinds[kind].severity
-                beyond = weight * (deductible - points) + gaps[driver, :, None]
-                cost = weight * limited_mean(law, points) + beyond * law.survival(points)
-                added += drivers.weight[driver] * now.accidents[driver, :, None] * cost
+                severity = scenario.model.kinds[kind].severity
+                reporting_cost = weight * (deductible - points) + gaps[driver, :, None]
+                cost = weight * limited_mean(severity, points) + reporting_cost * severity.survival(
+                    points
+                )
+                added += drivers.weight[driver] * current.accidents[driver, :, None] * cost
             at = added.argmin(axis=1)
             low, high = (points[states, np.clip(at + side, 0, _POINTS - 1)] for side in (-1, 1))
         # Where a claim leads somewhere better, even a loss below the deductible is worth one.
-        pooled_gap = drivers.weight @ (now.accidents * gaps)
+        pooled_gap = drivers.weight @ (current.accidents * gaps)
         best = np.where((pooled_gap < 0) & (at == 0), 0, points[states, at])
-        result[:, kind] = np.where(now.accidents.any(axis=0), best, result[:, kind])
+        result[:, kind] = np.where(current.accidents.any(axis=0), best, result[:, kind])
     return result

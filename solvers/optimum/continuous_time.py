@@ -5,8 +5,8 @@ With W the cost to go at a position in the year, and r the force of interest,
     -dW/dt = -r W + frequency * E[min(L, barrier)],    barrier = D + W[after a claim] - W
 
 This is integrated back from renewal by the classical Runge-Kutta rule. Positions with the same
-future have the same W, so only one of each sort is followed. The error is estimated by comparison
-with coarser steps, so it is not a strict bound.
+future have the same W, so they are lumped into a group, and W is computed once for each group. The
+error is estimated by comparison with coarser steps, so it is not a strict bound.
 """
 
 from dataclasses import replace
@@ -18,21 +18,21 @@ from bm_env.model.states import GRID, Model
 from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.drivers import Drivers
 from solvers.core.stepping import force_of_interest, needed_substeps, runge_kutta
-from solvers.core.yearly import Sorts
+from solvers.core.yearly import PositionGroups
 from solvers.optimum.bellman import Backup, Bellman, Iterate, Iteration
 from solvers.optimum.convergence import NotConverged
 from solvers.optimum.risk_neutral import best_response
 
 Responses = list[tuple[Floats, Floats, Floats]]  # by kind, as `best_response` gives them
 
-_PIECE = 16  # steps whose reports are averaged in a policy's evaluation
+_AVERAGED_STEPS = 16  # policy evaluation averages the report probabilities over this many steps
 
 
 class ContinuousTimeBellman(Bellman):
-    """For the model's own driver, or for many `drivers` side by side.
+    """The operator in continuous time, for the model's own driver or for many `drivers` at once.
 
     `intervals` sets the accuracy: W is stored at the ends of that many parts of the year. Each part
-    takes `substeps` Runge-Kutta steps. A sweep's arrays are (years, ends, ..., sorts[, kinds]).
+    takes `substeps` Runge-Kutta steps. A backup's arrays are (years, ends, ..., groups[, kinds]).
     """
 
     def __init__(
@@ -52,57 +52,68 @@ class ContinuousTimeBellman(Bellman):
         self._substeps = substeps or needed_substeps(float(np.max(self.rate + self._force)))
         self.steps = intervals * self._substeps
         self.loss_weight = 1.0  # a loss is paid as it occurs
-        self.sorts = Sorts(model, self.rate)
+        self.groups = PositionGroups(model, self.rate)
 
-    def gaps(self, ahead: Floats) -> list[Floats]:
-        """By kind: what a claim adds to W."""
-        return [ahead.take(reported, axis=-1) - ahead for reported in self.sorts.reported]
-
-    def respond(self, ahead: Floats) -> Responses:
+    def gaps(self, cost_to_go: Floats) -> list[Floats]:
+        """How much a claim adds to W, for each kind."""
         return [
-            best_response(kind.severity, kind.compulsory, self.sorts.deductible, gap, ahead)
-            for kind, gap in zip(self.model.kinds, self.gaps(ahead), strict=True)
+            cost_to_go.take(reported, axis=-1) - cost_to_go for reported in self.groups.reported
         ]
 
-    def slope(self, ahead: Floats, responses: Responses | None = None) -> Floats:
-        """-dW/dt. `responses` saves working them out again."""
-        slope = -self._force * ahead
+    def best_responses(self, cost_to_go: Floats) -> Responses:
+        return [
+            best_response(kind.severity, kind.compulsory, self.groups.deductible, gap, cost_to_go)
+            for kind, gap in zip(self.model.kinds, self.gaps(cost_to_go), strict=True)
+        ]
+
+    def derivative(self, cost_to_go: Floats, responses: Responses | None = None) -> Floats:
+        """The derivative -dW/dt. A caller that has the `responses` passes them, to save time."""
+        derivative = -self._force * cost_to_go
         for share, (*_, cost) in zip(
-            self.model.shares, responses or self.respond(ahead), strict=True
+            self.model.shares, responses or self.best_responses(cost_to_go), strict=True
         ):
-            slope += self.rate * share * cost
-        return slope
+            derivative += self.rate * share * cost
+        return derivative
 
     def backup(self, values: Floats) -> Backup:
         model = self.model
         scale = self.model.scenario.scale
-        sorts = self.sorts
+        groups = self.groups
         years = model.scenario.driver.horizon or 1
         ends = self.intervals + 1
-        path = np.empty((years, ends, *values.shape[:-1], len(sorts.renewal)))
+        path = np.empty((years, ends, *values.shape[:-1], len(groups.renewal)))
         barriers, reports = np.empty((2, *path.shape, len(model.kinds)))
         for year in reversed(range(years)):
-            ahead = values[..., sorts.renewal]
+            cost_to_go = values[..., groups.renewal]
             for end in reversed(range(ends)):
-                path[year, end], responses = ahead, self.respond(ahead)
+                path[year, end] = cost_to_go
+                responses = self.best_responses(cost_to_go)
                 for kind, (barrier, report, _) in enumerate(responses):
                     barriers[year, end, ..., kind] = barrier
                     reports[year, end, ..., kind] = report
                 if end:
-                    known = self.slope(ahead, responses)
-                    ahead = runge_kutta(
-                        self.slope, ahead, 1 / self.intervals, self._substeps, known
+                    first_derivative = self.derivative(cost_to_go, responses)
+                    cost_to_go = runge_kutta(
+                        self.derivative,
+                        cost_to_go,
+                        1 / self.intervals,
+                        self._substeps,
+                        first_derivative,
                     )
-            values = scale.premiums + ahead[..., sorts.of_position[: len(scale)]]
+            values = scale.premiums + cost_to_go[..., groups.of_position[: len(scale)]]
         return Backup(values, barriers, path, reports)
 
     def evaluate(self, values: Floats, backup: Backup) -> Floats:
         # The fixed point depends on `backup` alone, so a rough chain only costs iterations.
         reports = (backup.transitions[0, 1:] + backup.transitions[0, :-1]) / 2
-        pieces = reports.reshape(max(self.intervals // _PIECE, 1), -1, *reports.shape[1:])
-        *_, law = self.sorts.laws(np.moveaxis(pieces.mean(axis=1), -1, 1), 1e-6)
+        pieces = reports.reshape(max(self.intervals // _AVERAGED_STEPS, 1), -1, *reports.shape[1:])
+        *_, tally_distribution = self.groups.tally_distributions(
+            np.moveaxis(pieces.mean(axis=1), -1, 1), 1e-6
+        )
         change = backup.values - values
-        return values + self.linear.solve(self.sorts.by_class(law), change, self.discount)
+        return values + self.linear.solve(
+            self.groups.by_class(tally_distribution), change, self.discount
+        )
 
     def solve_by(self, iteration: Iteration, start: Floats | None = None) -> list[Iterate]:
         """Iterate on a coarse grid, and then on this one. The two give an estimate of the error."""
@@ -111,8 +122,8 @@ class ContinuousTimeBellman(Bellman):
         coarse: list[Iterate] = []
         try:
             coarse = iteration(ContinuousTimeBellman(self.model, GRID // 4), start)
-            rough = coarse[-1].backup.values
-            fine = iteration(self, start if horizon else rough)
+            coarse_values = coarse[-1].backup.values
+            fine = iteration(self, start if horizon else coarse_values)
         except NotConverged as error:
             error.iterates = self._by_state(coarse, error.iterates, 0.0)
             raise
@@ -121,21 +132,21 @@ class ContinuousTimeBellman(Bellman):
         halved = ContinuousTimeBellman(self.model, GRID // 2).backup(
             start if horizon else last.values
         )
-        grid_error = self.residual(rough, last)
+        grid_error = self.residual(coarse_values, last)
         grid_error += self.residual(halved.values, last) / (1 if horizon else 1 - self.discount)
         return self._by_state([] if horizon else coarse, fine, grid_error)
 
     def _by_state(
         self, earlier: list[Iterate], later: list[Iterate], grid_error: Floats | float
     ) -> list[Iterate]:
-        """Two runs of iterates as one, with an entry for every state of the model."""
+        """Join two runs of iterates, and give each an entry for every state of the model."""
         done = earlier[-1].iterations if earlier else 0
         later = [each._replace(iterations=done + each.iterations) for each in later]
         iterates = []
         # An earlier run that has fewer iterates than iterations kept no history.
         for backup, iterations, error in (*earlier, *later) if len(earlier) == done else later:
             barriers, by_state = (
-                _on_whole_grid(each).take(self.sorts.of_position, axis=2)
+                _on_whole_grid(each).take(self.groups.of_position, axis=2)
                 for each in (backup.barriers, backup.by_state)
             )
             barriers = barriers.reshape(-1, len(self.model.kinds))
@@ -150,7 +161,7 @@ class ContinuousTimeBellman(Bellman):
         gridded = self.value_of(of_barriers(self.model, best.barriers))
         return abs(float(np.mean(gridded)) - float(np.mean(best.values)))
 
-    def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
+    def action_gap(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model = self.model
         values = best.by_state
         position = model.position[state]

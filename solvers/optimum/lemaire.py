@@ -21,14 +21,16 @@ from solvers.core.linear import Linear
 from solvers.core.yearly import transition_probabilities_of
 from solvers.optimum.solution import Solution
 
-_FREE_STEPS = 50
+_UNDAMPED_ITERATIONS = 50
 _MAX_ITERATIONS = 1000
 
 
 def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) -> Solution:
     scenario = load_one_driver(source)
     tolerance = number("tolerance", tolerance)
-    limit = _MAX_ITERATIONS if max_iterations is None else whole("max_iterations", max_iterations)
+    iteration_limit = (
+        _MAX_ITERATIONS if max_iterations is None else whole("max_iterations", max_iterations)
+    )
     if not scenario.driver.neutral or scenario.driver.horizon:
         raise InputError(
             "Lemaire's algorithm is for a risk-neutral driver without a horizon. "
@@ -43,19 +45,22 @@ def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) 
     barriers = np.repeat(deductibles, len(model.kinds), axis=1)
     yearly = scenario.replace(periods=1)
     change = math.inf
-    for count in range(1, limit + 1):
+    for iteration in range(1, iteration_limit + 1):
         behaviour = of_barriers(model, barriers)
-        law = transition_probabilities_of(behaviour)
+        probabilities = transition_probabilities_of(behaviour)
         paid = behaviour.accident_probability * (
             (behaviour.held + behaviour.retained) @ model.shares
         )
         cost = scale.premiums + math.sqrt(discount) * paid
-        values = linear.solve(law, cost, discount)
+        values = linear.solve(probabilities, cost, discount)
         # Values grow as 1 / interest, and barriers rest on their differences. Solving again for
         # the excess over the lowest keeps those digits.
-        excess = linear.solve(law, cost - (1 - discount) * values.min(), discount)
-        ahead = excess[within.outcomes]
-        gaps = [(law * (ahead[:, after] - ahead)).sum(axis=1) for after in within.after.T]
+        excess = linear.solve(probabilities, cost - (1 - discount) * values.min(), discount)
+        next_values = excess[within.outcomes]
+        gaps = [
+            (probabilities * (next_values[:, after] - next_values)).sum(axis=1)
+            for after in within.after.T
+        ]
         gap = discount * np.column_stack(gaps)
         size = float(np.abs(excess).max() + cost.max())
         best = np.where(model.compulsory | (gap < -1e-13 * size), 0, deductibles + gap.clip(0))
@@ -63,16 +68,16 @@ def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) 
         change = float(np.abs(best - barriers).max())
         stalled = previous <= change < 1e-14 / (1 - discount) * size  # by rounding
         if change <= max(tolerance, 1e-14) * size or stalled:
-            return Solution(yearly, best, values, "lemaire", count, change)
+            return Solution(yearly, best, values, "lemaire", iteration, change)
         # Atoms in the severity distribution can make the steps cycle. Damping ends inside the
         # cycle.
-        damping = 0.8 ** max(count - _FREE_STEPS, 0)
+        damping = 0.8 ** max(iteration - _UNDAMPED_ITERATIONS, 0)
         if damping < 1e-9:
             warn(f"Lemaire's algorithm does not settle here: barriers still move by {change:.3g}.")
-            return Solution(yearly, barriers, values, "lemaire", count, change)
+            return Solution(yearly, barriers, values, "lemaire", iteration, change)
         barriers = barriers + damping * (best - barriers)
     raise ConvergenceError(
-        f"Lemaire's barriers still move by {change:.3g} after {limit:,} iterations. "
+        f"Lemaire's barriers still move by {change:.3g} after {iteration_limit:,} iterations. "
         "Raise max_iterations.",
-        last_iterate=Solution(yearly, best, values, "lemaire", limit, change),
+        last_iterate=Solution(yearly, best, values, "lemaire", iteration_limit, change),
     )

@@ -53,6 +53,6 @@ def optimum_of(bellman: Bellman) -> Iterate:
 def fixed_point(
     bellman: Bellman, start: Floats | None = None, tolerance: float = TOLERANCE
 ) -> Iterate:
-    """The fixed point of this very operator. Unlike `optimum_of`, it refines no grid."""
+    """The fixed point of the operator as it is given. Unlike `optimum_of`, it refines no grid."""
     start = bellman.start() if start is None else start
     return converge(iterate_policies, bellman, start, tolerance, MAX_POLICY_ITERATIONS)[-1]

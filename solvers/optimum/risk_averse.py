@@ -30,17 +30,17 @@ class _LogYear:
     """Logs of a year's cost by state, and of its discounted transitions (states, 2 + kinds)."""
 
     cost: Floats
-    moves: Floats
+    transitions: Floats
 
 
 class RiskAverseBellman(Bellman):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         driver = model.scenario.driver
-        # At a discount of 0 the barriers are the limit of small ones, where logs can take it.
+        # A discount of 0 has no log, so a tiny one stands in. The barriers are continuous there.
         step = max(model.discount, 1e-200) if driver.utility is None else model.discount
-        form = ExponentialUtility if driver.utility is None else AnyUtility
-        self.utility = form(model, step ** TIMINGS[driver.loss_timing])
+        utility_class = ExponentialUtility if driver.utility is None else AnyUtility
+        self.utility = utility_class(model, step ** TIMINGS[driver.loss_timing])
         self._log_step = math.log(step) if step else -math.inf
         self._targets = np.column_stack([model.accident_free, model.held, *model.reported])[
             : model.size
@@ -53,8 +53,9 @@ class RiskAverseBellman(Bellman):
         return Linear(self._targets)
 
     def error_bound(self, iterate: Iterate) -> float:
-        hidden = abs(self.money(self.start())[0])  # a negative baseline hides part of the size
-        size = np.abs(self.money(iterate.backup.values)).max() + hidden
+        # a negative baseline cancels part of the values' size
+        offset = abs(self.money(self.start())[0])
+        size = np.abs(self.money(iterate.backup.values)).max() + offset
         with np.errstate(over="ignore"):
             return float(iterate.error * size)
 
@@ -86,10 +87,10 @@ class RiskAverseBellman(Bellman):
             return np.log(np.maximum(values - self.money(self.start()), 0))
 
     def residual(self, values: Floats, backup: Backup) -> float:
-        """Relative to each class's own value, as they may lie many powers of ten apart."""
-        moved = backup.values != values
-        before, after = values[moved], backup.values[moved]
-        # A value that rises from nothing changes by all of itself.
+        """The residual relative to each class's own value, as values may differ hugely."""
+        changed = backup.values != values
+        before, after = values[changed], backup.values[changed]
+        # A value that rises from 0 has a relative change of 1.
         return float(np.where(before > -np.inf, np.abs(after - before), 1).max(initial=0))
 
     def backup(self, values: Floats) -> Backup:
@@ -102,9 +103,9 @@ class RiskAverseBellman(Bellman):
                 if not kind.compulsory:
                     after = state[model.reported[index, layer]]
                     barriers[layer, index] = self._barriers(layer, after, state[model.held[layer]])
-            year = self._of_barriers(layer, barriers[layer])
-            state[layer] = _back_up(year, state[self._targets[layer]])
-        return Backup(state[: len(values)], barriers, state, year.moves, year.cost)
+            year = self._year_from_barriers(layer, barriers[layer])
+            state[layer] = _log_backup(year, state[self._targets[layer]])
+        return Backup(state[: len(values)], barriers, state, year.transitions, year.cost)
 
     def _barriers(self, layer: slice, reported: Floats, held: Floats, slack: float = 0) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -116,20 +117,20 @@ class RiskAverseBellman(Bellman):
         barriers = self.utility.barrier(premium, deductible, self._log_step + gap)
         return np.where(rise < -noise, 0.0, barriers)
 
-    def stake(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
+    def action_gap(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
         model = self.model
         values = best.by_state
         premium = model.premium[state]
-        kept = np.minimum(loss, model.deductible[state])
+        retained = np.minimum(loss, model.deductible[state])
         reported = values[model.reported[kind, state]]
         held = values[model.held[state]]
         # Logs of what each action costs beyond the other: holding now, and either one later.
-        now = log_difference(*(self.utility.log_extra(premium, paid) for paid in (loss, kept)))
+        now = log_difference(*(self.utility.log_extra(premium, paid) for paid in (loss, retained)))
         holding = np.logaddexp(now, self._log_step + log_difference(held, reported))
         reporting = self._log_step + log_difference(reported, held)
-        apart = log_difference(np.maximum(holding, reporting), np.minimum(holding, reporting))
+        log_gap = log_difference(np.maximum(holding, reporting), np.minimum(holding, reporting))
         with np.errstate(over="ignore"):
-            return np.exp(apart)
+            return np.exp(log_gap)
 
     def saving(self, best: Backup, state: int, kind: int, loss: float) -> float | None:
         """A report is as bad as holding a loss of the barrier's size."""
@@ -152,37 +153,39 @@ class RiskAverseBellman(Bellman):
             found = self._barriers(layer, *pair)
             shifted = self._barriers(layer, *pair, slack=2)
             with np.errstate(invalid="ignore"):
-                unsure = shifted - found > 1e-6 * (found + model.premium)
-            unsure &= (reported != model.held) & (not kind.compulsory)
-            if unsure.any():
-                label = model.scenario.scale.classes[unsure.argmax()]
+                uncertain = shifted - found > 1e-6 * (found + model.premium)
+            uncertain &= (reported != model.held) & (not kind.compulsory)
+            if uncertain.any():
+                label = model.scenario.scale.classes[uncertain.argmax()]
                 warn(
                     f"At this risk aversion, rounding makes the barrier of class {label!r} "
-                    f"uncertain: it may be {found[unsure][0]:.7g} or up to "
-                    f"{shifted[unsure][0]:.7g}."
+                    f"uncertain: it may be {found[uncertain][0]:.7g} or up to "
+                    f"{shifted[uncertain][0]:.7g}."
                 )
 
     def evaluate(self, values: Floats, backup: Backup) -> Floats:
         assert backup.costs is not None
-        return self._for_ever(_LogYear(backup.costs, backup.transitions))
+        return self._infinite_horizon_values(_LogYear(backup.costs, backup.transitions))
 
     def value_of(self, behaviour: Behaviour) -> Floats:
         model = self.model
-        everywhere = slice(self.model.size)
+        all_states = slice(self.model.size)
         if behaviour.cells is None:
-            year = self._of_barriers(everywhere, behaviour.barriers)
+            year = self._year_from_barriers(all_states, behaviour.barriers)
         else:
             pairs = zip(model.kinds, behaviour.cells, strict=True)
-            year = self._year(everywhere, [self._of_cells(k.severity, cells) for k, cells in pairs])
+            year = self._year(
+                all_states, [self._sum_over_cells(k.severity, cells) for k, cells in pairs]
+            )
         if model.scenario.driver.horizon is None:
-            return self._for_ever(year)
+            return self._infinite_horizon_values(year)
         state = np.full(len(model.position), -np.inf)
         for layer in reversed(model.layers):
-            part = _LogYear(year.cost[layer], year.moves[layer])
-            state[layer] = _back_up(part, state[self._targets[layer]])
+            part = _LogYear(year.cost[layer], year.transitions[layer])
+            state[layer] = _log_backup(part, state[self._targets[layer]])
         return state[: len(model.scenario.scale)]
 
-    def _of_barriers(self, layer: slice, barriers: Floats) -> _LogYear:
+    def _year_from_barriers(self, layer: slice, barriers: Floats) -> _LogYear:
         premium = self.model.premium[layer]
         deductible = self.model.deductible[layer]
         kinds = []
@@ -195,65 +198,70 @@ class RiskAverseBellman(Bellman):
             kinds.append((cost, kind.severity.log_survival(barrier)))
         return self._year(layer, kinds)
 
-    def _of_cells(self, law: LossLaw, cells: Cells) -> tuple[Floats, Floats]:
-        """By state, logs of an accident's extra cost and of P(report): sums over its cells."""
+    def _sum_over_cells(self, severity: LossLaw, cells: Cells) -> tuple[Floats, Floats]:
+        """By state, the logs of an accident's extra cost and of P(report), summed over cells."""
         premium = self.model.premium[cells.state]
         deductible = self.model.deductible[cells.state]
         ends = np.array([cells.high, cells.low])  # (2, cells)
         whole, within_deductible = self.utility.log_partial(
-            law, premium, np.array([ends, ends.clip(max=deductible)])
+            severity, premium, np.array([ends, ends.clip(max=deductible)])
         )
         if_held = np.where(np.isposinf(whole[0]), np.inf, log_difference(whole[0], whole[1]))
-        above_high, above_low = law.log_survival(np.maximum(ends, deductible))
+        above_high, above_low = severity.log_survival(np.maximum(ends, deductible))
         capped = log_difference(above_low, above_high) + self.utility.log_extra(premium, deductible)
         if_reported = np.logaddexp(log_difference(*within_deductible), capped)
 
         with np.errstate(divide="ignore"):
             report, hold = np.log(cells.probability), np.log1p(-cells.probability)
         cost = np.logaddexp(_times(hold, if_held), report + if_reported)
-        above_high, above_low = law.log_survival(ends)
+        above_high, above_low = severity.log_survival(ends)
         reported = report + log_difference(above_low, above_high)
         firsts = np.searchsorted(cells.state, np.arange(self.model.size))
         return np.logaddexp.reduceat(cost, firsts), np.logaddexp.reduceat(reported, firsts)
 
     def _year(self, layer: slice, kinds: list[tuple[Floats, Floats]]) -> _LogYear:
-        """From each kind's logs of cost and of P(report), per accident."""
-        chance = self.model.accident_probability[layer]
+        """Build a year's costs and transitions from each kind's log cost and log P(report).
+
+        Both are given per accident.
+        """
+        accident_probability = self.model.accident_probability[layer]
         costs, reports = np.transpose(kinds, (1, 2, 0))
         with np.errstate(divide="ignore"):
-            shares = np.log(chance[:, None] * self.model.shares)
-            held = np.log(chance * (-np.expm1(np.minimum(reports, 0)) @ self.model.shares))
-            moves = np.column_stack(
+            shares = np.log(accident_probability[:, None] * self.model.shares)
+            held = np.log(
+                accident_probability * (-np.expm1(np.minimum(reports, 0)) @ self.model.shares)
+            )
+            transitions = np.column_stack(
                 [np.log(self.model.no_accident_probability[layer]), held, shares + reports]
             )
         losses = np.logaddexp.reduce(_times(shares, costs), axis=1)
         cost = np.logaddexp(self.utility.log_premium(self.model.premium[layer]), losses)
-        return _LogYear(cost, moves + self._log_step)
+        return _LogYear(cost, transitions + self._log_step)
 
-    def _for_ever(self, year: _LogYear) -> Floats:
+    def _infinite_horizon_values(self, year: _LogYear) -> Floats:
         """Logs of the V that solves V = cost + M V, whose entries may differ by any factor."""
         targets = self._targets
-        infinite = can_reach(year.cost == np.inf, targets, year.moves > -np.inf)
+        infinite = can_reach(year.cost == np.inf, targets, year.transitions > -np.inf)
         cost = np.where(infinite, -np.inf, year.cost)
         # Solve for each value divided by a first guess, so that all unknowns are of moderate size.
-        guess = self._dearest_paths(cost, year.moves)
+        guess = self._largest_terms(cost, year.transitions)
         for _ in range(3):
             shift = np.where(guess > -np.inf, guess, 0)
-            weights = np.exp(year.moves + guess[targets] - shift[:, None])
+            weights = np.exp(year.transitions + guess[targets] - shift[:, None])
             ratio = self.linear.solve(weights, np.exp(cost - shift), 1.0, stochastic=False)
             guess = guess + np.log(np.maximum(ratio, 1e-3))
             if ratio.max() < 1e3:
                 break
         return np.where(infinite, np.inf, guess)
 
-    def _dearest_paths(self, cost: Floats, moves: Floats) -> Floats:
+    def _largest_terms(self, cost: Floats, transitions: Floats) -> Floats:
         """By state, the log of the largest single term of its value."""
-        dearest = cost
+        largest = cost
         while True:
-            further = np.maximum(cost, (moves + dearest[self._targets]).max(axis=1))
-            if np.array_equal(further, dearest):
-                return dearest
-            dearest = further
+            further = np.maximum(cost, (transitions + largest[self._targets]).max(axis=1))
+            if np.array_equal(further, largest):
+                return largest
+            largest = further
 
 
 def _times(log_weight: Floats, log_amount: Floats) -> Floats:
@@ -261,5 +269,7 @@ def _times(log_weight: Floats, log_amount: Floats) -> Floats:
     return log_weight + np.where(log_weight > -np.inf, log_amount, 0)
 
 
-def _back_up(year: _LogYear, ahead: Floats) -> Floats:
-    return np.logaddexp(year.cost, np.logaddexp.reduce(_times(year.moves, ahead), axis=1))
+def _log_backup(year: _LogYear, next_values: Floats) -> Floats:
+    return np.logaddexp(
+        year.cost, np.logaddexp.reduce(_times(year.transitions, next_values), axis=1)
+    )

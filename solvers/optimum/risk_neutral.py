@@ -23,30 +23,34 @@ _ZERO = np.zeros(1)
 
 
 def best_response(
-    law: LossLaw, compulsory: bool, deductible: Floats, gap: Floats, values: Floats
+    severity: LossLaw, compulsory: bool, deductible: Floats, gap: Floats, values: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The barrier, P(report) and expected cost of an accident, if a claim costs `gap` later."""
-    usual = not compulsory and gap.item(gap.argmin()) >= 0  # quicker than min() on a short scale
-    if usual:
+    # for speed: argmin beats min on a short scale
+    is_interior = not compulsory and gap.item(gap.argmin()) >= 0
+    if is_interior:
         limit = deductible + gap
     elif compulsory:
         limit = np.broadcast_to(deductible, gap.shape)
     else:
         limit = deductible + np.maximum(gap, 0)
-    report, held = law.split(limit)
+    report, held = severity.split(limit)
     cost = held + limit * report
-    if usual:
+    if is_interior:
         return limit, report, cost
-    # A gap of mere rounding is a tie, and a tie keeps the barrier at the deductible.
-    always = compulsory | (gap < -1e-14 * values)
-    positive = law.survival(_ZERO)
-    cost += np.where(always, positive * gap, 0)
-    return np.where(always, 0.0, limit), np.where(always, positive, report), cost
+    # A gap within rounding error is a tie, and a tie keeps the barrier at the deductible.
+    always_report = compulsory | (gap < -1e-14 * values)
+    positive = severity.survival(_ZERO)
+    cost += np.where(always_report, positive * gap, 0)
+    return np.where(always_report, 0.0, limit), np.where(always_report, positive, report), cost
 
 
 class RiskNeutralBellman(Bellman):
-    """With `accident_probability` and `discount` as columns, it solves that many drivers side by side. A column
-    of `loss_factor` multiplies each one's losses."""
+    """The Bellman operator of a risk-neutral driver in whole periods.
+
+    If `accident_probability` and `discount` are columns, it solves one driver for each row at once.
+    A column of `loss_factor` multiplies each driver's losses.
+    """
 
     def __init__(
         self,
@@ -57,24 +61,26 @@ class RiskNeutralBellman(Bellman):
     ) -> None:
         super().__init__(model)
         self.accident_probability = model.accident_probability
-        self._factor = loss_factor
+        self._loss_factor = loss_factor
         if accident_probability is not None and discount is not None:
             self.accident_probability = np.broadcast_to(
                 accident_probability, (len(accident_probability), len(model.position))
             )
             self.discount = discount
         timing = TIMINGS[model.scenario.driver.loss_timing]
-        self._step = self.discount ** (1 / model.periods)
+        self._step_discount = self.discount ** (1 / model.periods)
         # The discount cancels before dividing, since it may be 0.
-        weight = self._step**timing
-        self._ratio = self._step ** (1 - timing) if timing < 1 else None
-        self._charges = [kind.share * weight * self.accident_probability for kind in model.kinds]
+        weight = self._step_discount**timing
+        self._gap_discount = self._step_discount ** (1 - timing) if timing < 1 else None
+        self._loss_weights = [
+            kind.share * weight * self.accident_probability for kind in model.kinds
+        ]
 
     def start(self) -> Floats:
         scenario = self.model.scenario
         if scenario.driver.horizon:
             return np.zeros((*self.accident_probability.shape[:-1], len(scenario.scale)))
-        return scenario.scale.premiums / (1 - self.discount)  # as if nobody ever moved
+        return scenario.scale.premiums / (1 - self.discount)  # as if no driver ever changed class
 
     def backup(self, values: Floats) -> Backup:
         model = self.model
@@ -93,22 +99,22 @@ class RiskNeutralBellman(Bellman):
                 later = accident_probability * held + (1 - accident_probability) * state.take(
                     model.accident_free[layer], axis=-1
                 )
-            result = model.premium[layer] + self._step * later
+            result = model.premium[layer] + self._step_discount * later
             for index, kind in enumerate(model.kinds):
                 gap = state.take(model.reported[index, layer], axis=-1) - held
-                if self._ratio is not None:
-                    gap *= self._ratio
+                if self._gap_discount is not None:
+                    gap *= self._gap_discount
                 barriers[..., layer, index], reports[..., layer, index], cost = self._respond(
                     kind, deductible, gap, held
                 )
-                result += self._charges[index][..., layer] * cost
+                result += self._loss_weights[index][..., layer] * cost
             state[..., layer] = result
         return Backup(state[..., :classes], barriers, state, reports)
 
     def _respond(
         self, kind: ResolvedKind, deductible: Floats, gap: Floats, values: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        if (unit := self._factor) is None:
+        if (unit := self._loss_factor) is None:
             return best_response(kind.severity, kind.compulsory, deductible, gap, values)
         # In units of their factor, all drivers have the same losses.
         amounts = deductible / unit, gap / unit, values / unit
@@ -116,6 +122,8 @@ class RiskNeutralBellman(Bellman):
         return barrier * unit, report, cost * unit
 
     def evaluate(self, values: Floats, backup: Backup) -> Floats:
-        law = transition_probabilities(self.model, self.accident_probability, backup.transitions)
-        # The cost is c = T v - discount * P v, so solve for the change in v, which keeps more digits.
-        return values + self.linear.solve(law, backup.values - values, self.discount)
+        probabilities = transition_probabilities(
+            self.model, self.accident_probability, backup.transitions
+        )
+        # The cost is c = T v - discount * P v. Solving for the change in v keeps more digits.
+        return values + self.linear.solve(probabilities, backup.values - values, self.discount)

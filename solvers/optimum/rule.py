@@ -17,12 +17,14 @@ from solvers.optimum.policy_iteration import optimum_of
 
 
 def rule(scenario: Scenario) -> BarrierPolicy:
-    calm = scenario.without_portfolio().replace(frequency=0, prior_strength=None)
-    barriers = optimum_of(bellman_operator(calm.model)).backup.barriers
+    accident_free = scenario.without_portfolio().replace(frequency=0, prior_strength=None)
+    barriers = optimum_of(bellman_operator(accident_free.model)).backup.barriers
     if scenario.driver.prior_strength is None:
         return BarrierPolicy(scenario, barriers)
     # This baseline has no belief: states that differ only in past accidents share a barrier.
     model = scenario.model
     no_accidents = np.zeros_like(model.accidents)
-    same = calm.model.find(model.class_index, model.claims, model.period, model.year, no_accidents)
-    return BarrierPolicy(scenario, barriers[same[: model.size]])
+    matching_states = accident_free.model.find(
+        model.class_index, model.claims, model.period, model.year, no_accidents
+    )
+    return BarrierPolicy(scenario, barriers[matching_states[: model.size]])

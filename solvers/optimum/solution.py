@@ -39,7 +39,8 @@ class Solution(BarrierPolicy):
         method, iterations: The method that was asked for, and the number of iterations. Under a
             horizon, value and policy iteration are both backward induction, with one for each year.
         history: If it was asked for, every iterate in order, ending with this one. An iterate has
-            the values T v of one backup, and the barriers that are greedy for v. It is a policy too.
+            the values T v of one backup, and the barriers that are greedy for v. It is a policy
+            too.
     """
 
     values: Floats
@@ -113,6 +114,7 @@ def _checked_start(start: ArrayLike, scenario: Scenario) -> Floats:
         values = np.zeros(0)
     if values.shape != (len(scenario.scale),) or not (np.abs(values) < 1e300).all():
         raise InputError(
-            f"start is {shown(start)}. Give {len(scenario.scale)} finite values, one for each class."
+            f"start is {shown(start)}. Give {len(scenario.scale)} finite values, "
+            "one for each class."
         )
     return values

@@ -1,6 +1,6 @@
 """What it costs a driver not to know their own accident probability p.
 
-    price = V[learning from a beta prior] - E[V[told p]]
+    price = V[learning from a beta prior] - E[V[knowing p]]
 
 This is Howard's value of information (1966), and is never negative. The expectation uses Gaussian
 quadrature, with more nodes until the price has five digits. With fewer than three it warns.
@@ -29,11 +29,11 @@ def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
     if not np.isfinite(learning.values).all():  # beyond a float, and so is their difference
         return np.full(len(learning.values), np.nan)
     rounding = 10 * learning.error_bound
-    price = learning.values - _told(scenario, _NODES[0])
+    price = learning.values - _value_with_known_risk(scenario, _NODES[0])
     for count in _NODES[1:]:
-        rough = price
-        price = learning.values - _told(scenario, count)
-        error = float(np.abs(price - rough).max())
+        previous = price
+        price = learning.values - _value_with_known_risk(scenario, count)
+        error = float(np.abs(price - previous).max())
         if error <= 1e-5 * price.max() + rounding:
             break
     if error > 1e-3 * price.max() + rounding:
@@ -46,10 +46,10 @@ def price_of_not_knowing(scenario: ScenarioLike) -> Floats:
     return np.maximum(price, 0)
 
 
-def _told(scenario: Scenario, nodes: int) -> Floats:
+def _value_with_known_risk(scenario: Scenario, nodes: int) -> Floats:
     """The mean value, over the prior, of drivers who know their risk."""
     strength = scenario.driver.prior_strength or 0
     mean = scenario.accidents.per_year
-    chances, weights = beta_nodes(strength * mean, strength * (1 - mean), nodes)
+    probabilities, weights = beta_nodes(strength * mean, strength * (1 - mean), nodes)
     known = scenario.replace(prior_strength=None)
-    return weights @ solve_drivers(known, frequency=-np.log1p(-chances)).values
+    return weights @ solve_drivers(known, frequency=-np.log1p(-probabilities)).values

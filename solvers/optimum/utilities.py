@@ -30,9 +30,11 @@ class ExponentialUtility:
         """log(u(premium + weight * paid) - u(premium))."""
         return self.aversion * premium + _log_expm1(self._rate * paid)
 
-    def log_partial(self, law: LossLaw, premium: Floats, amount: Floats) -> Floats:
+    def log_partial(self, severity: LossLaw, premium: Floats, amount: Floats) -> Floats:
         """log E[extra(L); L <= amount]."""
-        return self.aversion * premium + law.log_partial(lambda x: self.log_extra(0, x), amount)
+        return self.aversion * premium + severity.log_partial(
+            lambda x: self.log_extra(0, x), amount
+        )
 
     def barrier(self, premium: Floats, deductible: Floats, log_gap: Floats) -> Floats:
         """The loss that costs `gap` more to pay than the deductible does."""
@@ -46,7 +48,7 @@ def _log_expm1(power: Floats) -> Floats:
 
 
 class AnyUtility:
-    """The same four methods for any increasing function, found numerically."""
+    """The methods of `ExponentialUtility`, computed numerically for any increasing utility."""
 
     def __init__(self, model: Model, weight: float) -> None:
         self._utility = model.utility_of
@@ -65,31 +67,31 @@ class AnyUtility:
     def log_extra(self, premium: Floats | float, paid: Floats) -> Floats:
         return self._log_drop(premium, premium + self._weight * paid)
 
-    def log_partial(self, law: LossLaw, premium: Floats, amount: Floats) -> Floats:
+    def log_partial(self, severity: LossLaw, premium: Floats, amount: Floats) -> Floats:
         result = np.empty(amount.shape)
         for level in np.unique(premium):
             rows = np.broadcast_to(premium == level, amount.shape)
-            # The utility is known to its own rounding only. A floor under the excess keeps the
-            # quadrature from chasing that noise, and is taken off again.
+            # The utility has rounding errors of its own. Adding a floor to the excess stops the
+            # quadrature from refining that noise. The floor is subtracted afterwards.
             floor = np.log(1e-3 * abs(self._utility(np.array([level]))[0]) + 1e-300)
 
             def lifted(paid: Floats, level: float = level, floor: float = floor) -> Floats:
                 return np.logaddexp(self.log_extra(level, paid), floor)
 
             with np.errstate(divide="ignore"):
-                added = floor + np.log(-np.expm1(law.log_survival(amount[rows])))
-            result[rows] = log_difference(law.log_partial(lifted, amount[rows]), added)
+                added = floor + np.log(-np.expm1(severity.log_survival(amount[rows])))
+            result[rows] = log_difference(severity.log_partial(lifted, amount[rows]), added)
         return result
 
     def barrier(self, premium: Floats, deductible: Floats, log_gap: Floats) -> Floats:
         target = np.logaddexp(self.log_extra(premium, deductible), log_gap)
-        # Floats are ordered like their bits, so halving those finds the last digit in 64 steps.
+        # Floats are ordered like their bits, so bisecting the bits is exact after 64 steps.
         low = deductible.astype(float).view(np.int64)
         high = np.full(len(low), 1e300).view(np.int64)
-        bounded = self.log_extra(premium, high.view(float)) <= target
+        never_reached = self.log_extra(premium, high.view(float)) <= target
         for _ in range(64):
             middle = low + (high - low) // 2
-            cheap = self.log_extra(premium, middle.view(float)) <= target
-            low, high = np.where(cheap, middle, low), np.where(cheap, high, middle)
-        barrier = np.where(bounded, np.inf, low.view(float))
+            is_below = self.log_extra(premium, middle.view(float)) <= target
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        barrier = np.where(never_reached, np.inf, low.view(float))
         return np.where(log_gap > -np.inf, barrier, deductible)
