@@ -18,8 +18,9 @@ from solvers.markov.coupling import Coupling, Draw, with_numba
 from solvers.markov.draws import Progress, Samples, draw_samples
 from solvers.markov.random_maps import UpdateRule, random_bits, run_to_present, uniform, update
 
-_FEW = 16  # states. Once the bounding chains are this close, each state between them is followed
-_MANY = 4 * _FEW
+# Once the bounding chains are this few states apart, each state between them is followed.
+_FEW_STATES = 16
+_MANY_STATES = 4 * _FEW_STATES
 
 
 def propp_wilson(
@@ -33,18 +34,23 @@ def propp_wilson(
     states: Ints,
     times: Ints,
 ) -> bool:
-    """Fill `states` and `times` from the sample `first` on. False if one needs over `max_years`."""
+    """Fill `states` and `times` with draws, starting at the sample numbered `first`.
+
+    Returns False if a draw needs more than `max_years`.
+    """
     paths = np.empty(len(origins), np.uint32)
     seen = np.zeros(len(rule[0]), np.int64)
     for sample in range(len(states)):
         stream = random_bits(key, first + sample)  # it fixes the map of every past year
         years = 1
         while True:
-            if len(origins) <= _MANY:
+            if len(origins) <= _MANY_STATES:
                 paths[:] = origins
                 distinct = run_to_present(rule, shared, stream, years, paths, seen)
             else:
-                distinct = _run_many(rule, shared, origins, bounds, stream, years, paths, seen)
+                distinct = _run_with_bounds(
+                    rule, shared, origins, bounds, stream, years, paths, seen
+                )
             if distinct == 1:
                 break
             if years >= max_years:  # dropping this sample would bias the others
@@ -77,23 +83,23 @@ def cftp(
         progress: Called with the number of new draws.
     """
     return draw_samples(
-        _quickest_form, scenario, policy, n, seed, max_years, observation, deterministic, progress
+        _fastest_sampler, scenario, policy, n, seed, max_years, observation, deterministic, progress
     )
 
 
 # The rest are shortcuts for speed. None of them changes a draw.
 
 
-def _quickest_form(coupling: Coupling, count: int) -> Draw:
+def _fastest_sampler(coupling: Coupling, count: int) -> Draw:
     if coupling.shared and len(coupling.classes) <= bit_sets.MAX_STATES and count > 1000:
         return bit_sets.propp_wilson_for(coupling.rule)
     # In a monotone chain the two extremes hold all other paths between them.
     origins = coupling.classes[[0, -1]] if coupling.is_monotone else coupling.classes
-    compiled = with_numba(propp_wilson, _run_many)
+    compiled = with_numba(propp_wilson, _run_with_bounds)
     return partial(compiled, coupling.rule, coupling.shared, origins, coupling.bounding_chains)
 
 
-def _run_many(
+def _run_with_bounds(
     rule: UpdateRule,
     shared: bool,
     origins: Ints,
@@ -103,7 +109,10 @@ def _run_many(
     paths: Ints,
     seen: Ints,
 ) -> int:
-    """`run_to_present` from all `origins`, following fewer paths. Any count above 1 means several."""
+    """A quicker `run_to_present` from all `origins`, which follows fewer paths.
+
+    Returns 1 if all paths have coalesced. A higher result only means that they have not.
+    """
     # If the two outermost paths have not met, then not all have.
     paths[0] = origins[0]
     paths[1] = origins[-1]
@@ -113,7 +122,7 @@ def _run_many(
     below, above = bounds
     low, high = 0, len(origins) - 1
     year = years
-    while len(below[0]) and year and high - low >= _FEW:
+    while len(below[0]) and year and high - low >= _FEW_STATES:
         number = uniform(random_bits(stream, year))
         low, high = update(below, low, number), update(above, high, number)
         year -= 1

@@ -34,8 +34,8 @@ from solvers.optimum.years_of_drivers import nearby_transitions
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_LARGEST_DENSE = 10_000
-_STEP = 1e-4  # in the log of the frequency
+_MAX_DENSE_CLASSES = 10_000
+_LOG_STEP = 1e-4  # the step of the central differences, in the log of the frequency
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,19 +94,26 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole > 0 and not part == whole == np.inf else None
 
 
-def rsal_of(law: Floats | None, premiums: Floats) -> float | None:
+def rsal_of(distribution: Floats | None, premiums: Floats) -> float | None:
     span = np.ptp(premiums)
-    return None if law is None or not span else float(law @ ((premiums - premiums.min()) / span))
+    return (
+        None
+        if distribution is None or not span
+        else float(distribution @ ((premiums - premiums.min()) / span))
+    )
 
 
-def premium_cv_of(law: Floats | None, premiums: Floats) -> float | None:
-    if law is None or not (mean := law @ premiums):
+def premium_cv_of(distribution: Floats | None, premiums: Floats) -> float | None:
+    if distribution is None or not (mean := distribution @ premiums):
         return None
-    return float(law @ (premiums / mean - 1) ** 2) ** 0.5
+    return float(distribution @ (premiums / mean - 1) ** 2) ** 0.5
 
 
 def yearly_accounts(behaviour: Behaviour) -> Floats:
-    """(entries of `Books`, ..., classes): a year from each class, or the mean year of a horizon."""
+    """The expected figures of a year from each class, as (entries of `Books`, ..., classes).
+
+    Under a horizon they are those of the contract's mean year.
+    """
     scenario = behaviour.model.scenario
     reported = total(behaviour, behaviour.report, 1.0)
     if scenario.driver.horizon:
@@ -132,7 +139,7 @@ class Chain(Displayed):
     """
 
     def __init__(self, behaviour: Behaviour, years: int, name: str | None = None) -> None:
-        self._name = name  # of the policy, if it is one of the named ones
+        self._name = name  # the policy's name, if it has one
         self._behaviour = behaviour
         self._model = behaviour.model
         self.scenario = cast(Scenario, behaviour.model.scenario)  # only a Scenario has a model
@@ -141,7 +148,7 @@ class Chain(Displayed):
         self._horizon = self.scenario.driver.horizon
         self._years = self._horizon or years + 1
 
-    def _moves(self, behaviour: Behaviour, year: int = 0) -> "csr_array":
+    def _transition_matrix(self, behaviour: Behaviour, year: int = 0) -> "csr_array":
         return sparse_matrix(
             self._model.within.outcomes, transition_probabilities_of(behaviour, year)
         )
@@ -149,14 +156,14 @@ class Chain(Displayed):
     @cached_property
     def sparse_matrix(self) -> "csr_array":
         """`matrix` as a SciPy sparse array."""
-        return self._moves(self._behaviour)
+        return self._transition_matrix(self._behaviour)
 
     @cached_property
     def matrix(self) -> Floats:
         """The yearly transition matrix, from the row's class to the column's."""
-        if len(self.classes) > _LARGEST_DENSE:
+        if len(self.classes) > _MAX_DENSE_CLASSES:
             raise InputError(
-                f"matrix has a limit of {_LARGEST_DENSE:,} classes. Use sparse_matrix."
+                f"matrix has a limit of {_MAX_DENSE_CLASSES:,} classes. Use sparse_matrix."
             )
         return self.sparse_matrix.toarray()
 
@@ -205,7 +212,7 @@ class Chain(Displayed):
     @cached_property
     def _frequencies(self) -> Floats:
         """Frequencies just above and just below the scenario's, for central differences."""
-        return self.scenario.accidents.rate * np.exp([_STEP, -_STEP])
+        return self.scenario.accidents.rate * np.exp([_LOG_STEP, -_LOG_STEP])
 
     @cached_property
     def _nearby_transitions(self) -> list[Floats]:
@@ -214,13 +221,13 @@ class Chain(Displayed):
             for each in self._frequencies
         ]
 
-    def _elasticity(self, laws: list[Floats], mean: float) -> float:
-        excess = []  # over the lowest premium, which keeps its digits at a tiny frequency
-        for law in laws:
-            moves = sparse_matrix(self._model.within.outcomes, law)
-            stationary = stationary_distribution(moves, self.scenario.scale.entry)[0]
+    def _elasticity(self, nearby: list[Floats], mean: float) -> float:
+        excess = []  # the mean premium above the lowest, which stays precise at a tiny frequency
+        for probabilities in nearby:
+            matrix = sparse_matrix(self._model.within.outcomes, probabilities)
+            stationary = stationary_distribution(matrix, self.scenario.scale.entry)[0]
             excess.append(stationary @ (self._premiums - self._premiums.min()))
-        return float((excess[0] - excess[1]) / (2 * _STEP * mean))
+        return float((excess[0] - excess[1]) / (2 * _LOG_STEP * mean))
 
     @cached_property
     def efficiency(self) -> float | None:
@@ -268,14 +275,14 @@ class Chain(Displayed):
         else:
             # V = P + d M V, so a change dM in the matrix changes V by (1 - d M)^-1 d dM V.
             outcomes = self._model.within.outcomes
-            (above, below) = self._nearby_transitions
+            above, below = self._nearby_transitions
             linear = Linear(outcomes)
-            law = (above + below) / 2
-            mean = linear.solve(law, self._premiums, discount)
+            probabilities = (above + below) / 2
+            mean = linear.solve(probabilities, self._premiums, discount)
             change = ((above - below) * (mean[outcomes] - mean[outcomes[:, :1]])).sum(axis=1)
-            rise = linear.solve(law, discount * change, discount)
+            rise = linear.solve(probabilities, discount * change, discount)
         with np.errstate(invalid="ignore"):
-            return rise / (2 * _STEP * mean)
+            return rise / (2 * _LOG_STEP * mean)
 
     @cached_property
     def law_by_year(self) -> Floats:
@@ -283,16 +290,18 @@ class Chain(Displayed):
         whole("years times classes", self._years * len(self.classes), 1, limits.SAMPLES)
         if self.scenario.driver.prior_strength:
             return self._learning_by_year()
-        laws = np.zeros((self._years, len(self.classes)))
-        laws[0, self.scenario.scale.entry] = 1
+        distributions = np.zeros((self._years, len(self.classes)))
+        distributions[0, self.scenario.scale.entry] = 1
         for year in range(self._years - 1):
             varies = self._horizon and not self._behaviour.steady
-            moves = self._moves(self._behaviour, year) if varies else self.sparse_matrix
-            laws[year + 1] = laws[year] @ moves
-        return laws
+            matrix = (
+                self._transition_matrix(self._behaviour, year) if varies else self.sparse_matrix
+            )
+            distributions[year + 1] = distributions[year] @ matrix
+        return distributions
 
     def _learning_by_year(self) -> Floats:
-        """The class alone is no Markov chain for a driver who learns, so follow the states."""
+        """`law_by_year` for a driver who learns. It follows states, as the class is not Markov."""
         start = np.zeros(self._model.size)
         start[self.scenario.scale.entry] = 1
         mass = forward(self._behaviour, start)[0]
@@ -314,8 +323,10 @@ class Chain(Displayed):
     @cached_property
     def books(self) -> Books:
         """The insurer's yearly premiums and claims, with true and reported accidents and losses."""
-        law = self.law_by_year[0] if self.stationary is None else self.stationary
-        return Books(*weighted(law, yearly_accounts(self._behaviour)).sum(axis=-1).tolist())
+        distribution = self.law_by_year[0] if self.stationary is None else self.stationary
+        return Books(
+            *weighted(distribution, yearly_accounts(self._behaviour)).sum(axis=-1).tolist()
+        )
 
     def _tabulated(self) -> Table:
         scale = self.scenario.scale

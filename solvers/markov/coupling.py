@@ -17,16 +17,20 @@ from solvers.markov.stationary import closed_sets, period
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# draw(key, first, max_years, states, times) fills the last two, and says whether it could.
+# draw(key, first, max_years, states, times) fills `states` and `times`, and returns whether every
+# draw coalesced within `max_years`.
 Draw = Callable[[np.uint64, int, int, Ints, Ints], bool]
 _RuleRow = list[tuple[float, int]]  # each transition's bound and target
 
-_LONGEST_ROW = 200
+_MAX_ROW_LENGTH = 200
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """A way to move paths from all classes together. Its states are the classes by rising premium."""
+    """A grand coupling, which moves the paths from all classes together.
+
+    Its states are the classes in order of rising premium.
+    """
 
     order: Ints  # the class index of each state
     classes: Ints  # all states
@@ -108,7 +112,7 @@ def _bounding_chains(
         merged = [rows[::direction][0]]
         for row in rows[::direction][1:]:
             merged.append(_merged(merged[-1], row, pick))
-            if len(merged[-1]) > _LONGEST_ROW:
+            if len(merged[-1]) > _MAX_ROW_LENGTH:
                 return None
         ends, reached = np.concatenate(merged[::direction]).T
         first = np.cumsum([0, *map(len, merged[::direction])])
@@ -117,12 +121,13 @@ def _bounding_chains(
 
 
 def _merged(first: _RuleRow, second: _RuleRow, pick: Callable[[int, int], int]) -> _RuleRow:
-    """The row that moves to the `pick` of these two rows' targets."""
+    """Merge two rows: each random number leads to the `pick` (min or max) of their targets."""
     ends: dict[int, float] = {}  # by target
-    left = right = 0
+    left = 0
+    right = 0
     while left < len(first) and right < len(second):
-        (one_end, one) = first[left]
-        (other_end, other) = second[right]
+        one_end, one = first[left]
+        other_end, other = second[right]
         ends[pick(one, other)] = end = min(one_end, other_end)
         left, right = left + (one_end == end), right + (other_end == end)
     return [(end, target) for target, end in ends.items()]

@@ -21,7 +21,7 @@ from solvers.markov.chains import chain
 from solvers.markov.coupling import Coupling, Draw
 
 Progress = Callable[[int], object]
-Sampler = Callable[[Coupling, int], Draw]  # its loop, for this coupling and so many samples
+Sampler = Callable[[Coupling, int], Draw]  # builds the loop for a coupling and a sample size
 
 _MAX_WORK = 1 << 31  # classes times years, for one sample
 
@@ -51,7 +51,7 @@ class Samples(Displayed):
 
     def _tabulated(self) -> Table:
         estimate = self.counts / len(self.states)
-        (low, high) = self.interval()
+        low, high = self.interval()
         columns = {} if self.scale is None else by_class(self.scale)
         columns |= {"count": self.counts, "estimate": estimate, "95% from": low, "95% to": high}
         return Table("samples", "", columns, estimate)
@@ -60,12 +60,12 @@ class Samples(Displayed):
         return {"draws": len(self.states), "classes": len(self.counts)}
 
 
-def share_intervals(hits: Ints, level: float) -> tuple[Floats, Floats]:
+def share_intervals(counts: Ints, level: float) -> tuple[Floats, Floats]:
     tail = (1 - level) / 2
-    misses = hits.sum() - hits
-    low = special.betaincinv(np.maximum(hits, 1), misses + 1, tail)
-    high = special.betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail)
-    return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
+    others = counts.sum() - counts
+    low = special.betaincinv(np.maximum(counts, 1), others + 1, tail)
+    high = special.betaincinv(counts + 1, np.maximum(others, 1), 1 - tail)
+    return np.where(counts > 0, low, 0.0), np.where(others > 0, high, 1.0)
 
 
 def draw_samples(
@@ -93,11 +93,11 @@ def draw_samples(
         )
     rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
     drivers = Drivers.of_portfolio(scenario)
-    shares = rng.multinomial(n, drivers.weight)
+    counts = rng.multinomial(n, drivers.weight)
     states = np.empty(n, dtype=np.int32)
     times = np.empty(n, dtype=np.int32)
-    for row, (share, end) in enumerate(zip(shares, np.cumsum(shares), strict=True)):
-        if share:
+    for row, (count, end) in enumerate(zip(counts, np.cumsum(counts), strict=True)):
+        if count:
             induced = chain(
                 drivers.scenario_of(row),
                 policy if drivers.type_of(row).rational else "always",
@@ -107,9 +107,9 @@ def draw_samples(
             pilot_key, key = rng.integers(1 << 64, size=2, dtype=np.uint64)
             shared = Coupling.of(induced.sparse_matrix, scenario.scale)
             coupling = _quicker_coupling(sampler, shared, pilot_key, max_years)
-            own = slice(end - share, end)
-            _fill(sampler(coupling, share), key, max_years, states[own], times[own], progress)
-            states[own] = coupling.order[states[own]]
+            rows = slice(end - count, end)
+            _fill(sampler(coupling, count), key, max_years, states[rows], times[rows], progress)
+            states[rows] = coupling.order[states[rows]]
     if len(drivers) > 1:
         order = rng.permutation(n)
         states = states[order]
@@ -120,7 +120,9 @@ def draw_samples(
 def _quicker_coupling(
     sampler: Sampler, shared: Coupling, key: np.uint64, max_years: int
 ) -> Coupling:
-    """With a shared random number the paths may never coalesce, and with separate ones they must.
+    """Choose between a shared random number and an independent one for each state.
+
+    With a shared number the paths may never coalesce, and with independent ones they must.
 
     A pilot run decides. Its numbers are not used again, so the samples stay exact.
     """
@@ -154,6 +156,6 @@ def _fill(
 
 def _too_slow(max_years: int) -> ConvergenceError:
     return ConvergenceError(
-        f"The classes did not coalesce within {max_years:,} years, so the chain mixes too slowly to "
-        "sample. Use chain for the exact stationary distribution."
+        f"The classes did not coalesce within {max_years:,} years, so the chain mixes too slowly "
+        "to sample. Use chain for the exact stationary distribution."
     )

@@ -29,9 +29,12 @@ def compose_backwards(
     states: Ints,
     times: Ints,
 ) -> bool:
-    """Fill `states` and `times` from the sample `first` on. False if one needs over `max_years`."""
+    """Fill `states` and `times` with draws, starting at the sample numbered `first`.
+
+    Returns False if a draw needs more than `max_years`.
+    """
     composition = classes.copy()
-    longer = classes.copy()
+    extended = classes.copy()
     for sample in range(len(states)):
         stream = random_bits(key, first + sample)  # it fixes the map of every past year
         composition[:] = classes  # F[0] is the identity
@@ -47,9 +50,9 @@ def compose_backwards(
             for state in range(len(classes)):
                 if not shared:
                     number = uniform(random_bits(bits, state))
-                longer[state] = composition[update(rule, state, number)]  # F[t - 1] o f[t]
-                is_constant &= longer[state] == longer[0]
-            composition, longer = longer, composition
+                extended[state] = composition[update(rule, state, number)]  # F[t - 1] o f[t]
+                is_constant &= extended[state] == extended[0]
+            composition, extended = extended, composition
         states[sample] = composition[0]
         times[sample] = year
     return True
@@ -71,9 +74,17 @@ def dual_cftp(
     `policy`, `seed`, `max_years`, `observation`, `deterministic` and `progress` are as in `cftp`.
     """
     return draw_samples(
-        _compiled_form, scenario, policy, n, seed, max_years, observation, deterministic, progress
+        _compiled_sampler,
+        scenario,
+        policy,
+        n,
+        seed,
+        max_years,
+        observation,
+        deterministic,
+        progress,
     )
 
 
-def _compiled_form(coupling: Coupling, count: int) -> Draw:
+def _compiled_sampler(coupling: Coupling, count: int) -> Draw:
     return partial(with_numba(compose_backwards), coupling.rule, coupling.shared, coupling.classes)

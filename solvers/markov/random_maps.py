@@ -2,7 +2,7 @@
 
 The random number of a sample's year is a hash (SplitMix64) of a key, the sample and the year. So a
 run that starts further back meets the same maps again, as coupling from the past requires, and none
-has to be stored. The functions here are compiled with Numba by those who call them.
+has to be stored. The callers compile these functions with Numba.
 """
 
 from typing import TYPE_CHECKING
@@ -14,8 +14,8 @@ from bm_env.arrays import Floats, Ints
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# A transition matrix by rows, as (starts, targets, bounds). Row s has the entries from starts[s] on,
-# and each entry has a target and the cumulative probability up to it.
+# A transition matrix by rows, as (starts, targets, bounds). The entries of row s begin at
+# starts[s]. Each entry has a target state and the cumulative probability up to it.
 UpdateRule = tuple[Ints, Ints, Floats]
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -56,11 +56,11 @@ def uniform(bits: np.uint64) -> float:
 def run_to_present(
     rule: UpdateRule, shared: bool, stream: np.uint64, years: int, paths: Ints, seen: Ints
 ) -> int:
-    """Move the `paths` from so many years ago to the present, and return how many are distinct.
+    """Move the `paths` from `years` years ago to the present, and return how many are distinct.
 
     With `shared`, all states use one random number a year. Otherwise each has its own. Paths that
-    have met are followed as one, at the front of `paths`. `seen` is working space: by state, the
-    last step in which a path was there, and at its end the number of steps so far.
+    have met are followed as one, at the front of `paths`. `seen` is working space. It holds the
+    last step in which a path was in each state, and its final entry counts the steps so far.
     """
     count = len(paths)
     step = seen[-1]

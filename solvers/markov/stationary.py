@@ -20,9 +20,9 @@ from solvers.core.linear import sparse_matrix
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_DENSE = 3000
-_SIDE_BY_SIDE = 150
-_CELLS = 5_000_000  # of the matrices that are eliminated together
+_MAX_DENSE_STATES = 3000
+_MAX_BATCHED_STATES = 150
+_MAX_BATCH_ENTRIES = 5_000_000  # entries of the matrices that are eliminated together
 
 
 def closed_sets(matrix: "csr_array") -> list[Ints]:
@@ -56,45 +56,52 @@ def period(matrix: "csr_array", states: Ints) -> int:
 def stationary_distribution(matrix: "csr_array", start: int) -> tuple[Floats, bool]:
     """The share of time spent in each state from `start`, and whether any start gives the same."""
     sets = closed_sets(matrix)
-    law = np.zeros(matrix.shape[0])
+    distribution = np.zeros(matrix.shape[0])
     weights = _absorption(matrix, sets, start) if len(sets) > 1 else np.ones(1)
     for states, weight in zip(sets, weights, strict=True):
         if weight > 0:
-            law[states] = weight * _irreducible(matrix, states)
-    return law, len(sets) == 1
+            distribution[states] = weight * _irreducible(matrix, states)
+    return distribution, len(sets) == 1
 
 
-def stationary_distributions(targets: Ints, chances: Floats, start: int) -> Floats:
-    """(chains, states), of chains whose rows put `chances` (chains, states, moves) on `targets`.
+def stationary_distributions(targets: Ints, probabilities: Floats, start: int) -> Floats:
+    """The stationary distributions of many chains, as (chains, states).
 
-    Chains with the same possible transitions are eliminated side by side, if they are small or
-    their transitions are short.
+    Each chain's rows put `probabilities` (chains, states, successors) on `targets`.
+
+    For speed, chains with the same possible transitions are eliminated together, if they are small
+    or their transitions are short.
     """
-    count, size = chances.shape[:2]
-    laws = np.zeros((count, size))
-    left = np.ones(count, dtype=bool)
+    count, size = probabilities.shape[:2]
+    distributions = np.zeros((count, size))
+    unsolved = np.ones(count, dtype=bool)
     band = int(np.abs(targets - np.arange(size)[:, None]).max())
-    together = _CELLS // size**2 if size * band <= _SIDE_BY_SIDE**2 else 1
-    while left.any():
-        first = int(left.argmax())
-        matrix = sparse_matrix(targets, chances[first])
-        if min(together, left.sum()) < 2 or len(sets := closed_sets(matrix)) > 1:
-            laws[first] = stationary_distribution(matrix, start)[0]
-            left[first] = False
+    batch_size = _MAX_BATCH_ENTRIES // size**2 if size * band <= _MAX_BATCHED_STATES**2 else 1
+    while unsolved.any():
+        first = int(unsolved.argmax())
+        matrix = sparse_matrix(targets, probabilities[first])
+        if min(batch_size, unsolved.sum()) < 2 or len(sets := closed_sets(matrix)) > 1:
+            distributions[first] = stationary_distribution(matrix, start)[0]
+            unsolved[first] = False
             continue
-        alike = np.flatnonzero(left & ((chances > 0) == (chances[first] > 0)).all(axis=(1, 2)))
-        alike = alike[:together]
+        alike = np.flatnonzero(
+            unsolved & ((probabilities > 0) == (probabilities[first] > 0)).all(axis=(1, 2))
+        )
+        alike = alike[:batch_size]
         dense = np.zeros((size, size, len(alike)))
-        for move, reached in enumerate(targets.T):
-            dense[np.arange(size), reached] += chances[alike, :, move].T
+        for successor, reached in enumerate(targets.T):
+            dense[np.arange(size), reached] += probabilities[alike, :, successor].T
         closed = dense if len(sets[0]) == size else dense[np.ix_(sets[0], sets[0])]
-        laws[np.ix_(alike, sets[0])] = _dense(closed).T
-        left[alike] = False
-    return laws
+        distributions[np.ix_(alike, sets[0])] = _gth_dense(closed).T
+        unsolved[alike] = False
+    return distributions
 
 
 def _absorption(matrix: "csr_array", sets: list[Ints], start: int) -> Floats:
-    """The probability of ending in each closed set, from its visits if all lead back to `start`."""
+    """The probability of absorption in each closed set.
+
+    If every closed set led straight back to `start`, this would be its share of the visits.
+    """
     from scipy.sparse import csr_array
 
     label = np.full(matrix.shape[0], -1)
@@ -102,13 +109,13 @@ def _absorption(matrix: "csr_array", sets: list[Ints], start: int) -> Floats:
         label[states] = number
     if label[start] >= 0:
         return np.arange(len(sets)) == label[start]
-    moves = matrix.tocoo()
+    entries = matrix.tocoo()
     closed = np.flatnonzero(label >= 0)
-    kept = label[moves.row] < 0
-    rows = np.append(moves.row[kept], closed)
-    columns = np.append(moves.col[kept], np.full_like(closed, start))
-    chances = np.append(moves.data[kept], np.ones(len(closed)))
-    looped = csr_array((chances, (rows, columns)), moves.shape)
+    kept = label[entries.row] < 0
+    rows = np.append(entries.row[kept], closed)
+    columns = np.append(entries.col[kept], np.full_like(closed, start))
+    probabilities = np.append(entries.data[kept], np.ones(len(closed)))
+    looped = csr_array((probabilities, (rows, columns)), entries.shape)
     visits = np.bincount(
         label[closed], stationary_distribution(looped, start)[0][closed], len(sets)
     )
@@ -119,14 +126,14 @@ def _irreducible(matrix: "csr_array", states: Ints) -> Floats:
     if len(states) < matrix.shape[0]:
         matrix = matrix[states][:, states]
     size = len(states)
-    thin = size > _DENSE or (size > 150 and matrix.nnz < 20 * size)
-    if thin and (law := _sparse(matrix)) is not None:
-        return law
-    return _dense(matrix.toarray()) if size <= _DENSE else _by_iteration(matrix)
+    is_sparse = size > _MAX_DENSE_STATES or (size > 150 and matrix.nnz < 20 * size)
+    if is_sparse and (distribution := _gth_sparse(matrix)) is not None:
+        return distribution
+    return _gth_dense(matrix.toarray()) if size <= _MAX_DENSE_STATES else _power_iteration(matrix)
 
 
-def _dense(matrix: Floats) -> Floats:
-    """Further axes after the two of the matrix count chains."""
+def _gth_dense(matrix: Floats) -> Floats:
+    """GTH elimination on a dense matrix. Any axes after the first two index several chains."""
     size = len(matrix)
     exits = np.ones(matrix.shape[1:])
     for last in range(size - 1, 0, -1):
@@ -138,77 +145,87 @@ def _dense(matrix: Floats) -> Floats:
             sources = np.flatnonzero(matrix[:last, last].reshape(last, -1).any(axis=1))
             first = row.reshape(last, -1).any(axis=1).argmax()
             matrix[sources, first:last] += matrix[sources, last, None] * (row[first:] / exits[last])
-    law = np.ones(matrix.shape[1:])
+    distribution = np.ones(matrix.shape[1:])
     for state in range(1, size):
-        law[state] = (law[:state] * matrix[:state, state]).sum(axis=0) / exits[state]
-        law[: state + 1] /= np.maximum(law[state], 1)  # the largest stays 1, so nothing overflows
-    return law / law.sum(axis=0)
+        distribution[state] = (distribution[:state] * matrix[:state, state]).sum(axis=0) / exits[
+            state
+        ]
+        # The largest stays 1, so nothing overflows.
+        distribution[: state + 1] /= np.maximum(distribution[state], 1)
+    return distribution / distribution.sum(axis=0)
 
 
-def _sparse(matrix: "csr_array") -> Floats | None:
-    """The same on dictionaries, cheapest states first. It gives up if the matrix fills."""
+def _gth_sparse(matrix: "csr_array") -> Floats | None:
+    """Sparse GTH elimination, cheapest states first. It returns None if the matrix fills in."""
     size = matrix.shape[0]
-    out: list[dict[int, float]] = [{} for _ in range(size)]
-    into: list[dict[int, float]] = [{} for _ in range(size)]
-    moves = matrix.tocoo()
-    for source, target, chance in zip(
-        *(x.tolist() for x in (moves.row, moves.col, moves.data)), strict=True
+    outgoing: list[dict[int, float]] = [{} for _ in range(size)]
+    incoming: list[dict[int, float]] = [{} for _ in range(size)]
+    entries = matrix.tocoo()
+    for source, target, probability in zip(
+        *(x.tolist() for x in (entries.row, entries.col, entries.data)), strict=True
     ):
         if source != target:
-            out[source][target] = into[target][source] = chance
+            outgoing[source][target] = incoming[target][source] = probability
 
-    gone: list[tuple[int, float]] = []  # each with its probability of leaving
-    left = list(range(size))
-    cheap = 4
+    eliminated: list[tuple[int, float]] = []  # each state, with its probability of leaving
+    remaining = list(range(size))
+    max_cost = 4
     work = 30 * matrix.nnz
-    while len(left) > 1:
-        before = left
-        left = []
+    while len(remaining) > 1:
+        before = remaining
+        remaining = []
         for state in before:
-            cost = len(out[state]) * len(into[state])
-            if cost > cheap or len(gone) == size - 1:
-                left.append(state)
+            cost = len(outgoing[state]) * len(incoming[state])
+            if cost > max_cost or len(eliminated) == size - 1:
+                remaining.append(state)
                 continue
             if (work := work - cost) < 0:
                 return None
-            leaving = out[state]
-            out[state] = {}
-            gone.append((state, max(sum(leaving.values()), 1e-300)))
+            leaving = outgoing[state]
+            outgoing[state] = {}
+            eliminated.append((state, max(sum(leaving.values()), 1e-300)))
             for target in leaving:
-                del into[target][state]
-            for source, inward in into[state].items():
-                row = out[source]
-                share = inward / gone[-1][1]
+                del incoming[target][state]
+            for source, inward in incoming[state].items():
+                row = outgoing[source]
+                share = inward / eliminated[-1][1]
                 del row[state]
                 for target, outward in leaving.items():
                     if target != source:
-                        row[target] = into[target][source] = row.get(target, 0) + share * outward
-        cheap *= 2
-    return _read_back(gone, into)
+                        row[target] = incoming[target][source] = (
+                            row.get(target, 0) + share * outward
+                        )
+        max_cost *= 2
+    return _back_substitute(eliminated, incoming)
 
 
-def _read_back(gone: list[tuple[int, float]], into: list[dict[int, float]]) -> Floats:
+def _back_substitute(
+    eliminated: list[tuple[int, float]], incoming: list[dict[int, float]]
+) -> Floats:
     """The distribution, from the states in order of removal and the transitions into each."""
-    logs = [0.0] * len(into)  # on a long scale the probabilities exceed a float's range
-    for state, leaves in reversed(gone):
-        terms = [logs[source] + math.log(x) for source, x in into[state].items() if x > 0]
+    logs = [0.0] * len(incoming)  # on a long scale the probabilities exceed a float's range
+    for state, exit_probability in reversed(eliminated):
+        terms = [logs[source] + math.log(x) for source, x in incoming[state].items() if x > 0]
         top = max(terms, default=-1e300)
-        logs[state] = top + math.log((sum(math.exp(x - top) for x in terms) or 1) / leaves)
-    law = np.exp(np.array(logs) - max(logs))
-    return law / law.sum()
+        logs[state] = top + math.log(
+            (sum(math.exp(x - top) for x in terms) or 1) / exit_probability
+        )
+    distribution = np.exp(np.array(logs) - max(logs))
+    return distribution / distribution.sum()
 
 
-def _by_iteration(matrix: "csr_array") -> Floats:
-    """A chain whose elimination fills up is well connected, and so it mixes fast."""
+def _power_iteration(matrix: "csr_array") -> Floats:
+    """Power iteration. A chain whose elimination fills in is well connected, so it mixes fast."""
     backward = matrix.T.tocsr()
-    law = np.full(matrix.shape[0], 1 / matrix.shape[0])
+    distribution = np.full(matrix.shape[0], 1 / matrix.shape[0])
     for _ in range(2000):
-        before = law
+        before = distribution
         for _ in range(50):
-            law = 0.1 * law + 0.9 * (backward @ law)  # standing still at times breaks a period
-        law /= law.sum()
-        if np.abs(law - before).sum() < 1e-13:
-            return law
+            # A lazy chain has no period.
+            distribution = 0.1 * distribution + 0.9 * (backward @ distribution)
+        distribution /= distribution.sum()
+        if np.abs(distribution - before).sum() < 1e-13:
+            return distribution
     raise ConvergenceError(
         "The stationary distribution did not converge in 100,000 years. "
         "Use a scale with fewer classes."
