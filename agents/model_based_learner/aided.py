@@ -1,4 +1,4 @@
-"""The model-based learner on the aided track: policy iteration on a model that is fitted to random transitions.
+"""The model-based learner on the aided track: policy iteration on a model fitted to samples.
 
 The transitions come from exploring starts and random actions. A step's reward and next state are
 certain once its loss is seen. So the model has two parts: for each class, curves through the mean
@@ -42,8 +42,8 @@ class AidedModelBased:
     ) -> Trained:
         steps = settings["steps"]
         iterations = settings["iterations"]
-        copies = min(settings["copies"], max(steps // 64, 1))
-        env = exploring_env(scenario, copies, settings["episode_steps"])
+        num_envs = min(settings["copies"], max(steps // 64, 1))
+        env = exploring_env(scenario, num_envs, settings["episode_steps"])
         samples = _SampledTransitions(scenario, loss_edges(env, settings["bins"]))
         done = 0
         for batch in explore(env, steps, seed, watchers.moves):
@@ -54,18 +54,18 @@ class AidedModelBased:
 
 
 class _SampledTransitions:
-    """The sums that least squares needs."""
+    """The sufficient statistics of the sampled transitions, and policy iteration on them."""
 
     def __init__(self, scenario: Scenario, edges: Floats) -> None:
         self.scenario = scenario
         self.edges = edges
-        # Only the numbering of the states is read here: all of it shows in the observation.
+        # The learner reads only the numbering of the states, which the observation shows anyway.
         model = scenario.model
         self.size = model.size
         self.kinds = len(model.kinds)
         self.discount = model.discount
-        seen_as = 2 * model.class_index[: self.size] + (model.period[: self.size] > 0)
-        self.curve_of = np.unique(seen_as, return_inverse=True)[1]
+        curve_key = 2 * model.class_index[: self.size] + (model.period[: self.size] > 0)
+        self.curve_of = np.unique(curve_key, return_inverse=True)[1]
         # Count, sum of losses and sum of rewards, by curve, kind, action and bin.
         self.sums = np.zeros((3, self.curve_of.max() + 1, self.kinds, 2, len(edges) - 1))
         # State `size` stands for the end, and for a successor that was never seen.
@@ -77,25 +77,27 @@ class _SampledTransitions:
 
     def add(self, batch: Transitions) -> None:
         before, after = batch.before, batch.after
-        reached = np.where(batch.terminated, self.size, after.state)
-        quiet = np.flatnonzero(before.kind < 0)
-        hit = np.flatnonzero(before.loss > 0)
-        self.accident_free_state[before.state[quiet]] = reached[quiet]
-        self.accident_free_reward[before.state[quiet]] = batch.reward[quiet]
+        next_state = np.where(batch.terminated, self.size, after.state)
+        accident_free = np.flatnonzero(before.kind < 0)
+        with_loss = np.flatnonzero(before.loss > 0)
+        self.accident_free_state[before.state[accident_free]] = next_state[accident_free]
+        self.accident_free_reward[before.state[accident_free]] = batch.reward[accident_free]
 
-        hit = hit[before.loss[hit] <= self.edges[-1]]
+        with_loss = with_loss[before.loss[with_loss] <= self.edges[-1]]
         state, kind, action, loss = (
-            x[hit] for x in (before.state, before.kind, batch.action, before.loss)
+            x[with_loss] for x in (before.state, before.kind, batch.action, before.loss)
         )
-        self.next_state[state, kind, action] = reached[hit]
+        self.next_state[state, kind, action] = next_state[with_loss]
         where = self.curve_of[state], kind, action, self.edges.searchsorted(loss) - 1
         cells = np.ravel_multi_index(where, self.sums.shape[1:])
-        for sums, term in zip(self.sums, (1.0, loss, batch.reward[hit]), strict=True):
+        for sums, term in zip(self.sums, (1.0, loss, batch.reward[with_loss]), strict=True):
             np.add.at(sums.reshape(-1), cells, term)
 
-        self.arrivals += np.bincount(reached, minlength=self.size + 1)[:-1]
-        struck = np.flatnonzero(after.kind >= 0)
-        self.accidents.append((after.state[struck], after.kind[struck], after.loss[struck]))
+        self.arrivals += np.bincount(next_state, minlength=self.size + 1)[:-1]
+        next_accidents = np.flatnonzero(after.kind >= 0)
+        self.accidents.append(
+            (after.state[next_accidents], after.kind[next_accidents], after.loss[next_accidents])
+        )
 
     def _curves(self) -> Floats:
         """Rewards at the bin edges, by curve, kind and action, interpolated between bin means."""
@@ -120,32 +122,36 @@ class _SampledTransitions:
         accident_free_reward = np.nan_to_num(self.accident_free_reward - centre)
         state, kind, loss = map(np.concatenate, zip(*self.accidents, strict=True))
         self.accidents = [(state, kind, loss)]
-        # Each sampled loss lies in the bin `at`, and this share of the way through it.
-        at = np.clip(self.edges.searchsorted(loss) - 1, 0, len(self.edges) - 2)
-        through = (loss - self.edges[at]) / np.diff(self.edges)[at]
-        weight = 1 / np.maximum(self.arrivals, 1)  # of one arrival in its state
-        quiet = np.maximum(1 - np.bincount(state, minlength=self.size) * weight, 0)
+        # Each sampled loss lies in the bin `bin_index`, and this share of the way through it.
+        bin_index = np.clip(self.edges.searchsorted(loss) - 1, 0, len(self.edges) - 2)
+        fraction = (loss - self.edges[bin_index]) / np.diff(self.edges)[bin_index]
+        weight = 1 / np.maximum(self.arrivals, 1)  # the weight of one arrival in each state
+        no_accident_probability = np.maximum(
+            1 - np.bincount(state, minlength=self.size) * weight, 0
+        )
 
         barriers = np.zeros((self.size, self.kinds))
         for _ in range(iterations):
             action = (loss > barriers[state, kind]).astype(int)
-            low, high = (curves[self.curve_of[state], kind, action, at + i] for i in (0, 1))
-            rewards = np.bincount(state, low + through * (high - low), self.size) * weight
+            low, high = (curves[self.curve_of[state], kind, action, bin_index + i] for i in (0, 1))
+            rewards = np.bincount(state, low + fraction * (high - low), self.size) * weight
             cells = (state * self.kinds + kind) * 2 + action
             taken = np.bincount(cells, minlength=self.next_state.size).reshape(self.size, -1)
-            chances = np.column_stack([quiet, taken * weight[:, None]])
-            values = self._values(rewards + quiet * accident_free_reward, chances)
+            probabilities = np.column_stack([no_accident_probability, taken * weight[:, None]])
+            values = self._values(
+                rewards + no_accident_probability * accident_free_reward, probabilities
+            )
             previous = barriers
             barriers = self._greedy(curves, values)
             if np.allclose(previous, barriers, rtol=1e-9, atol=0):
                 break
         return BarrierPolicy(self.scenario, barriers)
 
-    def _values(self, rewards: Floats, chances: Floats) -> Floats:
+    def _values(self, rewards: Floats, probabilities: Floats) -> Floats:
         """The value of each state, and 0 for the terminal state.
 
-        `chances` is (states, 1 + 2 * kinds): the probability of no accident, and then that of each
-        kind and action.
+        `probabilities` is (states, 1 + 2 * kinds): the probability of no accident, and then that of
+        each kind and action.
         """
         from scipy.sparse import coo_array, identity
         from scipy.sparse.linalg import spsolve
@@ -153,8 +159,10 @@ class _SampledTransitions:
         size = self.size
         targets = np.column_stack([self.accident_free_state, self.next_state.reshape(size, -1)])
         rows = np.repeat(np.arange(size), targets.shape[1])
-        moves = coo_array((chances.ravel(), (rows, targets.ravel())), (size + 1, size + 1))
-        system = identity(size + 1, format="csc") - self.discount * moves.tocsc()
+        transition_matrix = coo_array(
+            (probabilities.ravel(), (rows, targets.ravel())), (size + 1, size + 1)
+        )
+        system = identity(size + 1, format="csc") - self.discount * transition_matrix.tocsc()
         return spsolve(system, np.append(rewards, 0))
 
     def _greedy(self, curves: Floats, values: Floats) -> Floats:

@@ -1,8 +1,8 @@
-"""The model-based learner on the bare track: model-based learning with count-based exploration.
+"""The model-based learner on the bare track, with count-based exploration.
 
-The agent steers towards the least visited states, and records what it sees in a `EmpiricalModel`. Then
-`planning` solves that estimated model as if it were true (certainty equivalence). It fits nothing
-by least squares, and shares only the agent's name with `fitted_model`.
+The agent steers towards the least visited states, and records what it sees in an `EmpiricalModel`.
+Then `planning` solves that estimated model as if it were true (certainty equivalence). It fits
+nothing by least squares, and shares only the agent's name with `aided`.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,9 +20,9 @@ from bm_env.errors import refuse_unknown, warn
 # Maps observations without an accident to their barriers, by kind.
 Barriers = Callable[[Observations], Floats]
 
-_PLANS = 100  # how many times the exploration policy is recomputed
+_NUM_REPLANS = 100  # how many times the exploration policy is recomputed
 _SWEEPS = 50  # value iteration sweeps in each recomputation
-_AT_RANDOM = 0.1  # the share of random actions, so that both actions are tried at all losses
+_EPSILON = 0.1  # the share of random actions, so that both actions are tried at all losses
 
 
 class BareModelBased:
@@ -66,70 +66,86 @@ def _learn(
 ) -> Barriers:
     from agents.model_based_learner.planning import plan
 
-    copies = min(settings["copies"], max(settings["steps"] // 1000, 1))
-    rounds = settings["steps"] // copies
-    env = make_env(copies)
-    book = EmpiricalModel(env.columns)
+    num_envs = min(settings["copies"], max(settings["steps"] // 1000, 1))
+    vector_steps = settings["steps"] // num_envs
+    env = make_env(num_envs)
+    empirical_model = EmpiricalModel(env.columns)
     rng = np.random.default_rng([seed, 1])
 
     def barriers(observations: Observations) -> Floats:
-        places = book.place(observations)
-        return plan(book, env.discount, settings["bins"], settings["iterations"], places)
+        coordinates = empirical_model.coordinates_of(observations)
+        return plan(
+            empirical_model, env.discount, settings["bins"], settings["iterations"], coordinates
+        )
 
     observations, info = env.reset(seed=seed)
-    state = book.number(observations)
-    guide = _Guide(book, int(state[0]), env.discount)
-    for done in range(rounds):
-        if done % max(rounds // _PLANS, 1) == 0:
-            guide.think()
-        kind = book.kind_in(observations)
+    state = empirical_model.index_states(observations)
+    explorer = _ExplorationPolicy(empirical_model, int(state[0]), env.discount)
+    for done in range(vector_steps):
+        if done % max(vector_steps // _NUM_REPLANS, 1) == 0:
+            explorer.replan()
+        kind = empirical_model.kind_in(observations)
         loss = info["loss"]
-        action = guide.actions(state, kind)
-        action = np.where(rng.random(copies) < _AT_RANDOM, rng.integers(2, size=copies), action)
+        action = explorer.actions(state, kind)
+        action = np.where(rng.random(num_envs) < _EPSILON, rng.integers(2, size=num_envs), action)
         observations, reward, terminated, truncated, info = env.step(action)
-        reached = np.full(copies, END)
-        reached[~terminated] = book.number(observations[~terminated])
-        book.add(state, kind, loss, action, reward, reached)
-        state = reached
-        again = terminated | truncated | guide.better_anew(reached)
-        if again.any():
-            observations, info = env.reset(options={"reset_mask": again})
-            state = np.where(again, guide.entry, state)
+        next_state = np.full(num_envs, END)
+        next_state[~terminated] = empirical_model.index_states(observations[~terminated])
+        empirical_model.add(state, kind, loss, action, reward, next_state)
+        state = next_state
+        reset_mask = terminated | truncated | explorer.should_restart(next_state)
+        if reset_mask.any():
+            observations, info = env.reset(options={"reset_mask": reset_mask})
+            state = np.where(reset_mask, explorer.entry, state)
         report(barriers)
     return barriers
 
 
-class _Guide:
+class _ExplorationPolicy:
     """The exploration policy. It maximises a bonus of 1 / (1 + visits so far) for each visit."""
 
-    def __init__(self, book: EmpiricalModel, entry: int, discount: float) -> None:
-        self._book = book
+    def __init__(self, empirical_model: EmpiricalModel, entry: int, discount: float) -> None:
+        self._empirical_model = empirical_model
         self.entry = entry
         self._discount = discount
-        self._news = np.zeros(1)  # by state, the discounted sum of future bonuses
+        self._bonus_values = np.zeros(1)  # by state, the discounted sum of future bonuses
         # A contract with a horizon ends by itself, and its late years need their visits too.
-        self._may_restart = "years_left" not in book.columns
+        self._may_restart = "years_left" not in empirical_model.columns
 
-    def think(self) -> None:
-        book = self._book
-        chance = book.chances()
-        shares = book.shares()
+    def replan(self) -> None:
+        """Update the values of the exploration bonus by value iteration on the empirical model."""
+        empirical_model = self._empirical_model
+        accident_probability = empirical_model.accident_probabilities()
+        shares = empirical_model.shares()
         for _ in range(_SWEEPS):
-            floor = self._of(np.array([self.entry]))[0] if self._may_restart else 0
-            quiet = np.maximum(self._of(book.accident_free_state), floor)
-            struck = np.maximum(self._of(book.next_state).max(axis=2), floor) @ shares
-            later = (1 - chance) * quiet + chance * struck
-            self._news = 1 / (1 + book.visits) + self._discount * later
-            self._news[END] = 0
+            floor = self._values_of(np.array([self.entry]))[0] if self._may_restart else 0
+            without_accident = np.maximum(
+                self._values_of(empirical_model.accident_free_state), floor
+            )
+            with_accident = (
+                np.maximum(self._values_of(empirical_model.next_state).max(axis=2), floor) @ shares
+            )
+            expected = (
+                1 - accident_probability
+            ) * without_accident + accident_probability * with_accident
+            self._bonus_values = 1 / (1 + empirical_model.visits) + self._discount * expected
+            self._bonus_values[END] = 0
 
-    def _of(self, states: Ints) -> Floats:
+    def _values_of(self, states: Ints) -> Floats:
         """The states' values. A state that is unseen, or newer than the plan, gets the highest."""
-        news = np.append(self._news, max(self._news.max(), 1))
-        return news[np.where((states == UNSEEN) | (states >= len(self._news)), -1, states)]
+        values = np.append(self._bonus_values, max(self._bonus_values.max(), 1))
+        return values[
+            np.where((states == UNSEEN) | (states >= len(self._bonus_values)), -1, states)
+        ]
 
     def actions(self, state: Ints, kind: Ints) -> Ints:
-        hold, report = self._of(self._book.next_state[state, np.maximum(kind, 0)]).T
+        hold, report = self._values_of(
+            self._empirical_model.next_state[state, np.maximum(kind, 0)]
+        ).T
         return (report >= hold).astype(int)
 
-    def better_anew(self, state: Ints) -> Flags:
-        return self._may_restart & (self._of(state) < self._of(np.array([self.entry])))
+    def should_restart(self, state: Ints) -> Flags:
+        """Whether a new episode promises a higher bonus than going on from each state."""
+        return self._may_restart & (
+            self._values_of(state) < self._values_of(np.array([self.entry]))
+        )

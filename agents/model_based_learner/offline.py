@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.benchmark_tracks.log_states import states_in
-from agents.benchmark_tracks.offline_log import needed
+from agents.benchmark_tracks.offline_log import require_log
 from agents.model_based_learner.bare import BareModelBased, warn_if_nothing_is_held
 from agents.model_based_learner.empirical_model import END, EmpiricalModel
 from agents.protocol import Settings, Trained, Watchers
@@ -29,16 +29,22 @@ class OfflineModelBased:
     ) -> Trained:
         from agents.model_based_learner.planning import plan
 
-        log = needed(self.log)
-        book = EmpiricalModel(log.columns)
+        log = require_log(self.log)
+        empirical_model = EmpiricalModel(log.columns)
         states = states_in(log)
         real = np.union1d(states.before, states.after[~log.terminated])
         numbers = np.full(len(states.packed), END)
-        numbers[real] = book.number(log.unpack(states.packed[real]))
+        numbers[real] = empirical_model.index_states(log.unpack(states.packed[real]))
         reached = np.where(log.terminated, END, numbers[states.after])
-        book.add(numbers[states.before], states.kind, log.losses, log.actions, log.rewards, reached)
-        places = book.place(Observer(scenario).of_quiet_states(np.arange(scenario.model.size)))
-        barriers = plan(book, log.discount, settings["bins"], settings["iterations"], places)
+        empirical_model.add(
+            numbers[states.before], states.kind, log.losses, log.actions, log.rewards, reached
+        )
+        coordinates = empirical_model.coordinates_of(
+            Observer(scenario).of_quiet_states(np.arange(scenario.model.size))
+        )
+        barriers = plan(
+            empirical_model, log.discount, settings["bins"], settings["iterations"], coordinates
+        )
         fix = "It needs both held and reported losses. Record a longer log, with epsilon above 0."
         warn_if_nothing_is_held(barriers, len(log), fix)
         return Trained(BarrierPolicy(scenario, barriers), len(log), settings)
