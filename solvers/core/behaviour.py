@@ -30,16 +30,14 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Behaviour:
-    """Arrays of shape (..., states, kinds), per accident. Leading axes count drivers.
+    """A policy's expectations for one accident, as (..., states, kinds). Leading axes are drivers.
 
     A `steady` behaviour has one row for each class instead, which applies in every period and year.
     In continuous time a state's row is the mean over the step of the grid that starts there.
     """
 
     model: Model
-    accident_probability: (
-        Floats  # (..., rows): of an accident in a step; in continuous time, the frequency
-    )
+    accident_probability: Floats  # (..., rows): in a step; in continuous time, the frequency
     no_accident_probability: Floats  # (..., rows): of no accident in a step
     steady: bool
     barriers: Floats
@@ -48,7 +46,7 @@ class Behaviour:
     held: Floats  # E[L; held]
     claimed: Floats  # E[L; reported]
     retained: Floats  # E[min(L, deductible); reported]
-    cells: tuple[Cells, ...] | None = None  # where the policy is no threshold
+    cells: tuple[Cells, ...] | None = None  # None if the policy is a threshold
     saw_driver: bool = False  # whether the policy was shown a frequency or a loss factor
 
     @property
@@ -62,7 +60,7 @@ class Behaviour:
         )
 
     def at_frequency(self, frequency: Floats | float) -> "Behaviour":
-        """The same decisions by a driver of another frequency, or by one for each leading entry."""
+        """The same decisions at another frequency, or at one frequency for each leading entry."""
         rate = np.broadcast_to(np.asarray(frequency)[..., None], self.report.shape[:-1])
         if self.model.scenario.continuous:
             return replace(self, accident_probability=rate)
@@ -91,32 +89,36 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
         rows = model.size
     steady = rows < model.size
     barriers = np.where(model.compulsory, 0.0, barriers)
-    in_time = model.scenario.continuous and not steady
+    varies_in_time = model.scenario.continuous and not steady
     kept: Ints | slice = slice(rows)
-    if in_time:  # equivalent positions are computed only once
+    if varies_in_time:  # equivalent positions are computed only once
         by_layer = barriers.T.reshape(len(model.kinds), len(model.layers), -1)
-        first, sort_of = model.within.distinct(by_layer)
+        first, group_of = model.within.distinct(by_layer)
         kept = (model.starts[:-1, None] + first).ravel()
     deductible = model.deductible[kept]
     parts = []
     for index, kind in enumerate(model.kinds):
-        law = kind.severity
+        severity = kind.severity
         barrier = barriers[..., kept, index]
-        if in_time:
-            report, held, claimed = _over_steps(law, barrier.reshape(-1, model.periods, len(first)))
+        if varies_in_time:
+            report, held, claimed = _over_steps(
+                severity, barrier.reshape(-1, model.periods, len(first))
+            )
         else:
-            report, held, claimed = _at_barriers(law, barrier)
+            report, held, claimed = _at_barriers(severity, barrier)
         hold = 1 - report
-        rare = report > 1 - 1e-6
+        rarely_held = report > 1 - 1e-6
         if not model.scenario.continuous:
-            hold[rare] = -np.expm1(law.log_survival(barrier[rare]))
+            hold[rarely_held] = -np.expm1(severity.log_survival(barrier[rarely_held]))
         # Below the deductible the driver pays the same either way.
-        free = limited_mean(law, model.scenario.scale.deductibles)[model.class_index[kept]] - held
-        retained = np.where(barrier < deductible, free, deductible * report)
+        retained_below = (
+            limited_mean(severity, model.scenario.scale.deductibles)[model.class_index[kept]] - held
+        )
+        retained = np.where(barrier < deductible, retained_below, deductible * report)
         parts.append((report, hold, held, claimed, retained))
     by_kind = np.array(parts)  # (kinds, 5, ..., rows)
-    if in_time:
-        by_kind = by_kind.reshape(-1, len(first)).take(sort_of, axis=1).reshape(-1, 5, rows)
+    if varies_in_time:
+        by_kind = by_kind.reshape(-1, len(first)).take(group_of, axis=1).reshape(-1, 5, rows)
     report, hold, held, claimed, retained = np.moveaxis(by_kind, 0, -1)
     accident_probability, no_accident_probability = _accidents(model, rows)
     return Behaviour(
@@ -133,37 +135,37 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
     )
 
 
-def _at_barriers(law: LossLaw, barriers: Floats) -> tuple[Floats, Floats, Floats]:
+def _at_barriers(severity: LossLaw, barriers: Floats) -> tuple[Floats, Floats, Floats]:
     """P(L > barrier), and the parts of the mean loss below and above it."""
-    report, held = law.split(barriers)
-    mean = law.expectation()
+    report, held = severity.split(barriers)
+    mean = severity.expectation()
     if mean == np.inf:
         return report, held, np.where(report > 0, np.inf, 0.0)
     claimed = np.where(report > 0, mean - held, 0.0)
-    far = (claimed < 1e-4 * mean) & (report > 0)
-    if far.any():
-        claimed[far] = law.tail_mean(barriers[far])
+    in_far_tail = (claimed < 1e-4 * mean) & (report > 0)
+    if in_far_tail.any():
+        claimed[in_far_tail] = severity.tail_mean(barriers[in_far_tail])
     return report, held, claimed
 
 
-def limited_mean(law: LossLaw, amount: Floats) -> Floats:
+def limited_mean(severity: LossLaw, amount: Floats) -> Floats:
     """E[min(L, amount)]."""
-    return law.partial_mean(amount) + weighted(law.survival(amount), amount)
+    return severity.partial_mean(amount) + weighted(severity.survival(amount), amount)
 
 
-def _over_steps(law: LossLaw, by_time: Floats) -> tuple[Floats, Floats, Floats]:
-    """`_at_barriers` as means over each step of the grid, in which a barrier moves evenly.
+def _over_steps(severity: LossLaw, by_time: Floats) -> tuple[Floats, Floats, Floats]:
+    """`_at_barriers`, averaged over each step of the grid. A barrier changes linearly in a step.
 
-    It may cross an atom there, so its value in the middle of the step would not do. `by_time` is
-    (years, grid, positions), and the results are flat.
+    A barrier may cross a point mass within a step, so its value at the midpoint is not enough.
+    `by_time` is (years, grid, positions), and the results are flat.
     """
     a_step_later = np.concatenate([by_time[:, 1:], by_time[:, -1:]], axis=1)
     start, end = by_time.ravel(), a_step_later.ravel()
     middle = (start + end) / 2
-    report, held, claimed = _at_barriers(law, middle)
+    report, held, claimed = _at_barriers(severity, middle)
     with np.errstate(invalid="ignore"):
         moving = np.flatnonzero((np.abs(end - start) > 1e-6 * middle) & np.isfinite(middle))
-    mean = _mean_survival(law, np.minimum(start, end)[moving], np.maximum(start, end)[moving])
+    mean = _mean_survival(severity, np.minimum(start, end)[moving], np.maximum(start, end)[moving])
     # The losses that change sides lie on the barrier's path, so they are about as large as it.
     now_held = middle[moving] * (report[moving] - mean)
     report[moving] = mean
@@ -172,22 +174,22 @@ def _over_steps(law: LossLaw, by_time: Floats) -> tuple[Floats, Floats, Floats]:
     return report, held, claimed
 
 
-def _mean_survival(law: LossLaw, low: Floats, high: Floats) -> Floats:
+def _mean_survival(severity: LossLaw, low: Floats, high: Floats) -> Floats:
     """The mean of P(L > x) over low < x < high, integrated by parts."""
-    most, least = law.survival(low), law.survival(high)
-    area = law.mean_between(low, high) + high * least - low * most
-    return np.clip(area / (high - low), least, most)  # clip any rounding error
+    highest, lowest = severity.survival(low), severity.survival(high)
+    area = severity.mean_between(low, high) + high * lowest - low * highest
+    return np.clip(area / (high - low), lowest, highest)  # clip any rounding error
 
 
 def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behaviour:
     parts = []
     for kind, each in zip(model.kinds, cells, strict=True):
-        law = kind.severity
+        severity = kind.severity
         deductible = model.deductible[each.state]
-        mass = np.exp(log_difference(*law.log_survival(np.array([each.low, each.high]))))
-        amount = law.mean_between(each.low, each.high)
-        below = law.mean_between(*np.minimum([each.low, each.high], deductible))
-        tails = law.survival(np.maximum([each.low, each.high], deductible))
+        mass = np.exp(log_difference(*severity.log_survival(np.array([each.low, each.high]))))
+        amount = severity.mean_between(each.low, each.high)
+        below = severity.mean_between(*np.minimum([each.low, each.high], deductible))
+        tails = severity.survival(np.maximum([each.low, each.high], deductible))
         terms = (
             each.probability * mass,
             (1 - each.probability) * mass,
@@ -196,7 +198,7 @@ def of_cells(model: Model, cells: tuple[Cells, ...], barriers: Floats) -> Behavi
             each.probability * (below + deductible * (tails[0] - tails[1])),
         )
         sums = np.array([np.bincount(each.state, term, model.size) for term in terms])
-        sums[1] -= np.expm1(law.log_survival(np.zeros(1)))  # a loss of 0 is in no cell
+        sums[1] -= np.expm1(severity.log_survival(np.zeros(1)))  # a loss of 0 is in no cell
         parts.append(sums)
     report, hold, held, claimed, retained = np.transpose(parts, (1, 2, 0))
     accident_probability, no_accident_probability = _accidents(model, model.size)

@@ -14,9 +14,9 @@ from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import DriverType
 from solvers.core.mixing import gamma_nodes
 
-GAMMA_STEP = 1 / 32  # of the quadrature: 185 frequencies
+GAMMA_STEP = 1 / 32  # the quadrature's step, which gives 185 frequencies
 COARSE_GAMMA_STEP = 1 / 6  # 35 frequencies, for searches
-_USUAL = (DriverType(weight=1),)
+_DEFAULT_TYPES = (DriverType(weight=1),)
 _COLUMNS = (
     "weight",
     "frequency",
@@ -30,38 +30,40 @@ _COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Drivers:
-    """The arrays have an entry for each driver. All else is as in their type, or the scenario."""
+    """Drivers as arrays, with one entry each. Other traits come from their type or the scenario."""
 
     scenario: Scenario
     types: tuple[DriverType, ...]
     weight: Floats
     frequency: Floats
-    discount: Floats  # a year
+    discount: Floats  # yearly
     loss_factor: Floats
     premium_factor: Floats
     type_index: Ints
-    node: Ints  # of the quadrature that the driver comes from
+    node: Ints  # the index of the quadrature node that the driver comes from
 
     @classmethod
     def like(cls, scenario: Scenario, count: int = 1, **columns: Floats) -> "Drivers":
         """`count` equally weighted drivers like the scenario's own, except in the `columns`."""
         ones = np.ones(count)
         zeros = np.zeros(count, dtype=int)
-        usual = {
+        default = {
             "weight": ones / max(count, 1),
             "frequency": ones * scenario.accidents.rate,
             "discount": ones * scenario.driver.yearly_discount,
             **dict.fromkeys(("loss_factor", "premium_factor"), ones),
             **dict.fromkeys(("type_index", "node"), zeros),
         }
-        return cls(scenario, _USUAL, **usual | columns)
+        return cls(scenario, _DEFAULT_TYPES, **default | columns)
 
     @classmethod
     def of_portfolio(cls, scenario: Scenario, step: float = GAMMA_STEP) -> "Drivers":
         """Each type of the population, at each node of the gamma's quadrature of this `step`."""
-        types = tuple(scenario.population) or _USUAL
+        types = tuple(scenario.population) or _DEFAULT_TYPES
         shape = scenario.accidents.gamma_shape
-        factors, chances = (np.ones(1), np.ones(1)) if shape is None else gamma_nodes(shape, step)
+        factors, probabilities = (
+            (np.ones(1), np.ones(1)) if shape is None else gamma_nodes(shape, step)
+        )
         count = len(types) * len(factors)
         whole("population's types times the gamma's nodes", count, 1, limits.TYPES)
         rate = scenario.accidents.rate
@@ -71,7 +73,7 @@ class Drivers:
         weights = np.array([each.weight for each in types])
         frequency = np.outer(rates, factors)
         if shape is not None:
-            if ((frequency > limits.FREQUENCY) @ chances).max() > 1e-9:
+            if ((frequency > limits.FREQUENCY) @ probabilities).max() > 1e-9:
                 warn(
                     f"The gamma gives some drivers over {limits.FREQUENCY:,} accidents a year, and "
                     "they are counted at that limit. Lower the frequency, or raise gamma_shape."
@@ -81,7 +83,7 @@ class Drivers:
         drivers = cls.like(
             scenario.without_portfolio(),
             count,
-            weight=np.outer(weights / sum(weights.tolist()), chances).ravel(),
+            weight=np.outer(weights / sum(weights.tolist()), probabilities).ravel(),
             frequency=frequency.ravel(),
             discount=np.array(discounts)[type_index],
             type_index=type_index,
@@ -98,12 +100,16 @@ class Drivers:
         """
         assert scenario.context is not None
         ranges = scenario.context.ranges
-        wide = [name for name, span in ranges.items() if span.low < span.high]
+        varying = [name for name, span in ranges.items() if span.low < span.high]
         points = []
         weights = []
         for name, middle in scenario.traits.items():
-            nodes, own = legendre.leggauss(1 if name not in wide else 15 if len(wide) == 1 else 9)
-            points.append(ranges[name].at((nodes + 1) / 2) if name in wide else np.array([middle]))
+            nodes, own = legendre.leggauss(
+                1 if name not in varying else 15 if len(varying) == 1 else 9
+            )
+            points.append(
+                ranges[name].at((nodes + 1) / 2) if name in varying else np.array([middle])
+            )
             weights.append(own / 2)
         count = math.prod(map(len, points))
         key = f"the number of states of all {count} drivers that are graded"
@@ -127,13 +133,13 @@ class Drivers:
         changes = self.type_of(row).changes()
         changes = {key: x for key, x in changes.items() if key not in ("frequency", "interest")}
         base = shared.scale.base_premium
-        for key, own, usual in (
+        for key, own, default in (
             ("frequency", self.frequency[row], shared.accidents.rate),
             ("discount", self.discount[row], shared.driver.yearly_discount),
             ("loss_factor", self.loss_factor[row], 1),
             ("base_premium", base * self.premium_factor[row], base),
         ):
-            if own != usual:
+            if own != default:
                 changes[key] = float(own)
         return shared.replace(**changes) if changes else shared
 

@@ -1,4 +1,4 @@
-"""What a policy is shown, if an environment is given in place of its scenario."""
+"""Finds the observation layout when an environment is given in place of its scenario."""
 
 from collections.abc import Iterator
 from typing import Any

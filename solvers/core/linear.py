@@ -16,32 +16,32 @@ from bm_env.arrays import Flags, Floats, Ints
 if TYPE_CHECKING:  # it is slow to import, and a plain solve does not need it
     from scipy.sparse import csr_array
 
-# From costs (..., drivers, rows), and whether M is transposed, to x.
+# A solver maps costs (..., drivers, rows), and whether M is transposed, to x.
 Solver = Callable[[Floats, bool], Floats]
 
-_SMALL = 64  # below this a dense solve beats any set-up
-_MANY = 128  # with this many drivers, one joint elimination beats a dense solve for each
-_DENSE_EACH = 400  # up to this, a dense solve for each driver beats one sparse solve for all
-_DENSE = 1500
-_BAND_CELLS = 100_000_000
+_SMALL_SIZE = 64  # below this a dense solve beats any set-up
+_MANY_DRIVERS = 128  # with this many drivers, one joint elimination beats a dense solve for each
+_MAX_DENSE_EACH = 400  # up to this, a dense solve for each driver beats one sparse solve for all
+_MAX_DENSE = 1500
+_MAX_BAND_ENTRIES = 100_000_000
 
 
 class Linear:
-    """Chooses a method from the pattern once: dense, banded, or iteration."""
+    """Picks a method once, from the sparsity pattern: dense, banded or iterative."""
 
     def __init__(self, targets: Ints) -> None:
         self.targets = targets
         self.size = size = len(targets)
         rows = np.arange(size)[:, None]
         self.band = None
-        if size > _SMALL:
+        if size > _SMALL_SIZE:
             below = max(int((rows[:, 0] - targets.min(axis=1)).max()), 0)
             above = max(int((targets.max(axis=1) - rows[:, 0]).max()), 0)
             height = 2 * below + above + 1  # LAPACK's layout, with room for pivoting
-            if height < min(size / 4, 400) and height * size <= _BAND_CELLS:
+            if height < min(size / 4, 400) and height * size <= _MAX_BAND_ENTRIES:
                 self.band = below, above, height
                 self._cells = (targets * height + (below + above + rows - targets)).ravel()
-        if self.band is None and size <= _DENSE:
+        if self.band is None and size <= _MAX_DENSE:
             self._cells = (targets * size + rows).ravel()  # LAPACK stores columns
 
     def solve(
@@ -58,7 +58,7 @@ class Linear:
             return lapack.dgbsv(
                 below, above, band.reshape(size, height).T, cost, overwrite_ab=True
             )[2]
-        if size <= _DENSE:
+        if size <= _MAX_DENSE:
             matrix = np.bincount(self._cells, weights.ravel() * -discount, size * size)
             matrix[:: size + 1] += 1
             return lapack.dgesv(matrix.reshape(size, size).T, cost, overwrite_a=True)[2]
@@ -66,12 +66,12 @@ class Linear:
         return _iterate(matrix, cost, float(discount)) if stochastic else _factorise(matrix, cost)
 
     def factorised(self, weights: Floats) -> Solver:
-        """A solver for many costs, given a few drivers' discounted (drivers, rows, targets)."""
+        """A solver for many costs, from a few drivers' discounted (drivers, rows, targets)."""
         count, size, width = weights.shape
-        if size <= _SMALL:
+        if size <= _SMALL_SIZE:
             cells = np.arange(count)[:, None] * size**2 + self._cells
-            moves = np.bincount(cells.ravel(), weights.ravel(), count * size**2)
-            transposes = np.eye(size) - moves.reshape(count, size, size)
+            discounted = np.bincount(cells.ravel(), weights.ravel(), count * size**2)
+            transposes = np.eye(size) - discounted.reshape(count, size, size)
             return lambda cost, transposed: np.linalg.solve(
                 transposes if transposed else transposes.swapaxes(1, 2), cost[..., None]
             )[..., 0]
@@ -88,7 +88,7 @@ class Linear:
 
             def solve(columns: Floats, transposed: bool) -> Floats:
                 return lapack.dgbtrs(factors, below, above, columns, pivots, trans=transposed)[0]
-        elif size <= _DENSE_EACH:
+        elif size <= _MAX_DENSE_EACH:
             matrices = np.stack([np.bincount(self._cells, -x.ravel(), size**2) for x in weights])
             matrices[:, :: size + 1] += 1
             own = [lapack.dgetrf(x.reshape(size, size).T, overwrite_a=True)[:2] for x in matrices]
@@ -101,10 +101,10 @@ class Linear:
             from scipy.sparse.linalg import splu
 
             targets = (np.arange(count)[:, None, None] * size + self.targets).reshape(-1, width)
-            moves = sparse_matrix(targets, weights.reshape(-1, width))
+            discounted = sparse_matrix(targets, weights.reshape(-1, width))
             # The transpose's columns have a dominant diagonal, so it needs no pivoting.
             sparse = splu(
-                (identity(count * size, format="csr") - moves).T.tocsc(), diag_pivot_thresh=0
+                (identity(count * size, format="csr") - discounted).T.tocsc(), diag_pivot_thresh=0
             )
 
             def solve(columns: Floats, transposed: bool) -> Floats:
@@ -116,10 +116,10 @@ class Linear:
 
     def _stacked(self, weights: Floats, cost: Floats, discount: Floats) -> Floats:
         count, size = cost.shape
-        if self.band is None and size > _DENSE:
+        if self.band is None and size > _MAX_DENSE:
             problems = zip(weights, cost, discount.ravel(), strict=True)
             return np.array([self.solve(*problem) for problem in problems])
-        if size > _SMALL or count < _MANY:
+        if size > _SMALL_SIZE or count < _MANY_DRIVERS:
             return self.factorised(weights * discount[..., None])(cost, False)
         # Gaussian elimination for all drivers at once, on the entries that can be nonzero. The
         # diagonal dominates, so it needs no pivoting.
@@ -128,8 +128,10 @@ class Linear:
         matrix = np.zeros((size, size, count))
         filled = np.eye(size, dtype=bool)
         matrix[states, states] = 1
-        for targets, chances in zip(self.targets.T, (weights * discount[..., None]).T, strict=True):
-            matrix[states, targets] -= chances
+        for targets, probabilities in zip(
+            self.targets.T, (weights * discount[..., None]).T, strict=True
+        ):
+            matrix[states, targets] -= probabilities
             filled[states, targets] = True
         for pivot in range(size):
             rows = pivot + 1 + filled[pivot + 1 :, pivot].nonzero()[0]
@@ -151,7 +153,7 @@ def sparse_matrix(targets: Ints, weights: Floats) -> "csr_array":
     size, width = weights.shape
     starts = np.arange(size + 1) * width
     matrix = csr_array((weights.flatten(), targets[:, :width].flatten(), starts), (size, size))
-    matrix.eliminate_zeros()  # first, as they may be most of what is to sort
+    matrix.eliminate_zeros()  # first, for speed: zeros may be most of the entries to sort
     matrix.sum_duplicates()
     return matrix
 
@@ -159,19 +161,20 @@ def sparse_matrix(targets: Ints, weights: Floats) -> "csr_array":
 def _iterate(matrix: "csr_array", cost: Floats, discount: float) -> Floats:
     """Sum the costs year by year, as the factors of a large, unordered scale would fill memory.
 
-    The sum is closed as soon as a year costs the same from every class (MacQueen's bounds).
+    The rest is summed as a geometric series once a year costs the same from every class (MacQueen's
+    bounds).
     """
     total = cost.copy()
     year = cost
-    rest = discount / (1 - discount)
-    enough = 1e-14 * np.abs(cost).max()
+    tail_factor = discount / (1 - discount)
+    tolerance = 1e-14 * np.abs(cost).max()
     for _ in range(100_000):
         for _ in range(8):
             year = matrix @ year
             total += year
         low, high = year.min(), year.max()
-        if discount * (high - low) <= enough:
-            return total + rest * (low + high) / 2
+        if discount * (high - low) <= tolerance:
+            return total + tail_factor * (low + high) / 2
     return _factorise(matrix, cost)
 
 

@@ -25,7 +25,7 @@ def nodes(
 
 
 def gamma_nodes(shape: float, step: float) -> tuple[Floats, Floats]:
-    """For a gamma variable of mean 1."""
+    """Quadrature nodes and weights for a gamma variable of mean 1."""
     values, weights = nodes(
         lambda tail: special.gammaincinv(shape, tail),
         lambda tail: special.gammainccinv(shape, tail),
@@ -37,8 +37,8 @@ def gamma_nodes(shape: float, step: float) -> tuple[Floats, Floats]:
 def beta_nodes(first: float, second: float, count: int) -> tuple[Floats, Floats]:
     """Gaussian quadrature for a beta distribution (Golub and Welsch), with exact moments.
 
-    A vague beta is nearly two spikes, whose quantiles no rule can follow. SciPy's own Jacobi rule
-    overflows for a sharp one.
+    A vague beta distribution is nearly two point masses, which a rule on quantiles cannot resolve.
+    SciPy's own Jacobi rule overflows for a concentrated one.
     """
     from scipy.linalg import eigh_tridiagonal
 

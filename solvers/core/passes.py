@@ -1,4 +1,4 @@
-"""The two passes over the states of a behaviour in whole periods: values back, and mass forward.
+"""The backward pass (values) and forward pass (probability mass) of a behaviour in whole periods.
 
 Both cover one year, or the whole contract under a horizon. Leading axes count drivers or figures,
 and `step` discounts one period.
@@ -13,15 +13,18 @@ from solvers.core.behaviour import Behaviour
 def _branches(behaviour: Behaviour, layer: slice) -> list[tuple[Ints, Floats]]:
     """A layer's next states and their probabilities: no accident, held, and each report."""
     model = behaviour.model
-    chance = behaviour.accident_probability[..., layer]
-    calm = behaviour.no_accident_probability[..., layer]
-    held = chance * (behaviour.hold[..., layer, :] @ model.shares)
+    accident_probability = behaviour.accident_probability[..., layer]
+    no_accident_probability = behaviour.no_accident_probability[..., layer]
+    held = accident_probability * (behaviour.hold[..., layer, :] @ model.shares)
     if model.accident_free is model.held:
-        branches = [(model.accident_free[layer], calm + held)]
+        branches = [(model.accident_free[layer], no_accident_probability + held)]
     else:
-        branches = [(model.accident_free[layer], calm), (model.held[layer], held)]
+        branches = [
+            (model.accident_free[layer], no_accident_probability),
+            (model.held[layer], held),
+        ]
     for kind, share in enumerate(model.shares):
-        reported = chance * share * behaviour.report[..., layer, kind]
+        reported = accident_probability * share * behaviour.report[..., layer, kind]
         branches.append((model.reported[kind, layer], reported))
     return branches
 
@@ -29,12 +32,15 @@ def _branches(behaviour: Behaviour, layer: slice) -> list[tuple[Ints, Floats]]:
 def backward(
     behaviour: Behaviour, costs: Floats, step: Floats | float, at_renewal: Floats | float = 0.0
 ) -> Floats:
-    """By state: the expected sum of `costs` from there on, and of a figure by class at renewal."""
+    """The expected sum of `costs` from each state on, plus `at_renewal` for the renewal class."""
     model = behaviour.model
     values = np.zeros((*costs.shape[:-1], len(model.position)))
     values[..., model.layers[0]] = at_renewal
     for layer in reversed(model.layers):
-        later = sum(chances * values[..., to] for to, chances in _branches(behaviour, layer))
+        later = sum(
+            probabilities * values[..., targets]
+            for targets, probabilities in _branches(behaviour, layer)
+        )
         values[..., layer] = costs[..., layer] + step * later
     return values
 
@@ -56,8 +62,11 @@ def forward(
         leaving = step * mass[..., layer]
         width = after.stop - after.start
         branches = _branches(behaviour, layer)
-        moved = [add_up(leaving * chances, to - after.start, width) for to, chances in branches]
-        arriving = np.sum(moved, axis=0)
+        by_branch = [
+            add_up(leaving * probabilities, targets - after.start, width)
+            for targets, probabilities in branches
+        ]
+        arriving = np.sum(by_branch, axis=0)
         if after is not end:
             mass[..., after] += arriving
     return mass, arriving

@@ -10,19 +10,19 @@ from bm_env.errors import InputError
 
 
 def runge_kutta(
-    slope: Callable[[Floats], Floats],
+    derivative: Callable[[Floats], Floats],
     values: Floats,
     time: float,
     steps: int,
-    known: Floats | None = None,
+    first_derivative: Floats | None = None,
 ) -> Floats:
-    """`known` is the derivative at the start, if the caller has it."""
+    """Integrate over `time`. `first_derivative` is the one at the start, if the caller has it."""
     step = time / steps
     for number in range(steps):
-        first = slope(values) if number or known is None else known
-        second = slope(values + step / 2 * first)
-        third = slope(values + step / 2 * second)
-        values = values + step / 6 * (first + 2 * (second + third) + slope(values + step * third))
+        k1 = derivative(values) if number or first_derivative is None else first_derivative
+        k2 = derivative(values + step / 2 * k1)
+        k3 = derivative(values + step / 2 * k2)
+        values = values + step / 6 * (k1 + 2 * (k2 + k3) + derivative(values + step * k3))
     return values
 
 
@@ -33,5 +33,5 @@ def force_of_interest(discount: Floats | float) -> Floats:
 
 
 def needed_substeps(rate: float) -> int:
-    """Runge-Kutta steps to a step of the grid, so that rate * step stays small."""
+    """The number of Runge-Kutta steps in each step of the grid that keeps rate * step small."""
     return max(math.ceil(rate / 4), 1)

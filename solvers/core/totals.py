@@ -22,10 +22,13 @@ from solvers.core.yearly import transition_probabilities_of
 def total(
     behaviour: Behaviour, amounts: Floats, discount: float, premiums: Floats | None = None
 ) -> Floats:
-    """(..., classes), from `amounts` per accident (..., rows, kinds) and `premiums` by class."""
+    """The expected discounted sum from each class, as (..., classes).
+
+    `amounts` are per accident, as (..., rows, kinds), and `premiums` are by class.
+    """
     model = behaviour.model
-    nothing = np.zeros(len(model.scenario.scale))
-    premiums = nothing if premiums is None else premiums
+    zeros = np.zeros(len(model.scenario.scale))
+    premiums = zeros if premiums is None else premiums
     cost = weighted(behaviour.accident_probability, weighted(model.shares, amounts).sum(axis=-1))
     if behaviour.steady:
         summed = _steady
@@ -37,7 +40,7 @@ def total(
     if not infinite.any():
         return summed(behaviour, cost, discount, premiums)
     finite = summed(behaviour, np.where(infinite, 0.0, cost), discount, premiums)
-    visits = summed(behaviour, infinite.astype(float), discount, nothing)
+    visits = summed(behaviour, infinite.astype(float), discount, zeros)
     return np.where(visits != 0, np.inf, finite)
 
 
@@ -57,28 +60,28 @@ def _continuous(behaviour: Behaviour, cost: Floats, discount: float, premiums: F
     force = force_of_interest(discount)
     cost = cost.reshape(len(model.layers), -1)  # (layers, positions)
     report = behaviour.report.T.reshape(len(model.kinds), *cost.shape)
-    first, sort_of = within.distinct(cost, report)
+    first, group_of = within.distinct(cost, report)
     flows = rate * model.shares[:, None, None] * report[..., first]
     cost = cost[:, first]
-    reported = sort_of[within.reported[first].T]
+    reported = group_of[within.reported[first].T]
     by_class = np.zeros(len(scale))
     for layer in reversed(range(len(model.layers))):
         if layer % model.periods == GRID:
             values = by_class[within.renewal[first]]
             continue
 
-        def slope(ahead: Floats, layer: int = layer) -> Floats:
-            jumps = (flows[:, layer] * (ahead.take(reported) - ahead)).sum(axis=0)
-            return cost[layer] + jumps - force * ahead
+        def derivative(cost_to_go: Floats, layer: int = layer) -> Floats:
+            jumps = (flows[:, layer] * (cost_to_go.take(reported) - cost_to_go)).sum(axis=0)
+            return cost[layer] + jumps - force * cost_to_go
 
-        values = runge_kutta(slope, values, 1 / GRID, needed_substeps(rate + force))
+        values = runge_kutta(derivative, values, 1 / GRID, needed_substeps(rate + force))
         if layer % model.periods == 0:
-            by_class = values[sort_of[: len(scale)]] + premiums
+            by_class = values[group_of[: len(scale)]] + premiums
     return by_class
 
 
 def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: Floats) -> Floats:
-    """Every step of a year costs the same, so only the years need following."""
+    """The sum for a steady behaviour. Every step of a year costs the same, so it goes by years."""
     model = behaviour.model
     scenario = behaviour.model.scenario
     steps = (discount ** (np.arange(model.periods) / model.periods)).sum()
@@ -86,7 +89,7 @@ def _steady(behaviour: Behaviour, cost: Floats, discount: float, premiums: Float
         steps = special.exprel(-force_of_interest(discount))
     values = year = premiums + steps * cost
     if scenario.driver.horizon:
-        law = transition_probabilities_of(behaviour)
+        probabilities = transition_probabilities_of(behaviour)
         for _ in range(scenario.driver.horizon - 1):
-            values = year + discount * (law * values[model.within.outcomes]).sum(axis=-1)
+            values = year + discount * (probabilities * values[model.within.outcomes]).sum(axis=-1)
     return values

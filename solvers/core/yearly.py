@@ -1,4 +1,4 @@
-"""From what happens at each accident to the distribution of a year's claims.
+"""Computes the distribution of a year's claims from what happens at each accident.
 
 A step brings a report of a kind with the probability
 
@@ -25,7 +25,7 @@ FlowsAt = Callable[[Ints], Floats]
 
 
 def transition_probabilities_of(behaviour: Behaviour, year: int = 0) -> Floats:
-    """`transition_probabilities` of a behaviour. It never subtracts, so tiny probabilities stay precise."""
+    """A behaviour's `transition_probabilities`. It never subtracts, so tiny ones stay precise."""
     return transition_probabilities(
         behaviour.model, behaviour.accident_probability, behaviour.report, behaviour.no_report, year
     )
@@ -41,9 +41,9 @@ def transition_probabilities(
     """(..., classes, tallies): the probability of each year-end tally of `model.within`.
 
     Args:
-        chance: (..., rows): P(accident in a step); in continuous time, the frequency.
+        accident_probability: (..., rows): P(accident in a step); in continuous time, the frequency.
         report: (..., rows, kinds). The rows are the states, or the classes for the whole year.
-        no_report: (..., rows), as in `Behaviour`. By default, what the reports leave.
+        no_report: (..., rows), as in `Behaviour`. By default it is 1 - P(report).
     """
     steady = report.shape[-2] == len(model.scenario.scale)
     first_layer = 0 if steady else year * model.periods
@@ -51,9 +51,9 @@ def transition_probabilities(
         return _in_one_step(model, accident_probability, report, no_report, first_layer)
 
     flows = _flows_of(model, accident_probability, report, no_report)
-    followed, stands_for = _classes_to_follow(model, flows, first_layer, steady)
-    this_year = _Flows(model, flows, followed, first_layer, steady)
-    start = np.ones((1, *report.shape[:-2], len(followed)))  # no claim so far
+    representatives, representative_of = _representative_classes(model, flows, first_layer, steady)
+    this_year = _Flows(model, flows, representatives, first_layer, steady)
+    start = np.ones((1, *report.shape[:-2], len(representatives)))  # no claim so far
     tallies = Tallies(model.within)
     steps = model.periods
     accidents = None
@@ -67,14 +67,14 @@ def transition_probabilities(
     def flows_at(step: int, reached: int) -> Floats:
         return this_year.at(step, positions[:reached])
 
-    (law,) = deque(tallies.through(start, flows_at, steps, accidents), maxlen=1)
-    return _by_class(model, law, stands_for)
+    (distribution,) = deque(tallies.through(start, flows_at, steps, accidents), maxlen=1)
+    return _by_class(model, distribution, representative_of)
 
 
-def _by_class(model: Model, law: Floats, stands_for: Ints) -> Floats:
-    every_tally = np.zeros((len(model.within.tallies), *law.shape[1:]))
-    every_tally[: len(law)] = law
-    return np.moveaxis(every_tally, 0, -1)[..., stands_for, :]
+def _by_class(model: Model, distribution: Floats, representative_of: Ints) -> Floats:
+    every_tally = np.zeros((len(model.within.tallies), *distribution.shape[1:]))
+    every_tally[: len(distribution)] = distribution
+    return np.moveaxis(every_tally, 0, -1)[..., representative_of, :]
 
 
 def _in_one_step(
@@ -84,42 +84,50 @@ def _in_one_step(
     rows = slice(start, start + len(model.scenario.scale))
     flows = accident_probability[..., rows, None] * report[..., rows, :]  # (..., classes, kinds)
     # One flat product is much quicker than a stack of small ones.
-    law = flows.reshape(-1, len(model.kinds)).dot(model.first_claim).reshape(*flows.shape[:-1], -1)
+    distribution = (
+        flows.reshape(-1, len(model.kinds)).dot(model.first_claim).reshape(*flows.shape[:-1], -1)
+    )
     if no_report is None:
-        law[..., 0] = 1 - (law[..., 1] if law.shape[-1] == 2 else law.sum(axis=-1))
+        distribution[..., 0] = 1 - (
+            distribution[..., 1] if distribution.shape[-1] == 2 else distribution.sum(axis=-1)
+        )
     else:
         uncounted = np.where(model.within.after[0] == 0, model.shares, 0)  # kinds that are no claim
-        law[..., 0] = no_report[..., rows] + flows @ uncounted
-    return law
+        distribution[..., 0] = no_report[..., rows] + flows @ uncounted
+    return distribution
 
 
 def _flows_of(
     model: Model, accident_probability: Floats, report: Floats, no_report: Floats | None
 ) -> FlowsAt:
-    """From rows to (kinds + 1, ..., *rows): the probability of a report of each kind, and of none.
+    """A function from rows to the probability of a report of each kind, and of none.
 
-    They are per step, or in continuous time per accident of the most frequent driver. Only the
-    rows that are asked for are worked out, as most of a million states are too rare to follow.
+    Its result is (kinds + 1, ..., *rows). The probabilities are per step, or in continuous time per
+    accident of the most frequent driver. Only the rows that are asked for are worked out, as most
+    of a million states are too rare to follow.
     """
-    most = accident_probability.max()
-    chances = np.broadcast_to(accident_probability, report.shape[:-1])
+    highest_rate = accident_probability.max()
+    probabilities = np.broadcast_to(accident_probability, report.shape[:-1])
 
     def at(rows: Ints) -> Floats:
-        struck = chances[..., rows]
+        accident = probabilities[..., rows]
         none = None if no_report is None else no_report[..., rows]
         if model.scenario.continuous:
-            struck = struck / most if most else np.ones_like(struck)
-            none = None if none is None else 1 - struck + struck * none
-        reports = [report[..., rows, kind] * x * struck for kind, x in enumerate(model.shares)]
+            accident = accident / highest_rate if highest_rate else np.ones_like(accident)
+            none = None if none is None else 1 - accident + accident * none
+        reports = [report[..., rows, kind] * x * accident for kind, x in enumerate(model.shares)]
         return np.array([*reports, 1 - sum(reports) if none is None else none])
 
     return at
 
 
-def _classes_to_follow(
+def _representative_classes(
     model: Model, flows: FlowsAt, first_layer: int, steady: bool
 ) -> tuple[Ints, Ints]:
-    """One class from each set that behaves alike (hundreds may), and each class's set index."""
+    """One representative of each set of classes that behave alike, and each class's set index.
+
+    This is a shortcut for speed: hundreds of classes may behave alike.
+    """
     classes = np.arange(len(model.scenario.scale))
     if not model.within.merged:
         return classes, classes
@@ -127,41 +135,42 @@ def _classes_to_follow(
     before_a_claim = flows(layers[:, None] + classes).reshape(-1, len(classes))
     traits = np.vstack([model.within.group, before_a_claim]).T  # a row for each class
     first_with: dict[bytes, int] = {}
-    leaders = [first_with.setdefault(row.tobytes(), index) for index, row in enumerate(traits)]
-    followed, stands_for = np.unique(leaders, return_inverse=True)
-    return followed, stands_for
+    first_alike = [first_with.setdefault(row.tobytes(), index) for index, row in enumerate(traits)]
+    representatives, representative_of = np.unique(first_alike, return_inverse=True)
+    return representatives, representative_of
 
 
 @dataclass(frozen=True)
 class _Flows:
-    """The flows of one year, for the classes that are followed."""
+    """The report probabilities of one year, for the representative classes."""
 
     model: Model
     by_row: FlowsAt
-    followed: Ints
+    representatives: Ints
     first_layer: int
     steady: bool
 
     def positions(self, tallies: int) -> Ints:
-        """(tallies, followed): where in a layer each class is, with each of the first tallies."""
-        return self.model.within.position(self.followed, np.arange(tallies)[:, None])
+        """The positions in a layer, as (tallies, representatives), for the first `tallies`."""
+        return self.model.within.position(self.representatives, np.arange(tallies)[:, None])
 
     @cached_property
     def _all_year(self) -> Floats:
-        return self.by_row(self.followed)[:, None]
+        return self.by_row(self.representatives)[:, None]
 
     def at(self, step: int, positions: Ints) -> Floats:
-        """(kinds + 1, tallies or 1, ..., followed), as `Tallies` takes them."""
+        """(kinds + 1, tallies or 1, ..., representatives), as `Tallies` takes them."""
         if self.steady:
             return self._all_year
         states = self.model.starts[self.first_layer + step] + positions
         return np.moveaxis(self.by_row(states), -2, 1)
 
 
-class Sorts:
-    """For optimal drivers in continuous time, who act alike at all positions with the same future.
+class PositionGroups:
+    """Groups of positions with the same future, in which an optimal driver acts alike.
 
-    Arrays have one entry for each such sort. `rate` is a frequency, or a column of them.
+    They are used in continuous time. Arrays have one entry for each group. `rate` is a frequency,
+    or a column of them.
     """
 
     def __init__(self, model: Model, rate: Floats | float) -> None:
@@ -171,30 +180,38 @@ class Sorts:
         first, self.of_position = within.distinct()
         self.renewal = within.renewal[first]
         self.deductible = model.deductible[first]
-        self.reported = self.of_position[within.reported[first].T]  # (kinds, sorts)
+        self.reported = self.of_position[within.reported[first].T]  # (kinds, groups)
         self._tallies = Tallies.in_time(within, float(self._rate.max()))
         of_class = self.of_position[: len(model.scenario.scale)]
-        _, followed, self.stands_for = np.unique(of_class, True, True)  # one class of each sort
-        positions = within.position(followed, np.arange(self._tallies.count)[:, None])
-        self.by_tally = self.of_position[positions]  # (tallies, followed)
+        # One class of each group.
+        _, representatives, self.representative_of = np.unique(of_class, True, True)
+        positions = within.position(representatives, np.arange(self._tallies.count)[:, None])
+        self.by_tally = self.of_position[positions]  # (tallies, representatives)
 
-    def laws(self, reports: Floats, cut: float) -> Iterator[Floats]:
-        """(tallies, ..., followed) at the start and after each step of `reports`, which is (steps,
-        kinds, ..., sorts). Numbers of accidents that are rarer than the `cut` are left out."""
-        most = float(self._rate.max()) or 1.0
+    def tally_distributions(self, reports: Floats, cut: float) -> Iterator[Floats]:
+        """Yield the distribution (tallies, ..., representatives) at the start and after each step.
+
+        `reports` is (steps, kinds, ..., groups). Numbers of accidents that are rarer than `cut` are
+        left out.
+        """
+        highest_rate = float(self._rate.max()) or 1.0
         start = np.zeros((self._tallies.count, *reports.shape[2:-1], self.by_tally.shape[1]))
         start[0] = 1
         # Drivers with less than the highest frequency skip a share of these accidents.
-        shares = self._model.shares.reshape(-1, *[1] * (reports.ndim - 2)) * (self._rate / most)
+        shares = self._model.shares.reshape(-1, *[1] * (reports.ndim - 2)) * (
+            self._rate / highest_rate
+        )
 
         def flows_at(step: int, reached: int) -> Floats:
             flows = reports[step] * shares
             flows = np.concatenate([flows, np.maximum(1 - flows.sum(axis=0, keepdims=True), 0)])
             return np.ascontiguousarray(np.moveaxis(flows[..., self.by_tally], -2, 1))
 
-        accidents = poisson(most / len(reports), cut)
+        accidents = poisson(highest_rate / len(reports), cut)
         return self._tallies.through(start, flows_at, len(reports), accidents)
 
-    def by_class(self, law: Floats) -> Floats:
+    def by_class(self, distribution: Floats) -> Floats:
         """(..., classes, tallies), as `transition_probabilities` gives it."""
-        return _by_class(self._model, law / law.sum(axis=0), self.stands_for)
+        return _by_class(
+            self._model, distribution / distribution.sum(axis=0), self.representative_of
+        )
