@@ -21,16 +21,17 @@ from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
 from solvers.optimum.batches import Optima
 
-# From our vector environment to a Gymnasium one, or to a Stable-Baselines3 `VecEnv`.
+# A function that wraps our vector environment, as a Gymnasium one or a Stable-Baselines3 `VecEnv`.
 Wrap = Callable[[VectorEnv[Any, Any, Any]], Any]
 
 
 def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
     if scenario.context is not None:
-        known = baselines(scenario)
+        scenario_baselines = baselines(scenario)
         if isinstance(policy, str) and policy == "blind":
-            return known.blind
-        scenario = known.drivers.scenarios[0]  # other barriers are the same for all its drivers
+            return scenario_baselines.blind
+        # Other barriers are the same for all its drivers.
+        scenario = scenario_baselines.drivers.scenarios[0]
     model = scenario.model
     behaviour = behaviour_of(scenario, policy)
     if behaviour.cells is not None:
@@ -51,10 +52,12 @@ def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
         for column, shown_trait in enumerate((seen.frequency, seen.loss_factor)):
             if shown_trait is not None:
                 drivers[:, column] = shown_trait
-        hit = np.flatnonzero(seen.kind >= 0)
-        state = observer.states(seen)[hit]
-        now = model.weight * np.maximum(seen.loss[hit] - model.deductible[state], 0)
-        actions[hit] = now > optima.gaps(drivers, hit, state, seen.kind[hit])
+        with_accident = np.flatnonzero(seen.kind >= 0)
+        state = observer.states(seen)[with_accident]
+        now = model.weight * np.maximum(seen.loss[with_accident] - model.deductible[state], 0)
+        actions[with_accident] = now > optima.gaps(
+            drivers, with_accident, state, seen.kind[with_accident]
+        )
         return actions
 
     return decide
@@ -69,7 +72,7 @@ def on_compact(scenario: Scenario, policy: Policy) -> Callable[[Any], Ints]:
 
 
 class MeteredEpisodes(VectorWrapper):
-    """Starts the episodes that we choose and keeps their regrets, whatever is wrapped around it."""
+    """Starts episodes in given classes and records their regrets, under any outer wrappers."""
 
     def __init__(self, observer: Observer, classes: Ints, seed: int) -> None:
         env = BonusMalusVectorEnv(
@@ -124,9 +127,9 @@ def agents_observer(
     observation: Layout | None,
     hide_history: bool | None,
     wrap: Wrap | None,
-    stated: TrainingRecords | None,
+    records: TrainingRecords | None,
 ) -> Observer:
-    """The observer whose observations the agent takes, tried on one batch."""
+    """Find the observer whose observations the agent accepts, by trying each on one batch."""
     count = 3
     errors = []
 
@@ -143,7 +146,7 @@ def agents_observer(
     may_hide = scenario.driver.prior_strength is not None
     for hidden in dict.fromkeys([may_hide, False] if hide_history is None else [hide_history]):
         try:
-            observer = observer_for(scenario, box, observation, hidden, shape_seen, stated)
+            observer = observer_for(scenario, box, observation, hidden, shape_seen, records)
             seen = first_batch(observer)
             box.ask(seen, count, None, np.ones(count, dtype=bool))
         except InputError as error:
@@ -151,7 +154,7 @@ def agents_observer(
             continue
         if wrap is None:
             check_view(box, observer)
-        elif box.signs.centred and isinstance(seen, np.ndarray) and seen.min() >= 0:
+        elif box.evidence.centred and isinstance(seen, np.ndarray) and seen.min() >= 0:
             warn("The model was trained on normalised observations, and wrap gives it raw ones.")
         return observer
     raise errors[0]

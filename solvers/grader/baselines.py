@@ -29,7 +29,10 @@ class ReferenceValues:
     def share_gained(
         self, bellman: Bellman, values: Floats, baseline: Floats, classes: slice = slice(None)
     ) -> float | None:
-        """The share of the gap from baseline to optimum that is closed. None if it is rounding."""
+        """The normalised score: how much of the gap from baseline to optimum is closed.
+
+        It is None if that gap is only rounding error.
+        """
         values = values[classes]
         baseline = baseline[classes]
         costs = values, baseline, self.optimum.backup.values[classes]
@@ -56,7 +59,7 @@ def reference_values(scenario: Scenario) -> ReferenceValues:
 
 @dataclass(frozen=True)
 class Baselines:
-    """Over all the drivers that a scenario is graded on. A regret of mere rounding is 0."""
+    """The baselines over all of a scenario's drivers. A regret within rounding error is 0."""
 
     drivers: Drivers
 
@@ -70,11 +73,14 @@ class Baselines:
         figures = []
         for each in self.drivers.scenarios:
             bellman = bellman_operator(each.model)
-            known = reference_values(each)
+            reference = reference_values(each)
             entry = entry_class(each)
-            best = known.optimum.backup.values[entry]
-            always = known.always[entry]
-            has_gain = known.share_gained(bellman, known.always, known.always, entry) is not None
+            best = reference.optimum.backup.values[entry]
+            always = reference.always[entry]
+            has_gain = (
+                reference.share_gained(bellman, reference.always, reference.always, entry)
+                is not None
+            )
             gain = bellman.excess(always, best) if has_gain else 0.0
             figures.append((bellman.money(best)[0], gain))
         cost, gain = self.drivers.weight @ figures
@@ -114,17 +120,20 @@ def entry_class(scenario: Scenario) -> slice:
 
 def _rule_regret(scenario: Scenario) -> float:
     bellman = bellman_operator(scenario.model)
-    known = reference_values(scenario)
-    if known.better is known.rule and known.share_gained(bellman, known.rule, known.rule) is None:
+    reference = reference_values(scenario)
+    if (
+        reference.better is reference.rule
+        and reference.share_gained(bellman, reference.rule, reference.rule) is None
+    ):
         return 0.0
-    return bellman.excess(known.rule, known.optimum.backup.values)
+    return bellman.excess(reference.rule, reference.optimum.backup.values)
 
 
 _BASELINES: "weakref.WeakKeyDictionary[Scenario, Baselines]" = weakref.WeakKeyDictionary()
 
 
 def baselines(scenario: Scenario) -> Baselines:
-    if scenario.context is None:  # not kept, since it would keep its own key alive
+    if scenario.context is None:  # not cached, since the entry would keep its own weak key alive
         return Baselines(Drivers.like(scenario))
     if scenario not in _BASELINES:
         _BASELINES[scenario] = Baselines(Drivers.of_context(scenario))

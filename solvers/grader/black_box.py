@@ -29,18 +29,18 @@ def is_black_box(policy: object) -> TypeGuard[Predictor | PolicyFunction]:
 
 
 class BlackBox:
-    """`ask` returns probabilities of reporting, or raises a clear error. Attributes are read once.
+    """A user's model or function. `ask` returns report probabilities, or raises a clear error.
 
-    A model under `VecNormalize` is asked through its statistics, unless the caller's observations
-    are `wrapped` already.
+    The policy's attributes are read once. A model under `VecNormalize` is asked through its
+    statistics, unless the caller's observations are `wrapped` already.
 
     Attributes:
         deterministic: None if the policy offers no such choice.
-        shape, bounds: Of its `observation_space`, if it has one.
+        shape, bounds: Those of its `observation_space`, if it has one.
         record: What it was trained on, as far as is known.
         names_layout: Whether that record is ours, and so settles the layout.
         may_be_outdated: Whether it may have gone on learning since the record was made.
-        signs: What its training shows of transformed observations.
+        signs: The evidence that it was trained on transformed observations.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class BlackBox:
         self.record = TrainedOn.of_model(policy)
         self.names_layout = TrainedOn.kept_by(policy) is not None
         self.may_be_outdated = may_be_outdated(policy)
-        self.signs = sb3_models.signs_of(policy)
+        self.evidence = sb3_models.training_evidence(policy)
 
     def ask(
         self, observations: Any, count: int, memory: Any = None, starts: Flags | None = None
@@ -75,7 +75,7 @@ class BlackBox:
                 f"{type(error).__name__}: {str(error).strip()[:200]}. Check the scenario and the "
                 f"layout (observation=), and give a function of such a batch. {ADAPTER}"
             ) from error
-        return _chances(answer, count), memory
+        return _checked_probabilities(answer, count), memory
 
     def _call(self, observations: Any, memory: Any, starts: Flags | None) -> tuple[Any, Any]:
         policy = self._policy
@@ -84,9 +84,9 @@ class BlackBox:
         if self._statistics is not None:
             observations = self._statistics.normalize_obs(observations)
         if self.deterministic is False and sb3_models.is_model(policy):
-            chances = sb3_models.sampling_chances(policy, observations)
-            if chances is not None:
-                return chances, None
+            probabilities = sb3_models.sampling_probabilities(policy, observations)
+            if probabilities is not None:
+                return probabilities, None
         given: dict[str, Any] = {"deterministic": self.deterministic}
         if starts is not None:
             given |= {"state": memory, "episode_start": starts}
@@ -120,7 +120,7 @@ def _keywords(predict: Callable[..., Any]) -> set[str]:
 
 
 def as_numbers(values: Any) -> Floats:
-    """An array from a list, an array or a tensor. What is none of these gives no axes."""
+    """Convert a list, array or tensor to an array. Anything else gives an array without axes."""
     try:
         if hasattr(values, "detach"):
             values = values.detach().cpu().double()
@@ -131,15 +131,15 @@ def as_numbers(values: Any) -> Floats:
         return np.zeros(())
 
 
-def _chances(answer: object, count: int) -> Floats:
-    chances = as_numbers(answer)
-    if chances.shape not in ((count,), (count, 1)):
-        what = f"an array of shape {chances.shape}" if chances.ndim else shown(answer)
+def _checked_probabilities(answer: object, count: int) -> Floats:
+    probabilities = as_numbers(answer)
+    if probabilities.shape not in ((count,), (count, 1)):
+        what = f"an array of shape {probabilities.shape}" if probabilities.ndim else shown(answer)
         raise InputError(
             f"Given {count} observations, the policy returned {what}. Return one probability of "
             f"reporting, or one action, for each. {ADAPTER}"
         )
-    wrong = chances[~((chances >= 0) & (chances <= 1))]
-    if len(wrong):
-        raise InputError(f"The policy returned {wrong[0]}. Return probabilities from 0 to 1.")
-    return chances.ravel()
+    invalid = probabilities[~((probabilities >= 0) & (probabilities <= 1))]
+    if len(invalid):
+        raise InputError(f"The policy returned {invalid[0]}. Return probabilities from 0 to 1.")
+    return probabilities.ravel()

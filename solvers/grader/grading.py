@@ -36,7 +36,7 @@ from solvers.grader.results import DriverGrades, Grade
 from solvers.optimum.bellman import Bellman
 from solvers.optimum.operators import bellman_operator
 
-_WORST = 0.1
+_WORST_SHARE = 0.1
 
 
 def grade(
@@ -66,37 +66,39 @@ def grade(
     """
     observation = layout_for(policy, scenario, observation)
     scenario = load_scenario(scenario)
-    stated = TrainingRecords.of(scenario, trained_on)
-    known = baselines(scenario)
+    records = TrainingRecords.of(scenario, trained_on)
+    scenario_baselines = baselines(scenario)
     if scenario.context and isinstance(policy, Behaviour):
         raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")
     if scenario.context and isinstance(policy, str) and policy == "blind":
-        policy = BarrierPolicy(scenario, known.blind)
-    ready = adapted(policy, deterministic)
+        policy = BarrierPolicy(scenario, scenario_baselines.blind)
+    adapted_policy = adapted(policy, deterministic)
     grades = []
-    share = 1 / len(known.drivers)
-    for driver in known.drivers.scenarios:
-        grades.append(_of_driver(driver, examine(driver, ready, observation, stated, share)))
+    share = 1 / len(scenario_baselines.drivers)
+    for driver in scenario_baselines.drivers.scenarios:
+        grades.append(
+            _grade_driver(driver, examine(driver, adapted_policy, observation, records, share))
+        )
         if progress:
             progress(share)
     # One driver's scores are taken from logs where a utility overflows, so they are not pooled.
-    return _pooled(grades, known) if scenario.context else grades[0]
+    return _pooled(grades, scenario_baselines) if scenario.context else grades[0]
 
 
-def _of_driver(scenario: Scenario, examined: Examined) -> Grade:
+def _grade_driver(scenario: Scenario, examined: Examined) -> Grade:
     bellman = bellman_operator(scenario.model)
     behaviour = examined.behaviour
-    known = reference_values(scenario)
-    best = known.optimum.backup
-    always = known.always
+    reference = reference_values(scenario)
+    best = reference.optimum.backup
+    always = reference.always
     if np.array_equal(behaviour.barriers, best.barriers) and not examined.probed:
         values = best.values.copy()
         grid_error = 0.0
     else:
         values = bellman.value_of(behaviour)
         grid_error = bellman.grid_error(behaviour, best)
-    _check_not_below_optimum(bellman, values, known, grid_error)
-    captured = known.share_gained(bellman, values, always)
+    _check_not_below_optimum(bellman, values, reference, grid_error)
+    captured = reference.share_gained(bellman, values, always)
     classes = len(scenario.scale)
     return Grade(
         regret=bellman.excess(values, best.values),
@@ -108,8 +110,10 @@ def _of_driver(scenario: Scenario, examined: Examined) -> Grade:
         integration_error=grid_error + _probing_error(bellman, examined, values, best.barriers),
         behaviour=behaviour,
         deterministic=examined.deterministic,
-        gain_beyond_rule=known.share_gained(bellman, values, known.better),
-        gain_captured_from_entry=known.share_gained(bellman, values, always, entry_class(scenario)),
+        gain_beyond_rule=reference.share_gained(bellman, values, reference.better),
+        gain_captured_from_entry=reference.share_gained(
+            bellman, values, always, entry_class(scenario)
+        ),
     )
 
 
@@ -121,12 +125,12 @@ def _probing_error(bellman: Bellman, examined: Examined, values: Floats, best: F
 
 
 def _check_not_below_optimum(
-    bellman: Bellman, values: Floats, known: ReferenceValues, grid_error: float
+    bellman: Bellman, values: Floats, reference: ReferenceValues, grid_error: float
 ) -> None:
     """Regret is clipped at 0 and the gain at 1. Check that this hides only rounding errors."""
-    costs = values, known.always, known.optimum.backup.values
-    own, always, optimal = (bellman.mean(each, known.always) for each in costs)
-    slack = (1e-8 + 100 * float(known.optimum.error)) * always + 10 * grid_error
+    costs = values, reference.always, reference.optimum.backup.values
+    own, always, optimal = (bellman.mean(each, reference.always) for each in costs)
+    slack = (1e-8 + 100 * float(reference.optimum.error)) * always + 10 * grid_error
     if not own >= optimal - slack:
         raise ConvergenceError(
             "This policy's cost came out undefined or below the optimum, so one of the two is "
@@ -135,8 +139,8 @@ def _check_not_below_optimum(
         )
 
 
-def _pooled(grades: list[Grade], known: Baselines) -> Grade:
-    grid = known.drivers
+def _pooled(grades: list[Grade], scenario_baselines: Baselines) -> Grade:
+    grid = scenario_baselines.drivers
     middle = grades[len(grades) // 2]
     captured = [np.nan if each.gain_captured is None else each.gain_captured for each in grades]
     drivers = DriverGrades(
@@ -153,7 +157,7 @@ def _pooled(grades: list[Grade], known: Baselines) -> Grade:
     gain = float(grid.weight @ drivers.gain)
     probing = float(grid.weight @ [each.integration_error for each in grades])
     values = grid.weight @ [x.values for x in grades]
-    (optimal, entry_gain) = known.from_entry
+    optimal, entry_gain = scenario_baselines.from_entry
     entry_regret = max(float(values[grid.scenarios[0].scale.entry]) - optimal, 0.0)
     return Grade(
         regret=regret,
@@ -165,16 +169,16 @@ def _pooled(grades: list[Grade], known: Baselines) -> Grade:
         integration_error=probing + context_error(grid, drivers.regret),
         behaviour=middle.behaviour,
         deterministic=middle.deterministic,
-        gain_beyond_rule=_share(regret, min(known.rule_regret, gain)),
-        gain_beyond_blind=_share(regret, known.blind_regret),
+        gain_beyond_rule=_share(regret, min(scenario_baselines.rule_regret, gain)),
+        gain_beyond_blind=_share(regret, scenario_baselines.blind_regret),
         worst_tenth=worst_tenth(drivers.gain_captured, drivers.weight),
         drivers=drivers,
         gain_captured_from_entry=_share(entry_regret, entry_gain),
     )
 
 
-def _share(regret: float, left: float) -> float | None:
-    return 1 - regret / left if left else None
+def _share(regret: float, baseline_regret: float) -> float | None:
+    return 1 - regret / baseline_regret if baseline_regret else None
 
 
 def worst_tenth(captured: Floats, weight: Floats) -> float | None:
@@ -184,5 +188,5 @@ def worst_tenth(captured: Floats, weight: Floats) -> float | None:
         return None
     order = scored[np.argsort(captured[scored])]
     reached = np.cumsum(weight[order]) / weight[order].sum()
-    shares = np.diff(np.minimum(reached / _WORST, 1), prepend=0)
+    shares = np.diff(np.minimum(reached / _WORST_SHARE, 1), prepend=0)
     return float(shares[shares > 0] @ captured[order][shares > 0])

@@ -38,34 +38,34 @@ def observer_for(
     observation: Layout | None,
     hide_history: bool = False,
     shape_seen: Callable[[Observer], Shape | None] = lambda observer: (observer.size,),
-    stated: TrainingRecords | None = None,
+    records: TrainingRecords | None = None,
 ) -> Observer:
     """The observer of the layout that is named, or recorded, or that fits the policy.
 
     `shape_seen` gives the shape in which an observer's observations reach the policy.
     """
-    known = box.record
+    record = box.record
     shape = box.shape
-    if known and known.hide_history != hide_history and scenario.driver.prior_strength:
+    if record and record.hide_history != hide_history and scenario.driver.prior_strength:
         raise NeedsRollouts(
-            f"The policy was trained with hide_history={known.hide_history}. "
-            + (f"Use {BY_ROLLOUTS}." if known.hide_history else "Leave that option out.")
+            f"The policy was trained with hide_history={record.hide_history}. "
+            + (f"Use {BY_ROLLOUTS}." if record.hide_history else "Leave that option out.")
         )
     if observation is not None:
         layouts = [choice("observation", observation, LAYOUTS)]
     else:
-        layouts = [known.observation] if known and box.names_layout else list(LAYOUTS)
-    ranges = _ranges(scenario, box, stated or TrainingRecords(None, None))
+        layouts = [record.observation] if record and box.names_layout else list(LAYOUTS)
+    ranges = _ranges(scenario, box, records or TrainingRecords(None, None))
     observers = [Observer(scenario, layout, hide_history, ranges=ranges) for layout in layouts]
     if shape is None:
-        fitting = [each for each in observers if each.size == observers[0].size]
+        matching = [each for each in observers if each.size == observers[0].size]
     else:
-        fitting = [each for each in observers if shape_seen(each) == shape]
-        if not (fitting or known) and observers[0].ranges:  # it may ignore the driver
+        matching = [each for each in observers if shape_seen(each) == shape]
+        if not (matching or record) and observers[0].ranges:  # it may ignore the driver
             blind = [Observer(scenario, layout, hide_history, ranges={}) for layout in layouts]
-            fitting = [each for each in blind if shape_seen(each) == shape]
-    if not fitting:
-        source = f", {known.scenario}" if known else ""
+            matching = [each for each in blind if shape_seen(each) == shape]
+    if not matching:
+        source = f", {record.scenario}" if record else ""
         hidden = "with hide_history or " if scenario.driver.prior_strength else ""
         raise NeedsRollouts(
             f"The policy takes observations of shape {shape}, but this scenario's "
@@ -73,26 +73,26 @@ def observer_for(
             f"If it was trained {hidden}under a wrapper such as a frame stack, use "
             "solvers.grade_by_rollouts, with wrap= for the wrapper."
         )
-    chosen = fitting[0] if len(fitting) == 1 else _likelier(fitting, box)
-    if known and known.observation != chosen.layout:
+    chosen = matching[0] if len(matching) == 1 else _likelier_layout(matching, box)
+    if record and record.observation != chosen.layout:
         warn(
-            f"The policy was trained on {known.observation} observations, and is given "
-            f"{chosen.layout} ones. Pass observation={known.observation!r}."
+            f"The policy was trained on {record.observation} observations, and is given "
+            f"{chosen.layout} ones. Pass observation={record.observation!r}."
         )
-    elif known:
-        _compare(known, chosen)
-    elif stated and stated.trained_on:  # which was recorded in the one-hot layout
-        _compare(stated.trained_on, Observer(scenario, ranges=ranges))
+    elif record:
+        _warn_of_differences(record, chosen)
+    elif records and records.trained_on:  # which was recorded in the one-hot layout
+        _warn_of_differences(records.trained_on, Observer(scenario, ranges=ranges))
     return chosen
 
 
-def _ranges(scenario: Scenario, box: BlackBox, stated: TrainingRecords) -> dict[str, Range] | None:
-    """How the driver is shown: as the user says, or the policy's record, or else the context."""
-    record = stated.trained_on or box.record or stated.context
+def _ranges(scenario: Scenario, box: BlackBox, records: TrainingRecords) -> dict[str, Range] | None:
+    """The ranges that scale the driver's entries: from `trained_on`, the policy or the context."""
+    record = records.trained_on or box.record or records.context
     if record is None:
         return None
     ranges = record.ranges_on(scenario)
-    is_context = stated.context and stated.context.shows_drivers_as(record)
+    is_context = records.context and records.context.shows_drivers_as(record)
     if ranges and record is box.record and box.may_be_outdated and not is_context:
         spans = ", ".join(f"{name} {x.low:g} to {x.high:g}" for name, x in record.ranges.items())
         warn(
@@ -103,13 +103,13 @@ def _ranges(scenario: Scenario, box: BlackBox, stated: TrainingRecords) -> dict[
     return ranges
 
 
-def _likelier(observers: list[Observer], box: BlackBox) -> Observer:
+def _likelier_layout(observers: list[Observer], box: BlackBox) -> Observer:
     """On four classes both layouts are equally long. Assume one-hot without contrary evidence."""
     one_hot, compact = observers
-    known = box.record
-    last = box.signs.last_raw
-    if known:
-        is_compact = known.observation == "compact"
+    record = box.record
+    last = box.evidence.last_raw
+    if record:
+        is_compact = record.observation == "compact"
     elif last is not None and last.shape[1:] == (compact.size,):
         is_compact = bool(compact.could_show(last).all() and not one_hot.could_show(last).all())
     else:
@@ -122,10 +122,10 @@ def _likelier(observers: list[Observer], box: BlackBox) -> Observer:
     return chosen
 
 
-def _compare(known: TrainedOn, observer: Observer) -> None:
-    if parts := known.differences(observer):
+def _warn_of_differences(record: TrainedOn, observer: Observer) -> None:
+    if parts := record.differences(observer):
         warn(
-            f"In the scenario that the policy was trained on (named {known.scenario}) these parts "
+            f"In the scenario that the policy was trained on (named {record.scenario}) these parts "
             f"of the observation mean something else: {', '.join(parts)}. It may misread this "
             "one. For the grade that it earned, give the same scale, base premium, deductibles, "
             "kinds, periods and horizon."
@@ -134,28 +134,28 @@ def _compare(known: TrainedOn, observer: Observer) -> None:
 
 def check_view(box: BlackBox, observer: Observer) -> None:
     """Refuse, or warn of, a policy that shows signs of training on transformed observations."""
-    signs = box.signs
-    ours = (observer.space.low, observer.space.high)
+    evidence = box.evidence
+    own_bounds = (observer.space.low, observer.space.high)
     fix = (
         "If it was trained on transformed observations this grade is wrong: give "
         "lambda x: model.predict(transform(x), deterministic=True)[0] instead."
     )
-    if signs.action_wrapper:
+    if evidence.action_wrapper:
         warn(
             "The model's environment has an action wrapper, which was not applied. If it changes "
             f"actions this grade is wrong: use {BY_ROLLOUTS} with wrap=."
         )
     fixed = observer.size - len(observer.ranges)  # the driver's entries come last, and may exceed
     if box.bounds and not np.array_equal(
-        np.array(box.bounds)[:, :fixed], np.array(ours)[:, :fixed]
+        np.array(box.bounds)[:, :fixed], np.array(own_bounds)[:, :fixed]
     ):
         warn(f"The bounds of the policy's observation_space are not this scenario's. {fix}")
         return
-    if signs.observation_wrapper:
+    if evidence.observation_wrapper:
         warn(f"The model's environment has an observation wrapper, which was not applied. {fix}")
         return
-    last = signs.last_raw
-    # Either layout will do: a wrong one is another fault, and has its own warning.
+    last = evidence.last_raw
+    # Either layout is accepted here, since a wrong layout has its own warning.
     alike = [
         Observer(observer.scenario, layout, observer.hide_history, ranges=observer.ranges)
         for layout in LAYOUTS
@@ -163,13 +163,13 @@ def check_view(box: BlackBox, observer: Observer) -> None:
     saw_raw = last is not None and any(
         each.size == observer.size and each.could_show(last).all() for each in alike
     )
-    give = "load_policy(path, scenario, vec_normalize=FILE), or --vec-normalize FILE"
-    if signs.empty_statistics:
+    how_to_load = "load_policy(path, scenario, vec_normalize=FILE), or --vec-normalize FILE"
+    if evidence.empty_statistics:
         raise InputError(
             "The model's VecNormalize is new, and has seen nothing. Use the statistics that it "
-            f"was trained with: VecNormalize.load(FILE, envs), {give}."
+            f"was trained with: VecNormalize.load(FILE, envs), {how_to_load}."
         )
-    if signs.normalised:
+    if evidence.normalised:
         if last is not None and not saw_raw:
             warn(
                 "The VecNormalize statistics do not lead from this scenario's observations to "
@@ -179,11 +179,11 @@ def check_view(box: BlackBox, observer: Observer) -> None:
     elif last is not None and not saw_raw:
         raise InputError(
             "The model was trained on observations that are not this scenario's raw ones, as "
-            f"under VecNormalize. Give the statistics that VecNormalize.save wrote: {give}. "
+            f"under VecNormalize. Give the statistics that VecNormalize.save wrote: {how_to_load}. "
             "For another transformation, give a function that applies it."
         )
-    elif signs.lost_statistics:
+    elif evidence.lost_statistics:
         warn(
             "The model was trained under VecNormalize, and is graded on raw observations. Unless "
-            f"norm_obs was off this grade is wrong: use {give}."
+            f"norm_obs was off this grade is wrong: use {how_to_load}."
         )

@@ -23,34 +23,34 @@ class Memoryless:
         self._trial = observer.of_states(states, np.arange(rows), kinds, losses)
         self._answers = self(self._trial)
         self._confirm(np.arange(rows)[::-1])
-        # What it has just seen must not matter, and neither must the rest of its batch.
-        self._once(observer.of_quiet_states(states))
+        # An answer must depend neither on earlier observations nor on the rest of the batch.
+        self._ask_once(observer.of_quiet_states(states))
         self.confirm()
         self._confirm(np.arange(rows // 2))
 
     def __call__(self, observations: Observations) -> Floats:
-        chances = self._once(observations)
-        if np.abs(self._once(observations) - chances).max(initial=0) > 1e-6:
+        probabilities = self._ask_once(observations)
+        if np.abs(self._ask_once(observations) - probabilities).max(initial=0) > 1e-6:
             raise _answers_differ()
-        return chances
+        return probabilities
 
     def confirm(self) -> None:
-        """Check that all the questions since the first have not changed the policy."""
+        """Check that the policy still answers the trial batch as it did at first."""
         self._confirm(np.arange(_TRIAL_ROWS))
 
     def _confirm(self, rows: Ints) -> None:
-        differ = np.abs(self._once(self._trial[rows]) - self._answers[rows]) > 0.01
+        differ = np.abs(self._ask_once(self._trial[rows]) - self._answers[rows]) > 0.01
         if differ.sum() > 2:  # in another batch, rounding may tip a near tie
             raise _answers_differ()
 
-    def _once(self, observations: Observations) -> Floats:
-        chances, memory = self._box.ask(observations.copy(), len(observations))
+    def _ask_once(self, observations: Observations) -> Floats:
+        probabilities, memory = self._box.ask(observations.copy(), len(observations))
         if memory is not None:
             raise NeedsRollouts(
                 "The policy has memory: its predict returns a state. It has no exact grade or "
                 f"chain. Use {BY_ROLLOUTS}."
             )
-        return chances
+        return probabilities
 
 
 def _answers_differ() -> NeedsRollouts:

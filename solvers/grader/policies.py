@@ -1,4 +1,4 @@
-"""Every form that a policy may take, turned into its behaviour."""
+"""Converts every form that a policy may take into its `Behaviour`."""
 
 from dataclasses import dataclass, field, replace
 
@@ -43,7 +43,7 @@ def behaviour_of(
 
 
 def layout_for(policy: Gradable, source: ScenarioLike, observation: Layout | None) -> Layout | None:
-    """Barriers need no observations, so nothing about an environment's view matters to them."""
+    """The layout to show a policy. Barriers need no observations, so they skip the checks."""
     if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
         return observation
     layout = layout_in(source, observation)
@@ -62,13 +62,16 @@ def examine(
     scenario: Scenario,
     policy: Gradable | BlackBox,
     observation: Layout | None,
-    stated: TrainingRecords | None = None,
+    records: TrainingRecords | None = None,
     share: float = 1,
 ) -> Examined:
-    """`stated` is as in `observer_for`. `share` is this driver's share of the probes."""
+    """Find a policy's behaviour, by probing it if it is a black box.
+
+    `records` is as in `observer_for`. `share` is this driver's share of the probes.
+    """
     model = scenario.model
     if isinstance(policy, Behaviour):
-        return Examined(policy if policy.model is model else _integrated_anew(policy, model))
+        return Examined(policy if policy.model is model else _reintegrated(policy, model))
     if isinstance(policy, str):
         policy = _named(scenario, choice("policy", policy, NAMED))
     if isinstance(policy, BarrierPolicy):
@@ -76,7 +79,7 @@ def examine(
         return Examined(of_barriers(model, barriers))
     if not isinstance(policy, BlackBox):
         return Examined(of_barriers(model, _by_class(policy, model)))
-    observer = observer_for(scenario, policy, observation, stated=stated)
+    observer = observer_for(scenario, policy, observation, records=records)
     ask = Memoryless(policy, observer)
     check_view(policy, observer)
     probed = [probe(ask, observer, kind, share) for kind in range(len(model.kinds))]
@@ -100,35 +103,42 @@ def _named(scenario: Scenario, name: str) -> Policy:
 def extremes(behaviour: Behaviour, probed: list[Probed], best: Floats) -> list[Behaviour]:
     """The policy at its best and at its worst between the probes, judged by the `best` barriers."""
     results = []
-    for good in (True, False):
+    for at_best in (True, False):
         cells = []
         for each, barriers in zip(probed, best.T, strict=True):
             should_report = each.cells.low >= barriers[each.cells.state]
-            chances = np.where(should_report == good, each.most, each.least)
-            cells.append(replace(each.cells, probability=chances))
+            probabilities = np.where(should_report == at_best, each.highest, each.lowest)
+            cells.append(replace(each.cells, probability=probabilities))
         results.append(of_cells(behaviour.model, tuple(cells), behaviour.barriers))
     return results
 
 
-def _integrated_anew(behaviour: Behaviour, model: Model) -> Behaviour:
-    """A behaviour holds integrals over its own scenario's accidents. Its decisions carry over."""
-    theirs = behaviour.model
-    fits = np.array_equal(theirs.compulsory, model.compulsory) or not theirs.compulsory.any()
-    if fits and behaviour.cells is None:
-        return of_barriers(model, _carried_over(theirs, behaviour.barriers, model))
+def _reintegrated(behaviour: Behaviour, model: Model) -> Behaviour:
+    """Integrate a behaviour's decisions again, over the accidents of another model."""
+    source_model = behaviour.model
+    is_compatible = (
+        np.array_equal(source_model.compulsory, model.compulsory)
+        or not source_model.compulsory.any()
+    )
+    if is_compatible and behaviour.cells is None:
+        return of_barriers(model, _carried_over(source_model, behaviour.barriers, model))
     # A model or function was asked only about these losses, and saw them relative to these amounts.
-    fits = _same_states(theirs, model) and all(
-        np.array_equal(getattr(theirs, name), getattr(model, name))
+    is_compatible = _same_states(source_model, model) and all(
+        np.array_equal(getattr(source_model, name), getattr(model, name))
         for name in ("premium", "deductible", "compulsory", "reported")
     )
-    if fits and behaviour.cells and all(map(_same_losses, theirs.kinds, model.kinds)):
-        same_driver = theirs.scenario.accidents.rate == model.scenario.accidents.rate
+    if (
+        is_compatible
+        and behaviour.cells
+        and all(map(_same_losses, source_model.kinds, model.kinds))
+    ):
+        same_driver = source_model.scenario.accidents.rate == model.scenario.accidents.rate
         if same_driver or not behaviour.saw_driver:
             carried = of_cells(model, behaviour.cells, behaviour.barriers)
             return replace(carried, saw_driver=behaviour.saw_driver)
     raise InputError(
-        f"This behaviour is from a grade on another scenario ({theirs.scenario.name}), and does "
-        "not say what the policy does here. Give the policy itself."
+        f"This behaviour is from a grade on another scenario ({source_model.scenario.name}), and "
+        "does not say what the policy does here. Give the policy itself."
     )
 
 
@@ -139,18 +149,24 @@ def _same_losses(one: ResolvedKind, other: ResolvedKind) -> bool:
     )
 
 
-def _same_states(theirs: Model, model: Model) -> bool:
-    return theirs is model or all(
-        np.array_equal(getattr(theirs, name), getattr(model, name))
+def _same_states(source_model: Model, model: Model) -> bool:
+    return source_model is model or all(
+        np.array_equal(getattr(source_model, name), getattr(model, name))
         for name in ("class_index", "claims", "period", "year", "accidents")
     )
 
 
-def _carried_over(theirs: Model, barriers: Floats, model: Model) -> Floats:
-    """Barriers made for another scenario serve if its states are the same, or just the classes."""
+def _carried_over(source_model: Model, barriers: Floats, model: Model) -> Floats:
+    """Reuse barriers from another scenario.
+
+    It must have the same states or, if the barriers are by class, the same classes.
+    """
     classes = model.scenario.scale.classes
-    fits = theirs.scenario.scale.classes == classes and len(theirs.kinds) in (1, len(model.kinds))
-    if fits and (len(barriers) == len(classes) or _same_states(theirs, model)):
+    is_compatible = source_model.scenario.scale.classes == classes and len(source_model.kinds) in (
+        1,
+        len(model.kinds),
+    )
+    if is_compatible and (len(barriers) == len(classes) or _same_states(source_model, model)):
         return _valid(np.broadcast_to(barriers, (len(barriers), len(model.kinds))))
     raise InputError(
         "These barriers were made for other classes, kinds, periods or years. "

@@ -1,8 +1,9 @@
 """Finds out what a black-box policy does, by asking it about many losses in every state.
 
-Each state is probed on a grid. Where neighbouring answers differ, the gap is bisected: a switch is
-located to ten digits, and a smooth change is refined until it is flat. An empirical distribution is
-probed at every amount. Only a change that reverses between two neighbouring probes can be missed.
+Each state is probed on a grid. Where neighbouring answers differ, the interval is bisected: a
+switch is located to ten digits, and a smooth change is refined until it is flat. An empirical
+distribution is probed at every amount. Only a change that reverses between two neighbouring probes
+can be missed.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,24 +20,24 @@ from solvers.core.behaviour import Cells
 Ask = Callable[[Observations], Floats]
 Answers = Callable[[Ints, Floats], Floats]  # from states and losses
 
-_PROBES = 1_000_000  # on the grid, over all states
-_ENTRIES = 1 << 21  # of the observations in one call
+_PROBES = 1_000_000  # the number of probes on the grid, over all states
+_MAX_ENTRIES = 1 << 21  # entries of the observations in one call
 
 
 @dataclass(frozen=True)
 class Probed:
-    """For one kind: cells with the least and the most that the policy may report in them."""
+    """The cells of one kind, with the lowest and highest probability of a report in each."""
 
     cells: Cells
-    least: Floats
-    most: Floats
+    lowest: Floats
+    highest: Floats
     barriers: Floats
 
 
 def probabilities(ask: Ask, observer: Observer, states: Ints, kind: int, losses: Floats) -> Floats:
     """The policy's probability of reporting each of these accidents."""
     answers = np.empty(len(states))
-    size = min(max(_ENTRIES // observer.size, 1), 1 << 15)
+    size = min(max(_MAX_ENTRIES // observer.size, 1), 1 << 15)
     for start in range(0, len(states), size):
         rows = slice(start, start + size)
         count = len(states[rows])
@@ -44,19 +45,22 @@ def probabilities(ask: Ask, observer: Observer, states: Ints, kind: int, losses:
     return answers
 
 
-def _grid(law: LossLaw, unit: float, size: int, most_amounts: int) -> Floats:
-    """Even in probability, even in the observation's loss entry, and thinly out to its end."""
+def _grid(severity: LossLaw, unit: float, size: int, max_point_masses: int) -> Floats:
+    """The losses to probe: evenly spaced in probability and in the observation's loss entry.
+
+    A few more reach out to the end of that entry's range.
+    """
     tails = np.concatenate([np.linspace(1, 0, size // 3)[1:-1], 10.0 ** -np.arange(3, 16, 3)])
     even = np.concatenate([np.linspace(0, 7, size // 2)[1:], np.geomspace(7, LOSS_TOP, size // 8)])
-    points = [law.exceeded(tails), unit * np.expm1(even), [1e-12 * unit]]
-    if len(law.point_masses) <= most_amounts:
-        points.append(law.point_masses)
+    points = [severity.exceeded(tails), unit * np.expm1(even), [1e-12 * unit]]
+    if len(severity.point_masses) <= max_point_masses:
+        points.append(severity.point_masses)
     grid = np.unique(np.concatenate(points))
     return grid[(grid > 0) & np.isfinite(grid)]
 
 
-class _Gaps(NamedTuple):
-    """Stretches (low, high] of losses in a state, with the policy's answer at either end."""
+class _Intervals(NamedTuple):
+    """Intervals (low, high] of losses in a state, with the policy's answer at either end."""
 
     state: Ints
     low: Floats
@@ -64,18 +68,18 @@ class _Gaps(NamedTuple):
     left: Floats
     right: Floats
 
-    def only(self, chosen: Flags | Ints) -> "_Gaps":
-        return _Gaps(*(column[chosen] for column in self))
+    def only(self, chosen: Flags | Ints) -> "_Intervals":
+        return _Intervals(*(column[chosen] for column in self))
 
 
-def _all_of(parts: Sequence[_Gaps]) -> _Gaps:
-    return _Gaps(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+def _concatenated(parts: Sequence[_Intervals]) -> _Intervals:
+    return _Intervals(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
 def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
     """What the policy does with accidents of the kind at `index`, from a `share` of the probes."""
     model = observer.scenario.model
-    law = model.kinds[index].severity
+    severity = model.kinds[index].severity
     count = model.size
     if model.kinds[index].compulsory:
         zeros = np.zeros(count)
@@ -88,84 +92,103 @@ def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
         return probabilities(ask, observer, states, index, losses)
 
     probes = int(share * _PROBES)
-    each = probes // (count * len(model.kinds))
-    grid = _grid(law, observer.unit, int(np.clip(each, 64, 2048)), max(2 * each, 64))
-    flat = 1 / np.clip(each, 64, 10_000) ** 2
+    probes_per_state = probes // (count * len(model.kinds))
+    grid = _grid(
+        severity,
+        observer.unit,
+        int(np.clip(probes_per_state, 64, 2048)),
+        max(2 * probes_per_state, 64),
+    )
+    tolerance = 1 / np.clip(probes_per_state, 64, 10_000) ** 2
     settled = []
     block = max(_PROBES // len(grid), 1)
     for first in range(0, count, block):
         states = np.arange(first, min(first + block, count))
         budget = 3 * probes + 40 * len(states)
-        settled += _narrowed(_on_grid(answers, states, grid), answers, law, flat, budget)
+        settled += _bisected(_on_grid(answers, states, grid), answers, severity, tolerance, budget)
 
-    gaps = _all_of(settled)
-    state, low, high, left, right = _joined(gaps.only(np.lexsort((gaps.low, gaps.state))))
+    intervals = _concatenated(settled)
+    state, low, high, left, right = _joined(
+        intervals.only(np.lexsort((intervals.low, intervals.state)))
+    )
     rising = (left < 0.5) & (right >= 0.5)
-    if law.discrete:
-        left = np.where(_one_amount(law, low, high), right, left)
+    if severity.discrete:
+        left = np.where(_one_amount(severity, low, high), right, left)
     found = Cells(state, low, high, (left + right) / 2)
-    barriers = _barriers(law, found, rising, count)
+    barriers = _barriers(severity, found, rising, count)
     return Probed(found, np.minimum(left, right), np.maximum(left, right), barriers)
 
 
-def _on_grid(answers: Answers, states: Ints, grid: Floats) -> _Gaps:
+def _on_grid(answers: Answers, states: Ints, grid: Floats) -> _Intervals:
     """Below the first probe and above the last, the policy is taken to answer as it does there."""
     table = answers(np.repeat(states, len(grid)), np.tile(grid, len(states)))
     table = table.reshape(len(states), len(grid))
-    gaps = _Gaps(
+    intervals = _Intervals(
         state=np.repeat(states, len(grid) + 1),
         low=np.tile(np.append(0, grid), len(states)),
         high=np.tile(np.append(grid, np.inf), len(states)),
         left=np.column_stack([table[:, 0], table]).ravel(),
         right=np.column_stack([table, table[:, -1]]).ravel(),
     )
-    return _joined(gaps)
+    return _joined(intervals)
 
 
-def _narrowed(gaps: _Gaps, answers: Answers, law: LossLaw, flat: float, budget: int) -> list[_Gaps]:
-    """Halve each gap that holds a switch, or a slope that weighs over `flat`, within a budget."""
+def _bisected(
+    intervals: _Intervals, answers: Answers, severity: LossLaw, tolerance: float, budget: int
+) -> list[_Intervals]:
+    """Bisect each interval with a jump, or whose change times its mass exceeds `tolerance`.
+
+    `budget` limits the number of further probes.
+    """
     settled = []
-    while len(gaps.state):
-        jump = np.abs(gaps.right - gaps.left)
-        mass = law.survival(gaps.low) - law.survival(gaps.high)
-        split = ((jump > 0.1) | (jump * mass > flat)) & (gaps.high - gaps.low > 1e-10 * gaps.high)
-        if law.discrete:
-            split &= (jump > 0.1) | ~_one_amount(law, gaps.low, gaps.high)
+    while len(intervals.state):
+        jump = np.abs(intervals.right - intervals.left)
+        mass = severity.survival(intervals.low) - severity.survival(intervals.high)
+        split = ((jump > 0.1) | (jump * mass > tolerance)) & (
+            intervals.high - intervals.low > 1e-10 * intervals.high
+        )
+        if severity.discrete:
+            split &= (jump > 0.1) | ~_one_amount(severity, intervals.low, intervals.high)
         budget -= int(split.sum())
         if budget <= 0:
             split[:] = False
-        settled.append(gaps.only(~split))
-        wide = gaps.only(split)
+        settled.append(intervals.only(~split))
+        wide = intervals.only(split)
         middle = np.sqrt(wide.low) * np.sqrt(wide.high)
         answer = answers(wide.state, middle)
-        gaps = _all_of(
+        intervals = _concatenated(
             [wide._replace(high=middle, right=answer), wide._replace(low=middle, left=answer)]
         )
     return settled
 
 
-def _one_amount(law: LossLaw, low: Floats, high: Floats) -> Flags:
+def _one_amount(severity: LossLaw, low: Floats, high: Floats) -> Flags:
     """Whether the cell holds no amount but perhaps its upper end, which was probed."""
-    return law.point_masses.searchsorted(low, "right") >= law.point_masses.searchsorted(high)
+    return severity.point_masses.searchsorted(low, "right") >= severity.point_masses.searchsorted(
+        high
+    )
 
 
-def _joined(gaps: _Gaps) -> _Gaps:
-    """Join runs of gaps over which the answer does not change."""
-    level = gaps.left == gaps.right
-    goes_on = level[1:] & level[:-1] & (gaps.left[1:] == gaps.left[:-1])
-    goes_on &= gaps.state[1:] == gaps.state[:-1]
+def _joined(intervals: _Intervals) -> _Intervals:
+    """Join runs of intervals over which the answer does not change."""
+    is_flat = intervals.left == intervals.right
+    goes_on = is_flat[1:] & is_flat[:-1] & (intervals.left[1:] == intervals.left[:-1])
+    goes_on &= intervals.state[1:] == intervals.state[:-1]
     starts_a_run = np.append(True, ~goes_on)
     ends_a_run = np.append(~goes_on, True)
-    return gaps.only(starts_a_run)._replace(high=gaps.high[ends_a_run])
+    return intervals.only(starts_a_run)._replace(high=intervals.high[ends_a_run])
 
 
-def _barriers(law: LossLaw, cells: Cells, rising: Flags, count: int) -> Floats:
-    """The threshold that reports as often; of several, the one where the policy switches."""
-    tails = law.survival(np.array([cells.low, cells.high]))
+def _barriers(severity: LossLaw, cells: Cells, rising: Flags, count: int) -> Floats:
+    """By state, the threshold that reports as often as the policy.
+
+    If several do, it is the one at which the policy switches.
+    """
+    tails = severity.survival(np.array([cells.low, cells.high]))
     report = np.bincount(cells.state, cells.probability * (tails[0] - tails[1]), count).clip(0, 1)
-    barriers = law.exceeded(np.minimum(report * (1 + 1e-12), 1))
+    barriers = severity.exceeded(np.minimum(report * (1 + 1e-12), 1))
     barriers[report == 0] = np.inf
-    barriers[report >= law.survival(np.zeros(1)) - 1e-15] = 0
+    barriers[report >= severity.survival(np.zeros(1)) - 1e-15] = 0
     shares = report[cells.state]
     fits = rising & (tails[0] >= shares * (1 - 1e-9)) & (tails[1] <= shares * (1 + 1e-9))
     fits &= cells.high - cells.low <= 1e-9 * cells.high

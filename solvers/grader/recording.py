@@ -23,11 +23,12 @@ from solvers.grader.memoryless import Memoryless
 from solvers.grader.policies import layout_for
 from solvers.grader.rollouts import episode_steps
 
-# From compact observations, their packed form and the environment's info, to chances of reporting.
-_Chances = Callable[[Observations, Observations, dict[str, Any]], Floats]
+# Maps compact observations, their packed form and the environment's info to probabilities of
+# reporting.
+_ReportProbabilities = Callable[[Observations, Observations, dict[str, Any]], Floats]
 
-_MOST_AT_ONCE = 1 << 22  # entries of the observations that the policy is shown
-_COMPACT_CLASS = 4  # entries
+_MAX_ENTRIES = 1 << 22  # entries of the observations that the policy is shown
+_COMPACT_CLASS_ENTRIES = 4  # entries
 
 
 def record(
@@ -59,23 +60,25 @@ def record(
     observer = Observer(scenario)
     width = observer.size - len(scenario.scale) + 1
     # A batch of episodes is copied once, as it joins the others.
-    needed = 2 * steps * (8 * width + sum(np.dtype(each).itemsize for each in ARRAYS.values()))
-    refuse_unless_it_fits(needed, f"A log of {steps:,} steps", "Record fewer steps.")
+    bytes_needed = (
+        2 * steps * (8 * width + sum(np.dtype(each).itemsize for each in ARRAYS.values()))
+    )
+    refuse_unless_it_fits(bytes_needed, f"A log of {steps:,} steps", "Record fewer steps.")
 
-    chances = _chances(scenario, policy, observation, deterministic)
+    report_probabilities = _report_probabilities(scenario, policy, observation, deterministic)
     rng = np.random.default_rng(seed)
     length = min(episode_steps(scenario), steps)
     episodes = math.ceil(steps / length)
-    most = max(_MOST_AT_ONCE // observer.size, 1)
+    max_envs = max(_MAX_ENTRIES // observer.size, 1)
     batches = []
-    for done in range(0, episodes, most):
-        count = min(most, episodes - done)
+    for done in range(0, episodes, max_envs):
+        count = min(max_envs, episodes - done)
 
-        def stepped(share: float = count / (episodes * length)) -> None:
+        def on_step(share: float = count / (episodes * length)) -> None:
             if progress:
                 progress(share)
 
-        batches.append(_play(scenario, chances, epsilon, count, length, rng, stepped))
+        batches.append(_play(scenario, report_probabilities, epsilon, count, length, rng, on_step))
     arrays = {x: np.concatenate([each.pop(x) for each in batches])[:steps] for x in [*batches[0]]}
     arrays["truncated"][-1] = not arrays["terminated"][-1]
     unnamed = f"of type {type(policy).__name__}"
@@ -89,29 +92,33 @@ def record(
     )
 
 
-def _chances(
+def _report_probabilities(
     scenario: Scenario, policy: Policy, observation: Layout | None, deterministic: bool
-) -> _Chances:
+) -> _ReportProbabilities:
     if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
         decide = on_compact(scenario, policy)
         return lambda compact, packed, info: decide(compact).astype(float)
     box = BlackBox(policy, deterministic)
     try:
-        view = observer_for(scenario, box, observation, stated=TrainingRecords.of(scenario, None))
-        Memoryless(box, view)
+        policy_observer = observer_for(
+            scenario, box, observation, records=TrainingRecords.of(scenario, None)
+        )
+        Memoryless(box, policy_observer)
     except NeedsRollouts as error:
         raise InputError(
             f"A log needs the probability of each action, as an exact grade does. {error}"
         ) from None
-    check_view(box, view)
+    check_view(box, policy_observer)
     shown_drivers = len(scenario.context.ranges) if scenario.context else 0
 
     def ask(compact: Observations, packed: Observations, info: dict[str, Any]) -> Floats:
-        rows = compact if view.layout == "compact" else one_hot(packed, len(scenario.scale))
-        seen = np.zeros((len(rows), view.size), dtype=np.float32)
+        rows = (
+            compact if policy_observer.layout == "compact" else one_hot(packed, len(scenario.scale))
+        )
+        seen = np.zeros((len(rows), policy_observer.size), dtype=np.float32)
         fixed = rows.shape[1] - shown_drivers  # a model sees the driver by its own ranges
         seen[:, :fixed] = rows[:, :fixed]
-        view.show_drivers(seen, view.driver_entries(scenario.traits | info))
+        policy_observer.show_drivers(seen, policy_observer.driver_entries(scenario.traits | info))
         return box.ask(seen, len(seen))[0]
 
     return ask
@@ -119,32 +126,36 @@ def _chances(
 
 def _play(
     scenario: Scenario,
-    chances: _Chances,
+    report_probabilities: _ReportProbabilities,
     epsilon: float,
     count: int,
     length: int,
     rng: np.random.Generator,
-    stepped: Callable[[], None],
+    on_step: Callable[[], None],
 ) -> dict[str, Any]:
     """The arrays of `count` episodes, one after another."""
     env = BonusMalusVectorEnv(count, scenario, observation="compact", max_episode_steps=-1)
     arrays: dict[str, Any] = {x: np.zeros((length, count), kind) for x, kind in ARRAYS.items()}
-    packed = np.empty((length + 1, count, env.observer.size - _COMPACT_CLASS + 1), np.float32)
+    packed = np.empty(
+        (length + 1, count, env.observer.size - _COMPACT_CLASS_ENTRIES + 1), np.float32
+    )
     compact, info = env.reset(seed=int(rng.integers(2**63)))
     for step in range(length + 1):
         packed[step, :, 0] = np.rint(compact[:, 0].astype(float) * (len(scenario.scale) - 1))
-        packed[step, :, 1:] = compact[:, _COMPACT_CLASS:]
+        packed[step, :, 1:] = compact[:, _COMPACT_CLASS_ENTRIES:]
         if step == length:
             break
-        chance = (1 - epsilon) * chances(compact, packed[step], info) + epsilon / 2
-        reported = rng.random(count) < chance
+        probability = (1 - epsilon) * report_probabilities(
+            compact, packed[step], info
+        ) + epsilon / 2
+        reported = rng.random(count) < probability
         arrays["actions"][step] = reported
         arrays["losses"][step] = info["loss"]
-        arrays["probabilities"][step] = np.where(reported, chance, 1 - chance)
+        arrays["probabilities"][step] = np.where(reported, probability, 1 - probability)
         compact, reward, terminated, _, info = env.step(arrays["actions"][step])
         arrays["rewards"][step] = reward
         arrays["terminated"][step] = terminated
-        stepped()
+        on_step()
     arrays["truncated"][-1] = ~arrays["terminated"][-1]
     arrays |= {"packed": packed[:-1], "next_packed": packed[1:]}
     return {name: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]) for name, x in arrays.items()}

@@ -5,7 +5,8 @@ With Q the optimal cost of taking an action and acting optimally afterwards,
     regret = Q(state, loss, action) - min Q(state, loss, .)
 
 Its expected discounted sum along any policy's own path is that policy's value less the optimal one:
-the performance difference lemma (Kakade and Langford, 2002). No premium's variance is in it.
+the performance difference lemma (Kakade and Langford, 2002). The variance of the premiums does not
+enter it.
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +27,7 @@ from solvers.grader.baselines import reference_values
 from solvers.optimum.batches import Optima
 from solvers.optimum.operators import bellman_operator
 
-_NOT_OURS = (
+_WRONG_ENV_MESSAGE = (
     "RegretMeter needs a BonusMalus environment, single or vector. For Stable-Baselines3, wrap "
     "first: BonusMalusVecEnv(RegretMeter(gymnasium.make_vec(...))), or "
     "make_vec_env(..., wrapper_class=RegretMeter)."
@@ -34,7 +35,7 @@ _NOT_OURS = (
 
 
 class Regrets(ABC):
-    """Make it with `regrets_in`."""
+    """Computes the regret of decisions. `regrets_in` makes the one that suits a scenario."""
 
     @abstractmethod
     def of(self, move: VectorMove) -> Floats:
@@ -53,10 +54,10 @@ class Regrets(ABC):
 
 
 def regrets_in(scenario: Scenario) -> Regrets:
-    return _OfOneDriver(scenario) if scenario.context is None else _OfEachDriver(scenario)
+    return _OneDriverRegrets(scenario) if scenario.context is None else _ContextRegrets(scenario)
 
 
-class _OfOneDriver(Regrets):
+class _OneDriverRegrets(Regrets):
     def __init__(self, scenario: Scenario) -> None:
         self._bellman = bellman_operator(scenario.model)
         self._best = reference_values(scenario).optimum.backup
@@ -68,11 +69,11 @@ class _OfOneDriver(Regrets):
         wrong = np.flatnonzero(move.stepped & (move.loss > 0) & ~compulsory & ~right)
         if len(wrong):
             decisions = move.before[wrong], move.kind[wrong], move.loss[wrong]
-            regrets[wrong] = self._bellman.stake(self._best, *decisions)
+            regrets[wrong] = self._bellman.action_gap(self._best, *decisions)
         return regrets
 
 
-class _OfEachDriver(Regrets):
+class _ContextRegrets(Regrets):
     """Under a context, regrets against the optimum of the driver who made the decision."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -83,12 +84,13 @@ class _OfEachDriver(Regrets):
         assert move.frequency is not None and move.loss_factor is not None
         model = self._model
         regrets = np.zeros(len(move.loss))
-        copies = np.flatnonzero(move.stepped & (move.loss > 0) & ~model.compulsory[move.kind])
-        state = move.before[copies]
+        env_indices = np.flatnonzero(move.stepped & (move.loss > 0) & ~model.compulsory[move.kind])
+        state = move.before[env_indices]
         drivers = np.column_stack([move.frequency, move.loss_factor])
-        now = model.weight * np.maximum(move.loss[copies] - model.deductible[state], 0)
-        saved = now - self._optima.gaps(drivers, copies, state, move.kind[copies])  # by a report
-        regrets[copies] = np.maximum(np.where(move.reported[copies], -saved, saved), 0)
+        now = model.weight * np.maximum(move.loss[env_indices] - model.deductible[state], 0)
+        # What a report saves.
+        saved = now - self._optima.gaps(drivers, env_indices, state, move.kind[env_indices])
+        regrets[env_indices] = np.maximum(np.where(move.reported[env_indices], -saved, saved), 0)
         return regrets
 
 
@@ -108,7 +110,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
 
     def __init__(self, env: Any) -> None:
         if not (isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, BonusMalusEnv)):
-            raise InputError(_NOT_OURS)
+            raise InputError(_WRONG_ENV_MESSAGE)
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self._base = env.unwrapped
@@ -127,7 +129,7 @@ class RegretMeter(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         return *outcome, info | {"regret": regret}
 
 
-class _NativeCopies:
+class _NativeEnvs:
     def __init__(self, env: BonusMalusVectorEnv) -> None:
         self._env = env
         self._regrets = regrets_in(env.scenario)
@@ -139,12 +141,12 @@ class _NativeCopies:
         return self._regrets.of(self._env.last_move)
 
 
-class _LoopedCopies:
+class _LoopedEnvs:
     """Single environments in one of Gymnasium's own vectors. Each may have its own scenario."""
 
     def __init__(self, env: SyncVectorEnv | AsyncVectorEnv) -> None:
         if not all(env.call("has_wrapper_attr", "last_move")):
-            raise InputError(_NOT_OURS)
+            raise InputError(_WRONG_ENV_MESSAGE)
         self._env = env
         self._regrets = [regrets_in(scenario) for scenario in env.get_attr("scenario")]
 
@@ -152,33 +154,33 @@ class _LoopedCopies:
         return np.array(self._env.get_attr("steps_taken"))
 
     def regrets(self) -> Floats:
-        moves = zip(self._regrets, self._env.get_attr("last_move"), strict=True)
-        return np.array([regrets.of_one(move) for regrets, move in moves])
+        pairs = zip(self._regrets, self._env.get_attr("last_move"), strict=True)
+        return np.array([regrets.of_one(move) for regrets, move in pairs])
 
 
 class _VectorMeter(VectorWrapper):
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
-        self._copies: _NativeCopies | _LoopedCopies
+        self._envs: _NativeEnvs | _LoopedEnvs
         if isinstance(env.unwrapped, BonusMalusVectorEnv):
-            self._copies = _NativeCopies(env.unwrapped)
+            self._envs = _NativeEnvs(env.unwrapped)
         elif isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
-            self._copies = _LoopedCopies(env.unwrapped)
+            self._envs = _LoopedEnvs(env.unwrapped)
         else:
-            raise InputError(_NOT_OURS)
+            raise InputError(_WRONG_ENV_MESSAGE)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         observations, info = self.env.reset(seed=seed, options=options)
-        return observations, self._with(info, np.zeros(self.num_envs))
+        return observations, self._add_regrets(info, np.zeros(self.num_envs))
 
     def step(self, actions: Any) -> Any:
-        taken = self._copies.steps_taken()
+        taken = self._envs.steps_taken()
         *outcome, info = self.env.step(actions)
-        steps = self._copies.steps_taken() - taken
+        steps = self._envs.steps_taken() - taken
         check_one_step(int(steps.max()), "RegretMeter")
-        return *outcome, self._with(info, np.where(steps > 0, self._copies.regrets(), 0.0))
+        return *outcome, self._add_regrets(info, np.where(steps > 0, self._envs.regrets(), 0.0))
 
-    def _with(self, info: Any, regrets: Floats) -> Any:
+    def _add_regrets(self, info: Any, regrets: Floats) -> Any:
         if isinstance(info, list):  # under DictInfoToList
             return [each | {"regret": x} for each, x in zip(info, regrets.tolist(), strict=True)]
         return info | {"regret": regrets, "_regret": np.ones(self.num_envs, dtype=bool)}

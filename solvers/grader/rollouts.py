@@ -38,10 +38,10 @@ from solvers.grader.black_box import BlackBox, is_black_box
 from solvers.grader.grading import grade
 from solvers.grader.layouts import TrainingRecords
 
-_COPIES = 50_000
-_FEWEST = 32  # episodes in a group of one length: enough to gauge its variance
+_MAX_ENVS = 50_000
+_MIN_EPISODES = 32  # the fewest episodes of one length, enough to estimate their variance
 _SMALLEST_WEIGHT = 1e-6
-_MOST_STEPS = 2_000_000
+_MAX_STEPS = 2_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,10 +112,10 @@ def grade_by_rollouts(
     episodes = whole("episodes", episodes, 2, limits.SAMPLES)
     seed = whole("seed", seed, 0)
     rng = np.random.default_rng(seed)
-    stated = None
+    records = None
     if is_black_box(policy) and not isinstance(policy, BarrierPolicy):
         agent = policy
-        stated = TrainingRecords.of(scenario, trained_on)
+        records = TrainingRecords.of(scenario, trained_on)
         observation = layout_in(source, observation, in_rollouts=True)
         if wrap is None:
             warn_of_wrappers(source)
@@ -127,7 +127,7 @@ def grade_by_rollouts(
         hide_history = False
     box = BlackBox(agent, deterministic, wrapped=wrap is not None)
     with _seeded_torch(seed):
-        observer = agents_observer(scenario, box, observation, hide_history, wrap, stated)
+        observer = agents_observer(scenario, box, observation, hide_history, wrap, records)
         play = partial(_estimate, observer, box, wrap, rng)
         report = progress or (lambda share: None)
         regret, margin = play(episodes, None, lambda share: report(0.8 * share))
@@ -136,9 +136,9 @@ def grade_by_rollouts(
         )
 
     gain = grade(scenario, "always").gain
-    known = baselines(scenario)
+    scenario_baselines = baselines(scenario)
     captured, interval = _score(regret, margin, gain)
-    entry_captured, entry_interval = _score(*from_entry, known.from_entry[1])
+    entry_captured, entry_interval = _score(*from_entry, scenario_baselines.from_entry[1])
     return RolloutGrade(
         regret=regret,
         regret_interval=(regret - margin, regret + margin),
@@ -147,7 +147,7 @@ def grade_by_rollouts(
         episodes=episodes,
         deterministic=box.deterministic,
         hide_history=observer.hide_history,
-        gain_beyond_rule=_score(regret, margin, min(known.rule_regret, gain))[0],
+        gain_beyond_rule=_score(regret, margin, min(scenario_baselines.rule_regret, gain))[0],
         gain_captured_from_entry=entry_captured,
         from_entry_interval=entry_interval,
     )
@@ -187,14 +187,14 @@ def _groups(scenario: Scenario, episodes: int) -> list[tuple[int, int]]:
         return [(episodes, 1)]
     decay = -math.log(scenario.model.discount)
     steps = episode_steps(scenario)
-    if steps > _MOST_STEPS:
+    if steps > _MAX_STEPS:
         raise InputError(
-            f"Each episode would take {steps:,} steps, over the limit of {_MOST_STEPS:,}. "
+            f"Each episode would take {steps:,} steps, over the limit of {_MAX_STEPS:,}. "
             "Raise the interest, or use fewer periods."
         )
     stage = math.ceil(math.log(4) / decay) if decay else steps
     groups: list[tuple[int, int]] = []
-    while episodes // 4 >= _FEWEST and (length := stage * (len(groups) + 1)) < steps:
+    while episodes // 4 >= _MIN_EPISODES and (length := stage * (len(groups) + 1)) < steps:
         groups.append((episodes - episodes // 4, length))
         episodes //= 4
     return [*groups, (episodes, steps)]
@@ -216,15 +216,15 @@ def _estimate(
     reaching = sum(np.where(steps < length, count, 0) for count, length in groups)
     weights = scenario.model.discount**steps / reaching
     work = sum(count * length for count, length in groups)
-    most = min(_COPIES, max(limits.OBSERVED // 10 // observer.size, 1))
+    max_envs = min(_MAX_ENVS, max(limits.OBSERVED // 10 // observer.size, 1))
     if scenario.context is not None:  # each environment keeps its driver's optimal values
-        most = min(most, max(limits.OBSERVED // 10 // scenario.model.size, 1))
+        max_envs = min(max_envs, max(limits.OBSERVED // 10 // scenario.model.size, 1))
 
     regret = 0.0
     variance = 0.0
     for count, length in groups:
         sums = np.zeros(count)
-        for batch in np.array_split(sums, math.ceil(count / most)):
+        for batch in np.array_split(sums, math.ceil(count / max_envs)):
             classes = rng.integers(len(scenario.scale), size=len(batch))
             if start is not None:
                 classes[:] = start
@@ -251,8 +251,8 @@ def _play(
     while True:
         yield from episodes.regrets  # a wrapper may take several steps for one action
         episodes.regrets.clear()
-        chances, memory = box.ask(observations, count, memory, starts)
-        observations = env.step((rng.random(count) < chances).astype(int))[0]
+        probabilities, memory = box.ask(observations, count, memory, starts)
+        observations = env.step((rng.random(count) < probabilities).astype(int))[0]
         starts = np.zeros(count, dtype=bool)
         if not episodes.regrets:
             raise InputError("wrap gave an environment of its own. Wrap the one that it is given.")

@@ -16,12 +16,12 @@ _TRANSFORMING = {
 
 
 def is_model(policy: object) -> bool:
-    """Those of sb3-contrib count too, and so does a model's own `policy`."""
+    """Whether this is a Stable-Baselines3 or sb3-contrib model, or such a model's `policy`."""
     return any(base.__module__.startswith("stable_baselines3.") for base in type(policy).__mro__)
 
 
 @dataclass(frozen=True)
-class Signs:
+class TrainingEvidence:
     """Evidence of how a model saw its environment in training. Other policies give none."""
 
     normalised: bool  # it has a `VecNormalize`
@@ -33,11 +33,11 @@ class Signs:
     action_wrapper: bool
 
 
-def signs_of(policy: Any) -> Signs:
+def training_evidence(policy: Any) -> TrainingEvidence:
     normaliser = normaliser_of(policy)
     last = getattr(policy, "_last_obs", None)
     last = last if isinstance(last, np.ndarray) else None  # a model's file keeps it too
-    return Signs(
+    return TrainingEvidence(
         normalised=normaliser is not None,
         empty_statistics=(
             normaliser is not None and normaliser.obs_rms.count < 1 and policy.num_timesteps > 0
@@ -85,10 +85,10 @@ def _is_under_wrapper(policy: Any, of: str) -> bool:
         return False
 
 
-def sampling_chances(model: Any, observations: Observations) -> Floats | None:
+def sampling_probabilities(model: Any, observations: Observations) -> Floats | None:
     """The probability that `predict(deterministic=False)` reports, or None if it is unknown."""
     if hasattr(model, "exploration_rate"):
-        own = sampling_chances(model.policy, observations)
+        own = sampling_probabilities(model.policy, observations)
         if own is None:
             own = model.predict(observations, deterministic=True)[0]
         return (1 - model.exploration_rate) * own + model.exploration_rate / 2
@@ -101,5 +101,5 @@ def sampling_chances(model: Any, observations: Observations) -> Floats | None:
 
     network.set_training_mode(False)
     with torch.no_grad():
-        law = network.get_distribution(network.obs_to_tensor(observations)[0]).distribution
-        return law.logits.double().softmax(dim=1)[:, 1].cpu().numpy()
+        distribution = network.get_distribution(network.obs_to_tensor(observations)[0]).distribution
+        return distribution.logits.double().softmax(dim=1)[:, 1].cpu().numpy()
