@@ -7,10 +7,10 @@ from typing import Any, Protocol
 from bm_env import Policy, Scenario
 from bm_env.env.dynamics import AnyMove
 
-Info = dict[str, Any]  # of an environment's step
-Settings = dict[str, Any]  # of a learner, as JSON or as its library takes them
+Info = dict[str, Any]  # the info of an environment's step
+Settings = dict[str, Any]  # a learner's hyperparameters, as JSON or as its library takes them
 
-# Called now and then with the steps so far and a function that gives the policy as it stands.
+# Called periodically with the steps so far and a function that returns the current policy.
 PolicyWatcher = Callable[[int, Callable[[], Policy]], object]
 # Called with every step of an environment, single or vector.
 StepWatcher = Callable[[AnyMove], object]

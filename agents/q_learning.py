@@ -85,28 +85,30 @@ class QLearning:
     ) -> Trained:
         steps = settings["steps"]
         done = 0
-        copies = min(settings["copies"], max(steps // 256, 1))
-        env = exploring_env(scenario, copies, settings["episode_steps"])
+        num_envs = min(settings["copies"], max(steps // 256, 1))
+        env = exploring_env(scenario, num_envs, settings["episode_steps"])
         model = scenario.model
         edges = loss_edges(env, settings["bins"])
         power = number("rate_power", settings["rate_power"], 0, 1)
         policy = TablePolicy(
             scenario, edges, np.zeros((model.size, len(model.kinds), len(edges) + 1, 2))
         )
-        pairs = policy.table.reshape(-1, 2)
+        q_values = policy.table.reshape(-1, 2)
         flat = policy.table.reshape(-1)
         updates = np.zeros(len(flat))
         shaped = VectorShapedReward(env, settings["potential"])
         for batch in explore(shaped, steps, seed, watchers.moves):
-            ahead = pairs[policy.cells(batch.after)]
-            later = np.where(batch.terminated, 0, np.maximum(ahead[:, 0], ahead[:, 1]))
+            next_q_values = q_values[policy.cells(batch.after)]
+            next_values = np.where(
+                batch.terminated, 0, np.maximum(next_q_values[:, 0], next_q_values[:, 1])
+            )
             # Steps that share a cell make one update, toward their mean target.
             cells, index, count = np.unique(
                 2 * policy.cells(batch.before) + batch.action,
                 return_inverse=True,
                 return_counts=True,
             )
-            targets = np.bincount(index, batch.reward + env.discount * later) / count
+            targets = np.bincount(index, batch.reward + env.discount * next_values) / count
             updates[cells] += 1
             flat[cells] += (targets - flat[cells]) * updates[cells] ** -power
             done += len(batch.action)

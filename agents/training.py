@@ -31,13 +31,13 @@ OLDER_NAMES = {"lspi": "model-based"}
 
 
 def _neural(module: str) -> ModuleType:
-    """These modules need Stable-Baselines3, which is optional and slow to import."""
+    """Import a neural agent on demand, as Stable-Baselines3 is optional and slow to import."""
     _need_sb3("This agent")
     return importlib.import_module(f"agents.neural_agents.{module}")
 
 
-# By name and track, what makes the agent. It is given the log, or None if the track has none.
-# To add an agent, give a class the two methods of `Agent`, and list it here.
+# A factory for each agent and track. It is given the log, or None if the track has none. To add an
+# agent, give a class the two methods of `Agent`, and list it here.
 _BUILT_IN: dict[tuple[str, Track], Callable[[Log | None], Agent]] = {
     ("model-based", "aided"): lambda _: AidedModelBased(),
     ("model-based", "bare"): lambda _: BareModelBased(),
@@ -53,17 +53,17 @@ _BUILT_IN: dict[tuple[str, Track], Callable[[Log | None], Agent]] = {
     ("barrier-dqn", "bare"): lambda _: _neural("barrier_dqn").BarrierDQN(aided=False),
     ("barrier-dqn", "offline"): lambda log: _neural("barrier_dqn").OfflineBarrierDQN(log),
 }
-_OWN: dict[Track, Callable[[str | Learner, Log | None], Agent]] = {
+_USER_AGENTS: dict[Track, Callable[[str | Learner, Log | None], Agent]] = {
     "aided": lambda function, _: OwnAgent(function),
     "bare": lambda function, _: BareOwnAgent(function),
     "offline": OfflineOwnAgent,
 }
 AGENTS = tuple(dict.fromkeys(name for name, _ in _BUILT_IN))
 _WITH_PLAIN_FORM = ("ppo", "dqn", "a2c")
-_LOADABLE = (
+_LOADING_HINT = (
     "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
 )
-_COUNTS = {
+_INTEGER_RANGES = {
     "steps": (1, limits.STEPS),
     "copies": (1, 1_000_000),
     "episode_steps": (1, limits.STEPS),
@@ -98,14 +98,14 @@ def _agent(given: str | Learner, plain: bool, track: str | None, log: Log | None
         raise InputError(f"{given} has no plain form. Use plain with ppo, dqn or a2c.")
     track = track_of(track, plain)
     if is_own(given):
-        return _OWN[track](given, log)
+        return _USER_AGENTS[track](given, log)
     if plain:
         return _neural("configurations").PLAIN[name]
     if (name, track) not in _BUILT_IN:
         others = ", ".join(other for other, its_track in _BUILT_IN if its_track == track)
         raise InputError(
-            f"{name} has no configuration for the {track} track. Use {others} or a function of your "
-            "own."
+            f"{name} has no configuration for the {track} track. Use {others} or a function of "
+            "your own."
         )
     return _BUILT_IN[name, track](log)
 
@@ -128,8 +128,8 @@ def settings_for(
         changes = native_throughout(dict(changes))
     settings = _agent(agent, plain, track).defaults(scenario, changes)
     for key, value in changes.items():
-        if key in _COUNTS and key in settings:
-            whole(key, value, *_COUNTS[key])
+        if key in _INTEGER_RANGES and key in settings:
+            whole(key, value, *_INTEGER_RANGES[key])
         elif isinstance(settings.get(key), int | float) and isinstance(value, str):
             raise InputError(f"{key} is {shown(value)}. Give a value like {settings[key]}.")
     settings |= changes
@@ -163,12 +163,13 @@ def train(
         watch: A callback that gets the steps so far and a function that returns the current policy.
         settings: Hyperparameters that override the agent's defaults, such as `steps`.
     """
-    if is_own(agent) and track not in (None, *TRACKS):  # then it is the function's own
+    # then `track` is one of the function's own settings
+    if is_own(agent) and track not in (None, *TRACKS):
         settings["track"] = track
         track = None
     log = None
     if track == "offline":
-        log = offline_log.needed(settings.pop("log", None))
+        log = offline_log.require_log(settings.pop("log", None))
         offline_log.check_origin(log, load_scenario(scenario))
         if settings.setdefault("steps", len(log)) != len(log):
             raise InputError("On the offline track the log is the budget. Leave steps out.")
@@ -187,7 +188,7 @@ def train_with(
     watchers: Watchers,
     log: Log | None = None,
 ) -> Trained:
-    """`train`, for settings that may have any name."""
+    """The same as `train`, but the settings come as a dictionary, so they may have any name."""
     scenario = load_scenario(scenario)
     seed = whole("seed", seed, 0, 2**32 - 1)
     settings = settings_for(agent, scenario, changes, plain, track)
@@ -212,8 +213,9 @@ def load_policy(
     vec_normalize: str | os.PathLike[str] | None = None,
     **options: str | None,
 ) -> Policy:
-    """Load a saved policy for `scenario`. SB3's files run code when loaded, so load only files that
-    you trust.
+    """Load a saved policy for `scenario`.
+
+    SB3's files run code when loaded, so load only files that you trust.
 
     Args:
         path: An SB3 model (.zip), a Q-table (.npz), or a file of barriers.
@@ -228,10 +230,10 @@ def load_policy(
     if vec_normalize is not None and suffix != ".zip":
         raise InputError(f"{path} is no Stable-Baselines3 model. Leave vec_normalize out.")
     if suffix in (".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".pkl"):
-        raise InputError(f"{path}: we cannot load a {suffix} file. {_LOADABLE}")
+        raise InputError(f"{path}: we cannot load a {suffix} file. {_LOADING_HINT}")
     if suffix not in (".zip", ".npz"):
         return read_barriers(path, scenario, **options)
-    with located(path), _loading("no saved policy that we can load", _LOADABLE):
+    with located(path), _loading("no saved policy that we can load", _LOADING_HINT):
         data = read_bytes(path)
         if suffix == ".npz":
             return q_learning.TablePolicy.load(path, scenario)
@@ -245,10 +247,10 @@ def load_policy(
 
 
 @contextmanager
-def _loading(verdict: str, fix: str) -> Iterator[None]:
+def _loading(problem: str, fix: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # unpickling fails in any number of ways
-        raise InputError(f"this is {verdict} ({shown(error)}). {fix}") from None
+        raise InputError(f"this is {problem} ({shown(error)}). {fix}") from None

@@ -23,30 +23,30 @@ from bm_env.errors import shown
 from bm_env.native import native
 
 _SPARE_ENVIRONMENTS = 10_000  # beyond those that the budget could step once each
-_ONE_PROCESS = (
+_ONE_PROCESS_MESSAGE = (
     "On the bare track, environments cannot be copied or sent to another process, where their "
     "steps would go uncounted. Use make_env(n), or Stable-Baselines3's DummyVecEnv."
 )
 
 
 class Budget:
-    """The step budget that all environments of one run share. `tell` is called with each step.
+    """The step budget that all environments of one run share. `on_step` is called with each step.
 
     A reset shows a fresh accident and loss, so it is a sample too. The budget allows as many resets
     as steps.
     """
 
-    def __init__(self, steps: int, tell: StepWatcher = ignore) -> None:
+    def __init__(self, steps: int, on_step: StepWatcher = ignore) -> None:
         self.steps = steps
         self.spent = 0
-        self.tell = tell
+        self.on_step = on_step
         self._process = os.getpid()
         self._restarts = 0
         self._first_starts = 0
 
     def spend(self, count: int) -> None:
         if os.getpid() != self._process:
-            raise InputError(_ONE_PROCESS)
+            raise InputError(_ONE_PROCESS_MESSAGE)
         if self.spent + count > self.steps:
             raise InputError(
                 f"The learner went past its budget of {self.steps:,} steps. One step of n "
@@ -56,9 +56,12 @@ class Budget:
         self.spent += count
 
     def start_episodes(self, count: int, first: bool) -> None:
-        """An environment's `first` reset is free, unless environments are made for that alone."""
+        """Count resets against the budget.
+
+        An environment's `first` reset is free, unless environments are made only to be reset.
+        """
         if os.getpid() != self._process:
-            raise InputError(_ONE_PROCESS)
+            raise InputError(_ONE_PROCESS_MESSAGE)
         if first and self._first_starts + count <= self.steps + _SPARE_ENVIRONMENTS:
             self._first_starts += count
         elif self._restarts + count <= self.steps:
@@ -71,7 +74,7 @@ class Budget:
             )
 
     def __reduce__(self) -> NoReturn:
-        raise InputError(_ONE_PROCESS)
+        raise InputError(_ONE_PROCESS_MESSAGE)
 
 
 class EnvMaker:
@@ -137,7 +140,7 @@ class BareEnv(gymnasium.Env[Observations, Any]):
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, Info]:
         self._budget.spend(1)
         observation, reward, terminated, truncated, info = self._env.step(action)
-        self._budget.tell(self._base.last_move)
+        self._budget.on_step(self._base.last_move)
         return observation, float(reward), terminated, truncated, info
 
 
@@ -169,7 +172,7 @@ class BareVectorEnv(VectorEnv[Observations, Any, Any]):
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, Info]:
         self._budget.spend(self.num_envs)
         outcome = self._env.step(actions)
-        self._budget.tell(self._env.last_move)
+        self._budget.on_step(self._env.last_move)
         return outcome
 
 

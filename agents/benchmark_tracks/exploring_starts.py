@@ -23,7 +23,10 @@ class Situations:
 
 @dataclass(frozen=True)
 class Transitions:
-    """`after` is never an exploring start, so its losses follow the true distribution."""
+    """A batch of steps.
+
+    `after` is never an exploring start, so its losses follow the true distribution.
+    """
 
     before: Situations
     action: Ints
@@ -39,9 +42,9 @@ def table_size(scenario: Scenario) -> int:
     return whole(key, scenario.model.size, 1, MOST_STATES)
 
 
-def exploring_env(scenario: Scenario, copies: int, episode_steps: int) -> BonusMalusVectorEnv:
+def exploring_env(scenario: Scenario, num_envs: int, episode_steps: int) -> BonusMalusVectorEnv:
     return BonusMalusVectorEnv(
-        copies,
+        num_envs,
         scenario,
         observation="compact",
         exploring_starts=True,
@@ -51,27 +54,29 @@ def exploring_env(scenario: Scenario, copies: int, episode_steps: int) -> BonusM
 
 
 def explore(
-    env: BonusMalusVectorEnv | VectorShapedReward, steps: int, seed: int, tell: StepWatcher
+    env: BonusMalusVectorEnv | VectorShapedReward, steps: int, seed: int, on_step: StepWatcher
 ) -> Iterator[Transitions]:
     """Batches of steps with random actions."""
     native = env.unwrapped
     assert isinstance(native, BonusMalusVectorEnv)
     observer = native.observer
-    copies = native.num_envs
+    num_envs = native.num_envs
 
     def situations(observations: Observations, info: dict[str, Floats]) -> Situations:
         seen = observer.decode(observations)
         return Situations(observer.states(seen), seen.kind, info["loss"])
 
     rng = np.random.default_rng([seed, 1])
-    now = situations(*env.reset(seed=seed))
-    for _ in range(steps // copies):
-        action = rng.integers(2, size=copies)
+    current = situations(*env.reset(seed=seed))
+    for _ in range(steps // num_envs):
+        action = rng.integers(2, size=num_envs)
         observations, reward, terminated, _, info = env.step(action)
-        tell(native.last_move)
-        before = now
-        now = situations(observations, info)
-        after = situations(info["final_obs"], info["final_info"]) if "final_obs" in info else now
+        on_step(native.last_move)
+        before = current
+        current = situations(observations, info)
+        after = (
+            situations(info["final_obs"], info["final_info"]) if "final_obs" in info else current
+        )
         yield Transitions(before, action, reward, after, terminated)
 
 

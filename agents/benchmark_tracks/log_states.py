@@ -12,7 +12,7 @@ from bm_env.logs.log import packed_columns
 
 @dataclass(frozen=True)
 class States:
-    """A state is an observation without its accident."""
+    """The states of a log's steps. A state is an observation without its accident."""
 
     before: Ints  # by step
     after: Ints
@@ -20,13 +20,13 @@ class States:
     packed: Observations  # by state
 
 
-_KNOWN: "weakref.WeakKeyDictionary[Log, States]" = weakref.WeakKeyDictionary()
+_CACHE: "weakref.WeakKeyDictionary[Log, States]" = weakref.WeakKeyDictionary()
 
 
 def states_in(log: Log) -> States:
-    if log not in _KNOWN:
-        _KNOWN[log] = _numbered(log)
-    return _KNOWN[log]
+    if log not in _CACHE:
+        _CACHE[log] = _numbered(log)
+    return _CACHE[log]
 
 
 def _numbered(log: Log) -> States:

@@ -7,7 +7,7 @@ from bm_env.errors import warn
 from bm_env.logs.log import check_is_log, fingerprint
 
 
-def needed(log: Log | None) -> Log:
+def require_log(log: Log | None) -> Log:
     if log is None:
         raise InputError("The offline track needs a log. Give log=solvers.record(...).")
     check_is_log(log)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from agents.benchmark_tracks.bare_env import Budget, EnvMaker
-from agents.benchmark_tracks.offline_log import needed
+from agents.benchmark_tracks.offline_log import require_log
 from agents.benchmark_tracks.own_function import Learner, load
 from agents.protocol import Settings, Trained, Watchers
 from agents.seeding import seeded
@@ -14,7 +14,7 @@ from bm_env import Log, Observer, Policy, Scenario
 from bm_env.errors import InputError, shown
 from bm_env.policy.training_record import TrainedOn
 
-_OF_ANOTHER_TRACK = "'(Scenario|Log)' object is not callable|unexpected keyword argument 'steps'"
+_WRONG_TRACK_ERRORS = "'(Scenario|Log)' object is not callable|unexpected keyword argument 'steps'"
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class OwnAgent:
             with seeded(seed):
                 policy = function(given, seed=seed, **settings)
         except TypeError as error:
-            if not re.search(_OF_ANOTHER_TRACK, str(error)):
+            if not re.search(_WRONG_TRACK_ERRORS, str(error)):
                 raise
             raise InputError(
                 f"The agent may be written for another track ({error}). The aided track calls "
@@ -69,11 +69,13 @@ class OfflineOwnAgent(OwnAgent):
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Trained:
-        log = needed(self.log)
+        log = require_log(self.log)
         function = self._function()
-        # The log is the budget, so only a function that names `steps` is told them.
-        told = {key: x for key, x in settings.items() if key != "steps" or _takes_steps(function)}
-        return Trained(learned(self._call(log, seed, told), scenario), len(log), settings)
+        # The log is the budget, so `steps` is passed only to a function that names it.
+        arguments = {
+            key: x for key, x in settings.items() if key != "steps" or _takes_steps(function)
+        }
+        return Trained(learned(self._call(log, seed, arguments), scenario), len(log), settings)
 
 
 def _takes_steps(function: Learner) -> bool:

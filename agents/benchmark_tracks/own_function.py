@@ -33,7 +33,10 @@ class FunctionPath:
 
     @classmethod
     def named(cls, agent: str, folder: Path = Path()) -> "FunctionPath":
-        """A file is taken from `folder`. Inside a package it is imported as part of that."""
+        """Parse an agent's name.
+
+        A file is relative to `folder`. A file inside a package is imported as part of it.
+        """
         source, _, function = agent.rpartition(":")
         file = Path(os.path.abspath(folder / source))
         if not source.endswith(".py"):
@@ -98,8 +101,8 @@ def _shared(target: FunctionPath, root: Path) -> list[str]:
 
 
 def _share_packages(target: FunctionPath, root: Path) -> None:
-    # Python has one package of each name, and many projects have an `agents` of their own. So ours
-    # also looks in their folder, and takes the names of their __init__.py.
+    # Python allows one package of each name, and many projects have an `agents` of their own. So
+    # our package also searches their folder, and adopts the names that their __init__.py defines.
     for name in _shared(target, root):
         package = importlib.import_module(name)
         init = root / name / "__init__.py"

@@ -40,15 +40,16 @@ _SETTINGS = {
     "exploration_final_eps": 0.0,
     "return_years": 1,
 }
-_MOST_STORED = 4_000_000  # steps
-_ENOUGH_HELD = 2000
-_SPELL = 100  # steps of each parallel environment
+_MAX_BUFFER_SIZE = 4_000_000  # steps
+_MIN_HELD_LOSSES = 2000
+_PHASE_STEPS = 100  # the length of a phase, in steps of each parallel environment
 
 
 class _AlwaysReportPhases(BaseCallback):
-    """Once enough losses were held to teach m, it reports every loss in three spells out of four.
+    """Reports every loss in three phases out of four, once enough were held to learn m.
 
-    Only reports teach G, and only several in a row lead to the highest malus classes.
+    G is learned only from reports, and only several reports in a row reach the highest malus
+    classes. `barrier_network` defines m and G.
     """
 
     def __init__(self) -> None:
@@ -57,9 +58,11 @@ class _AlwaysReportPhases(BaseCallback):
 
     def _on_step(self) -> bool:
         model = self.locals["self"]
-        hit = model._last_obs[:, model.policy.columns["accident"].start] > 0
-        self._held += int((self.locals["actions"][hit] == 0).sum())
-        model.q_net.reports_all = self._held >= _ENOUGH_HELD and self.n_calls // _SPELL % 4 > 0
+        has_accident = model._last_obs[:, model.policy.columns["accident"].start] > 0
+        self._held += int((self.locals["actions"][has_accident] == 0).sum())
+        model.q_net.reports_all = (
+            self._held >= _MIN_HELD_LOSSES and self.n_calls // _PHASE_STEPS % 4 > 0
+        )
         return True
 
     def _on_training_end(self) -> None:
@@ -67,7 +70,7 @@ class _AlwaysReportPhases(BaseCallback):
 
 
 class BarrierDQN(Tuned):
-    """On the aided track its episodes have exploring starts, so they need no steering."""
+    """The `barrier-dqn` agent. With the aided track's exploring starts, it needs no steering."""
 
     policy = BarrierDQNPolicy
 
@@ -84,17 +87,17 @@ class BarrierDQN(Tuned):
     ) -> Prepared:
         budget = Budget(settings["steps"], watchers.moves)
         make_env = EnvMaker(scenario, budget, seed, self._aided)
-        sizes = reward_scaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
-        bare = make_env(self._copies(settings))
+        scaler = reward_scaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
+        bare = make_env(self._num_envs(settings))
         if self._aided:
-            episodes = reward_scaling.Rescaled(bare, sizes, settings["episode_years"], seed)
+            episodes = reward_scaling.Rescaled(bare, scaler, settings["episode_years"], seed)
         else:
-            episodes = reward_scaling.TowardsRareClasses(bare, sizes, seed)
-        arguments = dqn_arguments(settings, bare.columns, sizes)
+            episodes = reward_scaling.TowardsRareClasses(bare, scaler, seed)
+        arguments = dqn_arguments(settings, bare.columns, scaler)
         return Prepared(BonusMalusVecEnv(episodes), arguments, budget.spent)
 
 
-class _Spaces(gymnasium.Env[Any, Any]):
+class _SpacesOnlyEnv(gymnasium.Env[Any, Any]):
     """SB3 reads its spaces from an environment. This one cannot be stepped."""
 
     def __init__(self, observation_space: spaces.Box) -> None:
@@ -103,7 +106,7 @@ class _Spaces(gymnasium.Env[Any, Any]):
 
 
 class OfflineBarrierDQN(BarrierDQN):
-    """Its replay buffer is filled from a log. It then makes as many updates as it would online."""
+    """`barrier-dqn` with a replay buffer filled from a log, and as many updates as online."""
 
     def __init__(self, log: Log | None) -> None:
         super().__init__(aided=False)
@@ -112,50 +115,52 @@ class OfflineBarrierDQN(BarrierDQN):
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Prepared:
-        log = offline_log.needed(self._log)
+        log = offline_log.require_log(self._log)
         space = Observer(scenario).space
-        env = DummyVecEnv([lambda: _Spaces(space)] * self._copies(settings))
+        env = DummyVecEnv([lambda: _SpacesOnlyEnv(space)] * self._num_envs(settings))
         arguments = {"buffer_size": len(log)} | settings
-        return Prepared(env, dqn_arguments(arguments, log.columns, _sizes_in(log)), len(log))
+        return Prepared(env, dqn_arguments(arguments, log.columns, _scaler_for(log)), len(log))
 
     def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
-        log = offline_log.needed(self._log)
-        rewards = _sizes_in(log).scaled(log.rewards)
+        log = offline_log.require_log(self._log)
+        rewards = _scaler_for(log).scaled(log.rewards)
         ended = log.terminated | log.truncated
         # The log is cut into one stream for each parallel environment.
-        rounds = np.arange(len(log) // model.n_envs * model.n_envs).reshape(model.n_envs, -1).T
-        ended[rounds[-1]] = True
+        vector_steps = (
+            np.arange(len(log) // model.n_envs * model.n_envs).reshape(model.n_envs, -1).T
+        )
+        ended[vector_steps[-1]] = True
         infos = np.array([{}, {"TimeLimit.truncated": True}])
-        for rows in rounds:
+        for rows in vector_steps:
             before, after = log.unpack(log.packed[rows]), log.unpack(log.next_packed[rows])
-            cut = infos[(ended[rows] & ~log.terminated[rows]).astype(int)]
+            step_infos = infos[(ended[rows] & ~log.terminated[rows]).astype(int)]
             model.replay_buffer.add(
-                before, after, log.actions[rows], rewards[rows], ended[rows], cut
+                before, after, log.actions[rows], rewards[rows], ended[rows], step_infos
             )
 
         model.set_logger(Logger(None, []))
         schedule = model.lr_schedule
         period = max(model.target_update_interval // model.n_envs, 1)
-        for done in range(len(rounds)):
-            model.lr_schedule = ConstantSchedule(schedule(1 - done / len(rounds)))
+        for done in range(len(vector_steps)):
+            model.lr_schedule = ConstantSchedule(schedule(1 - done / len(vector_steps)))
             model.train(model.gradient_steps, model.batch_size)
             if done % period == 0:
                 polyak_update(model.q_net.parameters(), model.q_net_target.parameters(), model.tau)
         model.lr_schedule = schedule
 
 
-def _sizes_in(log: Log) -> reward_scaling.RewardScaler:
+def _scaler_for(log: Log) -> reward_scaling.RewardScaler:
     period = np.zeros(len(log))
     if "period" in log.columns:
         period = log.entries("period")[:, 0].astype(float)
     losses = log.entries("loss")[:, 0].astype(float)
-    return reward_scaling.sizes_of(
+    return reward_scaling.fit_scaler(
         log.rewards, log.accidents, log.actions > 0, losses, period, log.discount
     )
 
 
 def dqn_arguments(
-    settings: Settings, columns: Mapping[str, slice], sizes: reward_scaling.RewardScaler
+    settings: Settings, columns: Mapping[str, slice], scaler: reward_scaling.RewardScaler
 ) -> Settings:
     arguments = {
         key: each for key, each in settings.items() if key in inspect.signature(DQN).parameters
@@ -170,9 +175,9 @@ def dqn_arguments(
     arguments["policy_kwargs"] = network | arguments.get("policy_kwargs", {})
     replay = {
         "flag": columns["accident"].start,
-        "longest": max(round(number("return_years", settings["return_years"]) * sizes.periods), 1),
+        "longest": max(round(number("return_years", settings["return_years"]) * scaler.periods), 1),
         "gamma": settings["gamma"],
-        "floor": float(sizes.scaled(np.array(sizes.floor))) + 1e-4,
+        "floor": float(scaler.scaled(np.array(scaler.floor))) + 1e-4,
     }
-    ours = {"replay_buffer_class": DecisionReplay, "replay_buffer_kwargs": replay}
-    return ours | {"buffer_size": min(settings["steps"], _MOST_STORED)} | arguments
+    defaults = {"replay_buffer_class": DecisionReplay, "replay_buffer_kwargs": replay}
+    return defaults | {"buffer_size": min(settings["steps"], _MAX_BUFFER_SIZE)} | arguments

@@ -25,14 +25,19 @@ from bm_env.arrays import Floats, Observations
 from bm_env.files.loading import ScenarioLike
 from bm_env.policy.observation import LOSS_TOP
 
-_RAMPS = 24  # that encode each number of the state
-_TREND = 12  # the class index enters this large, so that it carries trends to unvisited classes
+_RAMPS = 24  # the number of ramp features that encode each numeric entry of the state
+# the scale of the class index as an input. It is large, to carry trends to unvisited classes
+_TREND = 12
 _NOISE = -1.5, 2.0  # the range of the log factor on G while exploring
-_LEAST_EXPLORED = 0.01  # of G, so that some losses are held even where it has fallen to 0
+# the least G while exploring, so that some losses are held even where G has fallen to 0
+_MIN_EXPLORED_COST = 0.01
 
 
 class _Cost(nn.Module):
-    """m: a linear part and two exponential ones, in units of the observation's loss."""
+    """The cost m of holding a loss, in units of the observation's loss.
+
+    It has one linear term and two exponential ones.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -40,21 +45,23 @@ class _Cost(nn.Module):
         self.roots_of_rates = nn.Parameter(torch.tensor([0.2, 0.4]))
         self.by_class = nn.Parameter(torch.zeros(2))
 
-    def forward(self, loss: Tensor, place: Tensor) -> Tensor:
-        """`place` is the class index, scaled to 0..1."""
+    def forward(self, loss: Tensor, class_position: Tensor) -> Tensor:
+        """`class_position` is the class index, scaled to 0..1."""
         rates = self.roots_of_rates**2 + 1e-4
         weights = self.log_weights.exp()
         curved = torch.expm1((rates * loss).clamp(max=30)) / rates
         total = weights[0] * loss + curved @ weights[1:, None]
-        # A loss hurts more on top of a high premium only as far as its cost is curved.
+        # A high premium makes a loss cost more only in proportion to the curvature of that cost.
         curvature = (rates @ weights[1:] / weights.sum()).detach()
         return total * torch.exp(
-            curvature * (self.by_class[0] * place + self.by_class[1] * place**2) * 3
+            curvature
+            * (self.by_class[0] * class_position + self.by_class[1] * class_position**2)
+            * 3
         )
 
 
 class BarrierQNetwork(BasePolicy):
-    """The Q-values of holding and of reporting, from the three parts above."""
+    """The Q-values of holding and of reporting, from H, m and G of the module's docstring."""
 
     reports_all = False  # whether its exploration reports every loss for now
     _places: Tensor
@@ -84,7 +91,8 @@ class BarrierQNetwork(BasePolicy):
         # The outputs are H, the cost of what an accident reveals, and log G for each kind.
         outputs = 2 + self._kinds.stop - self._kinds.start
         self.state_net = nn.Sequential(*layers, nn.Linear(widths[-1], outputs))
-        self.slopes = nn.Parameter(torch.zeros(outputs))  # along the class index
+        # each output's linear trend in the class index
+        self.slopes = nn.Parameter(torch.zeros(outputs))
         self.cost = _Cost()
         # A class or ramp that training never visits must add nothing.
         first = nn.init.zeros_(self.state_net.get_parameter("0.weight"))
@@ -95,40 +103,40 @@ class BarrierQNetwork(BasePolicy):
         observations = observations.float()
         classes = observations[:, : self._classes]
         numbers = observations[:, self._first_number :]
-        place = classes @ self._places
-        hit = observations[:, self._flag, None]
+        class_position = classes @ self._places
+        has_accident = observations[:, self._flag, None]
         # Ramps let neighbouring states share what is learned. The signs set counts of 0 apart.
         ramps = (numbers[..., None] * _RAMPS - self._steps).clamp(0, 1).flatten(1) * 0.3
         outputs = self.state_net(
-            torch.cat([classes, _TREND * place, numbers, ramps, numbers.sign()], dim=1)
+            torch.cat([classes, _TREND * class_position, numbers, ramps, numbers.sign()], dim=1)
         )
-        outputs = outputs + _TREND * place * self.slopes
+        outputs = outputs + _TREND * class_position * self.slopes
         value = outputs[:, :1]
         if "accidents" in self.columns:  # then even a held accident changes the state
-            value = value - hit * outputs[:, 1:2]
+            value = value - has_accident * outputs[:, 1:2]
         by_kind = torch.exp(outputs[:, 2:].clamp(max=20) - 1.5)
-        stake = (by_kind * observations[:, self._kinds]).sum(1, keepdim=True)
+        claim_cost = (by_kind * observations[:, self._kinds]).sum(1, keepdim=True)
         loss = torch.expm1(observations[:, self._flag + 1, None].clamp(max=25))
-        return value, self.cost(loss, place), stake
+        return value, self.cost(loss, class_position), claim_cost
 
     def forward(self, observations: Tensor) -> Tensor:
-        value, cost, stake = self.parts(observations)
-        return value - torch.cat([cost, stake], dim=1)
+        value, cost, claim_cost = self.parts(observations)
+        return value - torch.cat([cost, claim_cost], dim=1)
 
     def reporting(self, observations: Tensor, deterministic: bool) -> Tensor:
         """The probability of reporting. Exploration multiplies G by a random factor."""
-        _, cost, stake = self.parts(observations)
+        _, cost, claim_cost = self.parts(observations)
         if deterministic:
-            return (cost > stake).float()[:, 0]
+            return (cost > claim_cost).float()[:, 0]
         if self.reports_all:
             return torch.ones_like(cost)[:, 0]
-        excess = torch.log(cost / stake.clamp(min=_LEAST_EXPLORED))[:, 0]
+        excess = torch.log(cost / claim_cost.clamp(min=_MIN_EXPLORED_COST))[:, 0]
         low, high = _NOISE
         return ((excess - low) / (high - low)).clamp(0, 1)
 
     def _predict(self, observation: Any, deterministic: bool = True) -> Tensor:
-        chance = self.reporting(observation, deterministic)
-        return (chance if deterministic else torch.bernoulli(chance)).long()
+        probability = self.reporting(observation, deterministic)
+        return (probability if deterministic else torch.bernoulli(probability)).long()
 
 
 class BarrierDQNPolicy(DQNPolicy):
@@ -170,9 +178,12 @@ class BarrierDQNPolicy(DQNPolicy):
         model = observer.scenario.model
         barriers = []
         for states in np.array_split(np.arange(model.size), math.ceil(model.size / 10_000)):
-            hit = np.arange(len(states))
+            accident_rows = np.arange(len(states))
             ones = np.ones(len(states))
-            rows = [observer.of_states(states, hit, kind, ones) for kind in range(len(model.kinds))]
+            rows = [
+                observer.of_states(states, accident_rows, kind, ones)
+                for kind in range(len(model.kinds))
+            ]
             barriers.append(
                 np.column_stack(
                     [self._crossing(torch.as_tensor(x, device=self.device)) for x in rows]
@@ -184,9 +195,9 @@ class BarrierDQNPolicy(DQNPolicy):
     def _crossing(self, observations: Tensor) -> Floats:
         """The loss at which m = G, by bisection."""
         network = self.q_net
-        stake = network.parts(observations)[2]
-        place = observations[:, self.columns["class"]] @ network._places
-        low = torch.zeros_like(stake)
+        claim_cost = network.parts(observations)[2]
+        class_position = observations[:, self.columns["class"]] @ network._places
+        low = torch.zeros_like(claim_cost)
         for width in LOSS_TOP / 2.0 ** np.arange(1, 32):
-            low += width * (network.cost(torch.expm1(low + width), place) <= stake)
+            low += width * (network.cost(torch.expm1(low + width), class_position) <= claim_cost)
         return torch.expm1(low)[:, 0].double().cpu().numpy()

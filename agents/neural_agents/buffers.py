@@ -76,9 +76,9 @@ class AccidentReplay(ReplayBuffer):
         return cells
 
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        first = rows, copies = np.divmod(self._cells(batch_size), self.n_envs)
+        first = rows, env_indices = np.divmod(self._cells(batch_size), self.n_envs)
         lengths = self._lengths[first]
-        last = (rows + lengths - 1) % self.buffer_size, copies
+        last = (rows + lengths - 1) % self.buffer_size, env_indices
         parts = (
             self._normalize_obs(self.observations[first], env),
             self.actions[first],
@@ -131,7 +131,8 @@ class DecisionReplay(AccidentReplay):
         return batch._replace(observations=before, next_observations=after)
 
     def _cells(self, batch_size: int) -> Ints:
-        if len(self._pool) < batch_size:  # weighing every step is slow, so it serves many batches
+        # weighting every step is slow, so one draw serves many batches
+        if len(self._pool) < batch_size:
             self._draws += 1
             self._pool = self._drawn(batch_size * min(self._draws, 100))
         cells = self._pool[:batch_size]
@@ -140,16 +141,17 @@ class DecisionReplay(AccidentReplay):
 
     def _drawn(self, count: int) -> Ints:
         rows = slice(self.size())
-        place, hit = self.observations[rows, :, :2].reshape(-1, 2).T.astype(int)
-        sort = hit * (1 + self.actions[rows].ravel())  # no accident, held or reported
-        group = sort * self._classes + place
-        sizes = np.bincount(group, minlength=3 * self._classes).reshape(3, -1)
-        shares = np.sqrt(sizes)
-        # A sort with few steps gets less than its third, or the network would learn their noise.
-        shares *= np.minimum(sizes.sum(axis=1, keepdims=True), 2000) / (
+        class_index, has_accident = self.observations[rows, :, :2].reshape(-1, 2).T.astype(int)
+        outcome = has_accident * (1 + self.actions[rows].ravel())  # no accident, held or reported
+        group = outcome * self._classes + class_index
+        counts = np.bincount(group, minlength=3 * self._classes).reshape(3, -1)
+        shares = np.sqrt(counts)
+        # An outcome with few steps gets less than its third, or the network would learn their
+        # noise.
+        shares *= np.minimum(counts.sum(axis=1, keepdims=True), 2000) / (
             shares.sum(axis=1, keepdims=True) + 1e-9
         )
-        weights = (shares / np.maximum(sizes, 1)).ravel()[group]
+        weights = (shares / np.maximum(counts, 1)).ravel()[group]
         totals = np.cumsum(weights * (self.rewards[rows].ravel() > self._floor) + 1e-30)
         cells = totals.searchsorted(np.sort(self._rng.random(count)) * totals[-1])
         return self._rng.permutation(cells)
@@ -180,10 +182,12 @@ class AccidentRollouts(RolloutBuffer):
 
     def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
         if not self.generator_ready:
-            next(super().get(1))  # which flattens the arrays
+            next(super().get(1))  # this call flattens the arrays
         shuffled = np.random.permutation
-        hit = self.observations[:, self._flag] > 0
-        others = shuffled(np.flatnonzero(~hit))[: max(hit.sum(), len(hit) // 4, 2)]
-        chosen = shuffled(np.append(np.flatnonzero(hit), others))
+        has_accident = self.observations[:, self._flag] > 0
+        others = shuffled(np.flatnonzero(~has_accident))[
+            : max(has_accident.sum(), len(has_accident) // 4, 2)
+        ]
+        chosen = shuffled(np.append(np.flatnonzero(has_accident), others))
         for batch in np.array_split(chosen, math.ceil(len(chosen) / (batch_size or len(chosen)))):
             yield self._get_samples(batch)

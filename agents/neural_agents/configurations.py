@@ -33,14 +33,15 @@ from bm_env.policy.training_record import TrainedOn
 from bm_env.terms.context import TRAITS
 
 PLAIN_STEPS = 100_000
-_ENVIRONMENT = ("observation", "exploring_starts", "shaped", "potential")  # its settings keys
-_MOST_REPLAYED = 1 << 26  # entries of observations
+# the settings that go to the environment
+_ENV_SETTINGS = ("observation", "exploring_starts", "shaped", "potential")
+_MAX_REPLAY_ENTRIES = 1 << 26  # the most entries of observations in a replay buffer
 
 
 @dataclass(frozen=True)
 class Prepared:
     env: GymEnv
-    arguments: Settings  # the algorithm's own
+    arguments: Settings  # the arguments of the algorithm's constructor
     spent: int = 0  # the steps used while preparing
 
 
@@ -56,7 +57,10 @@ class Plain:
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
         # Even the plain baseline must discount as the driver does, or it solves another problem.
-        settings = self.recipe(scenario) | {"gamma": scenario.model.discount, "device": "cpu"}
+        settings = self.hyperparameters(scenario) | {
+            "gamma": scenario.model.discount,
+            "device": "cpu",
+        }
         fixed = ("policy", "env", "seed", "_init_setup_model")
         arguments = [
             key for key in inspect.signature(self.algorithm).parameters if key not in fixed
@@ -66,7 +70,7 @@ class Plain:
         )
         return settings
 
-    def recipe(self, scenario: Scenario) -> Settings:
+    def hyperparameters(self, scenario: Scenario) -> Settings:
         return {"steps": PLAIN_STEPS} | self._tuned
 
     def prepare(
@@ -98,27 +102,27 @@ class Plain:
         return Trained(model, prepared.spent + int(model.num_timesteps), settings)
 
     def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
-        left = (settings["steps"] - spent) // model.n_envs * model.n_envs
-        callbacks = [*self.callbacks(watchers), _BudgetCallback(watchers, spent, left)]
-        model.learn(left, callbacks, 1 if model.tensorboard_log else None)
+        remaining = (settings["steps"] - spent) // model.n_envs * model.n_envs
+        callbacks = [*self.callbacks(watchers), _BudgetCallback(watchers, spent, remaining)]
+        model.learn(remaining, callbacks, 1 if model.tensorboard_log else None)
 
 
 class Tuned(Plain):
     """What the configurations of both tracks share."""
 
-    def recipe(self, scenario: Scenario) -> Settings:
+    def hyperparameters(self, scenario: Scenario) -> Settings:
         steps = 1_000_000 if scenario.context is None else 2_000_000
         return {"steps": steps, "net_arch": [64, 64]} | self._tuned
 
     def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
         return [] if self.algorithm is DQN else [Bootstrap()]
 
-    def _copies(self, settings: Settings) -> int:
+    def _num_envs(self, settings: Settings) -> int:
         steps = settings["steps"]
-        copies = settings["copies"]
-        if copies == self._tuned["copies"]:  # a short run still gets a fair number of updates
-            copies = min(copies, 2 ** int(math.log2(max(steps // 128, 2))))
-        return min(copies, steps)
+        num_envs = settings["copies"]
+        if num_envs == self._tuned["copies"]:  # a short run still gets a fair number of updates
+            num_envs = min(num_envs, 2 ** int(math.log2(max(steps // 128, 2))))
+        return min(num_envs, steps)
 
     def _arguments(
         self,
@@ -154,49 +158,54 @@ class Tuned(Plain):
 def _with_replay(
     arguments: Settings, steps: int, env: BonusMalusVecEnv, flag: int, periods: int
 ) -> Settings:
-    fitting = _MOST_REPLAYED // math.prod(env.observation_space.shape or ())
-    ours: Settings = {"buffer_size": max(min(steps, 200_000, fitting), env.num_envs)}
+    max_steps = _MAX_REPLAY_ENTRIES // math.prod(env.observation_space.shape or ())
+    defaults: Settings = {"buffer_size": max(min(steps, 200_000, max_steps), env.num_envs)}
     if not arguments.keys() & {"replay_buffer_class", "replay_buffer_kwargs", "n_steps"}:
-        ours["replay_buffer_class"] = AccidentReplay
-        ours["replay_buffer_kwargs"] = {
+        defaults["replay_buffer_class"] = AccidentReplay
+        defaults["replay_buffer_kwargs"] = {
             "flag": flag,
             "longest": periods,
             "gamma": arguments["gamma"],
         }
-    return ours | arguments
+    return defaults | arguments
 
 
 def _with_rollouts(arguments: Settings, env: BonusMalusVecEnv, flag: int, periods: int) -> Settings:
-    ours: Settings = {}
+    defaults: Settings = {}
     if not arguments.keys() & {"rollout_buffer_class", "rollout_buffer_kwargs"}:
-        ours["rollout_buffer_class"] = AccidentRollouts
-        ours["rollout_buffer_kwargs"] = {"flag": flag, "value_lambda": 1 - 1 / periods}
+        defaults["rollout_buffer_class"] = AccidentRollouts
+        defaults["rollout_buffer_kwargs"] = {"flag": flag, "value_lambda": 1 - 1 / periods}
     rollout = arguments["n_steps"]
     batch = arguments.get("batch_size")
     if type(rollout) is int and type(batch) is int:
         arguments = arguments | {"batch_size": min(batch, env.num_envs * rollout)}
-    return ours | arguments
+    return defaults | arguments
 
 
-class _Aided(Tuned):
-    def recipe(self, scenario: Scenario) -> Settings:
+class _AidedTuned(Tuned):
+    def hyperparameters(self, scenario: Scenario) -> Settings:
         periods = scenario.model.periods
         # Weighted starts favour bonus classes, which a context's high-risk drivers seldom reach.
-        even = periods == 1 and scenario.context is not None and scenario.context.frequency
+        uniform_starts = (
+            periods == 1 and scenario.context is not None and scenario.context.frequency
+        )
         return {
             "episode_steps": periods + 1 if self.algorithm is DQN else min(periods + 1, 4),
             "observation": "one-hot" if len(scenario.scale) <= 100 else "compact",
-            "exploring_starts": True if even else "weighted",
+            "exploring_starts": True if uniform_starts else "weighted",
             "shaped": True,
             "potential": False,
-        } | super().recipe(scenario)
+        } | super().hyperparameters(scenario)
 
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Prepared:
-        options = {key: settings[key] for key in _ENVIRONMENT}
+        options = {key: settings[key] for key in _ENV_SETTINGS}
         env = BonusMalusVecEnv(
-            scenario, self._copies(settings), max_episode_steps=settings["episode_steps"], **options
+            scenario,
+            self._num_envs(settings),
+            max_episode_steps=settings["episode_steps"],
+            **options,
         )
         assert isinstance(env.native, BonusMalusVectorEnv)
         observer = env.native.observer
@@ -205,10 +214,10 @@ class _Aided(Tuned):
         return Prepared(env, self._arguments(settings, env, observer.columns, top, periods))
 
     def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
-        return [*super().callbacks(watchers), _TellMoves(watchers)]
+        return [*super().callbacks(watchers), _StepWatcherCallback(watchers)]
 
 
-class _Bare(Tuned):
+class _BareTuned(Tuned):
     """The bare track's configuration. It uses the scenario only to build `make_env`."""
 
     def prepare(
@@ -216,12 +225,12 @@ class _Bare(Tuned):
     ) -> Prepared:
         budget = Budget(settings["steps"], watchers.moves)
         make_env = EnvMaker(scenario, budget, seed)
-        sizes = reward_scaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
-        bare = make_env(self._copies(settings))
+        scaler = reward_scaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
+        bare = make_env(self._num_envs(settings))
         env = BonusMalusVecEnv(
-            reward_scaling.Rescaled(bare, sizes, settings["episode_years"], seed)
+            reward_scaling.Rescaled(bare, scaler, settings["episode_years"], seed)
         )
-        arguments = self._arguments(settings, env, bare.columns, sizes.top, sizes.periods)
+        arguments = self._arguments(settings, env, bare.columns, scaler.top, scaler.periods)
         return Prepared(env, arguments, budget.spent)
 
 
@@ -252,13 +261,17 @@ _DQN = {
     "target_update_interval": 2048,
     "exploration_final_eps": 1.0,
 }
-AIDED = {"ppo": _Aided(PPO, **_PPO), "dqn": _Aided(DQN, **_DQN), "a2c": _Aided(A2C, **_A2C)}
-BARE = {
-    "ppo": _Bare(PPO, **_PPO, episode_years=20),
-    "dqn": _Bare(DQN, **_DQN, episode_years=20),
-    "a2c": _Bare(A2C, **_A2C, episode_years=20),
+AIDED = {
+    "ppo": _AidedTuned(PPO, **_PPO),
+    "dqn": _AidedTuned(DQN, **_DQN),
+    "a2c": _AidedTuned(A2C, **_A2C),
 }
-PLAIN = {name: Plain(recipe.algorithm) for name, recipe in AIDED.items()}
+BARE = {
+    "ppo": _BareTuned(PPO, **_PPO, episode_years=20),
+    "dqn": _BareTuned(DQN, **_DQN, episode_years=20),
+    "a2c": _BareTuned(A2C, **_A2C, episode_years=20),
+}
+PLAIN = {name: Plain(agent.algorithm) for name, agent in AIDED.items()}
 
 
 @contextmanager
@@ -275,23 +288,25 @@ def one_thread() -> Iterator[None]:
 class _BudgetCallback(BaseCallback):
     """Calls the watchers, and stops at the budget, where SB3 would finish its rollout."""
 
-    def __init__(self, watchers: Watchers, spent: int, left: int) -> None:
+    def __init__(self, watchers: Watchers, spent: int, remaining: int) -> None:
         super().__init__()
         self._watchers = watchers
         self._spent = spent
-        self._left = left
+        self._remaining = remaining
 
     def _on_step(self) -> bool:
         model = self.model
         steps = self.num_timesteps
         self._watchers.policy(self._spent + steps, lambda: model)
-        if steps < self._left:
+        if steps < self._remaining:
             return True
-        # A whole rollout is still learned from, and the library then stops by itself.
+        # A complete rollout may still be learned from. The library then stops by itself.
         return isinstance(model, OnPolicyAlgorithm) and steps % (model.n_steps * model.n_envs) == 0
 
 
-class _TellMoves(BaseCallback):
+class _StepWatcherCallback(BaseCallback):
+    """Passes each step of the environment to the step watcher."""
+
     def __init__(self, watchers: Watchers) -> None:
         super().__init__()
         self._watchers = watchers
@@ -311,12 +326,14 @@ class Bootstrap(BaseCallback):
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
         model = self.model
-        cut = [copy for copy, info in enumerate(infos) if info["TimeLimit.truncated"]]
-        if cut:
-            last = np.array([infos[copy]["terminal_observation"] for copy in cut])
+        truncated = [
+            env_index for env_index, info in enumerate(infos) if info["TimeLimit.truncated"]
+        ]
+        if truncated:
+            last = np.array([infos[env_index]["terminal_observation"] for env_index in truncated])
             with torch.no_grad():
                 values = model.policy.predict_values(torch.as_tensor(last, device=model.device))  # type: ignore[operator]
-            self.locals["rewards"][cut] += model.gamma * values.cpu().numpy().ravel()  # type: ignore[attr-defined]
-            for copy in cut:
-                infos[copy]["TimeLimit.truncated"] = False
+            self.locals["rewards"][truncated] += model.gamma * values.cpu().numpy().ravel()  # type: ignore[attr-defined]
+            for env_index in truncated:
+                infos[env_index]["TimeLimit.truncated"] = False
         return True

@@ -19,10 +19,11 @@ from bm_env.files.text import check_format
 from bm_env.policy.training_record import TrainedOn, may_be_outdated, normaliser_of
 
 FORMAT = 1
-_NOTE = "bm_env.json"
+_METADATA = "bm_env.json"
 _STATISTICS = "vec_normalize.pkl"
-# A file does not name its algorithm, but each saves a setting that those below it lack.
-_TELLTALES = [
+# A file does not name its algorithm. Each algorithm saves a setting that those listed after it
+# lack.
+_IDENTIFYING_SETTINGS = [
     ("n_quantiles", "QRDQN"),
     ("cg_max_steps", "TRPO"),
     ("n_delta", "ARS"),
@@ -34,12 +35,12 @@ _TELLTALES = [
 def to_bytes(model: Any) -> bytes:
     stream = io.BytesIO()
     model.save(stream)
-    note = {"format": FORMAT, "algorithm": type(model).__name__.lower()}
+    metadata = {"format": FORMAT, "algorithm": type(model).__name__.lower()}
     if record := TrainedOn.of_model(model):
-        note["trained_on"] = asdict(record)
-        note["may_be_outdated"] = may_be_outdated(model)
+        metadata["trained_on"] = asdict(record)
+        metadata["may_be_outdated"] = may_be_outdated(model)
     with zipfile.ZipFile(stream, "a") as archive:
-        archive.writestr(_NOTE, json.dumps(note))
+        archive.writestr(_METADATA, json.dumps(metadata))
         if (normaliser := normaliser_of(model)) is not None:
             archive.writestr(_STATISTICS, pickle.dumps(normaliser))
     return stream.getvalue()
@@ -48,23 +49,23 @@ def to_bytes(model: Any) -> bytes:
 def from_bytes(data: bytes) -> Any:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
-        note = json.loads(archive.read(_NOTE)) if _NOTE in names else {}
-        check_format(note.get("format", FORMAT), FORMAT)
+        metadata = json.loads(archive.read(_METADATA)) if _METADATA in names else {}
+        check_format(metadata.get("format", FORMAT), FORMAT)
         fields = json.loads(archive.read("data"))
         statistics = archive.read(_STATISTICS) if _STATISTICS in names else None
-    # A loaded DQN would set aside its whole replay buffer.
+    # A loaded DQN would otherwise allocate its whole replay buffer.
     small = {"buffer_size": 1} if "buffer_size" in fields else {}
     model = _algorithm(fields).load(io.BytesIO(data), device="cpu", **small)
-    if "trained_on" in note:
-        record = TrainedOn(**note["trained_on"])
-        (record.attach_to if note.get("may_be_outdated") else record.attach_to_model)(model)
+    if "trained_on" in metadata:
+        record = TrainedOn(**metadata["trained_on"])
+        (record.attach_to if metadata.get("may_be_outdated") else record.attach_to_model)(model)
     if statistics is not None:
         give_statistics(model, statistics)
     return model
 
 
 def _algorithm(fields: dict[str, Any]) -> Any:
-    name = next((name for setting, name in _TELLTALES if setting in fields), "A2C")
+    name = next((name for setting, name in _IDENTIFYING_SETTINGS if setting in fields), "A2C")
     if name == "PPO":  # its variants save the same settings, and differ in their buffers
         buffer = fields.get("rollout_buffer_class", {})
         modules = [(each or {}).get("__module__", "") for each in (buffer, fields["policy_class"])]
@@ -97,7 +98,7 @@ def give_statistics(model: Any, data: bytes) -> None:
             f"{model.observation_space.shape}. Give the statistics that were saved with this "
             "model."
         )
-    # The last two are dropped in saving, and needed to save it again.
+    # Saving drops `class_attributes` and `returns`, but saving again needs them.
     statistics.training = False
     statistics.class_attributes = {}
     statistics.returns = np.zeros(1)

@@ -13,8 +13,9 @@ from gymnasium.vector import VectorWrapper
 from agents.benchmark_tracks.bare_env import BareVectorEnv, EnvMaker
 from bm_env.arrays import Flags, Floats, Ints, Observations
 
-_LONGEST_CONSEQUENCE = 50  # years, where the discount sets no nearer limit
-_SCALE = 6  # in spreads. A claim costs about this much, so TD errors stay below 1
+_LONGEST_CONSEQUENCE = 50  # the years that a claim may cost, if the discount sets no nearer limit
+# The unit of scaled rewards, in spreads. A claim costs about this much, so TD errors stay below 1.
+_SCALE = 6
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,16 @@ class RewardScaler:
 
 
 def measure(make_env: EnvMaker, steps: int, seed: int) -> RewardScaler:
-    """Estimate the sizes from at most `steps` steps with random actions."""
-    copies = max(steps // 500, 1)
-    env = make_env(copies)
+    """Estimate the scaler from at most `steps` steps with random actions."""
+    num_envs = max(steps // 500, 1)
+    env = make_env(num_envs)
     rng = np.random.default_rng([seed, 1])
     columns = env.columns
     wanted = [columns[name].start for name in ("accident", "loss", "period") if name in columns]
     observations, _ = env.reset()
     rows = [np.zeros((0, 2 + len(wanted)))]
-    for _ in range(steps // copies):
-        actions = rng.integers(2, size=copies)
+    for _ in range(steps // num_envs):
+        actions = rng.integers(2, size=num_envs)
         seen = observations[:, wanted]
         observations, rewards, terminated, truncated, _ = env.step(actions)
         rows.append(np.column_stack([actions, rewards, seen]))
@@ -47,23 +48,28 @@ def measure(make_env: EnvMaker, steps: int, seed: int) -> RewardScaler:
             observations, _ = env.reset(options={"reset_mask": ended})
     action, reward, accident, loss, *rest = np.concatenate(rows).T
     period = rest[0] if rest else np.zeros_like(reward)
-    return sizes_of(reward, accident > 0, action > 0, loss, period, env.discount)
+    return fit_scaler(reward, accident > 0, action > 0, loss, period, env.discount)
 
 
-def sizes_of(
-    reward: Floats, hit: Flags, reported: Flags, loss: Floats, period: Floats, discount: float
+def fit_scaler(
+    reward: Floats,
+    has_accident: Flags,
+    reported: Flags,
+    loss: Floats,
+    period: Floats,
+    discount: float,
 ) -> RewardScaler:
-    premiums = reward[~hit & (period == 0)]
+    premiums = reward[~has_accident & (period == 0)]
     if not len(premiums):
         premiums = reward if len(reward) else np.zeros(1)
     spread = float(np.ptp(premiums) or np.abs(premiums).max() or 1)
     periods = round(1 / period[period > 0].min()) if period.any() else 1
     # No claim costs more than the whole spread in every year to come.
     years = 1 / max(1 - discount**periods, 1 / _LONGEST_CONSEQUENCE)
-    floor = reward[~hit | reported].min(initial=premiums.min()) - years * spread
-    held = hit & ~reported & (reward > floor)
+    floor = reward[~has_accident | reported].min(initial=premiums.min()) - years * spread
+    held = has_accident & ~reported & (reward > floor)
     top = float(loss[held].max()) if held.any() else math.log(100)
-    centre = reward[~hit].mean() if (~hit).any() else premiums.mean()
+    centre = reward[~has_accident].mean() if (~has_accident).any() else premiums.mean()
     return RewardScaler(float(centre), spread, float(floor), max(top, 0.1), periods)
 
 
@@ -73,31 +79,32 @@ class Rescaled(VectorWrapper):
     Most drivers reach one class within a few years, so restarts are needed to visit the others.
     """
 
-    def __init__(self, env: BareVectorEnv, sizes: RewardScaler, years: int, seed: int) -> None:
+    def __init__(self, env: BareVectorEnv, scaler: RewardScaler, years: int, seed: int) -> None:
         super().__init__(env)
-        self._sizes = sizes
+        self._scaler = scaler
         self._rng = np.random.default_rng([seed, 3])
         # A contract with a horizon ends by itself, and its late years need their visits too.
-        self._cut_chance = 0 if "years_left" in env.columns else 1 / (years * sizes.periods)
+        self._truncation_probability = (
+            0 if "years_left" in env.columns else 1 / (years * scaler.periods)
+        )
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        cut = self._cut(observations, info["class"])
-        return observations, self._sizes.scaled(rewards), terminated, truncated | cut, info
+        restarted = self._truncate(observations, info["class"])
+        return observations, self._scaler.scaled(rewards), terminated, truncated | restarted, info
 
-    def _cut(self, observations: Observations, classes: Ints) -> Flags:
-        return self._rng.random(self.num_envs) < self._cut_chance
+    def _truncate(self, observations: Observations, classes: Ints) -> Flags:
+        return self._rng.random(self.num_envs) < self._truncation_probability
 
 
 class TowardsRareClasses(Rescaled):
     """Restarts an episode at a renewal, with the probability visits(class) / visits(entry class).
 
-    So few steps are spent in classes that are well known, and many attempts are made at the rare
-    ones.
+    The agent then spends few steps in well-visited classes, and has many attempts at the rare ones.
     """
 
-    def __init__(self, env: BareVectorEnv, sizes: RewardScaler, seed: int) -> None:
-        super().__init__(env, sizes, 1, seed)
+    def __init__(self, env: BareVectorEnv, scaler: RewardScaler, seed: int) -> None:
+        super().__init__(env, scaler, 1, seed)
         self._period = env.columns.get("period")
         self._visits = np.zeros(env.columns["class"].stop)
         self._entry = 0
@@ -109,10 +116,14 @@ class TowardsRareClasses(Rescaled):
         self._visits[self._entry] += len(started)
         return observations, info
 
-    def _cut(self, observations: Observations, classes: Ints) -> Flags:
+    def _truncate(self, observations: Observations, classes: Ints) -> Flags:
         renewed = np.ones(self.num_envs, dtype=bool)
         if self._period is not None:
             renewed = observations[:, self._period.start] == 0
         np.add.at(self._visits, classes[renewed & (classes != self._entry)], 1)
-        chance = self._visits[classes] / self._visits[self._entry]
-        return renewed & (self._rng.random(self.num_envs) < chance) & (self._cut_chance > 0)
+        probability = self._visits[classes] / self._visits[self._entry]
+        return (
+            renewed
+            & (self._rng.random(self.num_envs) < probability)
+            & (self._truncation_probability > 0)
+        )

@@ -76,11 +76,13 @@ class BonusMalusVecEnv(VecEnv):
         return observations
 
     def _note_starts(self, chosen: Flags, info: Info) -> None:
-        copies = np.flatnonzero(chosen)
+        env_indices = np.flatnonzero(chosen)
         shown = "class", "loss", "kind", "frequency", "loss_factor"
-        columns: Info = {key: info[key][copies] for key in shown if key in info}
-        for copy, start in zip(copies.tolist(), _by_copy(columns, len(copies)), strict=True):
-            self.reset_infos[copy] = start
+        columns: Info = {key: info[key][env_indices] for key in shown if key in info}
+        for env_index, start in zip(
+            env_indices.tolist(), _by_env(columns, len(env_indices)), strict=True
+        ):
+            self.reset_infos[env_index] = start
 
     def step_async(self, actions: Ints) -> None:
         self._actions = actions
@@ -89,13 +91,13 @@ class BonusMalusVecEnv(VecEnv):
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
         done = terminated | truncated
         # As in DummyVecEnv, a finished episode's info describes its terminal observation.
-        cut = {"TimeLimit.truncated": truncated & ~terminated}
+        truncation = {"TimeLimit.truncated": truncated & ~terminated}
         latest = {key: each for key, each in info.items() if not key.startswith("final_")}
-        infos = _by_copy(latest | info.get("final_info", {}) | cut, self.num_envs)
+        infos = _by_env(latest | info.get("final_info", {}) | truncation, self.num_envs)
         if done.any():
             terminal = np.asarray(info.get("final_obs", observations))[done]
-            for copy, last in zip(np.flatnonzero(done).tolist(), terminal, strict=True):
-                infos[copy]["terminal_observation"] = last
+            for env_index, last in zip(np.flatnonzero(done).tolist(), terminal, strict=True):
+                infos[env_index]["terminal_observation"] = last
             if "final_obs" in info:
                 self._note_starts(done, info)
             else:  # the environment would wait a step, and SB3 does not
@@ -114,23 +116,26 @@ class BonusMalusVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         if attr_name in FIXED:
             raise fixed(attr_name)
-        self._need_all_copies(f"set_attr({attr_name!r})", indices)
+        self._require_all_envs(f"set_attr({attr_name!r})", indices)
         setattr(self.native, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        copies = list(self._get_indices(indices))
-        if not copies:
+        env_indices = list(self._get_indices(indices))
+        if not env_indices:
             return []
         if method_name == "reset":
-            observations = self._restart(self._mask(copies), *args, **kwargs)
-            return [(observations[copy], dict(self.reset_infos[copy])) for copy in copies]
+            observations = self._restart(self._mask(env_indices), *args, **kwargs)
+            return [
+                (observations[env_index], dict(self.reset_infos[env_index]))
+                for env_index in env_indices
+            ]
         if method_name == "render":
             images = self.get_images()
-            return [images[copy] for copy in copies]
-        self._need_all_copies(f"env_method({method_name!r})", copies)
-        return [getattr(self.native, method_name)(*args, **kwargs)] * len(copies)
+            return [images[env_index] for env_index in env_indices]
+        self._require_all_envs(f"env_method({method_name!r})", env_indices)
+        return [getattr(self.native, method_name)(*args, **kwargs)] * len(env_indices)
 
     def env_is_wrapped(
         self, wrapper_class: type | tuple[type, ...], indices: VecEnvIndices = None
@@ -145,7 +150,7 @@ class BonusMalusVecEnv(VecEnv):
         chosen[list(self._get_indices(indices))] = True
         return chosen
 
-    def _need_all_copies(self, call: str, indices: VecEnvIndices) -> None:
+    def _require_all_envs(self, call: str, indices: VecEnvIndices) -> None:
         if not self._mask(indices).all():
             raise InputError(
                 f"The parallel environments are one object, so {call} would change them all. "
@@ -153,14 +158,14 @@ class BonusMalusVecEnv(VecEnv):
             )
 
 
-def _by_copy(info: Info, count: int) -> list[Info]:
+def _by_env(info: Info, count: int) -> list[Info]:
     """Turn Gymnasium's dict of arrays into SB3's list of dicts. "_key" is the mask of "key"."""
     infos: list[Info] = [{} for _ in range(count)]
     for key, values in info.items():
         if key.startswith("_") or not isinstance(values, dict | np.ndarray):
             continue
-        column = _by_copy(values, count) if isinstance(values, dict) else values.tolist()
+        column = _by_env(values, count) if isinstance(values, dict) else values.tolist()
         present = info.get(f"_{key}")
-        for copy in range(count) if present is None else np.flatnonzero(present).tolist():
-            infos[copy][key] = column[copy]
+        for env_index in range(count) if present is None else np.flatnonzero(present).tolist():
+            infos[env_index][key] = column[env_index]
     return infos

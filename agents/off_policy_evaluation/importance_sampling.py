@@ -31,22 +31,22 @@ def wis(log: Log, policy: TargetPolicy, seed: int = 0) -> float:
 
 def report_probabilities(log: Log, policy: TargetPolicy) -> Floats:
     """The target's probability of reporting in each step."""
-    chance = np.zeros(len(log))
-    hit = np.flatnonzero(log.accidents)
-    for rows in in_chunks(len(hit), log.size):
-        chance[hit[rows]] = policy(log.unpack(log.packed[hit[rows]]))
-    return chance
+    probabilities = np.zeros(len(log))
+    accident_steps = np.flatnonzero(log.accidents)
+    for rows in in_chunks(len(accident_steps), log.size):
+        probabilities[accident_steps[rows]] = policy(log.unpack(log.packed[accident_steps[rows]]))
+    return probabilities
 
 
-def importance_weights(log: Log, chance: Floats) -> Floats:
+def importance_weights(log: Log, report_probability: Floats) -> Floats:
     """The product of the importance ratios of an episode's steps so far."""
-    ratios = np.where(log.actions, chance, 1 - chance) / log.probabilities
+    ratios = np.where(log.actions, report_probability, 1 - report_probability) / log.probabilities
     episodes = np.split(np.where(log.accidents, ratios, 1), log.starts[1:])
     return np.concatenate([each.cumprod() for each in episodes])
 
 
 def means_by_step(log: Log, values: Floats) -> Floats:
-    """By time step, the mean over the episodes that were logged so far."""
+    """By time step, the mean over the episodes that reach that step."""
     time = np.arange(len(log)) - np.repeat(log.starts, np.diff(log.starts, append=len(log)))
     return np.bincount(time, values) / np.bincount(time)
 
