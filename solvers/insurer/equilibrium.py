@@ -99,21 +99,21 @@ def balance(
         return books(base).premium - books(base).claims_paid
 
     base = scenario.scale.base_premium
-    today = books(base)
-    if today.claims_paid == math.inf:
+    current = books(base)
+    if current.claims_paid == math.inf:
         return Balance(None, None, "the claims paid have an infinite mean")
-    if today.claims_paid > 0 and today.premium > 0:
-        base *= min(max(today.claims_paid / today.premium, 1e-6), 1e6)
-    short = surplus(base) < 0
+    if current.claims_paid > 0 and current.premium > 0:
+        base *= min(max(current.claims_paid / current.premium, 1e-6), 1e6)
+    is_short = surplus(base) < 0
     factor = 1.1
     for _ in range(12):
-        other = base * factor if short else base / factor
-        if (surplus(other) < 0) != short:
+        other = base * factor if is_short else base / factor
+        if (surplus(other) < 0) != is_short:
             break
         base = other
         factor = min(factor**2, 1e3)
     else:
-        side = "fall short of" if short else "cover"
+        side = "fall short of" if is_short else "cover"
         return Balance(None, None, f"premiums {side} the claims paid at every base premium tried")
     root = float(brentq(surplus, base, other, xtol=1e-11 * min(base, other), rtol=1e-11))
     if not books(root).premium or abs(surplus(root)) > 1e-7 * books(root).premium:

@@ -18,12 +18,13 @@ from solvers.optimum.batches import batch_rows, batchable, batches
 from solvers.optimum.policy_iteration import fixed_point
 from solvers.optimum.years_of_drivers import optimal_years
 
-LastValues = dict[tuple[bytes, bytes], Floats]  # by batch of drivers: where to start solving
+# the starting values for solving each batch of drivers
+LastValues = dict[tuple[bytes, bytes], Floats]
 
 
 class LongRun(NamedTuple):
     group: Drivers
-    laws: Floats  # (drivers, classes)
+    distributions: Floats  # (drivers, classes)
     accounts: Floats  # (entries of `Books`, drivers, classes): a year from each class
 
 
@@ -33,33 +34,38 @@ def long_runs(
     observation: Layout | None = None,
     deterministic: bool = True,
 ) -> Iterator[LongRun]:
-    for own, group in _alike(drivers, policy):
+    for own, group in _groups(drivers, policy):
         scenario = drivers.scenario
         if scenario.continuous and len(group) > 1 and isinstance(own, str) and own == "optimal":
-            yield from _optimal_in_time(group)
+            yield from _optimal_in_continuous_time(group)
             continue
-        for some, behaviour in _behaviours(group, own, observation, deterministic, {}):
-            accounts = yearly_accounts(behaviour).reshape(-1, len(some), len(scenario.scale))
-            yield LongRun(some, stationary_under(behaviour), accounts)
+        for batch, behaviour in _behaviours(group, own, observation, deterministic, {}):
+            accounts = yearly_accounts(behaviour).reshape(-1, len(batch), len(scenario.scale))
+            yield LongRun(batch, stationary_under(behaviour), accounts)
 
 
 def behaviours(
     drivers: Drivers, policy: str, last_values: LastValues | None = None
 ) -> Iterator[tuple[Drivers, Behaviour]]:
-    """A search that solves the same drivers again and again keeps their `last_values`."""
-    for own, group in _alike(drivers, policy):
+    """Yield each batch of drivers with its behaviour.
+
+    A search that solves the same drivers repeatedly passes `last_values`, to warm-start them.
+    """
+    for own, group in _groups(drivers, policy):
         yield from _behaviours(group, own, None, True, {} if last_values is None else last_values)
 
 
-def _alike(drivers: Drivers, policy: Gradable) -> Iterator[tuple[Gradable, Drivers]]:
-    """Drivers who differ only in frequency and discount, with the policy that they follow."""
+def _groups(drivers: Drivers, policy: Gradable) -> Iterator[tuple[Gradable, Drivers]]:
+    """Group drivers who differ only in frequency and discount, with the policy that they follow."""
     groups = defaultdict(list)
     for row, factor in enumerate(drivers.premium_factor.tolist()):
-        type = drivers.type_of(row)
-        own = policy if type.rational else "always"
+        driver_type = drivers.type_of(row)
+        own = policy if driver_type.rational else "always"
         name = own if isinstance(own, str) else None
-        taste = (type.risk_aversion, id(type.utility)) if name == "optimal" else None
-        groups[name, taste, id(type.losses), factor].append(row)
+        preferences = (
+            (driver_type.risk_aversion, id(driver_type.utility)) if name == "optimal" else None
+        )
+        groups[name, preferences, id(driver_type.losses), factor].append(row)
     return ((name or policy, drivers[np.array(rows)]) for (name, *_), rows in groups.items())
 
 
@@ -76,27 +82,27 @@ def _behaviours(
         first = first.replace(risk_aversion=0) if not first.driver.neutral else first
         barriers = behaviour_of(first, name).barriers
         for rows in batch_rows(first.model, len(group), len(barriers)):
-            some = group[rows]
-            shared = np.broadcast_to(barriers, (len(some), *barriers.shape))
-            yield some, of_barriers(first.model, shared).at_frequency(some.frequency)
+            batch = group[rows]
+            shared = np.broadcast_to(barriers, (len(batch), *barriers.shape))
+            yield batch, of_barriers(first.model, shared).at_frequency(batch.frequency)
     elif name == "optimal" and batchable(first):
         for rows, bellman in batches(first.model, group):
-            some = group[rows]
-            key = some.type_index.tobytes(), some.node.tobytes()
+            batch = group[rows]
+            key = batch.type_index.tobytes(), batch.node.tobytes()
             backup = fixed_point(bellman, last_values.get(key)).backup
             last_values[key] = backup.values.copy()
-            yield some, of_barriers(first.model, backup.barriers).at_frequency(some.frequency)
+            yield batch, of_barriers(first.model, backup.barriers).at_frequency(batch.frequency)
     else:
         for row in range(len(group)):
             own = behaviour_of(group.scenario_of(row), policy, observation, deterministic)
             yield group[row : row + 1], own
 
 
-def _optimal_in_time(group: Drivers) -> Iterator[LongRun]:
+def _optimal_in_continuous_time(group: Drivers) -> Iterator[LongRun]:
     scenario = group.scenario_of(0)
     model = scenario.model
-    for some, years in optimal_years(model, group):
-        accidents = np.broadcast_to(some.frequency[:, None], years.held.shape)
+    for batch, years in optimal_years(model, group):
+        accidents = np.broadcast_to(batch.frequency[:, None], years.held.shape)
         losses = weighted(accidents, np.array(scenario.mean_loss))
         claimed = np.where(years.reported > 0, np.maximum(losses - years.held, 0), 0)
         premiums = np.broadcast_to(scenario.scale.premiums, losses.shape)
@@ -104,12 +110,14 @@ def _optimal_in_time(group: Drivers) -> Iterator[LongRun]:
         accounts = np.array(
             [premiums, accidents, years.reported, losses, years.held, claimed, paid]
         )
-        laws = stationary_distributions(model.within.outcomes, years.law, scenario.scale.entry)
-        yield LongRun(some, laws, accounts)
+        distributions = stationary_distributions(
+            model.within.outcomes, years.distribution, scenario.scale.entry
+        )
+        yield LongRun(batch, distributions, accounts)
 
 
 def stationary_under(behaviour: Behaviour) -> Floats:
-    """(drivers, classes): each driver's stationary distribution, from the entry class."""
+    """Each driver's stationary distribution from the entry class, as (drivers, classes)."""
     outcomes = behaviour.model.within.outcomes
     entry = behaviour.model.scenario.scale.entry
     return stationary_distributions(

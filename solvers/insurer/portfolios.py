@@ -1,5 +1,7 @@
-"""A portfolio of drivers who differ. With w a type's weight, f its frequency and p its own
-stationary distribution, the portfolio's distribution and relativities are
+"""A portfolio of drivers who differ.
+
+With w a type's weight, f its frequency and p its own stationary distribution, the portfolio's
+distribution and relativities are
 
     share = sum of w p        relativity[class] = sum of w f p[class] / share[class] / sum of w f
 
@@ -76,22 +78,30 @@ def portfolio(
         raise InputError("A portfolio needs a stationary distribution. Leave the horizon out.")
     drivers = Drivers.of_portfolio(scenario)
     scale = scenario.scale
-    mix, by_risk, halved = np.zeros((3, len(scale)))
+    stationary, by_risk, on_half_nodes = np.zeros((3, len(scale)))
     accounts = np.zeros(7)
-    for group, laws, of_classes in long_runs(drivers, policy, observation, deterministic):
-        shares = group.weight[:, None] * laws
-        mix += shares.sum(axis=0)
+    for group, distributions, of_classes in long_runs(drivers, policy, observation, deterministic):
+        shares = group.weight[:, None] * distributions
+        stationary += shares.sum(axis=0)
         by_risk += np.minimum(group.frequency, 1e100) @ shares
-        halved += shares[group.node % 2 == 0].sum(axis=0)
+        on_half_nodes += shares[group.node % 2 == 0].sum(axis=0)
         accounts += weighted(shares, of_classes).sum(axis=(1, 2))
         if progress:
             progress(len(group) / len(drivers))
     with np.errstate(invalid="ignore"):
-        relativities = by_risk / mix / by_risk.sum()
+        relativities = by_risk / stationary / by_risk.sum()
     error = (
-        float(np.abs(halved / halved.sum() - mix).max()) if scenario.accidents.gamma_shape else 0.0
+        float(np.abs(on_half_nodes / on_half_nodes.sum() - stationary).max())
+        if scenario.accidents.gamma_shape
+        else 0.0
     )
     books = Books(*accounts.tolist())
     return Portfolio(
-        scale.classes, mix, float(mix @ scale.premiums), relativities, books, error, scale
+        scale.classes,
+        stationary,
+        float(stationary @ scale.premiums),
+        relativities,
+        books,
+        error,
+        scale,
     )

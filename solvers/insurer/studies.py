@@ -76,7 +76,7 @@ def _setting(parameters: Mapping[str, Any]) -> str:
 
 
 def named(name: str, parameters: Mapping[str, Any]) -> str:
-    """As in "spain (frequency=0.1)"."""
+    """A label such as "spain (frequency=0.1)"."""
     return f"{name} ({_setting(parameters)})" if parameters else name
 
 
@@ -114,12 +114,12 @@ def study(
         if progress:
             progress(1 / len(cases))
     for name, key in itertools.product(names, axes):
-        _warn_if_idle(key, [row for row in rows if row.scenario == name])
+        _warn_if_no_effect(key, [row for row in rows if row.scenario == name])
     return rows
 
 
-def _warn_if_idle(key: str, rows: Sequence[StudyRow]) -> None:
-    """Equal rows under different labels would look like a finding."""
+def _warn_if_no_effect(key: str, rows: Sequence[StudyRow]) -> None:
+    """Warn if varying a key changes nothing, since equal rows would look like a finding."""
     firsts: dict[str, StudyRow] = {}  # by the setting of the other keys
     compared = False
     for row in rows:
@@ -151,24 +151,24 @@ def _values(key: str, values: Iterable[Any]) -> list[Any]:
 
 
 def _varied(scenario: Scenario, point: Mapping[str, Any]) -> Scenario:
-    """The severity's parameters are set first, and its size after them."""
+    """The scenario at one point. The severity's parameters are set first, and then its scale."""
     if "mean_loss" in point and point.get("loss_factor") is not None:
         raise InputError("mean_loss and loss_factor both set the size of losses. Vary one.")
     changes = {key: value for key, value in point.items() if key in REPLACEABLE}
     factor = changes.pop("loss_factor", None)
     scenario = scenario.replace(**changes)
-    law = {
+    severity_changes = {
         key.removeprefix("severity."): x for key, x in point.items() if key.startswith("severity.")
     }
-    if law:
+    if severity_changes:
         fields = scenario.losses.parameters if scenario.losses else {}
         if not fields:
             raise InputError("These losses have no parameters. Vary mean_loss instead.")
-        for key in law:
+        for key in severity_changes:
             if key not in fields:
                 others = ", ".join(f"severity.{field}" for field in fields)
                 raise InputError(f"These losses have no {key}. Vary one of: mean_loss, {others}.")
-        scenario = scenario.replace(losses=dataclasses.replace(scenario.losses, **law))
+        scenario = scenario.replace(losses=dataclasses.replace(scenario.losses, **severity_changes))
     if factor is not None:
         scenario = scenario.replace(loss_factor=factor)
     if "mean_loss" in point:
@@ -186,15 +186,15 @@ def _row(name: str, point: dict[str, Any], definition: Scenario, scenario: Scena
     solution = solve(scenario)
     premiums = scenario.scale.premiums
     own = chain(scenario, solution)
-    law: Floats | None
+    stationary: Floats | None
     if scenario.mixed:
-        hungry = portfolio(scenario)
-        honest = portfolio(scenario, "always").mean_premium
-        law = hungry.stationary
-        books = hungry.books
-        without: float | None = honest
+        responding = portfolio(scenario)
+        always_reporting = portfolio(scenario, "always").mean_premium
+        stationary = responding.stationary
+        books = responding.books
+        without: float | None = always_reporting
     else:
-        law = own.stationary
+        stationary = own.stationary
         books = own.books
         without = chain(scenario, "always").mean_premium
     return StudyRow(
@@ -203,11 +203,11 @@ def _row(name: str, point: dict[str, Any], definition: Scenario, scenario: Scena
         definition=definition,
         classes=scenario.scale.classes,
         barriers=solution.barriers.copy(),
-        stationary=law,
-        mean_premium=None if law is None else float(law @ premiums),
+        stationary=stationary,
+        mean_premium=None if stationary is None else float(stationary @ premiums),
         mean_premium_without_hunger=without,
-        rsal=rsal_of(law, premiums),
-        premium_cv=premium_cv_of(law, premiums),
+        rsal=rsal_of(stationary, premiums),
+        premium_cv=premium_cv_of(stationary, premiums),
         efficiency=own.efficiency,
         gain=grade(scenario, solution).gain,
         books=books,

@@ -23,7 +23,7 @@ from solvers.optimum.bellman import TOLERANCE
 from solvers.optimum.policy_iteration import MAX_POLICY_ITERATIONS
 from solvers.optimum.risk_neutral import RiskNeutralBellman
 
-_LARGE = 150  # classes, above which elimination without subtraction is too slow for many drivers
+_MAX_GTH_CLASSES = 150  # above this many classes, GTH elimination is too slow for many drivers
 _NEARLY_ONE = 1 - 1e-10
 
 
@@ -39,7 +39,7 @@ def buyers_among(drivers: Drivers) -> Buyers:
 
 
 class _AnyBuyers:
-    """Solves the scale of each distinct choice, as any other scenario is solved."""
+    """Buyers of any type. Each distinct choice is solved as an ordinary scenario."""
 
     def __init__(self, drivers: Drivers) -> None:
         self._drivers = drivers
@@ -61,9 +61,9 @@ class _AnyBuyers:
 def _long_run(drivers: Drivers, choice: Ints) -> Floats:
     """(drivers, 2): the share of years with a cover, and a year's premiums less claims paid."""
     found: dict[int, Floats] = {}
-    for group, laws, accounts in long_runs(drivers, "optimal"):
-        premium, *_, paid = weighted(laws, accounts).sum(axis=2)
-        figures = np.column_stack([laws @ (choice > 0), premium - paid])
+    for group, distributions, accounts in long_runs(drivers, "optimal"):
+        premium, *_, paid = weighted(distributions, accounts).sum(axis=2)
+        figures = np.column_stack([distributions @ (choice > 0), premium - paid])
         found |= dict(zip(group.node.tolist(), figures, strict=True))
     return np.array([found[node] for node in drivers.node.tolist()])
 
@@ -88,11 +88,11 @@ class _RiskNeutralBuyers:
         self._models: dict[tuple[int, bool, float | None], Model] = {}
         self._plain_margin = np.full(len(drivers), np.nan)
         self._plain_values: dict[int, Floats] = {}  # by row
-        # On a year's change in the values. A gamma's quadrature has a far larger error.
+        # The tolerance on a year's change in the values. A gamma's quadrature has a far larger
+        # error.
         self._tolerance = TOLERANCE if len(drivers) == 1 else 1e-6
-        self._one_year_values: dict[
-            tuple[int, int], Floats
-        ] = {}  # by row and the id of an option's model
+        # By row and the id of an option's model.
+        self._one_year_values: dict[tuple[int, int], Floats] = {}
         self._last: dict[int, Floats] = {}  # by row: the values at the last price
 
     def figures(self, covers: Sequence[Cover], rows: Ints) -> Floats:
@@ -123,7 +123,7 @@ class _RiskNeutralBuyers:
             self._plain_values |= dict(zip(new.tolist(), values, strict=True))
             self._plain_margin[new] = figures[:, 1]
         plain_values = np.array([self._plain_values[row] for row in rows.tolist()])
-        # Who does not buy for one year, with no cover later, never buys.
+        # A driver who would not buy for one year, with no cover later, never buys.
         costs = [plain_values, *(self._one_year(x, rows, plain_values) for x in models[1:])]
         buying = cheapest(np.stack(costs, axis=1) + prices).any(axis=1)
         found = np.zeros((len(rows), 2))
@@ -143,7 +143,7 @@ class _RiskNeutralBuyers:
         return np.array([self._one_year_values[key] for key in keys])
 
     def _plain_start(self, rows: Ints) -> Floats:
-        """The values of the nearest driver who is solved, if there is one."""
+        """Starting values: those of the nearest driver who is already solved, if there is one."""
         if not self._plain_values:
             return self._operator(self._scenario.model, rows).start()
         solved = np.array(list(self._plain_values))
@@ -151,8 +151,8 @@ class _RiskNeutralBuyers:
         return np.array([self._plain_values[row] for row in nearest.tolist()])
 
     def _operator(self, model: Model, rows: Ints) -> RiskNeutralBellman:
-        chance = -np.expm1(-self._drivers.frequency[rows, None] / model.periods)
-        return RiskNeutralBellman(model, chance, self._drivers.discount[rows, None])
+        accident_probability = -np.expm1(-self._drivers.frequency[rows, None] / model.periods)
+        return RiskNeutralBellman(model, accident_probability, self._drivers.discount[rows, None])
 
     def _solved(
         self, models: list[Model], prices: Floats, rows: Ints, values: Floats
@@ -174,8 +174,8 @@ class _RiskNeutralBuyers:
             ]
             chosen = [each * (choice == at)[..., None] for at, each in enumerate(by_option)]
             transitions = np.concatenate(chosen, axis=-1)
-            is_still = before is not None and np.array_equal(choice, before)
-            if np.abs(change).max() <= (self._tolerance if is_still else TOLERANCE) * values.max():
+            is_stable = before is not None and np.array_equal(choice, before)
+            if np.abs(change).max() <= (self._tolerance if is_stable else TOLERANCE) * values.max():
                 break
             values = values + linear.solve(transitions, change, operators[0].discount)
             before = choice
@@ -194,7 +194,7 @@ class _RiskNeutralBuyers:
 
     def _stationary(self, linear: Linear, transitions: Floats) -> Floats:
         count, classes = transitions.shape[:2]
-        if classes <= _LARGE or len(self._drivers) == 1:
+        if classes <= _MAX_GTH_CLASSES or len(self._drivers) == 1:
             return stationary_distributions(linear.targets, transitions, self._scale.entry)
         # Inverse iteration: the occupancy at a discount of nearly 1, from the entry class.
         solve = linear.factorised(_NEARLY_ONE * transitions)

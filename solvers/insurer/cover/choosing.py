@@ -82,11 +82,11 @@ def choose_cover(scenario: ScenarioLike, covers: Sequence[Cover]) -> CoverChoice
     """The best choice in each class between the plain contract and these `covers`."""
     scenario = load_one_driver(scenario)
     covers = _checked(scenario, covers)
-    alone = scenario.without_portfolio()
+    single_driver = scenario.without_portfolio()
     menu = Menu(scenario.scale, covers)
-    driver = Drivers.like(alone)
+    driver = Drivers.like(single_driver)
     choice = menu.best_choices(driver)[0]
-    chosen = alone.replace(scale=menu.chosen(choice))
+    chosen = single_driver.replace(scale=menu.chosen(choice))
     market = Market(scenario)
     solution = solve(chosen)
     figures = market.figures(covers)

@@ -18,14 +18,15 @@ from solvers.insurer.cover.integration import integrate
 from solvers.insurer.cover.menu import worth_of
 from solvers.optimum.batches import batchable
 
-_SOMEBODY = 1e-4  # the least take-up that counts. A gamma's far tail buys at any price
+_MIN_TAKE_UP = 1e-4  # the least take-up that counts, as a gamma's far tail buys at any price
 _PRICES = 17
 _REFINEMENT = 16
-# Solving a driver takes time in proportion to the states, where a class counts as many.
+# The time to solve a driver is proportional to the number of states, plus this much for each class.
 _EFFORT_OF_CLASS = 30
-_WORK, _WORK_OF_A_PRICE = 1_500_000, 300_000  # in states, for one answer and for a curve's point
-_FEWEST_NODES = 8
-_MOST_NODES = 300
+_WORK = 1_500_000  # the budget for one answer, in states
+_WORK_OF_A_PRICE = 300_000  # the budget for one point of a price curve
+_MIN_NODES = 8
+_MAX_NODES = 300
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,18 +57,23 @@ class PriceCurve(Displayed):
 
 class MarketFigures(NamedTuple):
     take_up: float  # the share of policy-years with a cover
-    margin_change: float  # a year's, per driver
+    margin_change: float  # per driver and year
     integration_error: float  # an estimate, for the margin
 
 
 class Market:
-    """A driver's choice jumps as their frequency rises, which a quadrature would miss. So a gamma
-    has very many nodes. Only some are solved, and more of them wherever the figures change."""
+    """The long-run take-up and margin of covers, over all of a scenario's drivers.
+
+    A driver's choice jumps as their frequency rises, which a coarse quadrature would miss. So a
+    gamma gets very many nodes. Only some are solved, and more of them wherever the figures change.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        room = limits.TYPES // (200 * max(len(scenario.population), 1))
-        everyone = Drivers.of_portfolio(scenario, GAMMA_STEP / int(np.clip(room, 1, _REFINEMENT)))
+        max_refinement = limits.TYPES // (200 * max(len(scenario.population), 1))
+        everyone = Drivers.of_portfolio(
+            scenario, GAMMA_STEP / int(np.clip(max_refinement, 1, _REFINEMENT))
+        )
         self._types = [
             everyone[np.flatnonzero(everyone.type_index == at)]
             for at in np.unique(everyone.type_index)
@@ -88,7 +94,7 @@ class Market:
         is_quick = drivers.type_of(0).rational and (batchable(first) or first.continuous)
         effort = first.model.size * len(first.model.kinds) + _EFFORT_OF_CLASS * len(first.scale)
         affordable = work / effort / len(self._types)
-        return int(np.clip(affordable, _FEWEST_NODES, _MOST_NODES if is_quick else _MOST_NODES / 5))
+        return int(np.clip(affordable, _MIN_NODES, _MAX_NODES if is_quick else _MAX_NODES / 5))
 
     def curve(self, cover: Cover, progress: Callable[[float], object] | None = None) -> PriceCurve:
         from scipy.optimize import brentq  # slow to import
@@ -97,59 +103,62 @@ class Market:
         is_smooth = self.scenario.accidents.gamma_shape is not None
 
         def surplus(price: float) -> float:
-            """It is negative where nobody buys."""
+            """The change in the margin at this price, or -1 if nobody buys."""
             if price not in seen:
                 seen[price] = self.figures([replace(cover, price=price)], _WORK_OF_A_PRICE)
                 if progress:
                     progress(1)
-            return seen[price].margin_change if seen[price].take_up >= _SOMEBODY else -1.0
+            return seen[price].margin_change if seen[price].take_up >= _MIN_TAKE_UP else -1.0
 
         scale = self.scenario.scale
         sold = cover.is_sold(scale)
         floor = -float((scale.premiums[sold] * (1 + cover.loading)).min())
         # Just below each of these prices, one more class of some type buys.
-        middles = [
+        median_drivers = [
             x[np.array([np.cumsum(x.weight).searchsorted(x.weight.sum() / 2)])]
             for x in self._types[:20]
         ]
-        most = np.array(
-            [worth_of(x, cover)[sold] - cover.loading * scale.premiums[sold] for x in middles]
+        highest_prices = np.array(
+            [
+                worth_of(x, cover)[sold] - cover.loading * scale.premiums[sold]
+                for x in median_drivers
+            ]
         )
-        edges = np.unique(most[most > floor])
+        edges = np.unique(highest_prices[highest_prices > floor])
         step = max(float(np.abs(edges).max(initial=0)), 1e-3 * scale.base_premium)
         high = float(edges.max(initial=floor)) + step / 10
         for _ in range(30):
             surplus(high)
-            if seen[high].take_up < _SOMEBODY:
+            if seen[high].take_up < _MIN_TAKE_UP:
                 break
             high += max(abs(high), step)
         low = max(min(0.0, cover.price, 1.5 * float(edges.min(initial=high))), floor)
-        while low > floor and (surplus(low) >= 0 or seen[low].take_up < _SOMEBODY):
+        while low > floor and (surplus(low) >= 0 or seen[low].take_up < _MIN_TAKE_UP):
             low = max(low - max(abs(low), step), floor)
         # Without a gamma the figures jump at an edge, so both its sides are priced.
         count, offsets = (4, [0.0]) if is_smooth else (12, [-1e-6 * step, 1e-6 * step])
         edges = edges[np.unique(np.linspace(0, len(edges) - 1, min(len(edges), count)).astype(int))]
         sides = np.add.outer(edges, offsets).ravel()
         prices = np.union1d(np.linspace(low, high, _PRICES), sides[sides > low]).tolist()
-        passing = [at for at, price in enumerate(prices) if surplus(price) >= 0]
+        profitable = [at for at, price in enumerate(prices) if surplus(price) >= 0]
         best = None
         reason = None
-        if passing and passing[0]:
-            ends = prices[passing[0] - 1], prices[passing[0]]
+        if profitable and profitable[0]:
+            ends = prices[profitable[0] - 1], prices[profitable[0]]
             # No price is known more precisely than the margins that it rests on.
             noise = min(seen[price].integration_error for price in ends)
             brentq(surplus, *ends, xtol=max(1e-8 * step, noise / 2))
-        if passing:
+        if profitable:
             best = min(price for price in seen if surplus(price) >= 0)
         else:
-            reason = _why_not(seen)
+            reason = _reason_for_no_break_even(seen)
         prices = sorted(seen)
         take_up, change, error = np.transpose([seen[x] for x in prices])
         return PriceCurve(np.array(prices), take_up, change, best, reason, float(error.max()))
 
 
-def _why_not(seen: dict[float, MarketFigures]) -> str:
-    selling = [price for price, figures in seen.items() if figures.take_up >= _SOMEBODY]
+def _reason_for_no_break_even(seen: dict[float, MarketFigures]) -> str:
+    selling = [price for price, figures in seen.items() if figures.take_up >= _MIN_TAKE_UP]
     if not selling:
         return "nobody buys the cover in the long run, at any price"
     if np.isnan(seen[max(selling)].margin_change):

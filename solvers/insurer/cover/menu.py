@@ -23,18 +23,18 @@ from solvers.optimum.operators import bellman_operator
 from solvers.optimum.policy_iteration import MAX_POLICY_ITERATIONS, fixed_point, optimum_of
 
 _TIE = 1e-11  # relative to the value. A cover must be better than this to be bought
-_INTERVALS = 32  # of a year in continuous time, which gives about seven digits
+_INTERVALS = 32  # the parts of a year in continuous time, enough for about seven digits
 
 
 class Menu:
-    """Option 0 is the plain contract. A choice is an option for each class."""
+    """The options on offer, of which 0 is the plain contract. A choice is one for each class."""
 
     def __init__(self, scale: Scale, covers: Sequence[Cover]) -> None:
         self._scale = scale
         self._classes = np.arange(len(scale))
         options = [scale, *(cover.applied_to(scale) for cover in covers)]
         width = max(each.moves.shape[1] for each in options)
-        self._moves = np.array(
+        self._transition_rules = np.array(
             [np.pad(x.moves, [(0, 0), (0, width - x.moves.shape[1])], "edge") for x in options]
         )
         self.levels = np.array([each.levels for each in options])
@@ -46,35 +46,38 @@ class Menu:
         return replace(
             self._scale,
             levels=self.levels[at],
-            moves=self._moves[at],
+            moves=self._transition_rules[at],
             deductibles=self._deductibles[at],
         )
 
-    def whole(self, choice: Ints, levels: Floats | None = None) -> Scale:
-        """Every option for one year, with this choice in all later years."""
-        copies = choice * len(choice) + self._classes
+    def expanded(self, choice: Ints, levels: Floats | None = None) -> Scale:
+        """The scale with every option for one year, and this choice in all later years."""
+        chosen_classes = choice * len(choice) + self._classes
         return replace(
             self._scale,
             classes=default_labels(self.levels.size),
             levels=(self.levels if levels is None else levels).ravel(),
-            moves=copies[np.concatenate(self._moves)],
-            entry=int(copies[self._scale.entry]),
+            moves=chosen_classes[np.concatenate(self._transition_rules)],
+            entry=int(chosen_classes[self._scale.entry]),
             deductibles=self._deductibles.ravel(),
         )
 
     def best_choices(self, drivers: Drivers) -> Ints:
-        """(drivers, classes), for drivers of one type. Equal choices are solved together."""
+        """The optimal choices for drivers of one type, as (drivers, classes).
+
+        For speed, drivers with equal choices are solved together.
+        """
         choices = np.zeros((len(drivers), len(self._classes)), dtype=int)
-        waiting = np.arange(len(drivers))
+        unsettled = np.arange(len(drivers))
         for _ in range(MAX_POLICY_ITERATIONS):
             before = choices.copy()
-            for choice, rows in alike(choices, waiting):
-                values = _values(on_scale(drivers[rows], self.whole(choice))).reshape(
+            for choice, rows in alike(choices, unsettled):
+                values = _values(on_scale(drivers[rows], self.expanded(choice))).reshape(
                     len(rows), *self.levels.shape
                 )
                 choices[rows] = cheapest(values)
-            waiting = np.flatnonzero((choices != before).any(axis=1))
-            if not len(waiting):
+            unsettled = np.flatnonzero((choices != before).any(axis=1))
+            if not len(unsettled):
                 return choices
         raise ConvergenceError("The choice of cover did not settle. Change the price a little.")
 
@@ -82,9 +85,9 @@ class Menu:
 def cheapest(values: Floats) -> Ints:
     """(drivers, classes): the best option, from the values by (drivers, options, classes)."""
     finite = np.where(np.isfinite(values), values, 0)
-    handicap = _TIE * np.maximum(np.abs(finite), 1e-3)
-    handicap[:, 0] = 0
-    return (values + handicap).argmin(axis=1)
+    tie_margin = _TIE * np.maximum(np.abs(finite), 1e-3)
+    tie_margin[:, 0] = 0
+    return (values + tie_margin).argmin(axis=1)
 
 
 def alike(choices: Ints, rows: Ints) -> list[tuple[Ints, Ints]]:
@@ -111,27 +114,30 @@ def worth_of(driver: Drivers, cover: Cover) -> Floats:
         levels = np.array(
             [scale.levels, np.maximum(scale.levels + 100 * prices / scale.base_premium, 0)]
         )
-        without, covered = _values(on_scale(driver, menu.whole(plain, levels))).reshape(2, -1)
+        without, covered = _values(on_scale(driver, menu.expanded(plain, levels))).reshape(2, -1)
         return np.subtract(covered, without, out=np.zeros(len(scale)), where=covered != without)
 
     if neutral:
         return np.where(cover.is_sold(scale), -excess(np.zeros(len(scale))), np.nan) + 0.0
     low, high = -scale.premiums, np.full(len(scale), scale.premiums.max() or 1.0)
-    hopeless = excess(low) > 0
+    never_worth = excess(low) > 0
     useless = excess(0 * low) == 0
     for _ in range(40):
-        if not (cheap := excess(high) < 0).any():
+        if not (is_worth := excess(high) < 0).any():
             break
-        high = np.where(cheap, 4 * high, high)
+        high = np.where(is_worth, 4 * high, high)
     for _ in range(45):  # each class's price affects only its own copy, so all are bisected at once
         middle = (low + high) / 2
-        cheap = excess(middle) < 0
-        low, high = np.where(cheap, middle, low), np.where(cheap, high, middle)
-    return np.select([~cover.is_sold(scale), hopeless, useless], [np.nan, -np.inf, 0], low)
+        is_worth = excess(middle) < 0
+        low, high = np.where(is_worth, middle, low), np.where(is_worth, high, middle)
+    return np.select([~cover.is_sold(scale), never_worth, useless], [np.nan, -np.inf, 0], low)
 
 
 def _values(drivers: Drivers) -> Floats:
-    """(drivers, classes), in a form in which each driver's own can be compared."""
+    """The values as (drivers, classes), in the operator's own form.
+
+    Each driver's values can be compared with each other.
+    """
     first = drivers.scenario_of(0)
     rational = drivers.type_of(0).rational
     if rational and batchable(first):

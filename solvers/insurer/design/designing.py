@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import get_args
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from bm_env.scenario.scenario import Scenario
 from solvers.core.drivers import COARSE_GAMMA_STEP, GAMMA_STEP, Drivers
 from solvers.core.errors import ConvergenceError
 from solvers.insurer.design.pricing import PricedScale, Pricing
-from solvers.insurer.design.search import Limits, Search, ranks_of
+from solvers.insurer.design.search import LevelShape, Limits, Search, ranks_of
 
-SHAPES = ("rising", "linear", "free")
-_MOST_CLASSES = 1000
+SHAPES: tuple[LevelShape, ...] = get_args(LevelShape)
+
+_MAX_CLASSES = 1000
 # The most iterations of a search, and the relative improvement at which it stops.
-_FROM_A_START = (20, 1e-5)
-_FINISH = (15, 1e-8)
+_COARSE_SEARCH = (20, 1e-5)
+_FINAL_SEARCH = (15, 1e-8)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,11 +126,13 @@ def design(
             "the present levels": 100 * present.levels / (present.mean_level or 1),
         }
     coarse = replace(pricing, step=COARSE_GAMMA_STEP)  # until the best start is known
-    ends = {name: search.run(coarse, levels, *_FROM_A_START) for name, levels in starts.items()}
-    best = min(filter(None, ends.values()), key=lambda end: end.error, default=None)
-    iterations, enough = _FINISH
+    results = {name: search.run(coarse, levels, *_COARSE_SEARCH) for name, levels in starts.items()}
+    best = min(filter(None, results.values()), key=lambda result: result.error, default=None)
+    iterations, tolerance = _FINAL_SEARCH
     # Without a response the error is quadratic, so its last digits cost little.
-    best = best and search.run(pricing, best, iterations, enough if policy == "optimal" else 1e-11)
+    best = best and search.run(
+        pricing, best, iterations, tolerance if policy == "optimal" else 1e-11
+    )
     if best is None:
         raise ConvergenceError(
             "The search found no levels of mean 100 within these limits. Widen them, or, on a "
@@ -136,8 +140,9 @@ def design(
         )
     if not best.converged:
         warn(
-            f"The final search did not converge in {_FINISH[0]} steps. These are the best levels "
-            "that it found, and better ones may lie nearby. A linear shape has fewer unknowns."
+            f"The final search did not converge in {_FINAL_SEARCH[0]} steps. These are the best "
+            "levels that it found, and better ones may lie nearby. A linear shape has fewer "
+            "unknowns."
         )
     if (unused := np.bincount(ranks, flat.stationary)[ranks] == 0).any():
         names = ", ".join(np.array(scenario.scale.classes)[unused][:10])
@@ -154,13 +159,15 @@ def design(
         delivered=delivered,
         converged=best.converged,
         rated=bool(rated),
-        starts={name: math.inf if end is None else end.error for name, end in ends.items()},
+        starts={
+            name: math.inf if result is None else result.error for name, result in results.items()
+        },
         scenario=scenario.replace(scale=replace(scenario.scale, levels=best.levels)),
     )
 
 
 def _check(scenario: Scenario, policy: str, rated: bool) -> None:
-    whole("the number of classes of a design", len(scenario.scale), 2, _MOST_CLASSES)
+    whole("the number of classes of a design", len(scenario.scale), 2, _MAX_CLASSES)
     if scenario.driver.horizon:
         raise InputError("A design needs a stationary distribution. Leave the horizon out.")
     if scenario.continuous and policy == "optimal":

@@ -48,7 +48,7 @@ class Pricing:
     scenario: Scenario
     policy: str
     rated: bool
-    step: float  # of the gamma's quadrature
+    step: float  # the step of the gamma's quadrature
     _last_values: LastValues = field(default_factory=dict, init=False)
 
     def _drivers(self, levels: Floats) -> Drivers:
@@ -65,7 +65,7 @@ class Pricing:
         return np.array(by_type)[drivers.type_index]
 
     def _risk(self, group: Drivers, everyone: Drivers) -> tuple[Floats, Floats]:
-        """T, and the importance of its square: F**2, or 1."""
+        """Each driver's relative risk T, and the weight of their squared error: F**2, or 1."""
         if self.rated:
             return group.frequency / self._tariff(group), self._tariff(group) ** 2
         return group.frequency / (everyone.weight @ everyone.frequency), np.ones(len(group))
@@ -87,10 +87,10 @@ class Pricing:
         accounts = np.zeros(7)
         for group, own, by_class in long_runs(everyone, self.policy):
             risk, importance = self._risk(group, everyone)
-            laws = group.weight[:, None] * own  # (drivers, classes)
+            distributions = group.weight[:, None] * own  # (drivers, classes)
             powers = [importance * risk**power for power in range(3)]
-            sums += np.array([np.ones_like(risk), *powers, group.premium_factor]) @ laws
-            accounts += weighted(laws, by_class).sum(axis=(1, 2))
+            sums += np.array([np.ones_like(risk), *powers, group.premium_factor]) @ distributions
+            accounts += weighted(distributions, by_class).sum(axis=(1, 2))
         return sums, Books(*accounts.tolist())
 
     @cached_property
@@ -104,24 +104,24 @@ class Pricing:
         """
         sums = self._at_present[0]
         mass = np.bincount(ranks, sums[1])
-        first = np.bincount(ranks, sums[2])
+        first_moment = np.bincount(ranks, sums[2])
         used = np.flatnonzero(mass > 0)
-        return 100 * np.interp(ranks, used, first[used] / mass[used])
+        return 100 * np.interp(ranks, used, first_moment[used] / mass[used])
 
     def price(self, levels: Floats) -> PricedScale:
         # Drivers who report everything end up in the same classes at any levels.
         sums, books = self._at_present if self.policy == "always" else self._long_run(levels)
-        law, mass, first, second, paying = sums
+        stationary, mass, first_moment, second_moment, premium_factors = sums
         books = replace(
-            books, premium=float(paying @ levels) * self.scenario.scale.base_premium / 100
+            books, premium=float(premium_factors @ levels) * self.scenario.scale.base_premium / 100
         )
-        mean = float(law @ levels)
+        mean = float(stationary @ levels)
 
         def error(relative: Floats) -> float:
-            return float(second.sum() - 2 * first @ relative + mass @ relative**2)
+            return float(second_moment.sum() - 2 * first_moment @ relative + mass @ relative**2)
 
         return PricedScale(
-            levels, error(levels / 100), error(levels / (mean or 1)), mean, law, books
+            levels, error(levels / 100), error(levels / (mean or 1)), mean, stationary, books
         )
 
     def gradients(self, levels: Floats) -> Gradients:
@@ -132,13 +132,21 @@ class Pricing:
         gradients = np.zeros((2, len(levels)))
         for group, behaviour in behaviours(everyone, self.policy, self._last_values):
             weight = group.weight
-            (risk, importance) = self._risk(group, everyone)
+            risk, importance = self._risk(group, everyone)
             response = Response(group, behaviour)
-            miss = relative - risk[:, None]
-            laws = weight[:, None] * response.laws
-            terms = np.array([importance[:, None] * miss**2, np.broadcast_to(relative, miss.shape)])
-            values += (laws * terms).sum(axis=(1, 2))
-            gradients += [2 * importance @ (laws * miss), laws.sum(axis=0)]
+            pricing_error = relative - risk[:, None]
+            distributions = weight[:, None] * response.distributions
+            terms = np.array(
+                [
+                    importance[:, None] * pricing_error**2,
+                    np.broadcast_to(relative, pricing_error.shape),
+                ]
+            )
+            values += (distributions * terms).sum(axis=(1, 2))
+            gradients += [
+                2 * importance @ (distributions * pricing_error),
+                distributions.sum(axis=0),
+            ]
             if self.policy == "optimal" and group.type_of(0).rational and self.has_gradients:
                 base = behaviour.model.scenario.scale.base_premium
                 gradients += base * (weight @ response.gradients(terms))
@@ -148,9 +156,11 @@ class Pricing:
     def has_jumps(self) -> bool:
         """Whether the error jumps, as it does when a barrier crosses a point mass of the losses."""
         scenario = self.scenario
-        laws = [scenario.losses, *(kind.losses for kind in scenario.kinds)]
-        laws += [each.losses for each in scenario.population]
-        return self.policy == "optimal" and any(law and len(law.point_masses) for law in laws)
+        severities = [scenario.losses, *(kind.losses for kind in scenario.kinds)]
+        severities += [each.losses for each in scenario.population]
+        return self.policy == "optimal" and any(
+            severity and len(severity.point_masses) for severity in severities
+        )
 
     @property
     def has_gradients(self) -> bool:

@@ -21,7 +21,7 @@ from solvers.core.passes import add_up, backward, forward
 from solvers.core.yearly import transition_probabilities_of
 
 # Drivers return to the entry class this rarely, so that one linear system serves any chain.
-_RETURN = 1e-10
+_RESTART_PROBABILITY = 1e-10
 
 
 class Response:
@@ -33,25 +33,28 @@ class Response:
         self._model = behaviour.model
         outcomes = self._model.within.outcomes
         scale = self._model.scenario.scale
-        self._moves = transition_probabilities_of(behaviour).reshape(len(group), *outcomes.shape)
-        self._for_ever = self._summing(1 - _RETURN)
+        self._transitions = transition_probabilities_of(behaviour).reshape(
+            len(group), *outcomes.shape
+        )
+        self._long_run_solver = self._solver(1 - _RESTART_PROBABILITY)
         entry = np.zeros((len(group), len(scale)))
         entry[:, scale.entry] = 1
-        years = self._for_ever(entry, True)
-        self.laws = years / years.sum(axis=1, keepdims=True)
+        years = self._long_run_solver(entry, True)
+        self.distributions = years / years.sum(axis=1, keepdims=True)
 
-    def _summing(self, discount: Floats | float) -> Solver:
-        """Sums over all years: of values, or if transposed of masses that move forward."""
-        weights = np.reshape(discount, (-1, 1, 1)) * self._moves
+    def _solver(self, discount: Floats | float) -> Solver:
+        """A solver that sums over all years: values backwards or, if transposed, mass forwards."""
+        weights = np.reshape(discount, (-1, 1, 1)) * self._transitions
         return Linear(self._model.within.outcomes).factorised(weights)
 
-    def _fewer_claims(self) -> Floats:
+    def _claim_sensitivity(self) -> Floats:
         """The fall in a stationary year's claims for each unit by which a barrier rises."""
         model = self._model
         barriers = self._behaviour.barriers
         density = np.zeros(barriers.shape)
         for index, kind in enumerate(model.kinds):
-            moving = barriers[..., index] > model.deductible  # else it is stuck there, or at 0
+            # otherwise the barrier is stuck at the deductible, or at 0
+            moving = barriers[..., index] > model.deductible
             # Point masses are steps, so the density is averaged over many of them.
             width = barriers[..., index][moving] * (
                 0.1 if len(kind.severity.point_masses) else 1e-5
@@ -61,15 +64,15 @@ class Response:
                 2 * width
             )
         starts = np.zeros(barriers.shape[:2])
-        starts[:, model.layers[0]] = self.laws
+        starts[:, model.layers[0]] = self.distributions
         accidents = forward(self._behaviour, starts)[0] * self._behaviour.accident_probability
         return accidents[..., None] * model.shares * density
 
     def _shifts(self, at_renewal: Floats) -> Floats:
         """How much a claim adds to the expected value of a figure at the next renewal."""
         model = self._model
-        nothing = np.zeros((*at_renewal.shape[:-1], model.size))
-        values = backward(self._behaviour, nothing, 1.0, at_renewal)
+        zeros = np.zeros((*at_renewal.shape[:-1], model.size))
+        values = backward(self._behaviour, zeros, 1.0, at_renewal)
         values[..., model.layers[0]] = at_renewal  # which is where the last period leads
         return values[..., model.reported.T] - values[..., model.accident_free, None]
 
@@ -80,9 +83,9 @@ class Response:
         """
         model = self._model
         classes = self._model.layers[0]
-        excess = figures - (self.laws * figures).sum(axis=-1, keepdims=True)
+        excess = figures - (self.distributions * figures).sum(axis=-1, keepdims=True)
         step = self._group.discount[:, None] ** (1 / model.periods)
-        by_gap = -self._fewer_claims() * self._shifts(self._for_ever(excess, False))
+        by_gap = -self._claim_sensitivity() * self._shifts(self._long_run_solver(excess, False))
         by_gap *= step[..., None] ** (1 - TIMINGS[model.scenario.driver.loss_timing])
         by_value = -add_up(by_gap.sum(axis=-1), model.accident_free, model.size)
         for kind, reported in enumerate(model.reported):
@@ -90,4 +93,4 @@ class Response:
         at_renewal = by_value[..., classes].copy()
         by_value[..., classes] = 0
         at_renewal += forward(self._behaviour, by_value, step)[1]
-        return self._summing(self._group.discount)(at_renewal, True)
+        return self._solver(self._group.discount)(at_renewal, True)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from bm_env.arrays import Floats, Ints
 from bm_env.terms.scale import Scale
 from solvers.insurer.design.pricing import Gradients, Pricing
 
-_KNOTS = 16  # at which a long scale's levels are free, until the best start is known
+LevelShape = Literal["rising", "linear", "free"]
+
+_KNOTS = 16  # the number of free levels on a long scale, until the best start is known
 # Tolerances on the mean level, tightest first. An empirical distribution makes that mean jump.
-_NEAR = (1e-7, 3e-4, 3e-3)
+_MEAN_TOLERANCES = (1e-7, 3e-4, 3e-3)
 
 
 def ranks_of(scale: Scale) -> Ints:
@@ -26,34 +28,34 @@ def ranks_of(scale: Scale) -> Ints:
     """
     claim_free = scale.moves.reshape(len(scale), -1)[:, 0]
     reached = np.arange(len(scale))
-    to_go = np.zeros(len(scale), dtype=int)
+    years_to_go = np.zeros(len(scale), dtype=int)
     for _ in range(len(scale)):
-        to_go += claim_free[reached] != reached
+        years_to_go += claim_free[reached] != reached
         reached = claim_free[reached]
     names = [label.rpartition("/")[0] or label for label in scale.classes]
     keys = list(zip(scale.levels.tolist(), names, strict=True))
-    order = dict.fromkeys(keys[index] for index in np.lexsort((to_go, scale.levels)))
+    order = dict.fromkeys(keys[index] for index in np.lexsort((years_to_go, scale.levels)))
     rank = {key: place for place, key in enumerate(order)}
     return np.array([rank[key] for key in keys])
 
 
 @dataclass(frozen=True)
 class Limits:
-    """In level / 100. A `step` lies between neighbouring ranks."""
+    """The constraints, in level / 100. `step` limits the gap between neighbouring ranks."""
 
-    shape: str
+    shape: LevelShape
     lowest: float
     highest: float
     step: float
 
     def basis(self, count: int, knots: Ints) -> Floats:
-        """(ranks, unknowns): the levels run straight between the ranks that are `knots`."""
+        """The basis (ranks, unknowns) that interpolates levels linearly between the `knots`."""
         if self.shape == "linear":
             knots = np.unique([0, count - 1])
         return np.column_stack([np.interp(np.arange(count), knots, x) for x in np.eye(len(knots))])
 
     def inequalities(self, count: int) -> tuple[Floats, Floats]:
-        """Rows and ends, such that rows @ levels >= ends."""
+        """The inequality constraints as rows and bounds, such that rows @ levels >= bounds."""
         every = np.eye(count)
         rises = np.diff(np.eye(count), axis=0)
         low, high = (every[:1], every[-1:]) if self.shape == "rising" else (every, every)
@@ -64,11 +66,11 @@ class Limits:
             (rises, least_rise),
             (-rises, -self.step),
         )
-        kept = [(rows, np.full(len(rows), end)) for rows, end in parts if end > -math.inf]
-        return np.vstack([rows for rows, _ in kept]), np.concatenate([ends for _, ends in kept])
+        kept = [(rows, np.full(len(rows), bound)) for rows, bound in parts if bound > -math.inf]
+        return np.vstack([rows for rows, _ in kept]), np.concatenate([bounds for _, bounds in kept])
 
 
-class End(NamedTuple):
+class SearchResult(NamedTuple):
     """The best point of a search that satisfies all limits."""
 
     error: float
@@ -85,25 +87,28 @@ class Search:
     progress: Callable[[float], object] | None
 
     def run(
-        self, pricing: Pricing, start: Floats | End, iterations: int, enough: float
-    ) -> End | None:
-        """Search until a step improves by less than `enough`, relative to the size of the error.
+        self, pricing: Pricing, start: Floats | SearchResult, iterations: int, tolerance: float
+    ) -> SearchResult | None:
+        """Search until a step improves by less than `tolerance`, relative to the size of the error.
 
-        From an earlier `End` every level is free, and the curvature that was learned there is used.
+        From an earlier `SearchResult` every level is free, and the curvature that was learned there
+        is used.
         """
         from scipy.optimize import minimize  # slow to import
 
         ranks = self.ranks
         limits = self.limits
         count = len(self.curvature)
-        hessian = start.hessian if isinstance(start, End) else np.diag(self.curvature)
+        hessian = start.hessian if isinstance(start, SearchResult) else np.diag(self.curvature)
         # In these unknowns the curvature is near 1, as the method first assumes.
-        basis = limits.basis(count, np.arange(count) if isinstance(start, End) else self._knots())
+        basis = limits.basis(
+            count, np.arange(count) if isinstance(start, SearchResult) else self._knots()
+        )
         root = np.linalg.cholesky(basis.T @ hessian @ basis)
         to_ranks = np.linalg.solve(root, basis.T).T
-        rows, ends = limits.inequalities(count)
+        rows, bounds = limits.inequalities(count)
         by_rank = np.bincount(
-            ranks, (start.levels if isinstance(start, End) else start) / 100
+            ranks, (start.levels if isinstance(start, SearchResult) else start) / 100
         ) / np.bincount(ranks)
         origin = to_ranks.T @ (hessian @ by_rank)
         to_classes = to_ranks[ranks]
@@ -113,12 +118,14 @@ class Search:
         path: list[tuple[Floats, Floats]] = []  # levels and gradients by rank
 
         @lru_cache(2 * len(origin) + 2)
-        def at(unknowns: tuple[float, ...]) -> Gradients:
+        def evaluate(unknowns: tuple[float, ...]) -> Gradients:
             levels = 100 * np.clip(to_classes @ unknowns, limits.lowest, limits.highest)
             found = pricing.gradients(levels)
-            if (to_rows @ unknowns - ends).min() > -1e-9:
+            if (to_rows @ unknowns - bounds).min() > -1e-9:
                 error, mean, kept = self._shifted(pricing, levels, found)
-                if (missed := sum(abs(mean - 1) > near for near in _NEAR)) < len(_NEAR):
+                if (missed := sum(abs(mean - 1) > allowed for allowed in _MEAN_TOLERANCES)) < len(
+                    _MEAN_TOLERANCES
+                ):
                     seen.append((missed, error, kept))
             if self.progress:
                 self.progress(1)
@@ -127,36 +134,40 @@ class Search:
         def gradient_of(row: int) -> Callable[[Floats], Floats] | None:
             """The gradient function, or None to make SciPy use finite differences."""
             return (
-                (lambda x: at(tuple(x)).gradients[row] @ to_classes)
+                (lambda x: evaluate(tuple(x)).gradients[row] @ to_classes)
                 if pricing.has_gradients
                 else None
             )
 
-        def note(unknowns: Floats) -> None:
-            of_error, of_mean = (np.bincount(ranks, x) for x in at(tuple(unknowns)).gradients)
+        def record_step(unknowns: Floats) -> None:
+            of_error, of_mean = (np.bincount(ranks, x) for x in evaluate(tuple(unknowns)).gradients)
             # The Lagrangian's gradient, with the multiplier at which a common shift gains nothing.
             path.append((to_ranks @ unknowns, of_error - of_error.sum() / of_mean.sum() * of_mean))
 
         found = minimize(
-            lambda x: at(tuple(x)).values[0],
+            lambda x: evaluate(tuple(x)).values[0],
             origin,
             jac=gradient_of(0),
             method="SLSQP",
             constraints=[
-                {"type": "eq", "fun": lambda x: at(tuple(x)).values[1] - 1, "jac": gradient_of(1)},
-                {"type": "ineq", "fun": lambda x: to_rows @ x - ends, "jac": lambda x: to_rows},
+                {
+                    "type": "eq",
+                    "fun": lambda x: evaluate(tuple(x)).values[1] - 1,
+                    "jac": gradient_of(1),
+                },
+                {"type": "ineq", "fun": lambda x: to_rows @ x - bounds, "jac": lambda x: to_rows},
             ],
-            callback=note if pricing.has_gradients and not pricing.has_jumps else None,
+            callback=record_step if pricing.has_gradients and not pricing.has_jumps else None,
             options={
                 "maxiter": iterations,
-                "ftol": (max(enough, 2e-4) if pricing.has_jumps else enough) * size,
+                "ftol": (max(tolerance, 2e-4) if pricing.has_jumps else tolerance) * size,
                 "eps": 1e-6 * math.sqrt(size),
             },
         )
         if not seen:
             return None
         _, error, levels = min(seen, key=lambda each: each[:2])
-        return End(error, levels, bool(found.success), _learned(hessian, path))
+        return SearchResult(error, levels, bool(found.success), _bfgs_updated(hessian, path))
 
     def _shifted(
         self, pricing: Pricing, levels: Floats, found: Gradients
@@ -165,7 +176,7 @@ class Search:
 
         A risk-neutral driver's barriers depend only on the differences between premiums.
         """
-        (error, mean) = found.values.tolist()
+        error, mean = found.values.tolist()
         shift = 1 - found.values[1]
         inside = self.limits.lowest <= levels.min() / 100 + shift
         if not (
@@ -184,7 +195,7 @@ class Search:
         return np.unique([0, *shares.searchsorted(np.linspace(0, 1, _KNOTS)[1:-1]), count - 1])
 
 
-def _learned(hessian: Floats, path: list[tuple[Floats, Floats]]) -> Floats:
+def _bfgs_updated(hessian: Floats, path: list[tuple[Floats, Floats]]) -> Floats:
     """BFGS updates, by the steps that show a curvature which is clearly positive."""
     for (before, gradient_before), (after, gradient_after) in itertools.pairwise(path):
         step = after - before

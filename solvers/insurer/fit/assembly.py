@@ -23,7 +23,7 @@ from solvers.insurer.fit.sizes import repeated_amounts
 from solvers.insurer.fit.stages import Inference, infer
 from solvers.optimum.methods import solve
 
-_FEWEST_AMOUNTS = 30
+_MIN_AMOUNTS = 30
 Intervals = dict[str, tuple[float, float]]
 
 
@@ -32,7 +32,7 @@ def fit_portfolio(
 ) -> Fit:
     _check_rate(scenario, data)
     usable = data.amounts[~repeated_amounts(data.amounts)] if len(data.amounts) else data.amounts
-    if len(usable) < _FEWEST_AMOUNTS or np.ptp(np.quantile(usable, [0.1, 0.9])) == 0:
+    if len(usable) < _MIN_AMOUNTS or np.ptp(np.quantile(usable, [0.1, 0.9])) == 0:
         found = _from_counts(scenario, data)
         progress(1)
     else:
@@ -72,7 +72,10 @@ def _check_rate(scenario: Scenario, data: PolicyData) -> None:
 def _gamma_shape(
     scenario: Scenario, data: PolicyData, mix: Mix | None
 ) -> tuple[float | None, Intervals]:
-    """Counts that never exceed the periods may be capped, and so not negative binomial."""
+    """Estimate the gamma shape, with its interval.
+
+    Counts that never exceed the number of periods may be capped, and so not negative binomial.
+    """
     asked = scenario.accidents.gamma_shape is not None
     single = data.single_policies
     capped = not scenario.continuous and single and single[1].max() <= scenario.model.periods
@@ -124,7 +127,7 @@ def _scenario_with(scenario: Scenario, found: Estimates, losses: LossLaw) -> Sce
 
 
 def _by_class(scenario: Scenario, data: PolicyData, reporting: Floats) -> ClaimsByClass:
-    """Without the tables of sizes."""
+    """The claims by class, without the tables of sizes."""
     barriers = np.where(data.classes, solve(scenario).barriers, np.inf).min(axis=1)
     below = data.amounts <= barriers[data.amount_group]
     expected = data.exposure * reporting
@@ -145,7 +148,7 @@ def _by_class(scenario: Scenario, data: PolicyData, reporting: Floats) -> Claims
 
 
 def _from_counts(scenario: Scenario, data: PolicyData) -> Fit:
-    (shape, intervals) = _gamma_shape(scenario, data, None)
+    shape, intervals = _gamma_shape(scenario, data, None)
     rate = _claim_rate(data)
     losses = scenario.losses
     scaled = data.mean_claim is not None and math.isfinite(scenario.mean_loss)
@@ -160,7 +163,7 @@ def _from_counts(scenario: Scenario, data: PolicyData) -> Fit:
         **vars(naive),
         verdict="cannot tell",
         explanation=evidence.without_amounts(
-            len(data.amounts), _FEWEST_AMOUNTS, scaled, fitted.mean_loss
+            len(data.amounts), _MIN_AMOUNTS, scaled, fitted.mean_loss
         ),
         intervals=intervals | dict.fromkeys(("honest_share", "unreported_accidents"), (0.0, 1.0)),
         naive=naive,
@@ -179,59 +182,63 @@ def _from_amounts(
     shape, intervals = _gamma_shape(scenario, data, inference.mix)
     test = inference.test
     posterior = inference.posterior
-    tests = Evidence(test.fall, evidence.hunger_p(test.fall), evidence.hunger_p(test.fall))
+    tests = Evidence(
+        test.deviance_drop,
+        evidence.hunger_p(test.deviance_drop),
+        evidence.hunger_p(test.deviance_drop),
+    )
 
     def estimated(
         point: Floats, deviance: float, start: Recovery
     ) -> tuple[PointEstimate, Estimates]:
-        choice = estimates.estimate_at(point, start, posterior, family, free)
-        figures = choice.figures
-        rate = float(choice.figures.accidents[0])
+        estimate = estimates.estimate_at(point, start, posterior, family, free)
+        figures = estimate.figures
+        rate = float(estimate.figures.accidents[0])
         frequency = counts.frequency_for(rate, scenario.accidents.periods, shape)
         shares = float(figures.reporting_all[0]), float(figures.unreported[0])
-        return choice, Estimates(
-            frequency, figures.laws[0], *shares, shape, -deviance / 2, accidents_per_year=rate
+        return estimate, Estimates(
+            frequency, figures.severities[0], *shares, shape, -deviance / 2, accidents_per_year=rate
         )
 
     if tests.shows_hunger:
         best = posterior.centre
         other, naive = estimated(NO_HUNGER, test.deviance_without, inference.recovery)
-        choice, likeliest = estimated(best, test.deviance, other.recovery)
+        estimate, likeliest = estimated(best, test.deviance, other.recovery)
     else:
-        best = posterior.best if test.fall else NO_HUNGER
-        least = min(test.deviance, test.deviance_without)
-        other, likeliest = estimated(best, least, inference.recovery)
-        choice, naive = estimated(NO_HUNGER, test.deviance_without, other.recovery)
-    recovery = choice.recovery
+        best = posterior.best if test.deviance_drop else NO_HUNGER
+        lowest_deviance = min(test.deviance, test.deviance_without)
+        other, likeliest = estimated(best, lowest_deviance, inference.recovery)
+        estimate, naive = estimated(NO_HUNGER, test.deviance_without, other.recovery)
+    recovery = estimate.recovery
     chosen, point = (likeliest, best) if tests.shows_hunger else (naive, NO_HUNGER)
-    drawn = estimates.draws(choice, posterior, rng)
-    unbounded = choice.free and choice.floor > scenario.scale.deductibles.max()
+    drawn = estimates.draws(estimate, posterior, rng)
+    unbounded = estimate.free and estimate.floor > scenario.scale.deductibles.max()
     intervals |= _claim_interval(data, shape) | _intervals(scenario, chosen, drawn, unbounded)
     if not tests.shows_hunger:  # the intervals must also cover the chance that there is none
-        without = estimates.draws(choice, None, rng)
+        without = estimates.draws(estimate, None, rng)
         for name, (low, high) in _intervals(scenario, chosen, without, unbounded).items():
             intervals[name] = min(low, intervals[name][0]), max(high, intervals[name][1])
 
-    fitted = _scenario_with(scenario, chosen, choice.losses)
-    reporting = choice.figures.reporting[0]
+    fitted = _scenario_with(scenario, chosen, estimate.losses)
+    reporting = estimate.figures.reporting[0]
     by_class = _with_sizes(_by_class(fitted, data, reporting[: len(data.labels)]), recovery, point)
-    tests = _with_severity(tests, choice, family, data, by_class)
+    tests = _with_severity(tests, estimate, family, data, by_class)
     factor = math.exp(Parameters.at(point[None]).log_factor[0]) if tests.shows_hunger else None
     unreported = chosen.unreported_accidents, *intervals["unreported_accidents"]
-    most_held = estimates.interval(drawn.held, 0)[1]
+    max_held = estimates.interval(drawn.held, 0)[1]
     findings = Findings(
         unreported,
-        most_held,
-        choice.floor,
+        max_held,
+        estimate.floor,
         factor,
         scenario.scale.base_premium,
         family,
-        choice.free,
+        estimate.free,
     )
-    word, explanation = evidence.verdict(tests, findings)
+    verdict, explanation = evidence.verdict(tests, findings)
     return Fit(
         **vars(chosen),
-        verdict=word,
+        verdict=verdict,
         explanation=explanation,
         intervals=intervals,
         naive=naive,
@@ -257,17 +264,17 @@ def _intervals(
     intervals |= {"unreported_accidents": unreported, "honest_share": (low * (low > 0.002), high)}
     for name, value in chosen.severity.parameters.items():
         intervals[name] = estimates.interval(
-            np.array([x.parameters[name] for x in drawn.laws]), value
+            np.array([x.parameters[name] for x in drawn.severities]), value
         )
     return intervals
 
 
-def _with_sizes(seen: ClaimsByClass, recovery: Recovery, point: Floats) -> ClaimsByClass:
+def _with_sizes(by_class: ClaimsByClass, recovery: Recovery, point: Floats) -> ClaimsByClass:
     table = recovery.claims.table
-    (claims, accidents) = recovery.tables(point)
+    claims, accidents = recovery.tables(point)
     repeated = recovery.claims.by_group(table.with_repeats - table.counts)
     return replace(
-        seen,
+        by_class,
         edges=table.open_edges,
         sizes=recovery.claims.by_group(table.with_repeats),
         fitted_sizes=claims + repeated,
@@ -278,27 +285,27 @@ def _with_sizes(seen: ClaimsByClass, recovery: Recovery, point: Floats) -> Claim
 
 
 def _with_severity(
-    tests: Evidence, choice: PointEstimate, family: str, data: PolicyData, seen: ClaimsByClass
+    tests: Evidence, estimate: PointEstimate, family: str, data: PolicyData, by_class: ClaimsByClass
 ) -> Evidence:
     amounts, times = np.unique(data.amounts, return_counts=True)
-    rival = min(choice.rivals, key=lambda name: choice.rivals[name])
+    rival = min(estimate.rivals, key=lambda name: estimate.rivals[name])
     return replace(
         tests,
-        law_p=choice.law_p,
+        law_p=estimate.law_p,
         rival=rival,
-        rival_ratio=choice.rivals[rival] - choice.rivals[family],
-        below_barrier=float(seen.below_barrier.sum() / len(data.amounts)),
+        rival_ratio=estimate.rivals[rival] - estimate.rivals[family],
+        below_barrier=float(by_class.below_barrier.sum() / len(data.amounts)),
         commonest_amount=float(amounts[times.argmax()]),
         commonest_count=int(times.max()),
     )
 
 
-def _warn_of_missing_claims(seen: ClaimsByClass) -> None:
+def _warn_of_missing_claims(by_class: ClaimsByClass) -> None:
     """Careful drivers gather in the bonus classes, but that cannot cut a rate to a fifth."""
-    expected = seen.expected_claims
-    if (at := first((expected >= 30) & (seen.claims < expected / 5))) is not None:
+    expected = by_class.expected_claims
+    if (at := first((expected >= 30) & (by_class.claims < expected / 5))) is not None:
         warn(
-            f"Class {seen.classes[at]} has {seen.claims[at]:,.0f} claims, where about "
+            f"Class {by_class.classes[at]} has {by_class.claims[at]:,.0f} claims, where about "
             f"{expected[at]:,.0f} are expected, so the estimates may be far off. Check that none "
             "are missing, and that the class is the one at the start of the year."
         )

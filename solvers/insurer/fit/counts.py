@@ -7,12 +7,12 @@ from scipy import optimize, special
 
 from bm_env.arrays import Floats
 
-_LIMIT = 3.841459  # the rise of a deviance at the ends of a 95% interval
+_CHI_SQUARE_95 = 3.841459  # the rise of a deviance at the ends of a 95% interval
 _LOG_SHAPES = math.log(0.05), math.log(1000)
 
 
 def frequency_for(accidents: float, periods: int | str, shape: float | None) -> float:
-    """The scenario's `frequency` that gives so many accidents a year, with one a period at most."""
+    """The scenario's `frequency` that gives `accidents` a year, with at most one in a period."""
     if isinstance(periods, str):
         return accidents
     if accidents >= periods:
@@ -48,12 +48,14 @@ def negative_binomial(exposure: Floats, counts: Floats) -> tuple[float, tuple[fl
         return -2 * float(likelihood - shape * policies @ np.log1p(means / shape))
 
     best = optimize.minimize_scalar(deviance, bounds=_LOG_SHAPES, method="bounded")
-    if deviance(_LOG_SHAPES[1]) < best.fun + _LIMIT:
+    if deviance(_LOG_SHAPES[1]) < best.fun + _CHI_SQUARE_95:
         return None
 
     def end(outer: float) -> float:
-        if deviance(outer) < best.fun + _LIMIT:
+        if deviance(outer) < best.fun + _CHI_SQUARE_95:
             return 0.0
-        return math.exp(optimize.brentq(lambda x: deviance(x) - best.fun - _LIMIT, best.x, outer))
+        return math.exp(
+            optimize.brentq(lambda x: deviance(x) - best.fun - _CHI_SQUARE_95, best.x, outer)
+        )
 
     return math.exp(best.x), (end(_LOG_SHAPES[0]), end(_LOG_SHAPES[1]))

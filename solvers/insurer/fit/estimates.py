@@ -17,19 +17,21 @@ from solvers.insurer.fit.reporting import NO_HUNGER
 from solvers.insurer.fit.severity import FamilyFit, fit_family, misfit
 
 _DRAWS = 320
-_MODEL_ERROR = 0.1  # in the number of held losses: the bias on simulations that depart in every way
-_TESTED = 40  # of the best points, at which the family gets another chance to fit
+# the relative error in the number of held losses: the bias on simulations that break every
+# assumption
+_MODEL_ERROR = 0.1
+_TESTED = 40  # the number of plausible points at which the family's fit is tested again
 
 
 class AccidentFigures(NamedTuple):
-    """Each is an array over alternatives."""
+    """Figures of all accidents. Each is an array over alternative parameters."""
 
     accidents: Floats  # a year
     unreported: Floats
     held: Floats  # the share that is unreported, among the accidents above the floor
     reporting_all: Floats
     reporting: Floats  # (alternatives, groups)
-    laws: list[LossLaw]
+    severities: list[LossLaw]
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,10 @@ def estimate_at(
     trimmed = np.minimum(amounts, np.quantile(amounts, 0.99))
     moments = float(trimmed.mean()), max(float(trimmed.std() / trimmed.mean()), 0.05)
     fits = {name: _family(recovery, each.near(*moments), found, 0) for name, each in NAMED.items()}
-    statistic, freedom = misfit(found.counts[0, recovery.floor :], fits[family])
+    statistic, degrees_of_freedom = misfit(found.counts[0, recovery.floor :], fits[family])
     if np.isfinite(point).all():  # with hunger, the recovered losses are uncertain too
         statistic = min(statistic, _least_misfit(recovery, posterior, fits[family].severity))
-    law_p = float(special.chdtrc(freedom, statistic)) if freedom > 0 else 1.0
+    law_p = float(special.chdtrc(degrees_of_freedom, statistic)) if degrees_of_freedom > 0 else 1.0
     free = free or not is_plausible(law_p)
     figures = _figures(recovery, found, [fits[family].severity], free)
     losses = recovery.claims.losses(found.by_size[0]) if free else fits[family].severity
@@ -66,18 +68,19 @@ def estimate_at(
 
 
 def draws(
-    choice: PointEstimate, posterior: PosteriorSample | None, rng: np.random.Generator
+    estimate: PointEstimate, posterior: PosteriorSample | None, rng: np.random.Generator
 ) -> AccidentFigures:
     """Alternatives that the data allow. Without a `posterior`, they have no hunger."""
-    recovery = choice.recovery
+    recovery = estimate.recovery
     points = np.tile(NO_HUNGER, (_DRAWS // 2, 1)) if posterior is None else posterior.draw(_DRAWS)
     found = recovery.at(points, rng)
-    laws = [
-        _family(recovery, choice.figures.laws[0], found, at).severity for at in range(len(points))
+    severities = [
+        _family(recovery, estimate.figures.severities[0], found, at).severity
+        for at in range(len(points))
     ]
     errors = np.random.default_rng(0).lognormal(0, _MODEL_ERROR, len(points))
     found = found._replace(accidents=found.claims + errors * (found.accidents - found.claims))
-    return _figures(recovery, found, laws, choice.free)
+    return _figures(recovery, found, severities, estimate.free)
 
 
 def interval(values: Floats, estimate: float) -> tuple[float, float]:
@@ -93,23 +96,23 @@ def _family(recovery: Recovery, start: LossLaw, found: Recovered, at: int) -> Fa
 
 
 def _least_misfit(recovery: Recovery, sample: PosteriorSample, start: LossLaw) -> float:
-    least = math.inf
+    lowest = math.inf
     plausible = np.flatnonzero(sample.deviance < sample.deviance.min() + 12)
     plausible = plausible[sample.points[plausible, 0].argsort()]
     tested = plausible[np.linspace(0, len(plausible) - 1, _TESTED).astype(int)]
     found = recovery.at(sample.points[tested])
     for at, rise in enumerate(sample.deviance[tested] - sample.deviance.min()):
         fitted = _family(recovery, start, found, at)
-        least = min(least, misfit(found.counts[at, recovery.floor :], fitted)[0] + rise)
-    return least
+        lowest = min(lowest, misfit(found.counts[at, recovery.floor :], fitted)[0] + rise)
+    return lowest
 
 
 def _figures(
-    recovery: Recovery, found: Recovered, laws: list[LossLaw], free: bool
+    recovery: Recovery, found: Recovered, severities: list[LossLaw], free: bool
 ) -> AccidentFigures:
     """There are no data below the floor, so only a named family can count the losses there."""
     floor = np.array([0.0 if free else recovery.floor_amount])
-    above = np.maximum([law.survival(floor)[0] for law in laws], 1e-6)
+    above = np.maximum([severity.survival(floor)[0] for severity in severities], 1e-6)
     held = np.maximum(1 - found.claims / found.accidents, 0).round(8)
     return AccidentFigures(
         accidents=found.claims / (1 - held) / above / recovery.claims.data.exposure.sum(),
@@ -117,5 +120,5 @@ def _figures(
         held=held,
         reporting_all=found.reporting_all.round(8),
         reporting=np.minimum(found.reporting, 1).round(8) * above[:, None],
-        laws=laws,
+        severities=severities,
     )

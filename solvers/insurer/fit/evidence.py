@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from scipy import special
 
-_LEVEL = 0.001  # so strict, since a doubt costs less than invented hunger
-_LITTLE = 0.1  # the data rule out much hunger if at most this share of accidents is held
-_HEAP = 50  # claims of one amount that are worth a word
+Verdict = Literal["hunger", "no hunger", "cannot tell"]
+
+# the significance level. It is strict, as a false finding of hunger is worse than doubt
+_SIGNIFICANCE_LEVEL = 0.001
+_NEGLIGIBLE_SHARE = 0.1  # the data rule out much hunger if at most this share of accidents is held
+_MIN_REPEATS = 50  # an amount that occurs this often is mentioned in the explanation
 
 
 @dataclass(frozen=True)
@@ -41,27 +45,29 @@ class Evidence:
 
     @property
     def shows_hunger(self) -> bool:
-        return self.hunger_p < _LEVEL
+        return self.hunger_p < _SIGNIFICANCE_LEVEL
 
 
 def is_plausible(p_value: float) -> bool:
-    return p_value >= _LEVEL
+    return p_value >= _SIGNIFICANCE_LEVEL
 
 
-def hunger_p(fall: float) -> float:
-    """Four of the five parameters mean nothing without hunger, so there is no exact distribution.
+def hunger_p(deviance_drop: float) -> float:
+    """The p-value of a fall in deviance, if there is no hunger.
+
+    Four of the five parameters mean nothing without hunger, so there is no exact null distribution.
 
     In simulations, the tail of a chi-square with three degrees of freedom lies above the true one.
     """
-    return float(special.chdtrc(3, fall))
+    return float(special.chdtrc(3, deviance_drop))
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Shares of all accidents, each with its interval."""
+    """The estimates that the verdict and its explanation rest on."""
 
-    unreported: tuple[float, float, float]  # the estimate, and the ends of its interval
-    most_held: float  # the upper end without the losses below the deductible
+    unreported: tuple[float, float, float]  # a share of all accidents, and the ends of its interval
+    max_held: float  # the upper end without the losses below the deductible
     floor: float  # the data say nothing about losses below this amount
     factor: float | None
     base_premium: float
@@ -69,75 +75,78 @@ class Findings:
     free: bool  # whether the scenario has the free distribution
 
 
-def verdict(evidence: Evidence, found: Findings) -> tuple[str, str]:
+def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
     """One of "hunger", "no hunger" and "cannot tell", and the reasons in words."""
     estimate, low, high = found.unreported
-    most = f"at most {math.ceil(1000 * high) / 10:g}% of accidents are unreported"
+    upper_bound = f"at most {math.ceil(1000 * high) / 10:g}% of accidents are unreported"
+    outcome: Verdict
     if high > 0.9:
-        most = "they set no bound on it. Check that amounts and premiums have the same unit"
+        upper_bound = "they set no bound on it. Check that amounts and premiums have the same unit"
     if evidence.shows_hunger:
-        word = "hunger"
-        said = ["The data show bonus hunger."]
+        outcome = "hunger"
+        sentences = ["The data show bonus hunger."]
         if high < 1:
-            said.append(
+            sentences.append(
                 f"{estimate:.1%} of accidents are unreported (95% interval: {low:.1%} to "
                 f"{high:.1%})."
             )
         else:
-            said.append(f"At least {low:.1%} of accidents are unreported.")
-    elif found.most_held <= _LITTLE:
-        word = "no hunger"
-        said = [f"The data show no bonus hunger: {most}."]
+            sentences.append(f"At least {low:.1%} of accidents are unreported.")
+    elif found.max_held <= _NEGLIGIBLE_SHARE:
+        outcome = "no hunger"
+        sentences = [f"The data show no bonus hunger: {upper_bound}."]
     else:
-        word = "cannot tell"
-        said = ["The data cannot tell whether there is bonus hunger."]
+        outcome = "cannot tell"
+        sentences = ["The data cannot tell whether there is bonus hunger."]
         sign = "a weak sign" if evidence.hunger_p < 0.01 else "no clear sign"
-        said.append(f"They show {sign} of it, and {most}.")
-        said.append("The claims are too few, or the classes' barriers too alike, to say more.")
-    if word != "hunger":
-        said.append(
+        sentences.append(f"They show {sign} of it, and {upper_bound}.")
+        sentences.append("The claims are too few, or the classes' barriers too alike, to say more.")
+    if outcome != "hunger":
+        sentences.append(
             f"This assumes a base premium of roughly {found.base_premium:,.4g}. The estimates "
             "assume no hunger, but their intervals allow for it."
         )
-    said += _assumptions(evidence, found)
-    said.append(
+    sentences += _assumptions(evidence, found)
+    sentences.append(
         "No such data can reveal a threshold that is the same in every class. If all drivers also "
         "hold losses up to some fixed amount, the true share is higher."
     )
-    return word, " ".join(said)
+    return outcome, " ".join(sentences)
 
 
 def _assumptions(evidence: Evidence, found: Findings) -> list[str]:
-    said = []
+    sentences = []
     if found.factor and not 0.7 < found.factor < 1.4:
-        said.append(
+        sentences.append(
             f"Drivers act as if premiums were {found.factor:.2f} times the stated ones, so check "
             "the base premium and the interest rate. The estimates allow for this, but the "
             "scenario does not."
         )
     if evidence.law_fits:
-        said.append(f"The {found.family} distribution is not rejected at the level {_LEVEL}.")
+        sentences.append(
+            f"The {found.family} distribution is not rejected at the level {_SIGNIFICANCE_LEVEL}."
+        )
     else:
-        said.append(f"The {found.family} distribution does not fit the losses.")
-        if evidence.commonest_count >= _HEAP:
-            said.append(
+        sentences.append(f"The {found.family} distribution does not fit the losses.")
+        if evidence.commonest_count >= _MIN_REPEATS:
+            sentences.append(
                 f"The amount {evidence.commonest_amount:,g} alone occurs "
                 f"{evidence.commonest_count:,} times."
             )
         elif evidence.rival != found.family:
-            said.append(f"The {evidence.rival} distribution fits better.")
+            sentences.append(f"The {evidence.rival} distribution fits better.")
     if found.free:
-        said.append("The fitted scenario holds the free severity distribution.")
+        sentences.append("The fitted scenario holds the free severity distribution.")
     if found.floor:
         how = "not counted" if found.free else f"extrapolated from the {found.family} distribution"
-        said.append(
+        sentences.append(
             f"Losses below {found.floor:,.4g} are almost never reported, so they are {how}."
         )
-    return said
+    return sentences
 
 
-def without_amounts(known: int, fewest: int, scaled: bool, mean_loss: float) -> str:
-    have = f"These data have {known:,}, and the test needs {fewest} that differ. " if known else ""
+def without_amounts(known: int, minimum: int, scaled: bool, mean_loss: float) -> str:
+    have = f"These data have {known:,}, and the test needs {minimum} that differ. " if known else ""
     severity = "rescaled to the mean claim" if scaled else "with its mean loss"
     return (
         "The data cannot tell whether there is bonus hunger, because the amounts of single claims "

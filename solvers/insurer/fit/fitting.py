@@ -13,7 +13,7 @@ from solvers.insurer.fit.results import Fit
 if TYPE_CHECKING:
     from bm_env.files.claims.extract import Data
 
-_READING = 0.4  # its share of the progress
+_READING = 0.4  # the share of the progress that reading the data takes
 
 
 def fit(
@@ -59,14 +59,14 @@ def fit(
         if not wanted:
             raise InputError(f"only has no value for {shown(column)}. Give at least one.")
     reading = ReadOptions(names, values, decimal, sheet, encoding)
-    add = progress or (lambda share: None)
+    report_progress = progress or (lambda share: None)
     data = read_policies(
-        scenario.scale, policies, claims, reading, net, lambda x: add(x * _READING)
+        scenario.scale, policies, claims, reading, net, lambda x: report_progress(x * _READING)
     )
     if "premium" in names:
         scenario = scenario.replace(base_premium=float(f"{data.base_premium:.6g}"))
         note(f"The policies' mean base premium is {data.base_premium:,.2f}.")
-    return fit_portfolio(scenario, data, free, lambda x: add(x * (1 - _READING)))
+    return fit_portfolio(scenario, data, free, lambda x: report_progress(x * (1 - _READING)))
 
 
 def _checked(scenario: Scenario) -> Scenario:

@@ -19,9 +19,9 @@ from bm_env.arrays import Floats
 # Prior standard deviations of t and s, so that a row of few claims stays near the others.
 _TILT = 0.5
 _SHIFT = 0.3
-_TREND = 0.7  # in those units: of a steady change from the lowest level to the highest
-_NARROWEST = 0.1, 2.0  # that the data may make `Priors`
-_SMOOTHING = 0.25  # of the density, in logarithms
+_TREND = 0.7  # in the same units, that of a linear trend from the lowest level to the highest
+_MIN_PRIOR_WIDTHS = 0.1, 2.0  # the narrowest `Priors` that the data may choose
+_SMOOTHING = 0.25  # the bandwidth for smoothing the density, in logarithms
 
 
 class Fitted(NamedTuple):
@@ -34,7 +34,7 @@ class Fitted(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """The defaults assume next to nothing."""
+    """The widths of the priors. The defaults are nearly uninformative."""
 
     differences: float = 1.0  # multiplies `_TILT` and `_SHIFT`
     roughness: float = 1e4  # the standard deviation of the log density's third derivative
@@ -42,16 +42,19 @@ class Priors(NamedTuple):
 
 @dataclass(frozen=True)
 class LogLinear:
-    """All good fits are close to the data, so they share one Hessian, which `settled` computes."""
+    """The log-linear model of one table of claims.
+
+    All good fits are close to the data, so they share one Hessian, which `settled` computes.
+    """
 
     counts: Floats
     priors: Priors
     log_widths: Floats  # of the bins
     effects: Floats  # (2, bins): of one unit of t and of s
     precision: Floats  # of the prior on t and s
-    bends: Floats  # from p to its roughness
+    third_derivatives: Floats  # maps p to its roughness
     start: Floats  # the terms from which every fit starts
-    inverse: Floats  # of the Hessian there
+    inverse_hessian: Floats  # the inverse Hessian at `start`
 
     @classmethod
     def of(
@@ -70,18 +73,18 @@ class LogLinear:
             log_widths=np.log(np.diff(logs)),
             effects=effects - (effects @ losses / losses.sum())[:, None],
             precision=np.kron(np.linalg.inv(covariance), np.eye(2)),
-            bends=_third_derivatives(middles) / priors.roughness,
+            third_derivatives=_third_derivatives(middles) / priors.roughness,
             start=start,
-            inverse=np.zeros((len(start), len(start))),
+            inverse_hessian=np.zeros((len(start), len(start))),
         )
 
     def settled(self, reporting: Floats) -> tuple["LogLinear", Fitted]:
-        """Fit one table of R by Newton's method. The model that is returned starts from that fit."""
+        """Fit one table of R by Newton's method. The returned model starts from that fit."""
         model = self
         fitted = self.fit(reporting[None], steps=0)
         for _ in range(30):
             before = fitted.deviance[0]
-            model = replace(model, inverse=np.linalg.inv(self._hessian(fitted.claims[0])))
+            model = replace(model, inverse_hessian=np.linalg.inv(self._hessian(fitted.claims[0])))
             fitted = model._improved(fitted.terms, reporting[None], self.counts, 4)
             if fitted.deviance[0] > before - 1e-3:
                 break
@@ -91,15 +94,21 @@ class LogLinear:
         """The widths that the settled fit suggests, by MacKay's (1992) update."""
         bins = self.counts.shape[1]
         own = self.start[bins:]
-        bends = self.bends @ (self.start[:bins] - self.log_widths)
-        rough = ((self.bends @ self.inverse[:bins, :bins]) * self.bends).sum(axis=1)
-        pulls = self.precision @ own
+        third_derivatives = self.third_derivatives @ (self.start[:bins] - self.log_widths)
+        rough = (
+            (self.third_derivatives @ self.inverse_hessian[:bins, :bins]) * self.third_derivatives
+        ).sum(axis=1)
+        prior_gradient = self.precision @ own
         precision = self.precision
         determined = (
-            np.trace(precision) - ((precision @ self.inverse[bins:, bins:]) * precision).sum()
+            np.trace(precision)
+            - ((precision @ self.inverse_hessian[bins:, bins:]) * precision).sum()
         )
-        ratios = pulls @ pulls / max(determined, 1e-9), bends @ bends / max((1 - rough).sum(), 1e-9)
-        return Priors(*np.clip(np.sqrt(ratios) * self.priors, _NARROWEST, Priors()).tolist())
+        ratios = (
+            prior_gradient @ prior_gradient / max(determined, 1e-9),
+            third_derivatives @ third_derivatives / max((1 - rough).sum(), 1e-9),
+        )
+        return Priors(*np.clip(np.sqrt(ratios) * self.priors, _MIN_PRIOR_WIDTHS, Priors()).tolist())
 
     def fit(self, reporting: Floats, counts: Floats | None = None, steps: int = 3) -> Fitted:
         """`reporting` is (tables, rows, bins), and so are any `counts` other than the data's."""
@@ -116,12 +125,13 @@ class LogLinear:
         length = np.ones((len(terms), 1))
         for _ in range(steps):
             residuals = counts - best.claims
-            (shared, own) = np.split(best.terms, [counts.shape[-1]], 1)
+            shared, own = np.split(best.terms, [counts.shape[-1]], 1)
             of_shared = (
-                residuals.sum(axis=1) - (shared - self.log_widths) @ self.bends.T @ self.bends
+                residuals.sum(axis=1)
+                - (shared - self.log_widths) @ self.third_derivatives.T @ self.third_derivatives
             )
             of_own = (residuals @ self.effects.T).reshape(own.shape) - own @ self.precision
-            step = np.hstack([of_shared, of_own]) @ self.inverse
+            step = np.hstack([of_shared, of_own]) @ self.inverse_hessian
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 8, 1)
             tried = self._at(best.terms + length * step, reporting, counts)
             better = tried.deviance < best.deviance
@@ -136,14 +146,18 @@ class LogLinear:
         losses = np.exp(np.clip(logs, -200, 200))
         claims = _scaled_to(losses * reporting, counts)
         deviance = 2 * (counts * np.log((counts + 1e-9) / (claims + 1e-9))).sum(axis=(1, 2))
-        bends = (shared - self.log_widths) @ self.bends.T
-        deviance += (own @ self.precision * own).sum(axis=1) + (bends**2).sum(axis=1)
+        third_derivatives = (shared - self.log_widths) @ self.third_derivatives.T
+        deviance += (own @ self.precision * own).sum(axis=1) + (third_derivatives**2).sum(axis=1)
         return Fitted(deviance, terms, losses / losses.sum(axis=2, keepdims=True), claims)
 
     def _hessian(self, claims: Floats) -> Floats:
         shares = claims / np.maximum(claims.sum(axis=1, keepdims=True), 1e-300)
         centred = self.effects - (shares @ self.effects.T)[..., None]  # (rows, 2, bins)
-        shared = np.diag(claims.sum(axis=0) + 0.1) - shares.T @ claims + self.bends.T @ self.bends
+        shared = (
+            np.diag(claims.sum(axis=0) + 0.1)
+            - shares.T @ claims
+            + self.third_derivatives.T @ self.third_derivatives
+        )
         weighted = claims[:, None] * centred
         own = linalg.block_diag(*(weighted @ centred.transpose(0, 2, 1)))
         mixed = weighted.reshape(len(own), -1)
@@ -160,7 +174,10 @@ def _third_derivatives(middles: Floats) -> Floats:
 
 
 def _shift(edges: Floats, losses: Floats) -> Floats:
-    """By a local linear fit to the log density. The outer bins are open, so they are left out."""
+    """Minus the gradient of the log density, by a local linear fit.
+
+    The outer bins are open, so they are left out.
+    """
     logs = np.log(edges)
     inner = losses[1:-1] + 0.5
     middles = (logs[:-1] + logs[1:]) / 2
@@ -180,6 +197,6 @@ def _scaled_to(table: Floats, counts: Floats) -> Floats:
 def dispersion(observed: Floats, expected: Floats) -> float:
     """Pearson's statistic over its degrees of freedom in the fuller cells, or 1 if that is more."""
     used = expected > 3
-    freedom = used.sum() - used.any(axis=0).sum() - 2 * used.any(axis=1).sum()
+    degrees_of_freedom = used.sum() - used.any(axis=0).sum() - 2 * used.any(axis=1).sum()
     statistic = ((observed - expected)[used] ** 2 / expected[used]).sum()
-    return max(float(statistic / freedom), 1.0) if freedom >= 20 else 1.0
+    return max(float(statistic / degrees_of_freedom), 1.0) if degrees_of_freedom >= 20 else 1.0

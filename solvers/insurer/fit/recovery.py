@@ -1,4 +1,4 @@
-"""The accidents behind the reported claims: the fitted table without its reporting probabilities."""
+"""Recovers all accidents from reported claims, by undoing the reporting probabilities."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from solvers.insurer.fit.reporting import Reporting
 from solvers.insurer.fit.severity import free_distribution
 from solvers.insurer.fit.sizes import SizeTable, bin_of
 
-_MOST_ROWS = 60  # the evidence is taken from the rows with the most claims
-_VISIBLE = 0.04  # the least reporting probability at which the size of a bin can be told
+_MAX_ROWS = 60  # the evidence is taken from the rows with the most claims
+_MIN_REPORTING = 0.04  # the least reporting probability at which a bin's accidents can be estimated
 BATCH = 32  # points that are fitted together
 
 
@@ -49,7 +49,7 @@ class SizedClaims:
         classes = np.vstack([data.classes, np.eye(len(scale), dtype=bool)[~present]])
         table = SizeTable.of(data, len(classes), scale.deductibles)
         counts = table.counts.sum(axis=1)
-        busiest = np.sort(np.argsort(-counts, kind="stable")[: min(_MOST_ROWS, (counts > 0).sum())])
+        busiest = np.sort(np.argsort(-counts, kind="stable")[: min(_MAX_ROWS, (counts > 0).sum())])
         ranks = np.unique(scale.levels, return_inverse=True)[1]
         by_row = (classes @ ranks / classes.sum(axis=1))[table.group] / (ranks.max() or 1)
         return cls(data, classes, table, busiest, by_row, scale.deductibles[present].min())
@@ -59,14 +59,14 @@ class SizedClaims:
         return np.arange(len(self.table.group))
 
     def loglinear(self, rows: Ints, by_size: Floats, priors: Priors) -> LogLinear:
-        """The model of these rows. `by_size` is a guess at the share that is reported in each bin."""
+        """The model of these rows. `by_size` is a guess at each bin's reporting probability."""
         table = self.table
-        by_bin = table.counts.sum(axis=0) / np.maximum(by_size, _VISIBLE)
+        by_bin = table.counts.sum(axis=0) / np.maximum(by_size, _MIN_REPORTING)
         return LogLinear.of(table.counts[rows], table.edges, by_bin, self.ranks[rows], priors)
 
     def losses(self, by_size: Floats) -> Empirical:
         """The free severity distribution: each claim stands for all the accidents of its size."""
-        weights = 1 / np.maximum(by_size, _VISIBLE)
+        weights = 1 / np.maximum(by_size, _MIN_REPORTING)
         return free_distribution(
             self.data.amounts, weights[bin_of(self.table.edges, self.data.amounts)]
         )
@@ -82,7 +82,7 @@ class Recovery:
     claims: SizedClaims
     reporting: Reporting
     loglinear: LogLinear  # of all rows
-    floor: int = 0  # the first bin that the data speak of. Smaller losses are hardly reported
+    floor: int = 0  # the first bin that the data inform. Smaller losses are hardly reported
 
     @classmethod
     def of(
@@ -102,11 +102,14 @@ class Recovery:
         centred = replace(self, loglinear=self.loglinear.settled(table)[0], floor=0)
         found = centred.at(point[None])
         smaller = np.cumsum(found.counts[0]) < found.counts.sum() / 2
-        hidden = np.flatnonzero((found.by_size[0] < _VISIBLE) & smaller)
-        return replace(centred, floor=int(hidden.max(initial=-1)) + 1)
+        unobserved = np.flatnonzero((found.by_size[0] < _MIN_REPORTING) & smaller)
+        return replace(centred, floor=int(unobserved.max(initial=-1)) + 1)
 
     def at(self, points: Floats, rng: np.random.Generator | None = None) -> Recovered:
-        """With an `rng`, each point gets its own Bayesian bootstrap of the claims."""
+        """The accidents that each point implies.
+
+        With an `rng`, each point gets its own Bayesian bootstrap of the claims.
+        """
         parts = [self._at(points[at : at + BATCH], rng) for at in range(0, len(points), BATCH)]
         return Recovered(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
@@ -139,10 +142,10 @@ class Recovery:
         reported = accidents * reporting
         cells = repeats.row * bins + bin_of(table.edges, repeats.amount)
         if len(cells):
-            chance = np.maximum(
-                self.reporting.at_amounts(points, repeats.row, repeats.amount), _VISIBLE
+            probability = np.maximum(
+                self.reporting.at_amounts(points, repeats.row, repeats.amount), _MIN_REPORTING
             )
-            accidents += add_up(repeated / chance, cells, rows * bins).reshape(accidents.shape)
+            accidents += add_up(repeated / probability, cells, rows * bins).reshape(accidents.shape)
             extra = add_up(repeated, cells, rows * bins).reshape(accidents.shape)
             reported = reported + extra
             counts = counts + extra
@@ -156,14 +159,14 @@ class Recovery:
         in_rows = accidents.sum(axis=2)
         in_groups = add_up(in_rows, table.group, groups)
         shares = add_up(reported.sum(axis=2), table.group, groups) / in_groups
-        everyone = add_up(
+        from_always_reporters = add_up(
             in_rows * self.reporting.reporting_all(points, self.claims.all_rows),
             table.group,
             groups,
         )
         # Claims of unknown size are reported as often as those of known size in their class.
         total = claims / shares[:, : claims.shape[1]]
-        reporting_all = (total * (everyone / in_groups)[:, : claims.shape[1]]).sum(
+        reporting_all = (total * (from_always_reporters / in_groups)[:, : claims.shape[1]]).sum(
             axis=1
         ) / total.sum(axis=1)
         return Recovered(

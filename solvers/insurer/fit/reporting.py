@@ -19,7 +19,7 @@ from solvers.insurer.fit.sizes import SizeTable
 from solvers.optimum.methods import solve
 
 _NODES = 4  # barriers that stand for a class's year
-_FARTHEST = 1.4  # of the factor, in logarithms
+_MAX_LOG_FACTOR = 1.4  # the largest absolute log of the factor
 _EXTRA_INTEREST = (0.0, 0.1, 0.3)
 
 
@@ -27,20 +27,20 @@ class Parameters(NamedTuple):
     """Each is an array, with an entry for each alternative."""
 
     reporting_all: Floats  # h, before it is weighted by class
-    log_factor: Floats  # by which the premiums that drivers act on exceed the stated ones
-    spread: Floats  # of the barriers between drivers, in logarithms
+    log_factor: Floats  # the log of the premiums that drivers act on, over the stated ones
+    spread: Floats  # the spread of the log barriers between drivers
     impatience: Floats  # 0 is the stated interest rate, and 1 the last of `_EXTRA_INTEREST` more
     sorting: Floats  # how strongly h differs between classes. The cohorts predict 1
 
     @classmethod
     def at(cls, points: Floats) -> "Parameters":
         """The priors, as functions of standard normal `points`. Some have a mass at 0."""
-        even = special.ndtr(points)
+        uniform = special.ndtr(points)
         return cls(
-            np.clip(1.03 * even[:, 0] - 0.03, 1e-4, 1),
-            np.clip(0.5 * points[:, 1], -_FARTHEST, _FARTHEST),
-            np.maximum(0.75 * even[:, 2] - 0.15, 0.01),
-            np.maximum(1.6 * even[:, 3] - 0.6, 0),
+            np.clip(1.03 * uniform[:, 0] - 0.03, 1e-4, 1),
+            np.clip(0.5 * points[:, 1], -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR),
+            np.maximum(0.75 * uniform[:, 2] - 0.15, 0.01),
+            np.maximum(1.6 * uniform[:, 3] - 0.6, 0),
             1 + 0.3 * points[:, 4],
         )
 
@@ -66,7 +66,7 @@ class Reporting:
         ]
         means, weights = _clusters(scenario, classes * (in_class + 1e-12), only_claims)
         self._weights = weights[table.group]
-        low, high = table.log_base.min() - _FARTHEST, table.log_base.max() + _FARTHEST
+        low, high = table.log_base.min() - _MAX_LOG_FACTOR, table.log_base.max() + _MAX_LOG_FACTOR
         self._factors = np.linspace(low, high, min(math.ceil((high - low) / 0.7) + 1, 12))
         logs = np.array(
             [_log_barriers(scenario, self._factors, extra) for extra in _EXTRA_INTEREST]
@@ -75,7 +75,7 @@ class Reporting:
             *logs.shape[:2], *weights.shape
         )
         logs = by_node[:, :, table.group]  # (interest rates, factors, rows, nodes)
-        # Impatience changes only how barriers differ. Their common size is the factor's business.
+        # Impatience changes only how barriers differ. The factor sets their common size.
         claims = (table.counts.sum(axis=1, keepdims=True) + 1e-9) * self._weights
         sizes = (logs * claims).sum(axis=(2, 3), keepdims=True) / claims.sum()
         self._logs = logs - sizes + sizes[0]
@@ -128,9 +128,9 @@ class Reporting:
         return logs - drift[..., None]
 
 
-def _neighbours(place: Floats, count: int) -> list[tuple[Ints, Floats]]:
-    below = np.minimum(place.astype(int), count - 2)
-    return [(below, below + 1 - place), (below + 1, place - below)]
+def _neighbours(position: Floats, count: int) -> list[tuple[Ints, Floats]]:
+    below = np.minimum(position.astype(int), count - 2)
+    return [(below, below + 1 - position), (below + 1, position - below)]
 
 
 def _integral_of_phi(z: Floats) -> Floats:
@@ -170,7 +170,7 @@ def _clusters(
     for group, start in enumerate(starts):
         mass = visits * start[model.class_index[: model.size]]
         states = np.flatnonzero(mass > 1e-6 * mass.sum())
-        node = _joined(logs[states], mass[states] / mass.sum())
+        node = _ward_clusters(logs[states], mass[states] / mass.sum())
         parts.append((np.full(len(states), group), node, states, mass[states] / mass[states].sum()))
     groups, nodes, states, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
     width = nodes.max() + 1
@@ -180,7 +180,7 @@ def _clusters(
     return means, weights.reshape(-1, width)
 
 
-def _joined(values: Floats, weights: Floats) -> Ints:
+def _ward_clusters(values: Floats, weights: Floats) -> Ints:
     """Each value's cluster, by Ward's method: the neighbours that add least variance are joined."""
     cluster = np.unique((values / 0.02).round(), return_inverse=True)[1]
     while cluster.max():

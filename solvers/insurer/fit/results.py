@@ -10,7 +10,7 @@ from bm_env.arrays import Floats
 from bm_env.display import Column, Displayed, ShownCell, Table
 from bm_env.losses.distribution import LossLaw
 from bm_env.scenario.scenario import Scenario
-from solvers.insurer.fit.evidence import Evidence
+from solvers.insurer.fit.evidence import Evidence, Verdict
 
 if TYPE_CHECKING:
     from bm_env.files.claims.extract import UnusableRow
@@ -79,7 +79,7 @@ class Fit(Displayed, Estimates):
         unusable_rows: The source, row, problem and action for each row that was left out or merged.
     """
 
-    verdict: str
+    verdict: Verdict
     explanation: str
     intervals: dict[str, tuple[float, float]]
     naive: Estimates

@@ -24,40 +24,46 @@ def fit_family(start: LossLaw, edges: Floats, counts: Floats, reported: Floats) 
     names = list(start.parameters)
     positive = np.array([start.range_of(name)[0] >= 0 for name in names])  # type: ignore[attr-defined]
 
-    def law_at(values: Floats) -> LossLaw:
+    def severity_at(values: Floats) -> LossLaw:
         values = np.where(positive, np.exp(np.clip(values, -200, 200)), values)
         return replace(start, **dict(zip(names, values.tolist(), strict=True)))  # type: ignore[type-var]
 
     def expected(values: Floats) -> Floats:
-        shares = np.maximum(-np.diff(law_at(values).survival(edges)), 1e-30) * reported
+        shares = np.maximum(-np.diff(severity_at(values).survival(edges)), 1e-30) * reported
         return shares * (counts.sum() / shares.sum()) + 1e-9
 
     def residuals(values: Floats) -> Floats:
         try:
-            due = expected(values)
+            expected_counts = expected(values)
         except InputError:  # the search has left the family's range
             return np.full(len(counts), 1e6)
-        return np.sign(counts - due) * np.sqrt(2 * np.abs(special.kl_div(counts, due)))
+        return np.sign(counts - expected_counts) * np.sqrt(
+            2 * np.abs(special.kl_div(counts, expected_counts))
+        )
 
     values = np.array(list(start.parameters.values()))
     values[positive] = np.log(values[positive])
     with np.errstate(all="ignore"):
         values = optimize.leastsq(residuals, values, ftol=1e-6, maxfev=100, full_output=True)[0]
-        return FamilyFit(law_at(values), float((residuals(values) ** 2).sum()), expected(values))
+        return FamilyFit(
+            severity_at(values), float((residuals(values) ** 2).sum()), expected(values)
+        )
 
 
 def misfit(counts: Floats, fitted: FamilyFit) -> tuple[float, int]:
     """Pearson's statistic and its degrees of freedom. Bins are joined to expect ten claims."""
     cell = np.zeros(len(counts), dtype=int)
     filled = 0.0
-    for index, due in enumerate(fitted.expected[:-1]):
-        filled += due
+    for index, expected_counts in enumerate(fitted.expected[:-1]):
+        filled += expected_counts
         full = filled >= 10 and fitted.expected[index + 1 :].sum() >= 10
         cell[index + 1] = cell[index] + full
         filled = 0.0 if full else filled
-    seen = np.bincount(cell, counts)
-    due = np.bincount(cell, fitted.expected)
-    return float(((seen - due) ** 2 / due).sum()), len(due) - 1 - len(fitted.severity.parameters)
+    observed = np.bincount(cell, counts)
+    expected_counts = np.bincount(cell, fitted.expected)
+    return float(((observed - expected_counts) ** 2 / expected_counts).sum()), len(
+        expected_counts
+    ) - 1 - len(fitted.severity.parameters)
 
 
 def free_distribution(amounts: Floats, weights: Floats) -> Empirical:

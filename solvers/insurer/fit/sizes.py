@@ -10,7 +10,7 @@ from bm_env.arrays import Flags, Floats, Ints
 from bm_env.files.claims.policies import PolicyData
 
 _WIDTH = 0.2  # of a bin, in logarithms
-_MOST_BANDS = 6
+_MAX_BANDS = 6
 _CLAIMS_IN_A_BAND = 300
 
 
@@ -36,8 +36,8 @@ class SizeTable:
     def of(cls, data: PolicyData, groups: int, deductibles: Floats) -> "SizeTable":
         """Every one of the `groups` gets a row, even without claims."""
         log_base = np.log(data.amount_base / data.base_premium)
-        keys = data.amount_group * _MOST_BANDS + _bands(data.amount_group, log_base)
-        empty = np.setdiff1d(np.arange(groups), data.amount_group) * _MOST_BANDS
+        keys = data.amount_group * _MAX_BANDS + _bands(data.amount_group, log_base)
+        empty = np.setdiff1d(np.arange(groups), data.amount_group) * _MAX_BANDS
         rows = np.unique(np.append(keys, empty))
         row = rows.searchsorted(keys)
         claims = np.maximum(np.bincount(row, minlength=len(rows)), 1)
@@ -49,7 +49,7 @@ class SizeTable:
         pairs, times = np.unique(pairs, axis=0, return_counts=True)
         repeats = Repeats(pairs[:, 0].astype(int), pairs[:, 1], times.astype(float))
         mean_base = np.bincount(row, log_base, len(rows)) / claims
-        return cls(rows // _MOST_BANDS, mean_base, edges, counts, repeats)
+        return cls(rows // _MAX_BANDS, mean_base, edges, counts, repeats)
 
     @property
     def open_edges(self) -> Floats:
@@ -69,7 +69,10 @@ def bin_of(edges: Floats, amounts: Floats) -> Ints:
 
 
 def repeated_amounts(amounts: Floats) -> Flags:
-    """Rounding makes all amounts repeat alike, so each is compared with the twenty around it."""
+    """Flag amounts that repeat far more often than the twenty around them.
+
+    The comparison is local because rounding makes all amounts repeat alike.
+    """
     _, index, counts = np.unique(amounts, return_inverse=True, return_counts=True)
     usual = np.median(sliding_window_view(np.pad(counts, 10, "reflect"), 21), axis=1)
     return (counts > np.maximum(3 * usual, usual + 5 * np.sqrt(usual)))[index]
@@ -79,14 +82,14 @@ def _bands(group: Ints, log_base: Floats) -> Ints:
     band = np.zeros(len(group), dtype=int)
     for each in np.flatnonzero(np.bincount(group) >= 2 * _CLAIMS_IN_A_BAND):
         own = group == each
-        count = min(own.sum() // _CLAIMS_IN_A_BAND, _MOST_BANDS)
+        count = min(own.sum() // _CLAIMS_IN_A_BAND, _MAX_BANDS)
         rounded = log_base[own].round(2)
         band[own] = np.quantile(rounded, np.arange(1, count) / count).searchsorted(rounded)
     return band
 
 
 def _edges(amounts: Floats, deductibles: Floats) -> Floats:
-    """They are even in logarithms and fall on no round amount, except on each deductible.
+    """Bin edges, evenly spaced in logarithms. They avoid round amounts, except each deductible.
 
     They start below the smallest claims, so that the fit can see where reporting stops.
     """

@@ -1,7 +1,7 @@
 """From the sizes of reported claims to the evidence of bonus hunger, in stages.
 
-Each stage returns a frozen value. Evidence comes only from claims that thin out below each row's own
-barrier. Barriers depend only weakly on the severity, so they are solved only twice.
+Each stage returns a frozen value. Evidence comes only from claims that thin out below each row's
+own barrier. Barriers depend only weakly on the severity, so they are solved only twice.
 """
 
 import math
@@ -16,14 +16,14 @@ from bm_env.scenario.scenario import Scenario
 from solvers.insurer.fit.cohorts import Cohorts, Mix
 from solvers.insurer.fit.counts import frequency_for
 from solvers.insurer.fit.loglinear import LogLinear, Priors, dispersion
-from solvers.insurer.fit.posterior import PosteriorSample, explore
+from solvers.insurer.fit.posterior import PosteriorSample, sample_posterior
 from solvers.insurer.fit.recovery import BATCH, Recovery, SizedClaims
 from solvers.insurer.fit.reporting import NO_HUNGER, Parameters, Reporting
 
 
 @dataclass(frozen=True)
 class _Guess:
-    """What the barriers are solved for."""
+    """The current guess at the accidents, for which the barriers are solved."""
 
     by_size: Floats  # by bin: the probability that an accident is reported
     accidents: float
@@ -48,7 +48,10 @@ class _Likelihood:
         return cls(claims, reporting, claims.loglinear(claims.busiest_rows, by_size, priors))
 
     def settled_at(self, point: Floats) -> "_Likelihood":
-        """A fit without hunger may be poor, so it does not set the dispersion."""
+        """Refit at this point. The dispersion is not taken from a fit without hunger.
+
+        Such a fit may be poor.
+        """
         table = self.reporting.in_bins(point[None], self.claims.busiest_rows)[0]
         loglinear, fitted = self.loglinear.settled(table)
         spread = self.dispersion
@@ -58,7 +61,9 @@ class _Likelihood:
             self.claims, self.reporting, loglinear, spread, float(fitted.deviance[0])
         )
 
-    def posterior(self, enough: float, rounds: int, rng: np.random.Generator) -> PosteriorSample:
+    def posterior(
+        self, target_size: float, max_rounds: int, rng: np.random.Generator
+    ) -> PosteriorSample:
         def deviance(points: Floats) -> Floats:
             batches = np.split(points, len(points) // BATCH)
             tables = (self.reporting.in_bins(x, self.claims.busiest_rows) for x in batches)
@@ -66,14 +71,14 @@ class _Likelihood:
                 np.concatenate([self.loglinear.fit(x).deviance for x in tables]) / self.dispersion
             )
 
-        return explore(deviance, len(NO_HUNGER), enough, rounds, rng)
+        return sample_posterior(deviance, len(NO_HUNGER), target_size, max_rounds, rng)
 
 
 @dataclass(frozen=True)
 class HungerTest:
     deviance_without: float
     deviance: float
-    fall: float  # from the first to the second, over the dispersion
+    deviance_drop: float  # from the first to the second, over the dispersion
     best: Floats  # the parameters that fit best
 
 
@@ -95,11 +100,12 @@ def infer(
     rough, guess = _rough_fit(scenario, claims, rng)
     progress(0.3)
     mix, reporting = _reporting_model(scenario, claims, guess)
-    # The test lets the rows' severities differ widely, so that no such difference passes for hunger.
+    # The test lets the rows' severities differ widely, so that no such difference is mistaken for
+    # hunger.
     wide = _Likelihood.of(claims, reporting, guess.by_size, Priors())
     test, wide = _test_for_hunger(wide, rough, rng)
     narrow = _with_narrower_priors(wide, guess.by_size, test.best)
-    posterior = narrow.posterior(enough=250, rounds=24, rng=rng)
+    posterior = narrow.posterior(target_size=250, max_rounds=24, rng=rng)
     progress(0.4)
     recovery = Recovery.of(claims, reporting, guess.by_size, narrow.loglinear.priors)
     return Inference(mix, test, posterior, recovery)
@@ -108,11 +114,11 @@ def infer(
 def _rough_fit(
     scenario: Scenario, claims: SizedClaims, rng: np.random.Generator
 ) -> tuple[Floats, _Guess]:
-    """Rough parameters, from barriers that take the claims for all accidents; and a better guess."""
+    """Rough parameters and a better guess, from barriers that treat the claims as all accidents."""
     naive = _Guess(np.ones(len(claims.table.edges) - 1), claims.data.claims.sum(), 0.5, 0.0)
     _, reporting = _reporting_model(scenario, claims, naive)
     likelihood = _Likelihood.of(claims, reporting, naive.by_size, Priors()).settled_at(NO_HUNGER)
-    point = likelihood.posterior(enough=15, rounds=6, rng=rng).best
+    point = likelihood.posterior(target_size=15, max_rounds=6, rng=rng).best
     found = (
         Recovery.of(claims, reporting, naive.by_size, Priors()).centred_on(point).at(point[None])
     )
@@ -149,10 +155,10 @@ def _test_for_hunger(
     """The likelihood-ratio test, and the likelihood as it is settled at the best point."""
     without = likelihood.settled_at(NO_HUNGER)
     near = without.settled_at(rough)
-    best = near.posterior(enough=40, rounds=12, rng=rng).best
+    best = near.posterior(target_size=40, max_rounds=12, rng=rng).best
     at_best = near.settled_at(best)
-    fall = max(without.deviance - at_best.deviance, 0) / at_best.dispersion
-    return HungerTest(without.deviance, at_best.deviance, fall, best), at_best
+    deviance_drop = max(without.deviance - at_best.deviance, 0) / at_best.dispersion
+    return HungerTest(without.deviance, at_best.deviance, deviance_drop, best), at_best
 
 
 def _with_narrower_priors(likelihood: _Likelihood, by_size: Floats, best: Floats) -> _Likelihood:

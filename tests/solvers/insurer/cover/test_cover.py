@@ -183,7 +183,7 @@ def test_the_insurers_figures_are_those_of_the_scale_that_is_chosen(scenario, pr
 @pytest.mark.parametrize("name", ["belgium", "france"])
 def test_few_drivers_of_a_gamma_give_the_margin_to_the_stated_error(name, monkeypatch):
     """Where all buy, the cover is only another scale, which `portfolio` integrates in full."""
-    monkeypatch.setattr("solvers.insurer.cover.market._MOST_NODES", 12)
+    monkeypatch.setattr("solvers.insurer.cover.market._MAX_NODES", 12)
     scenario, cover = (
         load_scenario(name).replace(gamma_shape=1.5),
         Cover("p", free_claims=1, price=-1),
@@ -194,5 +194,5 @@ def test_few_drivers_of_a_gamma_give_the_margin_to_the_stated_error(name, monkey
 
 
 def test_with_a_gamma_the_command_states_its_error(cli, monkeypatch):
-    monkeypatch.setattr("solvers.insurer.cover.market._MOST_NODES", 12)
+    monkeypatch.setattr("solvers.insurer.cover.market._MAX_NODES", 12)
     assert "estimated error" in cli("cover", "spain", "--gamma-shape", 2, "--free-claims", 1)[0]

@@ -167,7 +167,7 @@ def test_a_long_scale_gets_norbergs_levels_and_a_search_cut_short_says_so(monkey
     scenario = SIX.replace(scale=bm_env.step_scale(np.linspace(50, 200, 70), up=3), periods=1)
     found = solvers.design(scenario, "always")
     assert found.converged and found.error == pytest.approx(found.promised.error, rel=1e-7)
-    monkeypatch.setattr("solvers.insurer.design.designing._FINISH", (1, 1e-8))
+    monkeypatch.setattr("solvers.insurer.design.designing._FINAL_SEARCH", (1, 1e-8))
     with pytest.warns(bm_env.InputWarning, match="did not converge"):
         found = solvers.design(scenario)
     assert not found.converged

@@ -122,7 +122,7 @@ def test_the_log_linear_fit_is_the_maximum():
 
     def deviance(terms):
         own = terms[9:].reshape(3, 2)
-        expected = np.exp(terms[:3, None] + terms[3:9] + own @ model._effects) * reporting
+        expected = np.exp(terms[:3, None] + terms[3:9] + own @ model.effects) * reporting
         return (
             2 * special.kl_div(seen, expected).sum()
             + (own**2).sum()
@@ -135,7 +135,7 @@ def test_the_log_linear_fit_is_the_maximum():
 
 def test_the_sampler_finds_a_narrow_normal_posterior():
     centre, errors = np.array([1.5, -1, 0.3]), np.array([0.01, 0.3, 2])
-    sample = posterior.explore(
+    sample = posterior.sample_posterior(
         lambda x: (((x - centre) / errors) ** 2).sum(axis=1), 3, 400, 30, np.random.default_rng(0)
     )
     drawn, spread = sample.draw(1000), (1 + errors**-2) ** -0.5
