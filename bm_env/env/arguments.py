@@ -61,7 +61,7 @@ def fixed(name: str) -> InputError:
 
 
 class FixedScenario:
-    """All of an environment's tables and spaces are built from its scenario."""
+    """Makes `scenario` read-only, since all tables and spaces are built from it."""
 
     observer: Observer
 

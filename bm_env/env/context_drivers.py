@@ -10,19 +10,22 @@ from bm_env.policy.observation import Observer
 
 
 class ContextDrivers:
-    """Each parallel environment's driver: `traits`, accident probability, observation `entries`."""
+    """The driver of each parallel environment.
 
-    def __init__(self, observer: Observer, count: int) -> None:
+    It holds their `traits`, their accident probabilities and their `entries` in the observation.
+    """
+
+    def __init__(self, observer: Observer, num_envs: int) -> None:
         scenario = observer.scenario
         assert scenario.context is not None
         self._observer = observer
         self._ranges = scenario.context.ranges
         self._periods = scenario.model.periods
-        self.traits = {name: np.full(count, value) for name, value in scenario.traits.items()}
-        self.accident_probability = np.zeros(count)
-        self.entries = np.zeros((count, len(observer.ranges)), dtype=np.float32)
+        self.traits = {name: np.full(num_envs, value) for name, value in scenario.traits.items()}
+        self.accident_probability = np.zeros(num_envs)
+        self.entries = np.zeros((num_envs, len(observer.ranges)), dtype=np.float32)
 
-    def chosen(self, options: dict[str, object]) -> dict[str, Floats]:
+    def pop_fixed_traits(self, options: dict[str, object]) -> dict[str, Floats]:
         """Remove the traits that `reset`'s options fix, and return them by environment."""
         fixed = {}
         for name, span in self._ranges.items():
@@ -43,12 +46,14 @@ class ContextDrivers:
             fixed[name] = np.broadcast_to(values.astype(float), self.accident_probability.shape)
         return fixed
 
-    def draw(self, rng: np.random.Generator, copies: Ints, fixed: Mapping[str, Floats]) -> None:
-        # New arrays, since `last_move` still refers to the old ones.
+    def draw(
+        self, rng: np.random.Generator, env_indices: Ints, fixed: Mapping[str, Floats]
+    ) -> None:
+        # Copy the arrays, since `last_move` still refers to the old ones.
         self.traits = {name: values.copy() for name, values in self.traits.items()}
         for name, span in self._ranges.items():
-            drawn = span.at(rng.random(len(copies)))
-            self.traits[name][copies] = fixed[name][copies] if name in fixed else drawn
-        own = {name: values[copies] for name, values in self.traits.items()}
-        self.accident_probability[copies] = -np.expm1(-own["frequency"] / self._periods)
-        self.entries[copies] = self._observer.driver_entries(own)
+            drawn = span.at(rng.random(len(env_indices)))
+            self.traits[name][env_indices] = fixed[name][env_indices] if name in fixed else drawn
+        new_traits = {name: values[env_indices] for name, values in self.traits.items()}
+        self.accident_probability[env_indices] = -np.expm1(-new_traits["frequency"] / self._periods)
+        self.entries[env_indices] = self._observer.driver_entries(new_traits)

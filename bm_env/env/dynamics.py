@@ -14,7 +14,7 @@ from bm_env.scenario.scenario import Scenario
 
 _SMALLEST_LOSS = 1e-300
 _LARGEST_LOSS = 1e250
-_EXPLORED = 0.8  # the share of exploring starts that get a loss of the order of the barriers
+_EXPLORED_SHARE = 0.8  # the share of exploring starts that get a loss of the order of the barriers
 
 
 Flag = TypeVar("Flag", bool, Flags)
@@ -50,16 +50,16 @@ def _start_edges(model: Model) -> Floats:
     Half of the probability is uniform. The other half is proportional to the discounted time that
     accident-free drivers from every class spend in the state.
     """
-    time = np.zeros(len(model.accident_free))
-    time[: len(model.scenario.scale)] = 1
-    ahead = model.accident_free
+    occupancy = np.zeros(len(model.accident_free))
+    occupancy[: len(model.scenario.scale)] = 1
+    successor = model.accident_free
     factor = model.discount
     for _ in range(48):  # each round doubles the steps summed
-        time += factor * np.bincount(ahead, time, len(time))
-        time[model.size :] = 0
-        ahead = ahead[ahead]
+        occupancy += factor * np.bincount(successor, occupancy, len(occupancy))
+        occupancy[model.size :] = 0
+        successor = successor[successor]
         factor = factor * factor
-    shares = time[: model.size] / time.sum() + 1 / model.size
+    shares = occupancy[: model.size] / occupancy.sum() + 1 / model.size
     return np.cumsum(shares / 2)[:-1]
 
 
@@ -84,7 +84,7 @@ class Dynamics:
                 f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, "
                 "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
             )
-        self._smallest = [
+        self._min_losses = [
             0 if 0 in x.severity.point_masses else _SMALLEST_LOSS for x in model.kinds
         ]
         self._kind_edges = np.cumsum(model.shares)[:-1]
@@ -101,26 +101,27 @@ class Dynamics:
         return kind, loss
 
     def _losses(self, kind: int, rng: np.random.Generator, count: int) -> Floats:
-        law = self.model.kinds[kind].severity
-        if law.discrete:
-            return law.sample(rng, count)
+        severity = self.model.kinds[kind].severity
+        if severity.discrete:
+            return severity.sample(rng, count)
         # Draws may round to 0 or inf. Only a point mass may give 0, and no loss may be inf.
-        return law.sample(rng, count).clip(self._smallest[kind], _LARGEST_LOSS)
+        return severity.sample(rng, count).clip(self._min_losses[kind], _LARGEST_LOSS)
 
     def start(
         self,
         rng: np.random.Generator,
         count: int,
         classes: Ints | None = None,
-        chance: Floats | None = None,
+        driver_probability: Floats | None = None,
         loss_factor: Floats | float = 1.0,
     ) -> tuple[Ints, Ints, Floats, Floats | float]:
         """The states, kinds (-1 for none), losses and accident probabilities of new episodes.
 
-        Under a context, `chance` and `loss_factor` are those of their drivers.
+        Under a context, `driver_probability` and `loss_factor` give each driver's accident
+        probability and loss factor.
         """
         model = self.model
-        strength = self.scenario.driver.prior_strength
+        prior_strength = self.scenario.driver.prior_strength
         if classes is not None or not self.exploring_starts:
             state = np.full(count, self.scenario.scale.entry if classes is None else classes)
         elif self._start_edges is not None:
@@ -129,25 +130,28 @@ class Dynamics:
             state = rng.integers(model.size, size=count)
         kind = np.full(count, -1)
         loss = np.zeros(count)
-        hit = rng.random(count) < (model.accident_probability[state] if chance is None else chance)
-        if hit.any():
-            kind[hit], loss[hit] = self.draw(rng, int(hit.sum()))
+        has_accident = rng.random(count) < (
+            model.accident_probability[state] if driver_probability is None else driver_probability
+        )
+        if has_accident.any():
+            kind[has_accident], loss[has_accident] = self.draw(rng, int(has_accident.sum()))
             loss *= loss_factor
         if self.exploring_starts:
-            explored = np.flatnonzero(rng.random(count) < _EXPLORED)
+            explored = np.flatnonzero(rng.random(count) < _EXPLORED_SHARE)
             kind[explored] = rng.integers(len(model.kinds), size=len(explored))
             loss[explored] = self.stakes.explored_loss(1 - rng.random(len(explored)))
-        if strength is None:
-            return state, kind, loss, self.accident_probability if chance is None else chance
+        if prior_strength is None:
+            known = self.accident_probability if driver_probability is None else driver_probability
+            return state, kind, loss, known
         # Draw the hidden probability from its posterior given the first observation. At the start
         # of a contract, this equals drawing it from the prior and then drawing the first accident.
         accidents = model.accidents[state] + (kind >= 0)
-        quiet_years = model.year[state] + 1 - accidents
-        hidden = rng.beta(
-            strength * self.accident_probability + accidents,
-            strength * (1 - self.accident_probability) + quiet_years,
+        accident_free_years = model.year[state] + 1 - accidents
+        hidden_probability = rng.beta(
+            prior_strength * self.accident_probability + accidents,
+            prior_strength * (1 - self.accident_probability) + accident_free_years,
         )
-        return state, kind, loss, hidden
+        return state, kind, loss, hidden_probability
 
     def start_class(self, options: Mapping[str, object] | None, count: int) -> Ints | None:
         """The class indices that `reset`'s options ask for."""

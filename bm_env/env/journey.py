@@ -4,13 +4,14 @@ from bm_env.env.dynamics import SingleMove
 from bm_env.model.states import Model
 
 
-class Journey:
+class EpisodeHistory:
     """What a picture shows of an episode so far.
 
     Attributes:
         cost: The premiums and losses paid, without discounting.
         reported: Whether the last step's loss was reported, or None if it had no accident.
-        move: The classes from and to which the last step led, or will lead at the next renewal.
+        class_change: The classes before and after the last step, or after the next renewal if
+            the step reported a claim within the year. It is empty if they are the same.
     """
 
     def __init__(self, model: Model, class_index: int) -> None:
@@ -20,7 +21,7 @@ class Journey:
         self.year = 1
         self.last_step = "the contract begins"
         self.reported: bool | None = None
-        self.move: tuple[int, ...] = ()
+        self.class_change: tuple[int, ...] = ()
 
     def add(self, move: SingleMove) -> None:
         model = self.model
@@ -45,4 +46,4 @@ class Journey:
             verb = ""
         if verb:
             self.last_step += f"{verb} class {model.scenario.scale.classes[end]}"
-        self.move = () if end == start else (start, end)
+        self.class_change = () if end == start else (start, end)

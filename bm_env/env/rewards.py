@@ -51,12 +51,12 @@ class Stakes:
     def accident_free(self) -> Floats:
         """By state, the discounted reward of paying premiums and never having an accident."""
         total = self._accident_free_reward.copy()
-        ahead = self._model.accident_free
+        successor = self._model.accident_free
         factor = self._model.discount
         total[self._model.size :] = 0
         for _ in range(48):  # each round doubles the years summed
-            total += factor * total[ahead]
-            ahead = ahead[ahead]
+            total += factor * total[successor]
+            successor = successor[successor]
             factor = factor * factor
             if factor < 1e-17:
                 break
@@ -81,10 +81,15 @@ class Stakes:
         for width in 40 / 2.0 ** np.arange(1, 13):
             cost = model.premium + model.weight * np.exp(low + width)
             reward = reward_of(model, cost)
-            cheap = (self._accident_free_reward - reward < self._by_state) & (reward > REWARD_FLOOR)
-            low += width * cheap
+            below_stake = (self._accident_free_reward - reward < self._by_state) & (
+                reward > REWARD_FLOOR
+            )
+            low += width * below_stake
         return float(np.exp(low.max()) if self._by_state.any() else model.premium.max() or 1)
 
     def explored_loss(self, share: Floats) -> Floats:
-        """Quantiles from 0 to twice `reach`, nearly log-uniform because barriers differ widely."""
+        """Quantiles of the loss in an exploring start, from 0 to twice `reach`.
+
+        The distribution is nearly log-uniform, because barriers differ widely.
+        """
         return self.reach / 20 * np.expm1(share * math.log(41))

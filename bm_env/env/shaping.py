@@ -33,7 +33,7 @@ _CHANGE_REWARDS = (
 
 
 def check_one_step(steps: int, wrapper: str) -> None:
-    """A wrapper that reads `last_move` would miss all but the last of several steps."""
+    """Refuse several steps at once, since `last_move` shows only the last of them."""
     if steps > 1:
         raise InputError(
             f"A wrapper inside {wrapper} takes several steps at once. Put {wrapper} inside it."
@@ -72,11 +72,11 @@ class _Shaping:
         return observation, self._shaped(move), *rest
 
     def _shaped(self, move: AnyMove) -> Floats:
-        ahead = self._discount * self._potential[move.after]
-        behind = self._potential[move.before]
-        capped = np.maximum((move.reward + ahead - behind) / self._stake, -CAP)
+        next_potential = self._discount * self._potential[move.after]
+        potential = self._potential[move.before]
+        capped = np.maximum((move.reward + next_potential - potential) / self._stake, -CAP)
         if self._centre is not None:  # take the potential out again, and keep the cap
-            capped = capped - (ahead - behind + self._centre) / self._stake
+            capped = capped - (next_potential - potential + self._centre) / self._stake
         return np.where(move.stepped, capped / 2, 0.0)
 
 
@@ -99,10 +99,10 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
     def __init__(self, env: gymnasium.Env[Any, Any], potential: bool = True) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, potential=potential)
         super().__init__(env)
-        self._shape = _Shaping(env, potential)
+        self._shaping = _Shaping(env, potential)
 
     def step(self, action: Any) -> Any:
-        observation, reward, *rest = self._shape.step(self.env, action)
+        observation, reward, *rest = self._shaping.step(self.env, action)
         return observation, float(reward), *rest
 
 
@@ -111,7 +111,7 @@ class VectorShapedReward(gymnasium.vector.VectorWrapper):
 
     def __init__(self, env: Any, potential: bool = True) -> None:
         super().__init__(env)
-        self._shape = _Shaping(env, potential)
+        self._shaping = _Shaping(env, potential)
 
     def step(self, actions: Any) -> Any:
-        return self._shape.step(self.env, actions)
+        return self._shaping.step(self.env, actions)

@@ -12,8 +12,8 @@ from bm_env.env.arguments import FixedScenario, SerialisableSpec, observer_of, s
 from bm_env.env.arrivals import Arrivals
 from bm_env.env.context_drivers import ContextDrivers
 from bm_env.env.dynamics import Dynamics, Move, SingleMove
-from bm_env.env.journey import Journey
-from bm_env.env.render import RENDER_MODES, render
+from bm_env.env.journey import EpisodeHistory
+from bm_env.env.render import RENDER_MODES, RenderMode, render
 from bm_env.env.rewards import reward_of
 from bm_env.env.step import settle
 from bm_env.errors import InputError, choice, shown, warn
@@ -77,7 +77,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         observation: Layout = "one-hot",
         exploring_starts: bool | str = False,
         hide_history: bool = False,
-        render_mode: str | None = None,
+        render_mode: RenderMode | None = None,
         trained_on: ScenarioLike | None = None,
         **changes: Any,
     ) -> None:
@@ -91,18 +91,18 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self.stakes = self._dynamics.stakes
         self._model = self._dynamics.model
         self.discount = self._model.discount
-        self._end = self._model.size
-        self._only_classes = len(self._model.position) == len(self.scenario.scale)
+        self._first_end_state = self._model.size
+        self._states_are_classes = len(self._model.position) == len(self.scenario.scale)
         self._state = -1
         self._class = 0
         self._kind = -1
         self._loss = 0.0
-        self._chance = 0.0
+        self._accident_probability = 0.0
         self._drivers = ContextDrivers(self.observer, 1) if self.scenario.context else None
         self._traits: dict[str, float] = {}  # of this episode's driver, under a context
         self.steps_taken = 0  # over all episodes
-        self._move: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
-        self._journey: Journey | None = None
+        self._last_step: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
+        self._history: EpisodeHistory | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -115,10 +115,10 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         if len(model.layers) > EPISODE_STEPS and self.scenario.driver.horizon:
             cut = model.layers[EPISODE_STEPS]
             if cut.start <= self._state < cut.stop and not dynamics.exploring_starts:
-                warn_of_cut(len(model.layers))
+                warn_of_truncation(len(model.layers))
         options = dict(options or {})
         drivers = self._drivers
-        fixed = drivers.chosen(options) if drivers else {}
+        fixed = drivers.pop_fixed_traits(options) if drivers else {}
         classes = dynamics.start_class(options, 1)
         if drivers is None:
             start = dynamics.start(self.np_random, 1, classes)
@@ -127,10 +127,12 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
             self._traits = {name: values.item() for name, values in drivers.traits.items()}
             factor = self._traits["loss_factor"]
             start = dynamics.start(self.np_random, 1, classes, drivers.accident_probability, factor)
-        self._state, self._kind, self._loss, self._chance = (np.ravel(x).item() for x in start)
+        self._state, self._kind, self._loss, self._accident_probability = (
+            np.ravel(x).item() for x in start
+        )
         self._class = model.class_index.item(self._state)
         if self.render_mode == "rgb_array":
-            self._journey = Journey(model, self._class)
+            self._history = EpisodeHistory(model, self._class)
         return self._observe(), self._info()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
@@ -139,33 +141,31 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         model = self._model
         dynamics = self._dynamics
         state = self._state
-        if not 0 <= state < self._end:
+        if not 0 <= state < self._first_end_state:
             raise gymnasium.error.ResetNeeded("Call reset() before step(), and after the end.")
         reported = self._kind >= 0 and bool(action)
         if self._kind < 0:
-            state, reward = (
-                model.accident_free.item(state),
-                dynamics.accident_free_reward.item(state),
-            )
+            reward = dynamics.accident_free_reward.item(state)
+            state = model.accident_free.item(state)
         else:
             after, cost = settle(*dynamics.tables, state, self._kind, self._loss, reported)
             state = int(after)
             reward = float(reward_of(model, cost))
-        self._move = True, self._state, state, self._kind, self._loss, reported, reward
+        self._last_step = True, self._state, state, self._kind, self._loss, reported, reward
         self._state = state
         self.steps_taken += 1
-        if self._journey is not None:
-            self._journey.add(self.last_move)
-        if self._only_classes:
+        if self._history is not None:
+            self._history.add(self.last_move)
+        if self._states_are_classes:
             self._class = state
         elif not model.period.item(state):
             self._class = model.class_index.item(state)
-        ended = state >= self._end
+        ended = state >= self._first_end_state
         assert self._np_random is not None  # quicker than the property, and set by reset
-        accident = self._arrivals.step_one(self._np_random, self._chance)
+        accident = self._arrivals.step_one(self._np_random, self._accident_probability)
         self._kind, self._loss = (-1, 0.0) if ended else accident
         if self._traits:
-            self._move += tuple(self._traits.values())
+            self._last_step += tuple(self._traits.values())
             self._loss *= self._traits["loss_factor"]
         return self._observe(), reward, ended, False, self._info()
 
@@ -178,7 +178,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
     @property
     def last_move(self) -> SingleMove:
         """The latest step, for wrappers. A reset does not change it."""
-        return Move(*self._move)
+        return Move(*self._last_step)
 
     def _info(self) -> dict[str, Any]:
         if len(self._model.kinds) > 1:
@@ -191,7 +191,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         if self._state < 0:
             raise gymnasium.error.ResetNeeded("Call reset() before render().")
         situation = self._state, self._class, self._kind, self._loss
-        return render(self._model, *situation, self._journey)
+        return render(self._model, *situation, self._history)
 
 
 def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:
@@ -209,7 +209,7 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:
     raise InputError(f"The action is {shown(actions)}. Give {wanted} 0 (hold) or 1 (report).")
 
 
-def warn_of_cut(steps: int) -> None:
+def warn_of_truncation(steps: int) -> None:
     warn(
         f"This contract lasts {steps} steps, but episodes are truncated after {EPISODE_STEPS}. "
         f"Pass max_episode_steps={steps}."

@@ -14,33 +14,33 @@ from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.rewards import reward_of
 from bm_env.model.states import Model
 
-# The rows of `Tables.moves` and `Tables.amounts`. There is one _REPORTED row for each kind.
-_QUIET, _HELD, _REPORTED = range(3)
-_QUIET_REWARD, _PREMIUM, _DEDUCTIBLE = range(3)
+# The rows of `Tables.transitions` and `Tables.amounts`. There is one _REPORTED row for each kind.
+_ACCIDENT_FREE, _HELD, _REPORTED = range(3)
+_ACCIDENT_FREE_REWARD, _PREMIUM, _DEDUCTIBLE = range(3)
 
 
 class Tables(NamedTuple):
     """Transitions and amounts, with a column for each state."""
 
-    moves: Ints
+    transitions: Ints
     amounts: Floats
     compulsory: int  # a bit for each kind
     weight: float
 
     @property
     def accident_free_reward(self) -> Floats:
-        return self.amounts[_QUIET_REWARD]
+        return self.amounts[_ACCIDENT_FREE_REWARD]
 
     @classmethod
     def of(cls, model: Model) -> "Tables":
-        moves = np.vstack([model.accident_free, model.held, model.reported]).astype(np.uint32)
+        transitions = np.vstack([model.accident_free, model.held, model.reported]).astype(np.uint32)
         amounts = np.array([reward_of(model, model.premium), model.premium, model.deductible])
         compulsory = sum(kind.compulsory << index for index, kind in enumerate(model.kinds))
-        return cls(moves, amounts, compulsory, model.weight)
+        return cls(transitions, amounts, compulsory, model.weight)
 
 
 def settle(
-    moves: Ints,
+    transitions: Ints,
     amounts: Floats,
     compulsory: int,
     weight: float,
@@ -52,60 +52,67 @@ def settle(
     """The next state and the step's cost after an accident."""
     if loss > 0 and (report or compulsory >> kind & 1):
         paid = min(loss, amounts[_DEDUCTIBLE, state])
-        return moves[_REPORTED + kind, state], amounts[_PREMIUM, state] + weight * paid
-    return moves[_HELD, state], amounts[_PREMIUM, state] + weight * loss
+        return transitions[_REPORTED + kind, state], amounts[_PREMIUM, state] + weight * paid
+    return transitions[_HELD, state], amounts[_PREMIUM, state] + weight * loss
 
 
 def _advance(
-    moves: Ints,
+    transitions: Ints,
     amounts: Floats,
     compulsory: int,
     weight: float,
     states: Ints,
-    hit: Ints,
+    accident_envs: Ints,
     kinds: Ints,
     losses: Floats,
     reports: Flags,
-    after: Ints,
+    next_states: Ints,
     rewards: Floats,
 ) -> None:
-    """Fills `after` and `rewards`. Environments that are `hit` get minus the cost as reward."""
-    quiet = moves[_QUIET]
-    accident_free_reward = amounts[_QUIET_REWARD]
-    for copy in range(len(states)):
-        state = np.uintp(states[copy])  # unsigned, which skips the check for a negative index
-        after[copy] = quiet[state]
-        rewards[copy] = accident_free_reward[state]
-    for at, copy in enumerate(hit):
-        after[copy], cost = settle(
-            moves, amounts, compulsory, weight, states[copy], kinds[at], losses[at], reports[at]
+    """Fill `next_states` and `rewards`. In `accident_envs`, the reward is minus the cost."""
+    accident_free = transitions[_ACCIDENT_FREE]
+    accident_free_reward = amounts[_ACCIDENT_FREE_REWARD]
+    for env_index in range(len(states)):
+        state = np.uintp(states[env_index])  # unsigned, which skips the check for a negative index
+        next_states[env_index] = accident_free[state]
+        rewards[env_index] = accident_free_reward[state]
+    for at, env_index in enumerate(accident_envs):
+        next_states[env_index], cost = settle(
+            transitions,
+            amounts,
+            compulsory,
+            weight,
+            states[env_index],
+            kinds[at],
+            losses[at],
+            reports[at],
         )
-        rewards[copy] = -cost
+        rewards[env_index] = -cost
 
 
 def _observe(
     columns: Ints,
     entries: Observations,
-    flag: int,
-    first_kind: int,
+    accident_column: int,
+    first_kind_column: int,
     states: Ints,
-    hit: Ints,
+    accident_envs: Ints,
     kinds: Ints,
-    logged: Floats,
+    encoded_losses: Floats,
     rows: Observations,
 ) -> None:
-    """Fills `rows` of zeros, from `Observer.sparse` and `Observer.logged` losses."""
+    """Fill the zeroed `rows` from `Observer.sparse`, and from losses that are already encoded."""
     for part in range(len(columns)):
-        where = columns[part]
-        what = entries[part]
-        for copy in range(len(states)):
-            state = np.uintp(states[copy])
-            rows[copy, where[state]] = what[state]
-    for at, copy in enumerate(hit):
-        rows[copy, flag] = 1
-        rows[copy, flag + 1] = logged[at]
-        if first_kind:
-            rows[copy, first_kind + kinds[at]] = 1
+        part_columns = columns[part]
+        part_entries = entries[part]
+        for env_index in range(len(states)):
+            state = np.uintp(states[env_index])
+            rows[env_index, part_columns[state]] = part_entries[state]
+    for at, env_index in enumerate(accident_envs):
+        rows[env_index, accident_column] = 1
+        rows[env_index, accident_column + 1] = encoded_losses[at]
+        if first_kind_column:
+            rows[env_index, first_kind_column + kinds[at]] = 1
 
 
 class Loops(NamedTuple):

@@ -182,8 +182,8 @@ def test_a_frame_shows_what_the_episode_has_cost(name):
     for step in range(20):
         _, reward, _, _, info = env.step(step % 2)
         total, totals = total + reward, totals + envs.step(np.array([0, 1]))[1]
-        assert env.unwrapped._journey.class_index == info["class"]
-    assert env.unwrapped._journey.cost == pytest.approx(-total, rel=1e-5)
+        assert env.unwrapped._history.class_index == info["class"]
+    assert env.unwrapped._history.cost == pytest.approx(-total, rel=1e-5)
     assert [each.cost for each in envs._journeys.values()] == pytest.approx(-totals, rel=1e-5)
     assert (env.render() != first).any() and envs.render()[1].shape == first.shape
 
