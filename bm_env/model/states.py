@@ -20,8 +20,8 @@ from bm_env.terms.parts import TIMINGS
 from bm_env.terms.ruin import ruin_from
 from bm_env.terms.terms import Terms
 
-# In continuous time a "period" is a point of the grid on which barriers are kept. It has both
-# ends of the year, and its states describe barriers only: they have no successors.
+# In continuous time a "period" is a point of the grid on which barriers are kept. The grid has
+# both ends of the year, and its states describe barriers only: they have no successors.
 GRID = 256
 
 
@@ -106,7 +106,10 @@ class Model:
 
     @cached_property
     def no_accident_probability(self) -> Floats:
-        """The probability of no accident. At a high frequency, 1 - `accident_probability` is imprecise."""
+        """The probability of no accident.
+
+        At a high frequency, 1 - `accident_probability` would be imprecise.
+        """
         no_accident_probability = np.full(
             len(self.position), math.exp(-self.scenario.accidents.rate / self.periods)
         )
@@ -189,9 +192,9 @@ def compile_model(scenario: Terms) -> Model:
         within = build_year(scenario.scale, kinds, periods)
         sizes = within.size(np.arange(periods))
 
-    learning = scenario.driver.prior_strength is not None
+    unknown_risk = scenario.driver.prior_strength is not None
     years = horizon or 1
-    states = classes * years * (years + 1) // 2 if learning else sum(sizes.tolist()) * years
+    states = classes * years * (years + 1) // 2 if unknown_risk else sum(sizes.tolist()) * years
     if states > limits.STATES or states * len(kinds) > 4 * limits.STATES:
         raise InputError(
             f"the classes, periods and horizon make {states:,} states with "
@@ -199,7 +202,7 @@ def compile_model(scenario: Terms) -> Model:
             f"{4 * limits.STATES:,} barriers. Use fewer periods or classes, or a shorter horizon."
         )
 
-    if learning:
+    if unknown_risk:
         sizes = classes * np.arange(1, years + 2)
     else:
         sizes = np.append(np.tile(sizes, years), classes if horizon else 0)
@@ -208,7 +211,7 @@ def compile_model(scenario: Terms) -> Model:
     offset = np.arange(len(layer)) - starts[layer]
     accidents = np.zeros_like(offset)
     position = offset
-    if learning:
+    if unknown_risk:
         accidents, position = np.divmod(offset, classes)
     year, period = np.divmod(layer, periods)
     arrays = map(frozen, (starts, position, period, year, accidents))

@@ -15,11 +15,12 @@ from bm_env.terms.scale import Scale
 
 @dataclass(frozen=True, eq=False)
 class Year:
-    """Positions are numbered by tally, and tallies by the number of reports they take.
+    """The positions that a driver can reach within a year.
 
-    So the first positions are the classes, and those open after t reports are a prefix. On a
-    scale that counts kinds apart, classes that any claim sends to the same places form a group,
-    and share their positions from the first claim on.
+    Positions are ordered by tally, and tallies by the number of reports that they take. So the
+    first positions are the classes, and the positions reachable with t reports are a prefix. On a
+    scale that counts kinds separately, classes form a group if every claim sends them to the same
+    class. The classes of a group share their positions from the first claim on.
     """
 
     scale: Scale
@@ -95,8 +96,8 @@ class Year:
         return np.arange(len(sort_of)), np.arange(len(sort_of))
 
 
-def build_year(scale: Scale, kinds: Sequence[ResolvedKind], most: int | None) -> Year:
-    """The positions that at most `most` reports can reach."""
+def build_year(scale: Scale, kinds: Sequence[ResolvedKind], max_reports: int | None) -> Year:
+    """The positions that at most `max_reports` reports can reach."""
     caps = [length - 1 for length in scale.moves.shape[1:]]
     tallies = [(0,) * len(caps)]
     reports = [0]
@@ -107,7 +108,7 @@ def build_year(scale: Scale, kinds: Sequence[ResolvedKind], most: int | None) ->
         for kind in kinds:
             count = min(tally[kind.axis] + kind.claims, caps[kind.axis])
             reached = (*tally[: kind.axis], count, *tally[kind.axis + 1 :])
-            if reached not in index and reports[number] != most:
+            if reached not in index and reports[number] != max_reports:
                 index[reached] = len(tallies)
                 tallies.append(reached)
                 reports.append(reports[number] + 1)
