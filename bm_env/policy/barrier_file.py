@@ -26,7 +26,7 @@ _NEVER = ("inf", "+inf", "infinity", "∞", "never")
 
 
 def to_json(policy: BarrierPolicy) -> dict[str, Any]:
-    """A barrier file's content. null is a barrier that no loss exceeds."""
+    """The content of a barrier file, in which null is a barrier that no loss exceeds."""
 
     def listed(values: Floats) -> list[object]:
         return [None if value == math.inf else value for value in values.tolist()]

@@ -82,9 +82,9 @@ class BarrierPolicy(Displayed):
         seen = observer.decode(rows)
         states = np.minimum(observer.states(seen), len(self.state_barriers) - 1)
         barrier = self.state_barriers[states, seen.kind]
-        # Compared as encoded, so that rounding to float32 cannot lift a tie over its barrier.
-        shown = np.log1p(barrier / observer.unit).astype(np.float32)
-        above = (rows[..., observer.columns["loss"].start] > shown) | (barrier == 0)
+        # Compare the encoded values, so that rounding to float32 cannot lift a tie over a barrier.
+        encoded_barrier = np.log1p(barrier / observer.unit).astype(np.float32)
+        above = (rows[..., observer.columns["loss"].start] > encoded_barrier) | (barrier == 0)
         return np.asarray(above & (seen.kind >= 0), dtype=int)
 
     @cached_property

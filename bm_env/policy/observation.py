@@ -18,8 +18,8 @@ from bm_env.terms.context import Range
 
 Layout = Literal["one-hot", "compact"]
 LAYOUTS: tuple[Layout, ...] = get_args(Layout)
-LOSS_TOP = 50.0  # of the loss column: losses over 5e21 units all look alike
-_MOST_KEPT = 1 << 23  # entries in the table of every state's observation
+LOSS_TOP = 50.0  # the loss column's upper bound: losses over 5e21 units all look alike
+_MAX_TABLE_ENTRIES = 1 << 23  # entries in the table of every state's observation
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,8 @@ class Observer:
             if width:
                 self.columns[name] = slice(self.size, self.size + width)
                 self.size += width
-        self._caps = np.array(scenario.scale.moves.shape[1:]) - 1
-        self._flag = self.columns["accident"].start
+        self._max_claims = np.array(scenario.scale.moves.shape[1:]) - 1
+        self._accident_column = self.columns["accident"].start
         self.unit = _unit(scenario)
 
     def __getstate__(self) -> dict[str, object]:
@@ -116,10 +116,11 @@ class Observer:
 
     @property
     def space(self) -> spaces.Box:
-        low, high = np.zeros(self.size, dtype=np.float32), np.ones(self.size, dtype=np.float32)
+        low = np.zeros(self.size, dtype=np.float32)
+        high = np.ones(self.size, dtype=np.float32)
         high[self.columns["loss"]] = LOSS_TOP
         own = self.scenario.context.ranges if self.scenario.context else {}
-        for name, span in self.ranges.items():  # drivers beyond a range leave 0..1
+        for name, span in self.ranges.items():  # a driver beyond a range falls outside 0..1
             ends = [own[name].low, own[name].high] if name in own else [self.scenario.traits[name]]
             with np.errstate(divide="ignore"):
                 shares = span.share(ends)
@@ -135,7 +136,7 @@ class Observer:
         rows = np.asarray(observations)
         fixed = slice(self.size - len(self.ranges))  # a driver's entries may be anything
         fits = ((rows >= 0) & (rows <= self.space.high))[..., fixed].all(axis=-1)
-        fits &= np.isin(rows[..., self._flag], (0, 1))
+        fits &= np.isin(rows[..., self._accident_column], (0, 1))
         classes = rows[..., self.columns["class"]]
         if self.layout == "one-hot":
             fits &= (classes.max(axis=-1) == 1) & (classes.sum(axis=-1) == 1)
@@ -181,15 +182,19 @@ class Observer:
         )
         shape = parts[0].shape
         index, amount, kinds, periods, years, past, _ = (part.ravel() for part in parts)
-        counts = np.broadcast_to(counts, (*shape, len(self._caps))).reshape(len(index), -1)
+        counts = np.broadcast_to(counts, (*shape, len(self._max_claims))).reshape(len(index), -1)
         valid = all(x.dtype.kind in "iu" for x in (index, kinds, periods, years, past, counts))
         valid = valid and bool(np.all((index >= 0) & (index < len(self.scenario.scale))))
         valid = valid and bool(np.all((amount >= 0) & (kinds >= 0)))
         if valid and kinds.max(initial=0) < len(self._model.kinds):
-            states = self._model.find(index, np.minimum(counts, self._caps), periods, years, past)
+            states = self._model.find(
+                index, np.minimum(counts, self._max_claims), periods, years, past
+            )
             if states.min(initial=0) >= 0:
-                hit = np.flatnonzero(amount > 0)
-                rows = self.of_states(states, hit, kinds[hit], amount[hit]).reshape(*shape, -1)
+                accident_rows = np.flatnonzero(amount > 0)
+                rows = self.of_states(
+                    states, accident_rows, kinds[accident_rows], amount[accident_rows]
+                ).reshape(*shape, -1)
                 self.show_drivers(rows, entries)
                 return rows
         raise InputError(
@@ -223,9 +228,9 @@ class Observer:
         horizon = self.scenario.driver.horizon or 0
         return Seen(
             class_index=class_index,
-            loss=self.unit * np.expm1(rows[..., self._flag + 1].astype(float)),
-            kind=np.where(rows[..., self._flag] > 0, kind, -1),
-            claims=count("claims", self._caps),
+            loss=self.unit * np.expm1(rows[..., self._accident_column + 1].astype(float)),
+            kind=np.where(rows[..., self._accident_column] > 0, kind, -1),
+            claims=count("claims", self._max_claims),
             period=count("period", self._model.periods),
             years_left=count("years_left", horizon),
             accidents=count("accidents", horizon),
@@ -258,7 +263,7 @@ class Observer:
         if horizon and seen.years_left is None:
             raise InputError("Observations with hide_history do not show the state.")
         zero = np.zeros_like(seen.class_index)
-        counts = (*zero.shape, len(self._caps))
+        counts = (*zero.shape, len(self._max_claims))
         return self._model.find(
             seen.class_index,
             np.zeros(counts, dtype=int) if seen.claims is None else seen.claims.reshape(counts),
@@ -267,11 +272,18 @@ class Observer:
             zero if seen.accidents is None else seen.accidents,
         )
 
-    def of_states(self, states: Ints, hit: Ints, kind: Ints | int, loss: Floats) -> Observations:
-        """Observations of states, of which the rows `hit` have an accident."""
-        table = self._table if self.size <= 64 else None  # long rows are mostly zeros: no copying
-        rows = self._quiet(states) if table is None else table.take(states, axis=0, mode="clip")
-        self._mark(rows.reshape(-1), hit * self.size, kind, self.logged(loss))
+    def of_states(
+        self, states: Ints, accident_rows: Ints, kind: Ints | int, loss: Floats
+    ) -> Observations:
+        """The observations of `states`. Those at `accident_rows` have an accident."""
+        # Long rows are mostly zeros, so building them is quicker than copying them from the table.
+        table = self._table if self.size <= 64 else None
+        rows = (
+            self._accident_free_rows(states)
+            if table is None
+            else table.take(states, axis=0, mode="clip")
+        )
+        self._write_accidents(rows.reshape(-1), accident_rows * self.size, kind, self.logged(loss))
         return rows
 
     def logged(self, loss: Floats) -> Floats:
@@ -287,51 +299,57 @@ class Observer:
         the first kind's column, or 0.
         """
         states = np.arange(len(self._model.position))
-        parts = list(self._quiet_parts(states))
+        parts = list(self._accident_free_parts(states))
         columns = [np.broadcast_to(column, len(states)) for column, _ in parts]
         entries = [np.broadcast_to(entry, len(states)) for _, entry in parts]
         kind = self.columns["kind"].start if "kind" in self.columns else 0
         return (
             np.array(columns, dtype=np.uint32),
             np.array(entries, dtype=np.float32),
-            self._flag,
+            self._accident_column,
             kind,
         )
 
     def of_quiet_states(self, states: Ints) -> Observations:
         """Observations of states without an accident."""
-        nobody = np.zeros(0, dtype=int)
-        return self.of_states(states, nobody, nobody, np.zeros(0))
+        no_rows = np.zeros(0, dtype=int)
+        return self.of_states(states, no_rows, no_rows, np.zeros(0))
 
     def of_state(self, state: int, kind: int, loss: float) -> Observations:
         table = self._table
-        row = self._quiet(np.array([state]))[0] if table is None else table[state].copy()
+        row = (
+            self._accident_free_rows(np.array([state]))[0] if table is None else table[state].copy()
+        )
         if kind >= 0:
-            self._mark(row, 0, kind, min(np.log1p(loss / self.unit), LOSS_TOP))
+            self._write_accidents(row, 0, kind, min(np.log1p(loss / self.unit), LOSS_TOP))
         return row
 
-    def _mark(
+    def _write_accidents(
         self, flat: Observations, start: Ints | int, kind: Ints | int, logged: Floats | float
     ) -> None:
         """Write accidents into rows that lie end to end in `flat`, and begin at `start`."""
-        flat[start + self._flag] = 1
-        flat[start + (self._flag + 1)] = logged
+        flat[start + self._accident_column] = 1
+        flat[start + (self._accident_column + 1)] = logged
         if "kind" in self.columns:
             flat[start + self.columns["kind"].start + kind] = 1
 
     @cached_property
     def _table(self) -> Observations | None:
         count = len(self._model.position)
-        return self._quiet(np.arange(count)) if count * self.size <= _MOST_KEPT else None
+        return (
+            self._accident_free_rows(np.arange(count))
+            if count * self.size <= _MAX_TABLE_ENTRIES
+            else None
+        )
 
-    def _quiet(self, states: Ints) -> Observations:
+    def _accident_free_rows(self, states: Ints) -> Observations:
         rows = np.zeros((len(states), self.size), dtype=np.float32)
-        for column, entry in self._quiet_parts(states):
+        for column, entry in self._accident_free_parts(states):
             rows[np.arange(len(states)), column] = entry
         return rows
 
-    def _quiet_parts(self, states: Ints) -> Iterator[tuple[Ints | int, Floats | float]]:
-        """Columns and their entries: one for all these states, or one for each."""
+    def _accident_free_parts(self, states: Ints) -> Iterator[tuple[Ints | int, Floats | float]]:
+        """Pairs of a column and its entry. Each is a scalar, or an array by state."""
         model = self._model
         columns = self.columns
         class_index = model.class_index[states]
@@ -346,7 +364,9 @@ class Observer:
             yield 3, self._levels[within.renewal[within.reported[position, 0]]]
         horizon = self.scenario.driver.horizon or 1
         if "claims" in columns:
-            yield from enumerate((model.claims[states] / self._caps).T, columns["claims"].start)
+            yield from enumerate(
+                (model.claims[states] / self._max_claims).T, columns["claims"].start
+            )
             yield columns["period"].start, model.period[states] / model.periods
         if "years_left" in columns:
             yield columns["years_left"].start, 1 - model.year[states] / horizon
@@ -362,7 +382,10 @@ class Observer:
 
 
 def _unit(scenario: Scenario) -> float:
-    """What a claim costs next year, on average over classes: barriers are of that order."""
+    """The unit of losses: what a claim costs next year, on average over the classes.
+
+    Barriers are of that order.
+    """
     scale = scenario.scale
     after_none = scale.moves.reshape(len(scale), -1)[:, 0]
     after_one = scale.moves.reshape(len(scale), scale.moves.shape[1], -1)[:, 1, 0]

@@ -44,7 +44,7 @@ class TrainedOn:
             meanings[name] = {"low": span.low, "high": span.high}
         if "loss_factor" in observer.ranges:  # a factor on these losses
             meanings["loss_factor"] = meanings["loss_factor"] | {
-                "sizes": _loss_sizes(scenario).tolist()
+                "sizes": _loss_quantiles(scenario).tolist()
             }
         columns = {name: meanings[name] for name in observer.columns}
         return cls(scenario.name, observer.layout, observer.hide_history, columns)
@@ -73,10 +73,12 @@ class TrainedOn:
         """`ranges`, with loss factors on this scenario's losses."""
         ranges = self.ranges
         if span := ranges.get("loss_factor"):
-            then = np.array(self.columns["loss_factor"]["sizes"])
-            now = _loss_sizes(scenario)
-            ratio = float(np.median(now) / np.median(then))
-            if now.shape != then.shape or not np.allclose(now, ratio * then, rtol=1e-6, atol=0):
+            trained_sizes = np.array(self.columns["loss_factor"]["sizes"])
+            current_sizes = _loss_quantiles(scenario)
+            ratio = float(np.median(current_sizes) / np.median(trained_sizes))
+            if current_sizes.shape != trained_sizes.shape or not np.allclose(
+                current_sizes, ratio * trained_sizes, rtol=1e-6, atol=0
+            ):
                 warn(
                     "This severity distribution is not a rescaling of the one that the policy was "
                     "trained on. The policy sees the ratio of their medians as the loss factor, "
@@ -101,18 +103,19 @@ class TrainedOn:
     @classmethod
     def of_model(cls, model: object) -> "TrainedOn | None":
         """The record of a policy's latest training, as far as it is known."""
-        held = _held_environment(model)
-        if held and getattr(model, "_last_obs", None) is not None:  # it has learned there
-            return held
+        of_environment = _environment_record(model)
+        # The model has trained in its current environment if it has an observation from it.
+        if of_environment and getattr(model, "_last_obs", None) is not None:
+            return of_environment
         space = getattr(model, "observation_space", None)  # of its first environment
-        return cls.kept_by(model) or cls.kept_by(space) or held
+        return cls.kept_by(model) or cls.kept_by(space) or of_environment
 
 
-def _held_environment(model: Any) -> TrainedOn | None:
+def _environment_record(model: Any) -> TrainedOn | None:
     try:
         env = model.get_env()
         return TrainedOn.of(env.get_attr("observer", 0)[0]) if env.has_attr("observer") else None
-    except (AttributeError, EOFError, OSError):  # it holds none, or its workers have ended
+    except (AttributeError, EOFError, OSError):  # the model has none, or its workers have ended
         return None
 
 
@@ -120,7 +123,7 @@ def may_be_outdated(model: object) -> bool:
     """Whether the model may have gone on learning in an environment that left no record."""
     if not hasattr(model, "start_time") or getattr(model, _TRAINING, ...) == model.start_time:
         return False
-    return getattr(model, "_last_obs", None) is None or _held_environment(model) is None
+    return getattr(model, "_last_obs", None) is None or _environment_record(model) is None
 
 
 def normaliser_of(model: Any) -> Any:
@@ -131,8 +134,10 @@ def normaliser_of(model: Any) -> Any:
     return layer
 
 
-def _loss_sizes(scenario: Scenario) -> Floats:
+def _loss_quantiles(scenario: Scenario) -> Floats:
     """Three quantiles of each kind's positive losses, which is enough to recognise a rescaling."""
-    laws = [kind.severity for kind in scenario.model.kinds]
+    severities = [kind.severity for kind in scenario.model.kinds]
     tails = np.array([0.9013, 0.5013, 0.1013])  # these avoid an empirical distribution's steps
-    return np.concatenate([law.exceeded(tails * law.survival(np.zeros(1))) for law in laws])
+    return np.concatenate(
+        [severity.exceeded(tails * severity.survival(np.zeros(1))) for severity in severities]
+    )
