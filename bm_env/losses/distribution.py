@@ -16,7 +16,7 @@ from bm_env.arrays import Floats, log_difference
 from bm_env.losses import quadrature
 from bm_env.losses.quadrature import Curve
 
-_FAR = 1 - 1e-4  # the share of the mean that lies below the start of the far tail
+_FAR_TAIL_SHARE = 1 - 1e-4  # the share of the mean that lies below the start of the far tail
 _TAILS = np.array([1e-15, 1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35])
 _LANDMARKS = np.concatenate([[0.0, 0.5, 1.0], _TAILS, 1 - _TAILS])
 
@@ -77,17 +77,17 @@ class LossLaw(ABC):
         else:
             beyond = np.exp(quadrature.log_tail_integral(self.log_survival, amount))
         result = amount * self.survival(amount) + beyond
-        lost = np.isnan(result)  # the tail integral failed, so fall back on the difference
-        least = amount[lost] * self.survival(amount[lost])
-        rest = self.expectation() - self.partial_mean(np.where(least > 0, amount[lost], 0))
-        result[lost] = np.where(least > 0, np.maximum(rest, least), 0)
+        failed = np.isnan(result)  # the tail integral failed, so fall back on the difference
+        lower_bound = amount[failed] * self.survival(amount[failed])
+        rest = self.expectation() - self.partial_mean(np.where(lower_bound > 0, amount[failed], 0))
+        result[failed] = np.where(lower_bound > 0, np.maximum(rest, lower_bound), 0)
         return result
 
     def mean_between(self, low: Floats, high: Floats) -> Floats:
         """E[L; low < L <= high], computed from whichever tail gives more precision."""
         low, high = np.broadcast_arrays(low, high)
         result = np.zeros(low.shape)
-        near = (high > low) & (low < self._far_from)
+        near = (high > low) & (low < self._far_tail_start)
         result[near] = self.partial_mean(high[near]) - self.partial_mean(low[near])
         far = (high > low) & ~near
         if far.any():
@@ -127,22 +127,25 @@ class LossLaw(ABC):
         return result
 
     @cached_property
-    def _far_from(self) -> float:
-        """An amount that has all but a sliver of the mean below it, or inf."""
+    def _far_tail_start(self) -> float:
+        """The amount at which the far tail starts, or inf. Nearly all of the mean lies below it."""
         mean = self.expectation()
-        marks = self._landmarks[np.isfinite(self._landmarks) & (mean < np.inf)]
+        landmarks = self._landmarks[np.isfinite(self._landmarks) & (mean < np.inf)]
         with np.errstate(all="ignore"):
-            upper = marks[self.survival(marks) < 0.5]
+            upper = landmarks[self.survival(landmarks) < 0.5]
             beyond = (
-                mark for mark in upper if self.partial_mean(np.array([mark]))[0] > _FAR * mean
+                landmark
+                for landmark in upper
+                if self.partial_mean(np.array([landmark]))[0] > _FAR_TAIL_SHARE * mean
             )
             return float(next(beyond, np.inf))
 
     @cached_property
     def _landmarks(self) -> Floats:
         with np.errstate(all="ignore"):
-            marks = self.exceeded(_LANDMARKS)
-        return np.unique(np.maximum(marks[~np.isnan(marks)], 0))  # they only guide the quadrature
+            landmarks = self.exceeded(_LANDMARKS)
+        # Landmarks only guide the quadrature, so any that are NaN can be dropped.
+        return np.unique(np.maximum(landmarks[~np.isnan(landmarks)], 0))
 
 
 @dataclass(frozen=True)
@@ -159,42 +162,46 @@ class Band(LossLaw):
         return masses[(masses > self.above) & (masses <= self.up_to)]
 
     @cached_property
-    def _ends(self) -> tuple[float, float]:
+    def _log_probabilities(self) -> tuple[float, float]:
         """Logs of the probabilities that a loss is above the band, and inside it."""
         low, high = self.severity.log_survival(np.array([self.above, self.up_to]))
         return high, float(log_difference(low, high))
 
     @cached_property
-    def _below(self) -> float:
+    def _partial_mean_below(self) -> float:
         return float(self.severity.partial_mean(np.array([self.above]))[0])
 
     def log_survival(self, amount: Floats) -> Floats:
-        over, inside = self._ends
+        over, inside = self._log_probabilities
         tail = self.severity.log_survival(np.clip(amount, self.above, self.up_to))
         return log_difference(tail, over) - inside
 
     def partial_mean(self, amount: Floats) -> Floats:
         inside = np.clip(amount, self.above, self.up_to)
-        if self.above >= self.severity._far_from:
+        if self.above >= self.severity._far_tail_start:
             total = self.severity.mean_between(np.array([self.above]), inside)
         else:  # the same, and quicker
-            total = self.severity.partial_mean(inside) - self._below
-        return total / np.exp(self._ends[1])
+            total = self.severity.partial_mean(inside) - self._partial_mean_below
+        return total / np.exp(self._log_probabilities[1])
 
     def split(self, amount: Floats) -> tuple[Floats, Floats]:
-        over, inside = np.exp(self._ends)
+        over, inside = np.exp(self._log_probabilities)
         if inside < 1e-3:  # the difference below would lose precision
             return super().split(amount)
         tail, total = self.severity.split(np.minimum(np.maximum(amount, self.above), self.up_to))
         report = np.where(amount < self.up_to, np.clip((tail - over) / inside, 0, 1), 0.0)
-        return np.where(amount > self.above, report, 1.0), (total - self._below) / inside
+        return np.where(amount > self.above, report, 1.0), (
+            total - self._partial_mean_below
+        ) / inside
 
     def tail_mean(self, amount: Floats) -> Floats:
         inside = np.clip(amount, self.above, self.up_to)
-        return self.severity.mean_between(inside, np.array([self.up_to])) / np.exp(self._ends[1])
+        return self.severity.mean_between(inside, np.array([self.up_to])) / np.exp(
+            self._log_probabilities[1]
+        )
 
     def exceeded(self, chance: Floats) -> Floats:
-        over, inside = np.exp(self._ends)
+        over, inside = np.exp(self._log_probabilities)
         amount = self.severity.exceeded(np.minimum(over + chance * inside, 1))
         return np.clip(amount, self.above, self.up_to)
 

@@ -34,39 +34,39 @@ class Empirical(LossLaw):
         self.weights = frozen(np.bincount(index, mass[mass > 0]))
         self.source: dict[str, str] = {}  # the file's keys, if the amounts were read from one
         above = np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
-        self._chances = self.weights / above[0]
-        self._above = above / above[0]
-        self._rising = -self._above[1:]
-        self._partial = np.append(0.0, np.cumsum(self._chances * values))
+        self._probabilities = self.weights / above[0]
+        self._survival = above / above[0]
+        self._negated_survival = -self._survival[1:]
+        self._partial_means = np.append(0.0, np.cumsum(self._probabilities * values))
 
     def __repr__(self) -> str:
         return f"Empirical({len(self.amounts)} distinct amounts, mean {self.expectation():g})"
 
     def survival(self, amount: Floats) -> Floats:
-        return self._above[self.amounts.searchsorted(amount, "right")]
+        return self._survival[self.amounts.searchsorted(amount, "right")]
 
     def log_survival(self, amount: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return np.log(self.survival(amount))
 
     def partial_mean(self, amount: Floats) -> Floats:
-        return self._partial[self.amounts.searchsorted(amount, "right")]
+        return self._partial_means[self.amounts.searchsorted(amount, "right")]
 
     def split(self, amount: Floats) -> tuple[Floats, Floats]:
         count = self.amounts.searchsorted(amount, "right")
-        return self._above[count], self._partial[count]
+        return self._survival[count], self._partial_means[count]
 
     def exceeded(self, chance: Floats) -> Floats:
-        return self.amounts[self._rising.searchsorted(-chance)]
+        return self.amounts[self._negated_survival.searchsorted(-chance)]
 
     def tail_mean(self, amount: Floats) -> Floats:
-        above = np.append(np.cumsum((self._chances * self.amounts)[::-1])[::-1], 0.0)
+        above = np.append(np.cumsum((self._probabilities * self.amounts)[::-1])[::-1], 0.0)
         return above[self.amounts.searchsorted(amount, "right")]
 
     def log_partial(self, log_g: Curve, amount: Floats) -> Floats:
         count = self.amounts.searchsorted(amount, "right")
         used = slice(count.max(initial=0))
-        terms = log_g(self.amounts[used]) + np.log(self._chances[used])
+        terms = log_g(self.amounts[used]) + np.log(self._probabilities[used])
         return np.append(-np.inf, np.logaddexp.accumulate(terms))[count]
 
     def scaled(self, factor: float) -> "Empirical":
@@ -88,9 +88,9 @@ def without_masked(
     masks = [np.ma.getmaskarray(each) for each in given if np.ma.is_masked(each)]
     if not masks or (weights is not None and np.shape(weights) != np.shape(amounts)):
         return amounts, weights
-    hidden = np.any(masks, axis=0)
-    warn(f"losses: left out {hidden.sum()} masked amounts.")
-    return np.asarray(amounts)[~hidden], None if weights is None else np.asarray(weights)[~hidden]
+    masked = np.any(masks, axis=0)
+    warn(f"losses: left out {masked.sum()} masked amounts.")
+    return np.asarray(amounts)[~masked], None if weights is None else np.asarray(weights)[~masked]
 
 
 def _amounts(key: str, values: ArrayLike) -> Floats:

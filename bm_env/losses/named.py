@@ -19,7 +19,7 @@ from bm_env.losses.distribution import LossLaw
 
 @dataclass(frozen=True)
 class _Named(LossLaw):
-    # A parameter lies above the first end of its range, and at most at the second.
+    # The range (low, high] of each parameter.
     _RANGES: ClassVar[dict[str, tuple[float, float]]] = {}
 
     def __post_init__(self) -> None:
@@ -113,7 +113,7 @@ class Gamma(_ShapeAndScale):
             return special.gammaincc(self.shape, ratio)
         tail = np.zeros(ratio.shape)
         low = ratio <= 5
-        tail[low] = 1 - _gamma_below(self.shape, ratio[low])
+        tail[low] = 1 - _gamma_cdf(self.shape, ratio[low])
         far = ~(tail > 1e-3)  # there the difference has lost digits
         tail[far] = special.gammaincc(self.shape, ratio[far])
         return tail
@@ -149,8 +149,10 @@ class Gamma(_ShapeAndScale):
         return rng.gamma(self.shape, self.scale, count)
 
 
-def _gamma_below(shape: float, x: Floats) -> Floats:
-    """P(X <= x) for a gamma of scale 1 and a small x, as that of a larger shape plus a few terms.
+def _gamma_cdf(shape: float, x: Floats) -> Floats:
+    """P(X <= x) for a gamma variable of scale 1 and a small x.
+
+    It is computed as the probability for a larger shape, plus a few terms.
 
     For a small shape, SciPy's own tail takes up to 40 times as long.
     """
@@ -175,26 +177,26 @@ class Lognormal(_Named):
         variance = math.log1p(cv**2)
         return cls(math.log(mean) - variance / 2, math.sqrt(variance))
 
-    def _score(self, amount: Floats) -> Floats:
-        return (self.mu - special.xlogy(1.0, amount)) / self.sigma  # xlogy is quiet at 0
+    def _z_score(self, amount: Floats) -> Floats:
+        return (self.mu - special.xlogy(1.0, amount)) / self.sigma  # xlogy does not warn at 0
 
     def survival(self, amount: Floats) -> Floats:
-        return special.ndtr(self._score(amount))
+        return special.ndtr(self._z_score(amount))
 
     def log_survival(self, amount: Floats) -> Floats:
-        return special.log_ndtr(self._score(amount))
+        return special.log_ndtr(self._z_score(amount))
 
     def partial_mean(self, amount: Floats) -> Floats:
         return self.split(amount)[1]
 
     def split(self, amount: Floats) -> tuple[Floats, Floats]:
         mean = math.exp(self.mu + self.sigma**2 / 2)
-        score = self._score(amount)
+        score = self._z_score(amount)
         return special.ndtr(score), mean * special.ndtr(-self.sigma - score)
 
     def tail_mean(self, amount: Floats) -> Floats:
         mean = math.exp(self.mu + self.sigma**2 / 2)
-        return mean * special.ndtr(self.sigma + self._score(amount))
+        return mean * special.ndtr(self.sigma + self._z_score(amount))
 
     def exceeded(self, chance: Floats) -> Floats:
         return np.exp(self.mu - self.sigma * special.ndtri(chance))
@@ -282,5 +284,5 @@ class Weibull(_ShapeAndScale):
 
 
 NAMED: dict[str, type[_Named]] = {
-    law.__name__.lower(): law for law in (Exponential, Gamma, Lognormal, Lomax, Weibull)
+    family.__name__.lower(): family for family in (Exponential, Gamma, Lognormal, Lomax, Weibull)
 }

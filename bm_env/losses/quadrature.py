@@ -18,24 +18,24 @@ from bm_env.errors import InputError
 Curve = Callable[[Floats], Floats]
 
 TOLERANCE = 1e-11  # on the 9-point rule; the 17-point result is far closer on smooth integrands
-_MOST_PANELS = 400_000
+_MAX_PANELS = 400_000
 
 
 class IntegrationError(InputError, RuntimeError):
     """A distribution or a utility is too rough to integrate."""
 
 
-def _rule(size: int) -> tuple[Floats, Floats]:
+def _chebyshev_rule(size: int) -> tuple[Floats, Floats]:
     """Nodes on [0, 1], and the matrix from function values to weighted derivatives at them."""
     nodes = chebyshev.chebpts2(size)
     series = np.linalg.inv(chebyshev.chebvander(nodes, size - 1))
-    slopes = chebyshev.chebval(nodes, chebyshev.chebder(series))
+    derivatives = chebyshev.chebval(nodes, chebyshev.chebder(series))
     weights = chebyshev.chebval(1.0, chebyshev.chebint(series, lbnd=-1))
-    return (nodes + 1) / 2, slopes * weights
+    return (nodes + 1) / 2, derivatives * weights
 
 
-_NODES, _FINE = _rule(17)
-_COARSE = _rule(9)[1]
+_NODES, _FINE = _chebyshev_rule(17)
+_COARSE = _chebyshev_rule(9)[1]
 
 
 def panels(log_survival: Curve, log_g: Curve, low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -46,19 +46,19 @@ def panels(log_survival: Curve, log_g: Curve, low: Floats, high: Floats) -> tupl
         log_tail = log_survival(points)
         log_height = log_g(points)
         # Probabilities are relative to the panel's total, and g to its value at the panel's end.
-        passed = -np.expm1(log_tail - log_tail[:, :1])
-        ahead = 1 - passed / passed[:, -1:]
+        mass_below = -np.expm1(log_tail - log_tail[:, :1])
+        share_above = 1 - mass_below / mass_below[:, -1:]
         height = np.exp(log_height - log_height[:, -1:])
         rise = height - height[:, :1]
-        fine = ((rise @ _FINE) * ahead).sum(axis=1)
-        coarse = ((rise[:, ::2] @ _COARSE) * ahead[:, ::2]).sum(axis=1)
-        bound = log_tail[:, 0] + np.log(passed[:, -1]) + log_height[:, -1]
+        fine = ((rise @ _FINE) * share_above).sum(axis=1)
+        coarse = ((rise[:, ::2] @ _COARSE) * share_above[:, ::2]).sum(axis=1)
+        bound = log_tail[:, 0] + np.log(mass_below[:, -1]) + log_height[:, -1]
         bound[np.isnan(bound)] = -np.inf  # the panel has no mass
         value = bound + np.log(np.clip(height[:, 0] + fine, height[:, 0], 1))
         too_steep = height[:, 0] < 1e-3  # for the two rules' agreement to mean anything
         error = bound + np.log(np.where(too_steep, 1, np.abs(fine - coarse)))
-    plain = np.isfinite(bound)
-    return np.where(plain, value, bound), np.where(plain, error, -np.inf)
+    is_finite = np.isfinite(bound)
+    return np.where(is_finite, value, bound), np.where(is_finite, error, -np.inf)
 
 
 def cumulate(
@@ -74,7 +74,7 @@ def cumulate(
         rough = _too_rough(low, high, error, total, wanted)
         if not rough.any():
             return np.append(0.0, high), np.append(-np.inf, total)
-        if len(low) > _MOST_PANELS + 4 * len(wanted):
+        if len(low) > _MAX_PANELS + 4 * len(wanted):
             raise IntegrationError(
                 f"The expected cost of losses up to {wanted[-1]:.3g} cannot be integrated "
                 "accurately. Check that the severity distribution and any utility are smooth up to "
@@ -102,7 +102,7 @@ def _too_rough(low: Floats, high: Floats, error: Floats, total: Floats, wanted: 
 
 
 def _quartered(low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """The ends of four panels for each. One that starts at 0 is cut ever closer to it."""
+    """Split each panel into four. A panel that starts at 0 is cut geometrically towards 0."""
     start, end = low[:, None], high[:, None]
     cuts = start + (end - start) * np.linspace(0, 1, 5)
     cuts[:, 1:4] = np.where(start > 0, cuts[:, 1:4], end / [4096, 256, 16])
@@ -145,7 +145,7 @@ def log_tail_integral(log_f: Curve, starts: Floats) -> Floats:
 
 
 def tail_end(log_survival: Curve, log_g: Curve, start: float) -> float:
-    """An amount past which the expectation gains nothing, or inf if it diverges."""
+    """An amount past which the tail adds nothing to the expectation, or inf if that diverges."""
     with np.errstate(all="ignore"):
         points = doublings(start)
         log_tail = log_survival(points)

@@ -25,7 +25,7 @@ def is_scipy(losses: object) -> bool:
 
 
 @dataclass(frozen=True)
-class _Newer:
+class _FrozenAdapter:
     """One of SciPy's newer objects, with the method names of a frozen distribution."""
 
     frozen: Any
@@ -48,8 +48,8 @@ class _Newer:
     def logpdf(self, amount: Floats) -> Floats:
         return self.frozen.logpdf(amount)
 
-    def isf(self, chance: Floats) -> Floats:
-        return self.frozen.iccdf(chance)
+    def isf(self, probability: Floats) -> Floats:
+        return self.frozen.iccdf(probability)
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
         return self.frozen.sample(size, rng=random_state)
@@ -63,22 +63,24 @@ class ScipyDistribution(LossLaw):
     factor: float = 1.0
 
     def log_survival(self, amount: Floats) -> Floats:
-        own = np.asarray(amount / self.factor, dtype=float)
-        logs = np.full(own.shape, -np.inf)
-        stated = own <= self._trusted_to
-        logs[stated] = self._stated(own[stated])
-        integrated = ~stated & np.isfinite(own)
+        unscaled = np.asarray(amount / self.factor, dtype=float)
+        logs = np.full(unscaled.shape, -np.inf)
+        trusted = unscaled <= self._trusted_to
+        logs[trusted] = self._scipy_log_survival(unscaled[trusted])
+        integrated = ~trusted & np.isfinite(unscaled)
         if integrated.any():
-            logs[integrated] = quadrature.log_tail_integral(self.frozen.logpdf, own[integrated])
+            logs[integrated] = quadrature.log_tail_integral(
+                self.frozen.logpdf, unscaled[integrated]
+            )
         unknown = np.isnan(logs)
-        if unknown.any() and own[unknown].min() < self.frozen.isf(1e-9):
+        if unknown.any() and unscaled[unknown].min() < self.frozen.isf(1e-9):
             raise InputError(
-                f"losses: SciPy gives no probability for a loss above {own[unknown].min():g}. "
+                f"losses: SciPy gives no probability for a loss above {unscaled[unknown].min():g}. "
                 "Give another distribution, or other parameters."
             )
         return np.where(unknown, -np.inf, logs)  # what is left is too far out for SciPy
 
-    def _stated(self, amount: Floats) -> Floats:
+    def _scipy_log_survival(self, amount: Floats) -> Floats:
         """log P(L > amount), from whichever of SciPy's functions is most precise there."""
         with np.errstate(all="ignore"):
             logs = np.log(np.maximum(self.frozen.sf(amount), 0))
@@ -99,16 +101,16 @@ class ScipyDistribution(LossLaw):
         It is NaN if the distribution has no usable density.
         """
         by_density = quadrature.log_tail_integral(self.frozen.logpdf, amounts)
-        stated = self._stated(amounts)
+        by_scipy = self._scipy_log_survival(amounts)
         with np.errstate(invalid="ignore", over="ignore"):
-            apart = np.abs(np.where(np.isnan(stated), -np.inf, stated) - by_density)
+            apart = np.abs(np.where(np.isnan(by_scipy), -np.inf, by_scipy) - by_density)
             return apart / (1e-11 + 1e-13 * np.abs(by_density))
 
     @cached_property
     def _has_density(self) -> bool:
         """Whether the support is unbounded, and density and survival agree at the 1% tail."""
-        endless = not np.isfinite(self.frozen.support()[1])
-        return endless and bool(self._disagreement(self.frozen.isf(np.array([0.01])))[0] <= 1)
+        unbounded = not np.isfinite(self.frozen.support()[1])
+        return unbounded and bool(self._disagreement(self.frozen.isf(np.array([0.01])))[0] <= 1)
 
     @cached_property
     def _trusted_to(self) -> float:
@@ -118,9 +120,9 @@ class ScipyDistribution(LossLaw):
         points = quadrature.doublings(float(self.frozen.isf(0.01)))
         # Work in batches, because some distributions are slow at amounts beyond their accuracy.
         for first in range(1, len(points), 32):
-            parted = np.flatnonzero(self._disagreement(points[first : first + 32]) > 1)
-            if len(parted):
-                return float(points[first + parted[0] - 1])
+            disagreeing = np.flatnonzero(self._disagreement(points[first : first + 32]) > 1)
+            if len(disagreeing):
+                return float(points[first + disagreeing[0] - 1])
         return math.inf
 
     @cached_property
@@ -129,45 +131,46 @@ class ScipyDistribution(LossLaw):
 
     def _table(self, top: float) -> tuple[Floats, Floats]:
         """Edges from 0 to `top` or further, and the log of the partial mean at each."""
-        marks = self._landmarks[np.isfinite(self._landmarks) & (self._landmarks > 0)]
-        middle = float(np.median(marks))
+        landmarks = self._landmarks[np.isfinite(self._landmarks) & (self._landmarks > 0)]
+        middle = float(np.median(landmarks))
         reach = 4 * math.ceil(math.log2(max(top / middle, 2)) / 4)
         if reach not in self._tables:
             edges = middle * 2.0 ** np.arange(reach + 1)
-            edges = np.union1d(edges, marks[marks < edges[-1]])
-            self._tables[reach] = quadrature.cumulate(self.log_survival, np.log, edges, marks)
+            edges = np.union1d(edges, landmarks[landmarks < edges[-1]])
+            self._tables[reach] = quadrature.cumulate(self.log_survival, np.log, edges, landmarks)
         return self._tables[reach]
 
     def partial_mean(self, amount: Floats) -> Floats:
-        endless = np.isinf(amount)
-        flat, index = np.unique(np.where(endless, 0, amount).ravel(), return_inverse=True)
+        is_infinite = np.isinf(amount)
+        flat, index = np.unique(np.where(is_infinite, 0, amount).ravel(), return_inverse=True)
         edges, total = self._table(float(flat.max(initial=0)))
         before = edges.searchsorted(flat, "right") - 1
         rest = quadrature.panels(self.log_survival, np.log, edges[before], flat)[0]
         partial = (np.exp(total[before]) + np.exp(rest))[index].reshape(amount.shape)
-        return np.where(endless, self._mean, partial) if endless.any() else partial
+        return np.where(is_infinite, self._mean, partial) if is_infinite.any() else partial
 
     def tail_mean(self, amount: Floats) -> Floats:
         if not self._has_density:
             return super().tail_mean(amount)
         logs = quadrature.log_tail_integral(
-            lambda own: np.log(own) + self.frozen.logpdf(own), amount / self.factor
+            lambda unscaled: np.log(unscaled) + self.frozen.logpdf(unscaled), amount / self.factor
         )
         result = self.factor * np.exp(logs)
-        lost = np.isnan(logs)
-        result[lost] = amount[lost] * self.survival(amount[lost])  # beyond the range of floats
+        failed = np.isnan(logs)
+        # These amounts are so far out that the integral is beyond the range of floats.
+        result[failed] = amount[failed] * self.survival(amount[failed])
         return result
 
     @cached_property
     def _mean(self) -> float:
-        """Check the tail first: if the mean is infinite, SciPy's formulas can give any number."""
+        """The mean. The tail is checked first: SciPy can give any number for an infinite mean."""
         end = self._landmarks[-1]
         if end == np.inf:
             end = quadrature.tail_end(self.log_survival, np.log, self._landmarks[-2])
         if end == np.inf:
             return math.inf
-        stated = self.factor * float(self.frozen.mean())
-        return stated if stated > 0 else float(self.partial_mean(np.array([end]))[0])
+        by_scipy = self.factor * float(self.frozen.mean())
+        return by_scipy if by_scipy > 0 else float(self.partial_mean(np.array([end]))[0])
 
     def exceeded(self, chance: Floats) -> Floats:
         return self.factor * np.maximum(self.frozen.isf(chance), 0)
@@ -179,7 +182,7 @@ class ScipyDistribution(LossLaw):
         return ScipyDistribution(self.frozen, self.factor * factor)
 
     def to_dict(self) -> dict[str, Any]:
-        if isinstance(self.frozen, _Newer):
+        if isinstance(self.frozen, _FrozenAdapter):
             return {"python": f"{self.factor} * {' '.join(str(self.frozen.frozen).split())}"}
         name = getattr(self.frozen, "dist", self.frozen).name
         arguments = getattr(self.frozen, "args", ()), getattr(self.frozen, "kwds", {})
@@ -187,9 +190,13 @@ class ScipyDistribution(LossLaw):
 
 
 def from_scipy(given: Any) -> LossLaw:
-    law = given if hasattr(given, "isf") else _Newer(given)
+    distribution = given if hasattr(given, "isf") else _FrozenAdapter(given)
     try:
-        lowest = float(law.support()[0]) if np.ndim(law.support()[0]) == 0 else math.nan
+        lowest = (
+            float(distribution.support()[0])
+            if np.ndim(distribution.support()[0]) == 0
+            else math.nan
+        )
     except TypeError:
         lowest = math.nan
     if math.isnan(lowest):
@@ -197,36 +204,36 @@ def from_scipy(given: Any) -> LossLaw:
             "losses needs one scipy.stats distribution frozen with valid parameters, such as "
             "scipy.stats.gamma(2, scale=500)."
         )
-    if lowest < 0 and law.cdf(-1e-9) > 1e-12:
+    if lowest < 0 and distribution.cdf(-1e-9) > 1e-12:
         raise InputError(
-            f"losses is negative with probability {law.cdf(-1e-9):.3g}. "
+            f"losses is negative with probability {distribution.cdf(-1e-9):.3g}. "
             "Give a distribution on positive amounts, such as a truncated one."
         )
-    if isinstance(law, _Newer):
+    if isinstance(distribution, _FrozenAdapter):
         bases = [base.__name__ for base in type(given).__mro__]
         return (
-            _on_integers(law, given.pmf, 0)
+            _on_integers(distribution, given.pmf, 0)
             if "DiscreteDistribution" in bases
-            else ScipyDistribution(law)
+            else ScipyDistribution(distribution)
         )
-    if not hasattr(law, "pmf"):
-        return ScipyDistribution(law)
-    family = getattr(law, "dist", law)
+    if not hasattr(distribution, "pmf"):
+        return ScipyDistribution(distribution)
+    family = getattr(distribution, "dist", distribution)
     if hasattr(family, "xk"):
         return Empirical(family.xk + (lowest - family.xk[0]), family.pk)
     # SciPy subtracts the shift in floats, and gives no mass where the result is not an integer.
-    shapes = getattr(law, "args", ())
-    keywords = dict(getattr(law, "kwds", {}))
+    shapes = getattr(distribution, "args", ())
+    keywords = dict(getattr(distribution, "kwds", {}))
     shift = shapes[family.numargs] if len(shapes) > family.numargs else keywords.pop("loc", 0)
     unshifted = family(*shapes[: family.numargs], **keywords)
     return _on_integers(unshifted, unshifted.pmf, shift)
 
 
-def _on_integers(law: Any, pmf: quadrature.Curve, shift: float) -> Empirical:
-    lowest, highest = map(float, law.support())
+def _on_integers(distribution: Any, pmf: quadrature.Curve, shift: float) -> Empirical:
+    lowest, highest = map(float, distribution.support())
     lowest = max(lowest, math.ceil(-shift))
     for length in (10**3, 10**5, limits.ROWS):
-        if law.sf(lowest + length - 1) < 1e-15:
+        if distribution.sf(lowest + length - 1) < 1e-15:
             counts = lowest + np.arange(min(length, highest - lowest + 1))
             return Empirical(counts + shift, pmf(counts))
     raise InputError(
