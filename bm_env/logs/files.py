@@ -53,7 +53,10 @@ def read_log(path: str | os.PathLike[str]) -> Log:
 
 
 def is_parquet(path: Path) -> bool:
-    """Refuses a file that is neither of the two, or whose library is missing."""
+    """Whether the path names a Parquet file, and not a .npz file.
+
+    Any other suffix is refused, and so is Parquet if its library is missing.
+    """
     if path.suffix.lower() not in (".npz", ".parquet"):
         raise InputError(f"A log cannot be named {path}. End its name in .npz or .parquet.")
     if path.suffix.lower() == ".npz":

@@ -16,7 +16,7 @@ from bm_env.display import Column, Displayed, ShownCell, Table
 from bm_env.errors import InputError
 from bm_env.scenario.scenario import Scenario
 
-# Those with one entry for each step, and their types.
+# The arrays with one entry for each step, and their types.
 ARRAYS: dict[str, type] = {
     "actions": np.int64,
     "rewards": np.float64,
@@ -88,7 +88,7 @@ class Log(Displayed):
         return None
 
     def _fault_of_episodes(self) -> str | None:
-        """Returns and importance weights would be wrong if steps were dropped or reordered."""
+        """Find dropped or reordered steps, which would spoil returns and importance weights."""
         ended = self.terminated | self.truncated
         fix = "Keep or drop whole episodes, and leave their steps in order."
         breaks = ~ended[:-1] & (self.next_packed[:-1] != self.packed[1:]).any(axis=1)
@@ -188,16 +188,16 @@ def in_chunks(count: int, size: int) -> Iterator[slice]:
 
 
 def refuse_unless_it_fits(needed: int, what: str, fix: str) -> None:
-    room = _memory() // 2
-    if needed > room:
+    available = _total_memory() // 2
+    if needed > available:
         raise InputError(
             f"{what} would take {needed / 1e9:,.1f} GB, and half of this machine's memory is "
-            f"{room / 1e9:,.1f} GB. {fix}"
+            f"{available / 1e9:,.1f} GB. {fix}"
         )
 
 
-def _memory() -> int:
-    """In bytes, within a container's limit. Where the system does not say, 16 GB is assumed."""
+def _total_memory() -> int:
+    """The machine's memory in bytes, within a container's limit. If it is unknown, 16 GB."""
     found = []
     with contextlib.suppress(AttributeError, OSError, ValueError):
         found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -26,9 +26,9 @@ def to_minari(log: Log, dataset_id: str) -> None:
     minari = _minari()
 
     def episode(rows: slice) -> Any:
-        seen = np.concatenate([log.packed[rows], log.next_packed[rows][-1:]])
+        observations = np.concatenate([log.packed[rows], log.next_packed[rows][-1:]])
         return minari.data_collector.EpisodeBuffer(
-            observations=log.unpack(seen),
+            observations=log.unpack(observations),
             **{theirs: getattr(log, ours)[rows] for ours, theirs in _FIELDS.items()},
             # Minari has one more info than actions. Entry t here belongs to action t.
             infos={name: np.append(getattr(log, name)[rows], np.nan) for name in _INFOS},
@@ -66,10 +66,10 @@ def from_minari(dataset_id: str) -> Log:
     parts = described(dataset.storage.metadata[_KEY])
     episodes = []
     for each in dataset.iterate_episodes():
-        seen = pack(each.observations, parts["columns"]["class"].stop)
+        observations = pack(each.observations, parts["columns"]["class"].stop)
         arrays = {ours: getattr(each, theirs) for ours, theirs in _FIELDS.items()}
         arrays |= {name: each.infos[name][:-1] for name in _INFOS}
-        episodes.append(arrays | {"packed": seen[:-1], "next_packed": seen[1:]})
+        episodes.append(arrays | {"packed": observations[:-1], "next_packed": observations[1:]})
     parts |= {name: np.concatenate([each[name] for each in episodes]) for name in episodes[0]}
     return Log(**parts)
 
