@@ -7,7 +7,10 @@ from bm_env.scenario.scenario import Scenario
 
 
 class Environment(Protocol):
-    """One of ours: single or vector, of Gymnasium or Stable-Baselines3, with any wrappers."""
+    """A BonusMalus environment, single or vector, with any wrappers.
+
+    It may be Gymnasium's or Stable-Baselines3's.
+    """
 
     @property
     def unwrapped(self) -> Any: ...

@@ -89,15 +89,15 @@ def _italy() -> Scenario:
 
 def _japan() -> Scenario:
     usual = [208, 163, 138, 107, 98, 87, 73, 62, 56, 54, 52, 50, 49, 48, 47, 46, 45, 44, 43, 37]
-    dearer = [*usual[:6], 86, 85, 82, 81, 80, 78, 76, 75, 72, 68, 56, 54, 50, 49]
+    after_claim = [*usual[:6], 86, 85, 82, 81, 80, 78, 76, 75, 72, 68, 56, 54, 50, 49]
 
     def rule(state: tuple[int, int], claims: int) -> tuple[int, int]:
-        grade, dear_years = state
+        grade, surcharge_years = state
         grade = max(grade - 3 * claims, 1) if claims else min(grade + 1, 20)
-        return grade, min(max(dear_years - 1, 0) + 3 * claims, 6)
+        return grade, min(max(surcharge_years - 1, 0) + 3 * claims, 6)
 
     def level(state: tuple[int, int]) -> float:
-        return (dearer if state[1] else usual)[state[0] - 1]
+        return (after_claim if state[1] else usual)[state[0] - 1]
 
     return _illustrative(rule_scale(rule, (6, 0), level, max_claims=7, label=lambda s: s[0]))
 
@@ -114,9 +114,9 @@ def _hong_kong() -> Scenario:
     )
 
 
-def _no_claims_discount(discounts: list[int], lost: int) -> Scenario:
-    """The classes are named by their discounts. A claim loses so many steps."""
-    scale = step_scale([100 - each for each in discounts], up=lost)
+def _no_claims_discount(discounts: list[int], steps_lost: int) -> Scenario:
+    """The classes are named by their discounts. A claim costs `steps_lost` steps."""
+    scale = step_scale([100 - each for each in discounts], up=steps_lost)
     return _illustrative(replace(scale, classes=tuple(map(str, discounts))))
 
 

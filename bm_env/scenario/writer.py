@@ -16,7 +16,10 @@ FORMAT = 1
 
 
 def to_dict(scenario: Terms, link_files: bool = False) -> dict[str, Any]:
-    """A SciPy distribution or a utility is stored by name only, under the key "python"."""
+    """The tables of a scenario file.
+
+    A SciPy distribution or a utility is stored by name only, under the key "python".
+    """
 
     def written(value: Any) -> Any:
         if isinstance(value, LossLaw):
@@ -54,7 +57,7 @@ def _numbers(values: Floats | float) -> list[float]:
     return [int(x) if x % 1 == 0 and x < 1e15 else x for x in np.ravel(values).tolist()]
 
 
-def _recipe(scale: Scale) -> dict[str, Any]:
+def _builder_keys(scale: Scale) -> dict[str, Any]:
     """The keys that rebuild a Moroccan scale, unless its classes or transition rules changed."""
     if not scale.recipe:
         return {}
@@ -72,7 +75,7 @@ def _scale(scale: Scale) -> dict[str, Any]:
         x.isascii() and x.isdigit() and len(x) < 9 and x == str(int(x)) for x in scale.classes
     )
     labels = np.array([int(x) if plain else x for x in scale.classes], dtype=object)
-    keys = _recipe(scale) or {
+    keys = _builder_keys(scale) or {
         "classes": labels.tolist(),
         "premiums": _numbers(scale.levels),
         "moves": labels[scale.moves].tolist(),
