@@ -24,7 +24,7 @@ from bm_env.terms.scale import (
 
 State = TypeVar("State", bound=Hashable)
 
-_MOST_RULE_STATES = 200_000
+_MAX_RULE_STATES = 200_000
 
 
 def step_scale(
@@ -48,10 +48,12 @@ def step_scale(
     counts = min(max(math.ceil(top / up), 1), whole("max_claims", max_claims))
     check_table_size(len(labels) * (counts + 1))
     steps = np.array([-down, *range(up, up * counts + 1, up)], dtype=np.int32)
-    moves = np.clip(np.arange(top + 1, dtype=np.int32)[:, None] + steps, 0, top)
+    transition_rules = np.clip(np.arange(top + 1, dtype=np.int32)[:, None] + steps, 0, top)
     levels = np.asarray(unmasked(premiums), dtype=float)
-    scale = Scale(labels, levels, moves, 0)  # which checks the levels
-    start = default_entry(levels, moves) if entry is None else Labels(labels).index(entry)
+    scale = Scale(labels, levels, transition_rules, 0)  # which checks the levels
+    start = (
+        default_entry(levels, transition_rules) if entry is None else Labels(labels).index(entry)
+    )
     return replace(scale, entry=start)
 
 
@@ -85,23 +87,25 @@ def rule_scale(
         label: A state's name; by default its level. Classes that share one get /0, /1, ...
     """
     kinds = tuple(max_claims) if isinstance(max_claims, Mapping) else ()
-    most = max_claims.values() if isinstance(max_claims, Mapping) else [max_claims]
-    shape = [whole("max_claims", count) + 1 for count in most]
+    max_counts = max_claims.values() if isinstance(max_claims, Mapping) else [max_claims]
+    shape = [whole("max_claims", count) + 1 for count in max_counts]
     check_table_size(math.prod(shape))
-    mixes = itertools.product(*map(range, shape))
-    years = [dict(zip(kinds, mix, strict=True)) if kinds else mix[0] for mix in mixes]
+    claim_counts = itertools.product(*map(range, shape))
+    yearly_claims = [
+        dict(zip(kinds, counts, strict=True)) if kinds else counts[0] for counts in claim_counts
+    ]
 
     entry = native(entry)
     states = [entry]
     index = {entry: 0}
     rows = []
     for state in states:  # grows as new states are met
-        if len(states) > min(_MOST_RULE_STATES, limits.MOVES // len(years)):
+        if len(states) > min(_MAX_RULE_STATES, limits.MOVES // len(yearly_claims)):
             raise InputError(
                 f"The rule reaches over {len(states) - 1:,} states, such as {shown(state)}. "
                 "Cap the level and the memory."
             )
-        reached = [rule(state, claims) for claims in years]
+        reached = [rule(state, claims) for claims in yearly_claims]
         for target in reached:
             if target not in index:
                 index[target] = len(states)
@@ -110,25 +114,30 @@ def rule_scale(
 
     levels = np.array([number(f"the level of {shown(s)}", level(s)) for s in states])
     names = np.array([label_of((label or level)(state)) for state in states])
-    moves = np.array(rows)
-    seen_as = np.column_stack([levels, np.unique(names, return_inverse=True)[1]])
-    group = _merge(np.unique(seen_as, axis=0, return_inverse=True)[1].ravel(), moves)
+    transition_rules = np.array(rows)
+    signature = np.column_stack([levels, np.unique(names, return_inverse=True)[1]])
+    group = _equivalent_states(
+        np.unique(signature, axis=0, return_inverse=True)[1].ravel(), transition_rules
+    )
     try:
         order = sorted(range(len(states)), key=lambda i: (levels[i], states[i]))
     except TypeError:  # states that cannot be compared stay in the order they were met
         order = sorted(range(len(states)), key=lambda i: levels[i])
     kept = np.array(order)[np.sort(np.unique(group[order], return_index=True)[1])]
     position = np.argsort(group[kept])[group]
-    table = position[moves[kept]].reshape(len(kept), *shape)
+    table = position[transition_rules[kept]].reshape(len(kept), *shape)
     return Scale(
         _numbered(names[kept].tolist()), levels[kept], table, int(position[0]), kinds=kinds
     )
 
 
-def _merge(group: Ints, moves: Ints) -> Ints:
+def _equivalent_states(group: Ints, transition_rules: Ints) -> Ints:
     """Split groups until their members' futures agree, in n log n steps (Hopcroft, 1971)."""
-    arrivals = np.argsort(moves, axis=None, kind="stable")  # cells of the table, by their target
-    ends = np.cumsum(np.bincount(moves.ravel(), minlength=len(moves))).tolist()
+    # The cells of the table, sorted by their target.
+    arrivals = np.argsort(transition_rules, axis=None, kind="stable")
+    ends = np.cumsum(
+        np.bincount(transition_rules.ravel(), minlength=len(transition_rules))
+    ).tolist()
     starts = [0, *ends]
     group_of = group.tolist()
     members: list[set[int]] = [set() for _ in range(max(group_of) + 1)]
@@ -137,19 +146,19 @@ def _merge(group: Ints, moves: Ints) -> Ints:
 
     waiting = list(range(len(members)))
     while waiting:
-        leading_there = defaultdict(list)  # by the year's claims
+        predecessors = defaultdict(list)  # by the year's claims
         for target in members[waiting.pop()]:
             for cell in arrivals[starts[target] : ends[target]].tolist():
-                source, claims = divmod(cell, moves.shape[1])
-                leading_there[claims].append(source)
-        for sources in leading_there.values():
+                source, claims = divmod(cell, transition_rules.shape[1])
+                predecessors[claims].append(source)
+        for sources in predecessors.values():
             by_group = defaultdict(set)
             for source in sources:
                 by_group[group_of[source]].add(source)
             for index, part in by_group.items():
                 if len(part) == len(members[index]):
                     continue
-                # Only the smaller half needs a new number and a turn of its own.
+                # Only the smaller half needs a new number, and a place in the queue.
                 smaller = part if 2 * len(part) <= len(members[index]) else members[index] - part
                 members[index] -= smaller
                 for state in smaller:
@@ -175,33 +184,33 @@ def moroccan_scale(surcharges: Mapping[str, float], cap: float) -> Scale:
     """
     whole("the number of surcharges", len(surcharges), 1, limits.KINDS)
     steps = np.array([number(f"surcharges.{k}", x, 1e-6) for k, x in surcharges.items()])
-    room = number("cap", cap, 100 + steps.max(), 1e9) - 100 + 1e-9
-    shape = [int(room / step) + 2 for step in steps]  # the last count is over the cap
+    max_surcharge = number("cap", cap, 100 + steps.max(), 1e9) - 100 + 1e-9
+    shape = [int(max_surcharge / step) + 2 for step in steps]  # the last count is over the cap
     check_table_size(math.prod(shape) * max(*shape, len(shape)))
-    mixes = np.indices(shape).reshape(len(shape), -1).T
-    within = np.flatnonzero(mixes @ steps <= room)[1:]
-    check_table_size((len(within) + 3) * len(mixes))
+    claim_counts = np.indices(shape).reshape(len(shape), -1).T
+    within = np.flatnonzero(claim_counts @ steps <= max_surcharge)[1:]
+    check_table_size((len(within) + 3) * len(claim_counts))
     # Grouped by the kinds involved, as in the paper's tables, and by level within a group.
-    involved = (mixes[within] > 0) @ 2 ** np.arange(len(steps))
-    within = within[np.lexsort([mixes[within] @ steps, involved])]
+    involved = (claim_counts[within] > 0) @ 2 ** np.arange(len(steps))
+    within = within[np.lexsort([claim_counts[within] @ steps, involved])]
 
-    dearest = int(steps.argmax())
-    at_cap = [shape[kind] - 2 if kind == dearest else 0 for kind in range(len(steps))]
-    reached = np.full(len(mixes), -1, dtype=np.int32)
+    costliest_kind = int(steps.argmax())
+    at_cap = [shape[kind] - 2 if kind == costliest_kind else 0 for kind in range(len(steps))]
+    reached = np.full(len(claim_counts), -1, dtype=np.int32)
     reached[within] = 3 + np.arange(len(within))
     reached[reached < 0] = reached[np.ravel_multi_index(at_cap, shape)]
-    moves = np.tile(reached, (len(within) + 3, 1))
-    moves[:, 0] = [0, 2, 0] + [1] * len(within)
+    transition_rules = np.tile(reached, (len(within) + 3, 1))
+    transition_rules[:, 0] = [0, 2, 0] + [1] * len(within)
 
-    malus = 100 + mixes[within] @ steps
+    malus = 100 + claim_counts[within] @ steps
     labels = [
-        f"{level:g}/{'+'.join(map(str, mix))}"
-        for level, mix in zip(malus, mixes[within], strict=True)
+        f"{level:g}/{'+'.join(map(str, counts))}"
+        for level, counts in zip(malus, claim_counts[within], strict=True)
     ]
     return Scale(
         ("90", "100/1", "100/2", *labels),
         np.concatenate([[90, 100, 100], malus]),
-        moves.reshape(-1, *shape),
+        transition_rules.reshape(-1, *shape),
         entry=1,
         kinds=tuple(surcharges),
         recipe=native_throughout({"surcharges": dict(surcharges), "cap": cap}),

@@ -94,7 +94,8 @@ def check_driver(
     if driver.horizon is None and any(member.interest == 0 for member in population):
         raise InputError("population: interest = 0 means no discounting. Give one above 0.")
     if driver.utility is not None:
-        lowest, highest = scale.premiums.min(), (scale.premiums + scale.deductibles).max()
+        lowest = scale.premiums.min()
+        highest = (scale.premiums + scale.deductibles).max()
         utilities = driver.utility_of(np.linspace(lowest, highest, 50))
         if utilities.shape != (50,) or not np.isfinite(utilities).all():
             raise InputError(
@@ -112,7 +113,10 @@ def check_driver(
 
 
 def _check_digits(best: float, worst: float) -> None:
-    """Barriers rest on differences of utilities, which a large constant rounds away."""
+    """Check the utility's precision. A large constant rounds away the differences of utilities.
+
+    Barriers are computed from those differences.
+    """
     noise = float(np.spacing(abs(best))) / (best - worst) if best > worst else 0
     message = (
         f"utility keeps only {-np.log10(noise or 1):.0f} digits of its variation over the premiums"

@@ -54,14 +54,14 @@ class Context:
     loss_factor: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        for name, (least, most) in TRAITS.items():
+        for name, (lowest, highest) in TRAITS.items():
             given = getattr(self, name)
             if given is None:
                 continue
             given = native_throughout(given)
             if not isinstance(given, list | tuple) or len(given) != 2:
                 raise InputError(f"context: {name} is {shown(given)}. Give [low, high].")
-            low, high = (float(number(f"context: {name}", each, least, most)) for each in given)
+            low, high = (float(number(f"context: {name}", each, lowest, highest)) for each in given)
             if low > high:
                 raise InputError(f"context: {name} is {shown(given)}. Give the lower end first.")
             object.__setattr__(self, name, (low, high))

@@ -19,7 +19,7 @@ class Cover:
     Attributes:
         name: What results call it.
         price, loading: The premium becomes premium * (1 + loading) + price. Either may be negative.
-        free_claims: So many claims in the year do not count. If the year has no others, the class
+        free_claims: This many claims in the year do not count. If the year has no others, the class
             moves as after a claim-free year, or stays where it is if the cover `freezes` it.
         deductible: It replaces the scale's deductible (excess).
         classes: The labels of the classes in which the cover is sold. By default it is sold in all.
@@ -60,7 +60,7 @@ class Cover:
     def applied_to(self, scale: Scale) -> Scale:
         """The `scale` as it is for a driver who buys the cover wherever it is sold."""
         sold = self.is_sold(scale)
-        moves = scale.moves
+        transition_rules = scale.moves
         levels = scale.levels * (1 + self.loading) + 100 * self.price / scale.base_premium
         if (levels[sold] < -1e-9).any():
             label = scale.classes[np.where(sold, levels, np.inf).argmin()]
@@ -68,13 +68,15 @@ class Cover:
                 f"With the cover {shown(self.name)}, the premium of class {shown(label)} is below "
                 "0. Give a smaller discount."
             )
-        forgiven = np.arange(len(scale)) if self.freezes else moves[:, 0]
-        covered = np.column_stack([moves[:, 0], *[forgiven] * self.free_claims, moves[:, 1:]])
-        plain = np.pad(moves, [(0, 0), (0, self.free_claims)], "edge")
+        forgiven = np.arange(len(scale)) if self.freezes else transition_rules[:, 0]
+        covered = np.column_stack(
+            [transition_rules[:, 0], *[forgiven] * self.free_claims, transition_rules[:, 1:]]
+        )
+        uncovered = np.pad(transition_rules, [(0, 0), (0, self.free_claims)], "edge")
         deductibles = scale.deductibles if self.deductible is None else self.deductible
         return replace(
             scale,
             levels=np.where(sold, np.maximum(levels, 0), scale.levels),
-            moves=np.where(sold[:, None], covered, plain),
+            moves=np.where(sold[:, None], covered, uncovered),
             deductibles=np.where(sold, deductibles, scale.deductibles),
         )

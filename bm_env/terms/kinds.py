@@ -23,7 +23,7 @@ class ResolvedKind:
 def resolve_kinds(
     scale: Scale, kinds: Sequence[Kind], losses: LossLaw | None, normalise: bool = True
 ) -> tuple[ResolvedKind, ...]:
-    """A scenario that states no kinds has one."""
+    """Resolve each kind's share and severity. A scenario that lists no kinds has one."""
     resolved = []
     for kind in kinds or [Kind("accident")]:
         severity = kind.losses or losses

@@ -14,7 +14,9 @@ from bm_env.errors import InputError, choice, number, shown, warn, whole
 from bm_env.losses.given import as_severity
 from bm_env.native import make_fields_native
 
-TIMINGS = {"start": 0.0, "middle": 0.5, "end": 1.0}
+LossTiming = Literal["start", "middle", "end"]
+# The share of its period that has passed when a loss is paid.
+TIMINGS: dict[LossTiming, float] = {"start": 0.0, "middle": 0.5, "end": 1.0}
 
 
 def _one_of(owner: object, first: str, second: str) -> None:
@@ -76,7 +78,10 @@ class Accidents:
 
     @property
     def per_year(self) -> float:
-        """The expected number of accidents a year: below `rate`, as a period has one at most."""
+        """The expected number of accidents a year.
+
+        It is below `rate`, because a period has at most one accident.
+        """
         if self.periods == "continuous":
             return self.rate
         return -self.periods * math.expm1(-self.rate / self.periods)
@@ -101,7 +106,7 @@ class Driver:
     discount: float | None = None
     risk_aversion: float = 0.0
     utility: Callable[[Floats], Floats] | None = None
-    loss_timing: str = "end"
+    loss_timing: LossTiming = "end"
     horizon: int | None = None
     prior_strength: float | None = None
 

@@ -35,8 +35,10 @@ _LOOK_ALIKES = str.maketrans("АВЕКМНОРСТХΑΒΕΖΗΙΚΜΝΟΡΤΥΧ
 
 
 def loosely(label: str) -> str:
-    """Normalise a label, ignoring what a spreadsheet or keyboard may have changed: letter case,
-    spaces, letters that look alike, and 01 or 1,0 for 1."""
+    """Normalise a label, ignoring what a spreadsheet or keyboard may have changed.
+
+    That covers letter case, spaces, letters that look alike, and 01 or 1,0 for 1.
+    """
     label = unicodedata.normalize("NFKC", label.lstrip("'")).upper().translate(_LOOK_ALIKES)
     label = "".join(label.casefold().split())
     try:
@@ -64,9 +66,12 @@ class Labels:
         return found
 
     @cached_property
-    def _numbered(self) -> dict[float, str]:
-        """By number: each label that is one, without any part after a slash, or else the only
-        label that has it before words, as "3 years" does."""
+    def _by_number(self) -> dict[float, str]:
+        """The labels that stand for a number, keyed by that number.
+
+        A numeric label counts without any part after a slash. A label such as "3 years", with words
+        after its number, counts only if no other label has that number.
+        """
         worded: dict[float | None, list[str]] = {}
         for label in self._exact:
             short = re.sub(r"\s[^\W\d]\D*$", "", stem(label))
@@ -76,8 +81,8 @@ class Labels:
         return found | {x: level for level in levels if (x := _number_in(level)) is not None}
 
     @cached_property
-    def _remarked(self) -> dict[str, list[str]]:
-        """The labels that have a remark, as "6 (new)" does, by what is left without it."""
+    def _with_remarks(self) -> dict[str, list[str]]:
+        """The labels that have a remark, such as "6 (new)", keyed by the label without it."""
         found: dict[str, list[str]] = {}
         for label in self._exact:
             if stem(label) != label:
@@ -91,7 +96,7 @@ class Labels:
             index = self._loose.get(loosely(label))
         if index is None:
             index = self._exact.get(self._by_value(label))
-        if index is None and len(fitting := self._remarked.get(loosely(label), [])) == 1:
+        if index is None and len(fitting := self._with_remarks.get(loosely(label), [])) == 1:
             index = self._exact[fitting[0]]
         if index is None:
             raise InputError(f"there is no class {shown(label)}. {self._hint(label)}")
@@ -113,7 +118,7 @@ class Labels:
     def _by_value(self, label: str) -> str:
         """The label that a number stands for, or "": 12 is in "9+", and 0.5 or 50% is "50"."""
         number = 0.0 if is_zero_word(label) else _number_in(label)
-        known = self._numbered
+        known = self._by_number
         if number is None or not known or loosely(label).endswith("+"):
             return ""
         if number in known:
@@ -124,10 +129,10 @@ class Labels:
         return known.get(round(100 * number, 8), "") if in_per_cent else ""
 
     def _hint(self, label: str) -> str:
-        if fitting := self._remarked.get(loosely(label)):
+        if fitting := self._with_remarks.get(loosely(label)):
             return f"Use one of: {', '.join(fitting)}."
         number = _number_in(label)
-        known = self._numbered
+        known = self._by_number
         if number is None or len(known) < 2:
             return suggest(label, self._exact)
         if number in known:
@@ -267,7 +272,7 @@ class Scale(Displayed):
         return f"Scale({len(self)} classes, levels {self.levels.min():g} to {self.levels.max():g})"
 
     def _tabulated(self) -> Table:
-        """Without kinds of claim, `read_scale` takes this table."""
+        """The scale as a table, which `read_scale` can read unless there are kinds of claim."""
         columns: dict[str, Column] = {"class": self.classes, "premium (%)": self.levels}
         if self.deductibles.any():
             columns["deductible"] = self.deductibles
@@ -301,14 +306,14 @@ def default_labels(size: int) -> tuple[str, ...]:
 
 
 def default_entry(levels: Floats, moves: Ints) -> int:
-    """The class nearest level 100; of several, the one whose claim-free years cost most."""
+    """The class nearest level 100. A tie goes to the one whose claim-free years cost most."""
     distance = np.abs(levels - 100)
     tied = reached = np.flatnonzero(distance == distance.min())
     claim_free = moves.reshape(len(moves), -1)[:, 0]
     for _ in range(100):
-        dearest = levels[reached] == levels[reached].max()
-        tied = tied[dearest]
-        reached = claim_free[reached[dearest]]
+        is_highest = levels[reached] == levels[reached].max()
+        tied = tied[is_highest]
+        reached = claim_free[reached[is_highest]]
     return int(tied[0])
 
 

@@ -17,7 +17,11 @@ from bm_env.terms.scale import Labels, Scale
 Part = TypeVar("Part", bound="Terms | Kind | DriverType")
 
 # Keys that say one thing in two ways: setting one clears the other.
-RIVALS = [("frequency", "probability"), ("interest", "discount"), ("risk_aversion", "utility")]
+ALTERNATIVE_KEYS = [
+    ("frequency", "probability"),
+    ("interest", "discount"),
+    ("risk_aversion", "utility"),
+]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,10 +103,10 @@ class Terms:
         if (factor := changes.pop("loss_factor", None)) is not None:
             factor = number("loss_factor", factor, *TRAITS["loss_factor"])
             return self.replace(**changes).with_losses_scaled(factor)
-        for pair in RIVALS:
-            for key, rival in (pair, pair[::-1]):
+        for pair in ALTERNATIVE_KEYS:
+            for key, alternative in (pair, pair[::-1]):
                 if changes.get(key) is not None:
-                    changes.setdefault(rival, 0.0 if rival == "risk_aversion" else None)
+                    changes.setdefault(alternative, 0.0 if alternative == "risk_aversion" else None)
         if "entry" in changes:
             labels = Labels(changes.get("scale", self.scale).classes)
             changes["entry"] = labels.index(changes["entry"])
@@ -139,7 +143,8 @@ def _warn_of_overridden(before: Terms, after: Terms) -> None:
     def settings(terms: Terms) -> dict[str, object]:
         return vars(terms) | vars(terms.accidents) | vars(terms.driver)
 
-    old, new = settings(before), settings(after)
+    old = settings(before)
+    new = settings(after)
     changed = {key for key in old.keys() & new.keys() if new[key] not in (None, old[key])}
     own_losses = after.kinds and all(kind.losses for kind in after.kinds)
     if "losses" in changed and "kinds" not in changed and own_losses:
@@ -150,7 +155,7 @@ def _warn_of_overridden(before: Terms, after: Terms) -> None:
     if "loss_timing" in changed and after.continuous:
         warn("loss_timing has no effect in continuous time, where a loss is paid at once.")
     types = [each.changes().keys() for each in after.population if each.weight]
-    for keys in (*RIVALS, ("losses",)) if types and "population" not in changed else ():
+    for keys in (*ALTERNATIVE_KEYS, ("losses",)) if types and "population" not in changed else ():
         if (given := changed.intersection(keys)) and all(own & set(keys) for own in types):
             warn(
                 f"{min(given)} has no effect on the portfolio, since every type in population has "
@@ -170,5 +175,5 @@ REPLACEABLE = (
     "loss_factor",
 )
 
-# Of those, the ones that no number or word can state, so that a grid cannot vary them.
+# The keys whose values are objects, not numbers or words. A grid cannot vary them.
 WHOLE_PARTS = ("scale", "accidents", "driver", "losses", "kinds", "population", "utility")

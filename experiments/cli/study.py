@@ -9,7 +9,7 @@ import typer
 import solvers
 from bm_env import InputError
 from bm_env.display import Column, ShownCell, Table, from_rows, table_of
-from bm_env.terms.terms import RIVALS, WHOLE_PARTS
+from bm_env.terms.terms import ALTERNATIVE_KEYS, WHOLE_PARTS
 from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
@@ -44,7 +44,7 @@ def study(
     if any(row.definition.mixed for row in rows):
         terminal.note("Barriers, gain and efficiency are for the one driver in [driver].")
     for each in given:
-        each.say_notes([row.definition for row in rows])
+        each.note_surprises([row.definition for row in rows])
     parts = [*_side_by_side(rows), *_barrier_tables(rows)]
     page = Page(
         "study",
@@ -77,11 +77,11 @@ def _axes(options: Sequence[str]) -> dict[str, list[ShownCell]]:
 
 
 def _refuse_overridden(varied: Iterable[str], given: Given) -> None:
-    """An option and --vary may not set the same thing, unless both have an effect."""
+    """Refuse an option and a --vary key that set the same thing, unless both have an effect."""
     for key in varied:
         if key == "loss_factor" or (key == "base_premium" and given.scale_file):
             continue
-        same = next((pair for pair in [*RIVALS, _SIZE_OF_LOSSES] if key in pair), [key])
+        same = next((pair for pair in [*ALTERNATIVE_KEYS, _SIZE_OF_LOSSES] if key in pair), [key])
         if clashing := given.overridden.intersection(same):
             option = f"--{min(clashing).replace('_', '-')}"
             raise InputError(f"--vary {key} would override {option}. Leave out one of the two.")
