@@ -50,11 +50,14 @@ def compiled(function: Callable[..., Any], *calls: Callable[..., Any]) -> Callab
 def _named_for_its_calls(
     function: Callable[..., Any], calls: Sequence[Callable[..., Any]]
 ) -> Callable[..., Any]:
-    """Numba's cache sees only changes to the function's own file, so the others go into its name."""
+    """Rename `function` with a hash of the other files that it calls into.
+
+    Numba's cache notices only changes to the function's own file.
+    """
     others = {each.__code__.co_filename for each in calls} - {function.__code__.co_filename}
     if not others:
         return function
     digest = hashlib.sha256(b"".join(Path(name).read_bytes() for name in sorted(others)))
-    copy = FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ += f"_{digest.hexdigest()[:12]}"
-    return copy
+    renamed = FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ += f"_{digest.hexdigest()[:12]}"
+    return renamed

@@ -42,16 +42,16 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def cells(self, most: int | None = READABLE_ROWS) -> tuple[list[list[str]], str]:
+    def cells(self, max_rows: int | None = READABLE_ROWS) -> tuple[list[list[str]], str]:
         """Rows for reading, and a note if some are left out."""
         rows = np.arange(len(self))
         note = ""
-        if most is not None and len(self) > most:
+        if max_rows is not None and len(self) > max_rows:
             if self.weight is None:
-                rows = np.linspace(0, len(self) - 1, most // 2).astype(int)
+                rows = np.linspace(0, len(self) - 1, max_rows // 2).astype(int)
                 which = "evenly spaced"
             else:
-                rows = np.sort(np.argsort(-np.asarray(self.weight), kind="stable")[: most // 2])
+                rows = np.sort(np.argsort(-np.asarray(self.weight), kind="stable")[: max_rows // 2])
                 which = "the most likely"
             if self.entry is not None:
                 rows = np.union1d(rows, [self.entry])
@@ -60,7 +60,7 @@ class Table:
         columns = []
         for name, column in self.columns.items():
             values = [column[row] for row in rows.tolist()]
-            form = self.formats.get(name) or _money_form(values)
+            form = self.formats.get(name) or _money_format(values)
             columns.append([text(value, form) for value in values])
         return [list(row) for row in zip(*columns, strict=True)], note
 
@@ -79,7 +79,7 @@ class Displayed:
         raise NotImplementedError
 
     def _headline(self) -> Mapping[str, ShownCell]:
-        """The few figures that sum it up, by the names of their attributes."""
+        """The figures that summarise the result, keyed by the names of their attributes."""
         return {}
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -119,7 +119,7 @@ def one_row(
 
 
 def _numbers(column: Column) -> Column:
-    """A missing number is NaN, so that its column stays numeric."""
+    """The column with NaN for each missing number, so that it stays numeric."""
     if any(isinstance(each, str | bool | np.bool_) for each in column):
         return list(column)
     return np.array([np.nan if each is None else each for each in column])
@@ -151,8 +151,8 @@ def from_rows(
     )
 
 
-def _money_form(values: Sequence[ShownCell]) -> str | None:
-    """Amounts line up in cents, if that hides nothing."""
+def _money_format(values: Sequence[ShownCell]) -> str | None:
+    """A format with two decimals, or None if that would hide digits."""
     sizes = [abs(x) for x in values if isinstance(x, float) and 0 < abs(x) < math.inf]
     return ",.2f" if sizes and min(sizes) >= 5 and max(sizes) < 1e12 else None
 

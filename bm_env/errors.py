@@ -50,8 +50,8 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
-    """Drop the notes and warnings of a reading that is only tried."""
+def silenced() -> Iterator[None]:
+    """Drop the notes and warnings raised inside, for a trial reading of an input."""
     logger = logging.getLogger("bm_env")
     was_disabled = logger.disabled
     logger.disabled = True

@@ -32,6 +32,9 @@ def native_throughout(value: Any) -> Any:
 
 
 def make_fields_native(record: Any) -> None:
-    """For the `__post_init__` of a frozen dataclass, whose fields are compared, shown and saved."""
+    """Apply `native` to each field of a frozen dataclass, from its `__post_init__`.
+
+    The fields are later compared, shown and saved, which needs plain values.
+    """
     for field in dataclasses.fields(record):
         object.__setattr__(record, field.name, native(getattr(record, field.name)))

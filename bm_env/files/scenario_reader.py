@@ -53,17 +53,19 @@ def from_dict(content: Mapping[str, Any], folder: Path) -> Scenario:
     for number, kind in enumerate(file.kinds, 1):
         with located(f"[[kinds]] number {number}"):
             keys = kind.given()
-            kinds.append(Kind(losses=_law(keys.pop("severity", None), folder), **keys))
+            kinds.append(Kind(losses=_severity(keys.pop("severity", None), folder), **keys))
     for number, member in enumerate(file.population, 1):
         with located(f"[[population]] number {number}"):
             keys = member.given()
-            population.append(DriverType(losses=_law(keys.pop("severity", None), folder), **keys))
+            population.append(
+                DriverType(losses=_severity(keys.pop("severity", None), folder), **keys)
+            )
     if not kinds and file.scale.preset and scale.kinds:
         kinds = list(preset(file.scale.preset).kinds)
     return Scenario(
         scale=scale,
         accidents=accidents,
-        losses=_law(file.severity, folder),
+        losses=_severity(file.severity, folder),
         driver=driver,
         kinds=kinds,
         population=population,
@@ -136,7 +138,7 @@ def _scale(keys: dict[str, Any], folder: Path) -> Scale:
     return replace(scale, **terms)
 
 
-def _law(section: SeveritySection | None, folder: Path) -> LossLaw | None:
+def _severity(section: SeveritySection | None, folder: Path) -> LossLaw | None:
     if section is None:
         return None
     keys = section.given()
@@ -150,16 +152,16 @@ def _law(section: SeveritySection | None, folder: Path) -> LossLaw | None:
             return Empirical(**keys)
         if "distribution" not in keys:
             raise InputError("distribution is missing. Give one, or a file and a column.")
-        law = NAMED[choice("distribution", keys.pop("distribution").strip().lower(), NAMED)]
-        if hasattr(law, "from_mean") and keys.keys() & {"mean", "cv"}:
+        family = NAMED[choice("distribution", keys.pop("distribution").strip().lower(), NAMED)]
+        if hasattr(family, "from_mean") and keys.keys() & {"mean", "cv"}:
             _only(keys, ["mean", "cv"])
-            return law.from_mean(**keys)
-        _only(keys, [field.name for field in fields(law)])
-        return law(**keys)
+            return family.from_mean(**keys)
+        _only(keys, [field.name for field in fields(family)])
+        return family(**keys)
 
 
 def _for_file(path: Path, options: dict[str, Any]) -> dict[str, Any]:
-    """Stored scenarios may name a sheet of a Parquet file, and must still open."""
+    """Drop the key sheet if the file is not a workbook, so that stored scenarios still open."""
     if "sheet" in options and path.is_file() and not is_workbook_file(path):
         warn(f"{path} is not a workbook, so the key sheet has no effect. Remove it.")
         return options | {"sheet": None}

@@ -61,7 +61,9 @@ class _Severity(FileOptions):
 
 # The parameters of every named distribution, so that a new one needs no entry here.
 _PARAMETERS: dict[str, Any] = {
-    field.name: (float | None, None) for law in NAMED.values() for field in dataclasses.fields(law)
+    field.name: (float | None, None)
+    for family in NAMED.values()
+    for field in dataclasses.fields(family)
 }
 if TYPE_CHECKING:
     SeveritySection = _Severity

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -48,6 +48,10 @@ Statistics = Annotated[
 ]
 
 
+# Where the base premium came from: an option, a preset's illustrative value, or the user's data.
+PremiumSource = Literal["option", "preset", "own"]
+
+
 @dataclass(frozen=True)
 class Given:
     """The scenario after all overrides, and how to read tables named on the command line."""
@@ -56,10 +60,11 @@ class Given:
     reading: Callable[..., dict[str, str | None]]  # the readers' options for the files given to it
     scale_file: Path | None
     claims_file: Path | None
-    from_spain: dict[str, str]  # by key: the defaults taken from spain, if no scenario was named
+    # By key, the defaults taken from the preset spain if no scenario was named.
+    spain_defaults: dict[str, str]
     command: str
     notices: Notices
-    premium_from: str  # "option"; "preset" if it is only illustrative; else "own"
+    premium_from: PremiumSource
     overridden: frozenset[str]  # the keys that options set
 
     def warn_of_illustrative_premium(self, option: str) -> None:
@@ -69,8 +74,8 @@ class Given:
                 f"{self.scenario.scale.base_premium:g}. Give your own with {option}."
             )
 
-    def say_defaults(self, estimated: Sequence[str] = ()) -> None:
-        if taken := [text for key, text in self.from_spain.items() if key not in estimated]:
+    def note_defaults(self, estimated: Sequence[str] = ()) -> None:
+        if taken := [text for key, text in self.spain_defaults.items() if key not in estimated]:
             terminal.note(f"Taken from the preset spain: {', '.join(taken)}.")
 
     def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
@@ -92,9 +97,9 @@ class Given:
             terminal.note("This is for the one driver in [driver]. For all types, use portfolio.")
         return self.scenario
 
-    def say_notes(self, solved: Sequence[Scenario]) -> None:
+    def note_surprises(self, solved: Sequence[Scenario]) -> None:
         """Point out what a user may not expect in the scenarios that were solved."""
-        note_idle_moves(solved)
+        note_unused_rules(solved)
         if self.claims_file:
             note(
                 f"the amounts in {self.claims_file} are taken to be the losses of all accidents. "
@@ -102,7 +107,7 @@ class Given:
             )
 
 
-def note_idle_moves(solved: Sequence[Scenario]) -> None:
+def note_unused_rules(solved: Sequence[Scenario]) -> None:
     for scenario in solved:
         if scenario.accidents.periods == 1 and scenario.scale.counts_claims:
             note(
@@ -116,8 +121,8 @@ def layout_of(observation: str | None) -> Layout | None:
     return None if observation is None else choice("observation", observation, LAYOUTS)
 
 
-def how_asked(policy: object, deterministic: bool) -> dict[str, bool | None]:
-    """Say how a saved model acts here. The result is its key for --json."""
+def note_model_mode(policy: object, deterministic: bool) -> dict[str, bool | None]:
+    """Note whether a saved model acts deterministically, and return that as a key for --json."""
     if not sb3_models.is_model(policy):
         return {"deterministic": None}
     if deterministic:
@@ -217,12 +222,13 @@ def _given(
             f"--{key.replace('_', '-')} needs --scale. In a scenario file, put {key} beside table."
         )
     base = bm_env.load_scenario(scenario or "spain")
-    from_spain = _not_given(changes) if scenario is None else {}
+    spain_defaults = _not_given(changes) if scenario is None else {}
     if scenario is None:
         changes["name"] = Path(scale or losses or "").stem
     if scale:
         money = base.scale.base_premium if base_premium is None else base_premium
-        table = bm_env.read_scale(scale, base_premium=money, **hints, **reading(scale))
+        scale_options: dict[str, Any] = hints | reading(scale)  # read_scale checks them
+        table = bm_env.read_scale(scale, base_premium=money, **scale_options)
         changes["scale"] = _table_in(base, table)
     if losses:
         changes["losses"] = bm_env.read_losses(losses, column, **reading(losses))
@@ -235,15 +241,21 @@ def _given(
     if equilibrium:
         result = solvers.equilibrium_losses(result)
         terminal.note(f"The mean loss at actuarial equilibrium is {result.mean_loss:.2f}.")
-    invented = scenario is None or (scenario in PRESETS and PRESETS[scenario].illustrative)
+    is_illustrative = scenario is None or (scenario in PRESETS and PRESETS[scenario].illustrative)
     in_money = scale and not (100 in result.scale.levels or result.scale.levels.max() < 100)
-    origin = (
-        "option" if base_premium is not None else "preset" if invented and not in_money else "own"
+    origin: PremiumSource = (
+        "option"
+        if base_premium is not None
+        else "preset"
+        if is_illustrative and not in_money
+        else "own"
     )
     # With --equilibrium, every other option has an effect on the losses.
     overridden = frozenset(["equilibrium"] if equilibrium else changes)
     command = str(call.info_name)
-    return Given(result, reading, scale, losses, from_spain, command, call.obj, origin, overridden)
+    return Given(
+        result, reading, scale, losses, spain_defaults, command, call.obj, origin, overridden
+    )
 
 
 def _not_given(changes: dict[str, object]) -> dict[str, str]:
@@ -283,10 +295,10 @@ def takes_scenario(command: CommandFunction, estimated: Sequence[str] = ()) -> C
     def wrapped(call: typer.Context, **arguments: Any) -> None:
         with terminal.progress("reading", None):
             given = _given(call, **{each.name: arguments.pop(each.name) for each in _SHARED})
-        given.say_defaults(estimated)
+        given.note_defaults(estimated)
         command(given, **arguments)
         # Lemaire's algorithm has Poisson accidents, whatever the periods.
-        given.say_notes([] if arguments.get("method") == "lemaire" else [given.scenario])
+        given.note_surprises([] if arguments.get("method") == "lemaire" else [given.scenario])
 
     return _with_signature(wrapped, command, _SHARED[0])
 
@@ -299,7 +311,7 @@ def takes_scenarios(command: CommandFunction) -> CommandFunction:
         names: Sequence[str | None] = scenario or [None]
         with terminal.progress("reading", None):
             given = [_given(call, name, **options) for name in names]
-        given[0].say_defaults()
+        given[0].note_defaults()
         command(given, **arguments)
 
     several = typer.Argument(None, help="Presets (see bm-env list) or TOML files.")

@@ -1,1 +1,1 @@
-"""A loss law from a list of claims."""
+"""Reads a severity distribution from a list of claims, and an insurer's policy data."""

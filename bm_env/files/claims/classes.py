@@ -49,7 +49,7 @@ class ClassGroups:
             "as discounts written as fractions": lambda cell: self._by_level(cell, -100, 100),
             "as changes to the base premium": lambda cell: self._by_level(cell, 1, 100),
         }
-        # If every class occurs, they may count from 1 or 0.
+        # If every class occurs, the data may count them from 1 or from 0.
         numbers = sum(_value(cell) is not None for cell in counts)
         if numbers == len(self._scale) or "numbers" in (self._first_way or ""):
             ways["as numbers one above the labels"] = lambda cell: self._by_number(cell, 1, -1)
@@ -57,9 +57,9 @@ class ClassGroups:
         if self._first_way is not None:  # it comes first, and so wins a tie
             ways = {self._first_way: ways[self._first_way]} | ways
         best = ""
-        most = -1
+        best_score = -1
         matches = {}
-        rival = ""
+        tied_way = ""
         for way, match in ways.items():
             found = {cell: match(cell) for cell in counts}
             score = sum(counts[x] * (bool(y.classes) + int(y.exact)) for x, y in found.items())
@@ -67,18 +67,18 @@ class ClassGroups:
                 # An open class such as "9+" takes any large number, so levels that all fit win.
                 named = [each.classes for each in found.values() if each.classes]
                 score -= len(set(named)) < len(named)
-            if score > most:
+            if score > best_score:
                 best = way
-                most = score
+                best_score = score
                 matches = found
-                rival = ""
-            elif score == most and best not in ("", self._first_way) and found != matches:
-                rival = way
-            if most == 2 * len(cells) and (not best or "labels" in best):
+                tied_way = ""
+            elif score == best_score and best not in ("", self._first_way) and found != matches:
+                tied_way = way
+            if best_score == 2 * len(cells) and (not best or "labels" in best):
                 break
-        if rival and most:
+        if tied_way and best_score:
             raise InputError(
-                f"the classes can be read {best} or {rival}. Write them as the scale's labels."
+                f"the classes can be read {best} or {tied_way}. Write them as the scale's labels."
             )
         if self._first_way is None:
             self._first_way = best

@@ -43,7 +43,7 @@ _STRIDE = 20_000  # rows between two reports of progress
 
 
 class UnusableRow(NamedTuple):
-    """`row` is numbered as in a spreadsheet, or from 1 in a data frame."""
+    """A row with a problem. `row` is numbered as in a spreadsheet, or from 1 in a data frame."""
 
     source: str
     row: int
@@ -63,7 +63,10 @@ class ReadOptions:
 
 
 class Extract:
-    """`chosen` marks the rows that pass the filters, and `kept` those of them that are usable."""
+    """The columns of one file or data frame.
+
+    `chosen` marks the rows that pass the filters, and `kept` marks those of them that are usable.
+    """
 
     def __init__(
         self,
@@ -139,7 +142,7 @@ class Extract:
         self.unusable += [UnusableRow(self.source, row, problem, action) for row in numbers]
 
     def warn(self) -> None:
-        """Of the unusable rows, and of the units of the amounts that are used."""
+        """Warn of the unusable rows, and of the units of the amounts that are used."""
         rows: dict[tuple[str, str], list[int]] = {}
         for each in self.unusable:
             rows.setdefault((each.problem, each.action), []).append(each.row)
@@ -176,7 +179,8 @@ class Extract:
         return found
 
     def _choose(self, names: list[str]) -> None:
-        self.names, self._picked = names, self._pick(names)
+        self.names = names
+        self._picked = self._pick(names)
         for purpose in self._needed:
             if purpose not in self:
                 raise self.missing(purpose)
@@ -216,7 +220,7 @@ class Extract:
         self._leave_out_text()
 
     def _watcher(self, size: int, frame: Frame | None) -> RowWatcher:
-        """It reports the progress. In a file of `size` bytes, a row's length shows their number."""
+        """A watcher that reports progress. It estimates a file's rows from its `size` in bytes."""
 
         def watch(index: int, cells: list[Cell]) -> None:
             if index % _STRIDE == _STRIDE - 1:

@@ -36,7 +36,7 @@ def read_list(
 
 
 def ordinary_rows(table: InputTable, totals: Totals, summed: Floats, path: object) -> Flags:
-    """A mask of the rows that are no totals of the `summed` values."""
+    """A mask of the rows that are not totals of the `summed` values."""
     found = sorted(totals.find(summed, table.rows, path))
     if found:
         listed = ", ".join(str(table.rows[index]) for index in found[:10])
@@ -47,7 +47,7 @@ def ordinary_rows(table: InputTable, totals: Totals, summed: Floats, path: objec
 
 
 def warn_of_units(path: object, header: str, currencies: set[Cell]) -> None:
-    """`header` is that of a column of money."""
+    """Warn of mixed currencies, and of a money column's `header` that mentions thousands."""
     if len(codes := sorted({plain_name(each).upper() for each in currencies} - {""})) > 1:
         warn(
             f"{path}: the rows are in the currencies {', '.join(codes[:5])}, and their amounts "

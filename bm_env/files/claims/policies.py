@@ -16,12 +16,12 @@ from bm_env.files.tables.sources import sheet_for
 from bm_env.terms.scale import Scale, label_of, loosely
 
 _COLUMNS = ("class", "exposure", "claims", "amount", "premium", "id")
-_A_YEAR = 1.01  # with a leap day
+_MAX_SINGLE_YEAR = 1.01  # an exposure of one year, allowing for a leap day
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyData:
-    """By group. A group is a class, or all the classes that a level stands for."""
+    """Policy data by group. A group is a class, or all the classes that a level stands for."""
 
     labels: list[str]
     classes: Flags  # (groups, classes of the scale)
@@ -65,10 +65,10 @@ def read_policies(
     groups = ClassGroups(scale)
     ids = _id_columns(reading)
     own = ("class", "exposure", "claims", *(("amount",) if claims is None else ()))
-    listed = None
+    claim_table = None
     if claims is not None:
         needed = [*ids] or ["class", "amount"]
-        listed = _open(
+        claim_table = _open(
             claims,
             "claims",
             ("class", "amount"),
@@ -81,30 +81,36 @@ def read_policies(
         progress(0.1)
     always = ("class", "claims") if claims is None else ("class",)
     named = [x for x in own if x in reading.columns or x in always]
-    book = _open(policies, "policies", own, [*named, *ids], reading, lambda x: progress(0.6 * x))
-    _filter(book, listed, reading.only, bool(ids))
-    if "premium" in reading.columns and not any("premium" in x for x in (book, listed) if x):
-        with located(book.source):
-            raise book.missing("premium")
+    policy_table = _open(
+        policies, "policies", own, [*named, *ids], reading, lambda x: progress(0.6 * x)
+    )
+    _filter(policy_table, claim_table, reading.only, bool(ids))
+    if "premium" in reading.columns and not any(
+        "premium" in x for x in (policy_table, claim_table) if x
+    ):
+        with located(policy_table.source):
+            raise policy_table.missing("premium")
 
-    with located(book.source):
-        rows = _policy_rows(book, groups, scale, listed is None)
-        keys = _keys(book, ids)
-        rows, places = _merged(book, rows, keys) if ids else (rows, {})
-    if listed is None:
-        counted = rows = rows[book.kept]
+    with located(policy_table.source):
+        rows = _policy_rows(policy_table, groups, scale, claim_table is None)
+        keys = _keys(policy_table, ids)
+        rows, places = _merged(policy_table, rows, keys) if ids else (rows, {})
+    if claim_table is None:
+        counted = rows = rows[policy_table.kept]
     else:
-        with located(listed.source):
-            counted, rows = _claim_rows(listed, book, rows, groups, scale, places, ids, reading)
-    data = _summed(rows, counted, groups, scale, single=listed is None or bool(ids))
+        with located(claim_table.source):
+            counted, rows = _claim_rows(
+                claim_table, policy_table, rows, groups, scale, places, ids, reading
+            )
+    data = _summed(rows, counted, groups, scale, single=claim_table is None or bool(ids))
     data = _as_losses(data, scale, net)
-    extracts = [each for each in (book, listed) if each]
+    extracts = [each for each in (policy_table, claim_table) if each]
     for each in extracts:
         each.warn()
     progress(0.3)
     return replace(
         data,
-        only_claims=listed is None,
+        only_claims=claim_table is None,
         unusable=[row for each in extracts for row in each.unusable],
     )
 
@@ -133,17 +139,22 @@ def _open(
 
 
 def _filter(
-    book: Extract, listed: Extract | None, only: Mapping[str, Sequence[Cell]], joined: bool
+    policy_table: Extract,
+    claim_table: Extract | None,
+    only: Mapping[str, Sequence[Cell]],
+    joined: bool,
 ) -> None:
     """A filter applies to the claims, and to the policies if they have such values too."""
     for column, values in only.items():
         purpose = f"only {column}"
         wanted = set(map(_comparable, values))
-        having = [each for each in (book, listed) if each and purpose in each]
-        main = listed if listed and (listed in having or not joined) else book
+        having = [each for each in (policy_table, claim_table) if each and purpose in each]
+        main = (
+            claim_table if claim_table and (claim_table in having or not joined) else policy_table
+        )
         if main not in having:
-            with located((listed or book).source):
-                raise (listed or book).missing(purpose)
+            with located((claim_table or policy_table).source):
+                raise (claim_table or policy_table).missing(purpose)
         for extract in having:
             cells = extract.cells(purpose)
             found = {cell: _comparable(cell) for cell in dict.fromkeys(cells)}
@@ -193,34 +204,40 @@ def _base_premiums(extract: Extract, group: Ints, groups: ClassGroups, scale: Sc
     return np.divide(100 * premiums, levels, out=np.full(len(group), np.nan), where=known)
 
 
-def _policy_rows(book: Extract, groups: ClassGroups, scale: Scale, with_claims: bool) -> _Rows:
-    group = _groups_of(book, groups)
-    unknown = np.full(len(book.kept), np.nan)
-    if "exposure" in book:
-        unit = "days" if book.has_durations else book.header("exposure")
-        exposure = in_years(book.numbers("exposure"), unit, book.source)
+def _policy_rows(
+    policy_table: Extract, groups: ClassGroups, scale: Scale, with_claims: bool
+) -> _Rows:
+    group = _groups_of(policy_table, groups)
+    unknown = np.full(len(policy_table.kept), np.nan)
+    if "exposure" in policy_table:
+        unit = "days" if policy_table.has_durations else policy_table.header("exposure")
+        exposure = in_years(policy_table.numbers("exposure"), unit, policy_table.source)
     else:
         exposure = np.ones(len(group))
         note(
-            f"{book.source} has no exposure column, so each row counts as one year."
-            + book.offer("exposure")
+            f"{policy_table.source} has no exposure column, so each row counts as one year."
+            + policy_table.offer("exposure")
         )
-    if with_claims and "amount" not in book:
-        note(f"{book.source} has no column of amounts.{book.offer('amount')}")
-    count, amount = (book.numbers(x) if x in book else unknown for x in ("claims", "amount"))
-    book.leave_out(~(exposure >= 0), "a missing or negative exposure")
+    if with_claims and "amount" not in policy_table:
+        note(f"{policy_table.source} has no column of amounts.{policy_table.offer('amount')}")
+    count, amount = (
+        policy_table.numbers(x) if x in policy_table else unknown for x in ("claims", "amount")
+    )
+    policy_table.leave_out(~(exposure >= 0), "a missing or negative exposure")
     if with_claims:
-        book.leave_out(np.isnan(count), "an empty number of claims (write 0 if there are none)")
-        book.leave_out(~(count >= 0) | (count % 1 != 0), "no whole number of claims")
-        book.leave_out((count > 0) & (exposure == 0), "a claim but no exposure")
-        book.leave_out((count == 0) & (amount > 0), "an amount but no claim")
-        if "amount" in book:
-            book.record(
+        policy_table.leave_out(
+            np.isnan(count), "an empty number of claims (write 0 if there are none)"
+        )
+        policy_table.leave_out(~(count >= 0) | (count % 1 != 0), "no whole number of claims")
+        policy_table.leave_out((count > 0) & (exposure == 0), "a claim but no exposure")
+        policy_table.leave_out((count == 0) & (amount > 0), "an amount but no claim")
+        if "amount" in policy_table:
+            policy_table.record(
                 (count > 0) & ~(amount > 0),
                 "a claim but no positive amount",
                 "counted without a size",
             )
-    return _Rows(group, exposure, count, amount, _base_premiums(book, group, groups, scale))
+    return _Rows(group, exposure, count, amount, _base_premiums(policy_table, group, groups, scale))
 
 
 def _keys(extract: Extract, ids: Mapping[str, str]) -> list[str]:
@@ -244,35 +261,37 @@ def _keys(extract: Extract, ids: Mapping[str, str]) -> list[str]:
     return ["\t".join(parts) if all(parts) else "" for parts in zip(*columns, strict=True)]
 
 
-def _merged(book: Extract, rows: _Rows, keys: list[str]) -> tuple[_Rows, dict[str, int]]:
-    """The rows with each policy in the first usable row of its id, and that row by id."""
-    book.leave_out(np.array([not key for key in keys]), "no id")
+def _merged(policy_table: Extract, rows: _Rows, keys: list[str]) -> tuple[_Rows, dict[str, int]]:
+    """Merge the rows of each id into its first usable row. Also return that row's index by id."""
+    policy_table.leave_out(np.array([not key for key in keys]), "no id")
     places: dict[str, int] = {}
     first = np.arange(len(keys))
-    usable = np.flatnonzero(book.kept)
+    usable = np.flatnonzero(policy_table.kept)
     first[usable] = np.fromiter((places.setdefault(keys[at], at) for at in map(int, usable)), int)
-    for at in np.flatnonzero(~book.kept).tolist():
+    for at in np.flatnonzero(~policy_table.kept).tolist():
         places.setdefault(keys[at], at)
     later = first != np.arange(len(keys))
     in_two = np.isin(first, first[rows.group != rows.group[first]])
-    book.leave_out(in_two, "an id that is in two classes (add the year's column to --id-column)")
+    policy_table.leave_out(
+        in_two, "an id that is in two classes (add the year's column to --id-column)"
+    )
     years = np.bincount(first, np.nan_to_num(rows.exposure), len(first))
     same = [(x == x[first]) | np.isnan(x) for x in vars(rows).values()]
-    book.leave_out(
-        later & np.all(same, axis=0) & (years[first] > _A_YEAR), "a copy of an earlier row"
+    policy_table.leave_out(
+        later & np.all(same, axis=0) & (years[first] > _MAX_SINGLE_YEAR), "a copy of an earlier row"
     )
-    book.record(later, "a repeated id", "merged")
-    more = later & book.kept
+    policy_table.record(later, "a repeated id", "merged")
+    more = later & policy_table.kept
     sums = [each.copy() for each in (rows.exposure, rows.count, rows.amount)]
     for column in sums:
         np.add.at(column, first[more], np.nan_to_num(column[more]))
-    book.kept &= ~later
+    policy_table.kept &= ~later
     return _Rows(rows.group, sums[0], sums[1], sums[2], rows.base), places
 
 
 def _claim_rows(
-    listed: Extract,
-    book: Extract,
+    claim_table: Extract,
+    policy_table: Extract,
     policies: _Rows,
     groups: ClassGroups,
     scale: Scale,
@@ -281,40 +300,44 @@ def _claim_rows(
     reading: ReadOptions,
 ) -> tuple[_Rows, _Rows]:
     """The usable claims, and the usable policies with their numbers of those claims."""
-    size = len(listed.kept)
-    amount = listed.numbers("amount") if "amount" in listed else np.full(size, np.nan)
-    insured = book.kept & (policies.exposure > 0)
+    size = len(claim_table.kept)
+    amount = claim_table.numbers("amount") if "amount" in claim_table else np.full(size, np.nan)
+    insured = policy_table.kept & (policies.exposure > 0)
     if ids:
-        at = np.array([places.get(key, -1) if key else -1 for key in _keys(listed, ids)])
-        listed.keep_only((at < 0) | book.chosen[at])
-        listed.leave_out(at < 0, "no policy of that id")
-        listed.leave_out(~insured[at], "a policy that is unusable or has no exposure")
+        at = np.array([places.get(key, -1) if key else -1 for key in _keys(claim_table, ids)])
+        claim_table.keep_only((at < 0) | policy_table.chosen[at])
+        claim_table.leave_out(at < 0, "no policy of that id")
+        claim_table.leave_out(~insured[at], "a policy that is unusable or has no exposure")
         group = policies.group[at]
         base = policies.base[at]
-        if "class" in listed:
-            differs = groups.of(listed.cells("class"), listed.source) != group
-            listed.record(differs, "another class than their policy", "given the policy's class")
+        if "class" in claim_table:
+            differs = groups.of(claim_table.cells("class"), claim_table.source) != group
+            claim_table.record(
+                differs, "another class than their policy", "given the policy's class"
+            )
     else:
-        group = _groups_of(listed, groups)
+        group = _groups_of(claim_table, groups)
         base = np.full(size, np.nan)
-        listed.leave_out(~np.isin(group, policies.group[insured]), "a class that has no exposure")
-        if "premium" in book and "premium" not in listed:
+        claim_table.leave_out(
+            ~np.isin(group, policies.group[insured]), "a class that has no exposure"
+        )
+        if "premium" in policy_table and "premium" not in claim_table:
             warn(
                 "The claims have no premium column and no --id-column joins them to their "
                 "policies, so all get the portfolio's mean base premium."
             )
-    if "premium" in listed and not (ids and "premium" in book):
-        base = _base_premiums(listed, group, groups, scale)
-    if "claims" in book and not reading.only:
-        _compare_counts(np.nansum(policies.count[book.kept]), int(listed.kept.sum()))
-    listed.leave_out(amount <= 0, "an amount of 0 or less")
-    if "amount" in listed:
-        listed.record(np.isnan(amount), "no amount", "counted without a size")
+    if "premium" in claim_table and not (ids and "premium" in policy_table):
+        base = _base_premiums(claim_table, group, groups, scale)
+    if "claims" in policy_table and not reading.only:
+        _compare_counts(np.nansum(policies.count[policy_table.kept]), int(claim_table.kept.sum()))
+    claim_table.leave_out(amount <= 0, "an amount of 0 or less")
+    if "amount" in claim_table:
+        claim_table.record(np.isnan(amount), "no amount", "counted without a size")
     if ids:
-        counts = np.bincount(at[listed.kept], minlength=len(insured)).astype(float)
+        counts = np.bincount(at[claim_table.kept], minlength=len(insured)).astype(float)
         policies = replace(policies, count=counts)
-    return _Rows(group, np.zeros(size), np.ones(size), amount, base)[listed.kept], policies[
-        book.kept
+    return _Rows(group, np.zeros(size), np.ones(size), amount, base)[claim_table.kept], policies[
+        policy_table.kept
     ]
 
 
@@ -341,7 +364,7 @@ def _summed(
         place[group] = row
         classes[row, list(sets[group])] = True
 
-    long = policies.exposure > _A_YEAR
+    long = policies.exposure > _MAX_SINGLE_YEAR
     cells = single and long.mean() > 0.5 and policies.count.mean() > 2
     if cells and claims is policies:
         note("The rows are read as sums over many policies, such as tariff cells.")
@@ -383,11 +406,14 @@ def _as_losses(data: PolicyData, scale: Scale, net: bool) -> PolicyData:
         mean = data.mean_claim and data.mean_claim + float(np.average(lowest, weights=data.claims))
         return replace(data, amounts=data.amounts + deductibles, mean_claim=mean)
     below = data.amounts <= deductibles
-    said = f"{below.sum():,} of {len(below):,} amounts are not above their deductible"
+    message = f"{below.sum():,} of {len(below):,} amounts are not above their deductible"
     if below.sum() > len(below) / 200:
-        raise InputError(f"{said}. If they are what the insurer paid, give --net (key: net).")
+        raise InputError(f"{message}. If they are what the insurer paid, give --net (key: net).")
     if below.any():
-        warn(f"{said}, and count without a size. If amounts are what the insurer paid, give --net.")
+        warn(
+            f"{message}, and count without a size. If amounts are what the insurer paid, "
+            "give --net."
+        )
     elif deductibles.any():
         note("The amounts are taken as whole losses. If they are after the deductible, give --net.")
     sized = {

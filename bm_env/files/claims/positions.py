@@ -14,7 +14,10 @@ NumberedRows = list[tuple[int, list[Cell]]]
 def by_position(
     sources: list[Source], column: str | None, name: str, decimal: str | None, path: object
 ) -> Header | None:
-    """None if `column` is a name; or, without one, if the file is not a bare list of amounts."""
+    """The header for a column that is given by its number, or for a bare list of amounts.
+
+    It is None if `column` is a name, or if there is no `column` and the file is not a bare list.
+    """
     if column is not None and not re.fullmatch(r"[0-9]{1,4}", column.strip()):
         return None
     if not any(source.sheet for source in sources):
@@ -27,12 +30,14 @@ def by_position(
     [header] = headers
     at = header.picked[name]
     above = (
-        "has no header" if header.names[at] == _stand_in(at) else f"is {shown(header.names[at])}"
+        "has no header"
+        if header.names[at] == _placeholder_name(at)
+        else f"is {shown(header.names[at])}"
     )
     note(f"{path}: column number {at + 1} {above}.")
     first = next(itertools.islice(header.source.rows(), header.index + 1, None), [])
     if (
-        header.names[at] == _stand_in(at)
+        header.names[at] == _placeholder_name(at)
         and at < len(first)
         and re.fullmatch("(19|20)[0-9]{2}", plain_name(first[at]))
     ):
@@ -96,7 +101,7 @@ def _header(source: Source, column: str | None, name: str) -> Header | None:
 
 
 def _first_claim(rows: NumberedRows, at: int) -> int:
-    """The place among the rows of the first that is no title or header."""
+    """The position in `rows` of the first row that is neither a title nor a header."""
     for place, (_, row) in enumerate(rows):
         below = [other for _, other in rows[place + 1 : place + 6]]
         text_over_numbers = bool(below) and any(
@@ -104,19 +109,18 @@ def _first_claim(rows: NumberedRows, at: int) -> int:
             and all(i < len(other) and is_number(other[i]) for other in below)
             for i in range(len(row))
         )
-        numbered = [plain_name(cell) for cell in row] == [
-            str(i) for i in range(len(row))
-        ]  # by pandas
+        # pandas numbers the columns that have no names.
+        numbered = [plain_name(cell) for cell in row] == [str(i) for i in range(len(row))]
         if _is_amount(row, at) and not text_over_numbers and not (numbered and len(row) > 1):
             return place
     return len(rows)
 
 
 def _unnamed(source: Source, rows: NumberedRows, name: str, at: int) -> Header:
-    """A header that stands in. Rows longer than the first are then refused, as under any other."""
+    """A placeholder header. Rows longer than the first are refused, as under any other header."""
     width = max(len(rows[0][1]), at + 1)
-    return Header(source, rows[0][0] - 1, list(map(_stand_in, range(width))), {name: at})
+    return Header(source, rows[0][0] - 1, list(map(_placeholder_name, range(width))), {name: at})
 
 
-def _stand_in(at: int) -> str:
+def _placeholder_name(at: int) -> str:
     return f"number {at + 1}"

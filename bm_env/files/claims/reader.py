@@ -58,7 +58,7 @@ def read_losses(
         amounts = amounts[ordinary_rows(table, totals, amounts, path)]
         if not (amounts > 0).any():
             raise InputError(f"column {name} holds no positive amount. Check the column's name.")
-        law = Empirical(amounts[amounts > 0])
+        severity = Empirical(amounts[amounts > 0])
 
     counts = {
         "empty": np.isnan(amounts).sum(),
@@ -70,5 +70,7 @@ def read_losses(
         warn(f"{path}: left out {', '.join(parts)} of {len(amounts):,} amounts.")
     warn_of_units(path, header.names[header.picked[name]], set(table.columns.get(CURRENCY, ())))
     options = {"column": column, "decimal": decimal, "sheet": sheet, "encoding": encoding}
-    law.source = {"file": Path(path).resolve().as_posix()} | {k: v for k, v in options.items() if v}
-    return law
+    severity.source = {"file": Path(path).resolve().as_posix()} | {
+        k: v for k, v in options.items() if v
+    }
+    return severity

@@ -35,7 +35,10 @@ class _Mention:
 
 
 class Totals:
-    """`see` every row, then `clear_labels` in the column that is summed, and then `find`."""
+    """Finds the total rows.
+
+    Call `see` on every row, then `clear_labels` on the column that is summed, and then `find`.
+    """
 
     def __init__(self) -> None:
         self._mentions: dict[int, _Mention] = {}
@@ -80,7 +83,9 @@ class Totals:
         plain = np.nan_to_num(amounts)
         plain[list(found)] = 0
         running = np.append(0, np.cumsum(plain))
-        start, taken, doubtful = 0, 0.0, []  # where the block starts, and the totals above it
+        start = 0  # the first row of the current block
+        taken = 0.0  # the sum of the totals above it
+        doubtful = []
         labels = {index: mention.label for index, mention in self._mentions.items()}
         # Claims of one kind can follow each other under one label, but subtotals cannot.
         repeated = {label for index, label in labels.items() if labels.get(index + 1) == label}
@@ -104,7 +109,7 @@ class Totals:
                     (index, index > start + 1 and abs(amounts[index] - block) < block / 20)
                 )
         for index, nearly in doubtful:
-            self._doubt(index, rows[index], nearly, path)
+            self._report_doubtful_row(index, rows[index], nearly, path)
         plain[list(found)] = 0
         return found | self._unlabelled(plain, rows, path)
 
@@ -141,12 +146,16 @@ class Totals:
                 found |= {i for i in statistics if any(_near(amounts[i], x, 1) for x in middles)}
         return found
 
-    def _doubt(self, index: int, row: int, nearly: bool, path: object) -> None:
+    def _report_doubtful_row(self, index: int, row: int, nearly: bool, path: object) -> None:
         mention = self._mentions[index]
-        said = f"row {row} starts with {shown(mention.label)}, but is not the sum of the rows above"
+        message = (
+            f"row {row} starts with {shown(mention.label)}, but is not the sum of the rows above"
+        )
         if nearly or self._is_sparse(mention):
-            raise InputError(f"{said}. If it is a total, remove it. Otherwise reword it.")
-        warn(f"{path}: {said}, so it was read as an ordinary row. If it is a summary, remove it.")
+            raise InputError(f"{message}. If it is a total, remove it. Otherwise reword it.")
+        warn(
+            f"{path}: {message}, so it was read as an ordinary row. If it is a summary, remove it."
+        )
 
     def _unlabelled(self, plain: Floats, rows: list[int], path: object) -> set[int]:
         """A last row that adds up and has fewer cells is a total. Other sums get a warning."""

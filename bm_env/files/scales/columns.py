@@ -1,6 +1,6 @@
 """Finds what each column of a scale is, from its cells.
 
-The transition rules (`moves`) are columns of class labels, the classes are the column that they
+The transition rules are columns of class labels, the classes are the column that they
 refer to, and the levels are the remaining numbers. Headers only confirm this and break ties, so any
 language works.
 """
@@ -14,6 +14,7 @@ from itertools import combinations
 
 from bm_env.errors import InputError, shown
 from bm_env.files.scales.grid import Grid, GridColumn
+from bm_env.files.scales.levels import LevelUnit
 from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import claim_counts, meanings
 from bm_env.files.tables.numbers import Cell, is_blank, is_number, unit_of
@@ -24,7 +25,8 @@ from bm_env.terms.scale import label_of, loosely
 _LEVEL_WORDS = {"percent", "coefficient", "discount", "surcharge", "money"}
 MOVE_COLUMNS = "--move-columns (key: move_columns)"
 _LEVEL_COLUMN = "--level-column (key: level_column)"
-_MOST = 0.6  # of a column's cells must fit its role. The rest are typos, with their own error
+# The share of a column's cells that must fit its role. The rest are typos, with their own error.
+_MIN_FIT = 0.6
 _FORM = "Give a row for each class: its label, its premium, and the class after 0, 1, ... claims."
 
 
@@ -36,7 +38,7 @@ class NoScale(InputError):
 class Hints:
     """What the user has said about the table."""
 
-    unit: str | None
+    unit: LevelUnit | None
     level_column: str | None
     move_columns: Sequence[str]
 
@@ -44,7 +46,7 @@ class Hints:
 @dataclass(frozen=True)
 class ScaleColumns:
     classes: GridColumn
-    moves: list[GridColumn]  # in the file's order
+    rule_columns: list[GridColumn]  # in the file's order
     are_steps: bool  # the transition rules give a number of classes to move, as in +2
     levels: GridColumn  # `classes` itself, if they are named by their levels
     deductibles: GridColumn | None
@@ -71,13 +73,17 @@ def find_parts(grid: Grid, hints: Hints) -> ScaleColumns:
     classes = _class_column(columns, keys, given)
     others = [column for column in columns if column is not classes]
     candidates = given or [column for column in others if column is not level]
-    moves = _steps(classes, candidates)
-    are_steps = bool(moves)
-    moves = given or moves or _moves_to(classes, candidates, keys)
-    numbers = [column for column in others if column not in moves and _share(column) >= _MOST]
+    rule_columns = _steps(classes, candidates)
+    are_steps = bool(rule_columns)
+    rule_columns = given or rule_columns or _rule_columns_for(classes, candidates, keys)
+    numbers = [
+        column
+        for column in others
+        if column not in rule_columns and _numeric_share(column) >= _MIN_FIT
+    ]
     if not numbers and _named_by_levels(classes):
         numbers = [classes]
-    if not moves:
+    if not rule_columns:
         raise NoScale(
             "the columns of transition rules are missing. Give the class that is reached after "
             "each claim count from 0 on, with the labels of the column of classes, or name the "
@@ -86,15 +92,15 @@ def find_parts(grid: Grid, hints: Hints) -> ScaleColumns:
     if level is None:
         # A column that is mostly 0 may have passed for transition rules, if 0 is a class.
         labels = set(keys[classes])
-        certain = [x for x in moves if given or counts_of(x) or _fit(keys[x], labels) == 1]
+        certain = [x for x in rule_columns if given or counts_of(x) or _fit(keys[x], labels) == 1]
         _refuse_split_levels([column for column in others if column not in certain])
     levels = level or _level_column(numbers, unit)
-    unused = [column for column in others if column not in moves and column is not levels]
+    unused = [column for column in others if column not in rule_columns and column is not levels]
     counts = [count for column in given for count in counts_of(column) or ()]
     if counts != sorted(set(counts)):  # the headers contradict the order that was given
-        moves = [replace(column, counts=range(0)) for column in moves]
+        rule_columns = [replace(column, counts=range(0)) for column in rule_columns]
     return ScaleColumns(
-        classes, moves, are_steps, levels, deductibles, [] if given and level else unused
+        classes, rule_columns, are_steps, levels, deductibles, [] if given and level else unused
     )
 
 
@@ -112,15 +118,15 @@ def _keys(columns: list[GridColumn]) -> dict[GridColumn, list[str]]:
     }
 
 
-def _refuse_missing_rules(grid: Grid, moves: list[GridColumn]) -> None:
+def _refuse_missing_rules(grid: Grid, rule_columns: list[GridColumn]) -> None:
     """Refuse a mark such as N/A in the columns that the user named, unless it is a label."""
     labels = {
         loosely(label_of(cell))
         for each in grid.columns
-        if moves and each not in moves and len(set(each.cells)) == len(each.cells)
+        if rule_columns and each not in rule_columns and len(set(each.cells)) == len(each.cells)
         for cell in each.cells
     }
-    for column in moves:
+    for column in rule_columns:
         for row, cell in zip(grid.rows, map(label_of, column.cells), strict=True):
             if cell and is_blank(cell) and not is_zero_word(cell) and loosely(cell) not in labels:
                 raise InputError(
@@ -130,7 +136,7 @@ def _refuse_missing_rules(grid: Grid, moves: list[GridColumn]) -> None:
 
 
 def _named(grid: Grid, name: str) -> GridColumn:
-    """A header, or else a number from 1."""
+    """The column with this header, or else with this number, counted from 1."""
     wanted = plain_name(name)
     found = [each for each in grid.columns if each.name == wanted]
     found = found or [x for x in grid.columns if wanted in (without_unit(x.name), *x.headers[-1:])]
@@ -143,7 +149,10 @@ def _named(grid: Grid, name: str) -> GridColumn:
 
 
 def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[GridColumn]:
-    """Claim counts are headers too, so numbers are positions only if some are not headers."""
+    """The columns that `names` refer to.
+
+    Claim counts are headers too, so numbers are positions only if some of them are not headers.
+    """
     headers = {each.name for each in grid.columns}
     if all(name.isdigit() for name in names) and not headers.issuperset(names):
         unnamed = replace(grid, columns=[replace(each, headers=()) for each in grid.columns])
@@ -152,7 +161,7 @@ def _numbers_or_names(grid: Grid, names: Sequence[str]) -> list[GridColumn]:
     return [_named(grid, name) for name in names]
 
 
-def _share(column: GridColumn) -> float:
+def _numeric_share(column: GridColumn) -> float:
     """The share of the column's cells that are numbers."""
     numbers = sum(is_number(without_remark(cell)) for cell in column.cells)
     if numbers and (_names_levels(column) or "%" in map(unit_of, column.cells)):
@@ -162,12 +171,12 @@ def _share(column: GridColumn) -> float:
 
 def _deductibles(columns: Sequence[GridColumn]) -> GridColumn | None:
     found = [each for each in columns if "deductible" in meanings(each.name)]
-    found = [each for each in found if _share(each) or not any(each.cells)]
+    found = [each for each in found if _numeric_share(each) or not any(each.cells)]
     found = [each for each in found if without_unit(each.name) == "deductible"] or found
     if len(found) > 1:
         raise InputError(f"the columns {found[0]} and {found[1]} both hold deductibles. Keep one.")
     for column in [] if found else columns:
-        if re.match("deduc|dedu.t", column.name) and _share(column):
+        if re.match("deduc|dedu.t", column.name) and _numeric_share(column):
             raise InputError(f"there is a column {column}. Rename it to deductible.")
     return found[0] if found else None
 
@@ -181,14 +190,14 @@ def _fit(cells: list[str], labels: set[str]) -> float:
 
 
 def _class_column(
-    columns: list[GridColumn], keys: dict[GridColumn, list[str]], moves: list[GridColumn]
+    columns: list[GridColumn], keys: dict[GridColumn, list[str]], rule_columns: list[GridColumn]
 ) -> GridColumn:
     def evidence(column: GridColumn) -> tuple[bool, float, int]:
         labels = set(keys[column]) - {""}
-        others = moves or [each for each in columns if each is not column]
+        others = rule_columns or [each for each in columns if each is not column]
         fits = [_fit(keys[each], labels) for each in others if not _is_named_premium(each)]
         referred: float = len(_steps(column, others)) or math.fsum(
-            fit for fit in fits if fit >= _MOST
+            fit for fit in fits if fit >= _MIN_FIT
         )
         named = (without_unit(column.name) == "class") + ("class" in meanings(column.name))
         # In the released format the header is decisive, even if a cell has a typo.
@@ -206,9 +215,9 @@ def _class_column(
     distinct = [
         each
         for each in columns
-        if len(set(keys[each])) > _MOST * len(each.cells) or "class" in meanings(each.name)
+        if len(set(keys[each])) > _MIN_FIT * len(each.cells) or "class" in meanings(each.name)
     ]
-    scores = {column: evidence(column) for column in distinct if column not in moves}
+    scores = {column: evidence(column) for column in distinct if column not in rule_columns}
     best = max(scores.values(), default=(False, 0, 0))
     if not (best[0] or best[1]):
         raise NoScale(f"found no column of classes that the other columns refer to. {_FORM}")
@@ -227,12 +236,12 @@ def _is_named_premium(column: GridColumn) -> bool:
     return without_unit(column.name) == "premium"
 
 
-def _moves_to(
+def _rule_columns_for(
     classes: GridColumn, others: list[GridColumn], keys: dict[GridColumn, list[str]]
 ) -> list[GridColumn]:
     labels = set(keys[classes])
     counted = [each for each in others if counts_of(each)]
-    moves = []
+    rule_columns = []
     for column in others:
         fit = _fit(keys[column], labels)
         # Under a claim count, a cell that is not a label is a typo and must be reported.
@@ -253,11 +262,11 @@ def _moves_to(
         # A column of discounts may be mostly 0, which is a label too.
         if fit < 1 and column not in counted and _has_percent(column) > _has_percent(classes):
             continue
-        if is_count or fit >= _MOST:
-            moves.append(column)
+        if is_count or fit >= _MIN_FIT:
+            rule_columns.append(column)
     # Levels such as 1, 2, 3 may happen to be labels. Then only the header identifies them.
-    named = [each for each in moves if _names_levels(each) and each not in counted]
-    return [each for each in moves if each not in named] if len(named) == 1 else moves
+    named = [each for each in rule_columns if _names_levels(each) and each not in counted]
+    return [each for each in rule_columns if each not in named] if len(named) == 1 else rule_columns
 
 
 def _has_percent(column: GridColumn) -> bool:
@@ -309,7 +318,7 @@ def _named_by_levels(classes: GridColumn) -> bool:
     whole = sorted(as_integer(cell) or 0 for cell in classes.cells)
     numbered = whole == list(range(whole[0], whole[0] + len(whole)))
     has_unit = _names_levels(classes) or bool(unit_of(without_remark(classes.cells[0])))
-    return _share(classes) == 1 and has_unit and not numbered
+    return _numeric_share(classes) == 1 and has_unit and not numbered
 
 
 def _refuse_split_levels(columns: list[GridColumn]) -> None:
@@ -337,7 +346,7 @@ def _rows_with_amounts(column: GridColumn) -> set[int]:
     return {row for row, x in cells if is_number(x) and re.search("[1-9]", label_of(x))}
 
 
-def _level_column(numbers: list[GridColumn], unit: str | None) -> GridColumn:
+def _level_column(numbers: list[GridColumn], unit: LevelUnit | None) -> GridColumn:
     def evidence(column: GridColumn) -> tuple[bool, ...]:
         words = meanings(column.name)
         whole = [as_integer(cell) for cell in column.cells]
@@ -358,10 +367,10 @@ def _level_column(numbers: list[GridColumn], unit: str | None) -> GridColumn:
     if not numbers:
         raise NoScale(f"the column of premiums is missing. {_FORM} Or use {_LEVEL_COLUMN}.")
     best = max(map(evidence, numbers))
-    first, *rivals = [column for column in numbers if evidence(column) == best]
-    if rivals:
+    first, *tied = [column for column in numbers if evidence(column) == best]
+    if tied:
         raise InputError(
-            f"the columns {first} and {rivals[0]} could each hold the premiums. Choose one with "
+            f"the columns {first} and {tied[0]} could each hold the premiums. Choose one with "
             f"{_LEVEL_COLUMN}. If the other holds deductibles, name it deductible."
         )
     return first

@@ -20,14 +20,14 @@ class GridColumn:
     headers: tuple[str, ...]  # plain, from the top down, without empty ones
     cells: list[Cell]
     counts: range | None = None  # of claims, where the headers alone do not give them
-    has_namesake: bool = False
+    shares_name: bool = False
 
     @property
     def name(self) -> str:
         return " ".join(self.headers)
 
     def __str__(self) -> str:
-        if self.name and self.has_namesake:
+        if self.name and self.shares_name:
             return f"{shown(self.name)} (number {self.place + 1})"
         return shown(self.name) if self.name else f"number {self.place + 1}"
 
@@ -64,11 +64,11 @@ def read_grid(source: Source, path: object) -> Grid:
     headers = rows[first:start]
     width = max(map(len, rows[first:end]))
     named = max((at + 1 for row in headers for at, cell in enumerate(row) if cell != ""), default=0)
-    room = named if source.delimiter == "," else max(map(len, headers), default=0)
+    header_width = named if source.delimiter == "," else max(map(len, headers), default=0)
     for number, row in numbered[start:end]:
         if row[0] == STRAY:
             raise InputError(f"row {number} has {STRAY[1:-1]}. Close or remove it.")
-        if source.delimiter and headers and _filled(row[room:]):
+        if source.delimiter and headers and _filled(row[header_width:]):
             raise InputError(
                 f"row {number} has more cells than the header. Put quotes around cells that hold "
                 f"{source.delimiter!r}, or use another separator."
@@ -81,7 +81,7 @@ def read_grid(source: Source, path: object) -> Grid:
         if _filled(list(cells)):
             columns.append(GridColumn(place, names, list(cells[len(headers) :])))
     named_as = Counter(column.name for column in columns)
-    columns = [replace(each, has_namesake=named_as[each.name] > 1) for each in columns]
+    columns = [replace(each, shares_name=named_as[each.name] > 1) for each in columns]
     return Grid(columns, [number for number, _ in numbered[start:end]], source.delimiter == ",")
 
 

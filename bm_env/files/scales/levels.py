@@ -5,6 +5,7 @@ on the values alone gives a warning, and an ambiguous column is refused.
 """
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -15,16 +16,17 @@ from bm_env.files.scales.shorthand import without_remark
 from bm_env.files.scales.words import meanings
 from bm_env.files.tables.numbers import unit_of
 
-UNITS = ("percent", "coefficient", "discount", "surcharge", "money")
+LevelUnit = Literal["percent", "coefficient", "discount", "surcharge", "money"]
+UNITS: tuple[LevelUnit, ...] = get_args(LevelUnit)
 OVERRULE = "--levels (key: levels)"
 _SMALL = 10  # no coefficient is larger, and no scale's highest level in per cent is smaller
 
 
 @dataclass(frozen=True)
 class LevelReading:
-    unit: str
+    unit: LevelUnit
     levels: Floats
-    how: str  # for the user
+    how: str  # the unit in words, for messages
     proven: bool
 
 
@@ -34,7 +36,7 @@ class Printed:
 
     column: GridColumn
     values: Floats
-    rise: float  # above 0 if claims lead to higher values, below if to lower ones
+    rise: float  # positive if claims lead to higher values, and negative if to lower ones
     are_labels: bool  # whether the classes are named by them, as in a no-claims discount scale
 
     @property
@@ -46,7 +48,7 @@ class Printed:
         return "%" not in self.signs and 0 < np.abs(self.values).max() < _SMALL
 
 
-def read_levels(printed: Printed, unit: str | None, base_premium: float) -> LevelReading:
+def read_levels(printed: Printed, unit: LevelUnit | None, base_premium: float) -> LevelReading:
     proven = True
     if unit is None:
         unit, proven = _unit(printed, base_premium)
@@ -81,7 +83,7 @@ def _are_added(printed: Printed) -> bool:
     return printed.values.max() <= 0 or printed.rise > 0
 
 
-def _unit(printed: Printed, base_premium: float) -> tuple[str, bool]:
+def _unit(printed: Printed, base_premium: float) -> tuple[LevelUnit, bool]:
     """The unit, and whether there is evidence for it besides the values."""
     values = printed.values
     words = meanings(printed.column.name)

@@ -11,14 +11,13 @@ from bm_env.files.scales.words import is_per_claim
 from bm_env.terms.label_words import is_open_ended
 from bm_env.terms.scale import Labels
 
-Reached = dict[
-    GridColumn, Ints
-]  # by column of `moves`: the index of the class that each row reaches
+# For each column of transition rules, the index of the class that each row reaches.
+Reached = dict[GridColumn, Ints]
 
-_MOST_CLAIMS = 30
+_MAX_CLAIMS = 30
 
 
-def refuse_rival_rules(columns: list[GridColumn]) -> None:
+def refuse_duplicate_rules(columns: list[GridColumn]) -> None:
     """Refuse several columns for one claim count, as with and without protection."""
     taken: dict[int, GridColumn] = {}
     for at, column in enumerate(columns):
@@ -38,7 +37,7 @@ def refuse_rival_rules(columns: list[GridColumn]) -> None:
 
 def reached_classes(parts: ScaleColumns, labels: Labels, rows: list[int]) -> Reached:
     reached = {}
-    for column in parts.moves:
+    for column in parts.rule_columns:
         if parts.are_steps:
             numbers = np.array([as_integer(cell) for cell in parts.classes.cells])
             ends = numbers + np.array([as_integer(cell) for cell in column.cells])
@@ -101,9 +100,9 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
     if unknown:
         listed = ", ".join(f"column {by_count[count]} as {count}" for count in free)
         warn(f"{path}: not every header gives its number of claims. Took {listed}.")
-    moves = [reached[by_count[count]] for count in wanted]
+    transition_rules = [reached[by_count[count]] for count in wanted]
     if first == 1:
-        moves.insert(0, _next_cheaper(levels))
+        transition_rules.insert(0, _next_lower_class(levels))
         target = "the class with the next lower premium"
         if len(np.unique(levels)) < len(levels):
             target = (
@@ -115,32 +114,36 @@ def in_order_of_claims(reached: Reached, levels: Floats, path: object) -> Ints:
             f"{path}: there is no column for a claim-free year. It was taken to lead to {target}. "
             "If it does not, add a column 0."
         )
-    if len(moves) == 2 and is_per_claim(by_count[1].name):
-        while len(moves) <= _MOST_CLAIMS and not np.array_equal(moves[1][moves[-1]], moves[-1]):
-            moves.append(moves[1][moves[-1]])
+    if len(transition_rules) == 2 and is_per_claim(by_count[1].name):
+        while len(transition_rules) <= _MAX_CLAIMS and not np.array_equal(
+            transition_rules[1][transition_rules[-1]], transition_rules[-1]
+        ):
+            transition_rules.append(transition_rules[1][transition_rules[-1]])
         note(f"{path}: the rule in column {by_count[1]} is applied once for each claim.")
-    return np.column_stack(moves)
+    return np.column_stack(transition_rules)
 
 
 def _descends(targets: Ints, levels: Floats) -> bool:
     return bool(levels[targets].sum() < levels.sum())
 
 
-def _next_cheaper(levels: Floats) -> Ints:
+def _next_lower_class(levels: Floats) -> Ints:
     """By class, the one with the next lower premium. Ties follow the order of the rows."""
     rows = np.arange(len(levels))
-    towards_dearer = rows if levels[0] <= levels[-1] else -rows
-    order = np.lexsort([towards_dearer, levels])
-    cheaper = np.empty(len(levels), dtype=int)
-    cheaper[order] = order[np.maximum(rows - 1, 0)]
-    return cheaper
+    towards_malus = rows if levels[0] <= levels[-1] else -rows
+    order = np.lexsort([towards_malus, levels])
+    next_lower = np.empty(len(levels), dtype=int)
+    next_lower[order] = order[np.maximum(rows - 1, 0)]
+    return next_lower
 
 
-def warn_of_slips(labels: tuple[str, ...], levels: Floats, moves: Ints, path: object) -> None:
+def warn_of_likely_typos(
+    labels: tuple[str, ...], levels: Floats, transition_rules: Ints, path: object
+) -> None:
     fix = f"Check the table, and the unit of its levels: {OVERRULE}."
     if (levels == 0).any():
         warn(f"{path}: the premium of class {shown(labels[levels.argmin()])} is 0. {fix}")
-    falls = np.argwhere(np.diff(levels[moves], axis=1) < 0)
+    falls = np.argwhere(np.diff(levels[transition_rules], axis=1) < 0)
     if len(falls):
         row, claims = falls[0]
         warn(

@@ -12,16 +12,23 @@ import numpy as np
 
 from bm_env import limits
 from bm_env.arrays import Floats, first
-from bm_env.errors import InputError, choice, located, note, number, shown, unheard, warn
+from bm_env.errors import InputError, choice, located, note, number, shown, silenced, warn
 from bm_env.files.scales.columns import Hints, NoScale, ScaleColumns, find_parts
 from bm_env.files.scales.grid import Grid, read_grid, usual_width
-from bm_env.files.scales.levels import OVERRULE, UNITS, LevelReading, Printed, read_levels
+from bm_env.files.scales.levels import (
+    OVERRULE,
+    UNITS,
+    LevelReading,
+    LevelUnit,
+    Printed,
+    read_levels,
+)
 from bm_env.files.scales.moves import (
     in_order_of_claims,
     reached_classes,
-    refuse_rival_rules,
+    refuse_duplicate_rules,
     rise_with_claims,
-    warn_of_slips,
+    warn_of_likely_typos,
 )
 from bm_env.files.scales.remarks import Remarks
 from bm_env.files.scales.shorthand import (
@@ -41,13 +48,13 @@ from bm_env.native import native_list
 from bm_env.terms.label_words import is_zero_word
 from bm_env.terms.scale import Labels, Scale, check_table_size, default_entry, label_of
 
-_MOST_TRANSPOSED = 40  # rows: the classes, the levels, and one for each claim count
+_MAX_TRANSPOSED_ROWS = 40  # the classes, the levels, and one for each claim count
 
 
 def read_scale(
     path: str | os.PathLike[str],
     *,
-    levels: str | None = None,
+    levels: LevelUnit | None = None,
     level_column: str | int | None = None,
     move_columns: str | Sequence[str | int] | None = None,
     base_premium: float = 100,
@@ -88,16 +95,16 @@ def _read(
     unit = hints.unit
     bands, parts = _find_table(sources, hints, path)
     grid = bands.grid
-    # Rules that lead into a joined row are no labels, so their column may have been left out.
+    # Rules that lead into a joined row are not labels, so their column may have been left out.
     refuse_joined_rows(replace(grid, columns=[parts.classes, *parts.unused]))
-    refuse_rival_rules(parts.moves)
-    for column in (parts.classes, parts.levels, *parts.moves):
+    refuse_duplicate_rules(parts.rule_columns)
+    for column in (parts.classes, parts.levels, *parts.rule_columns):
         if "" in column.cells:
             row = grid.rows[column.cells.index("")]
             raise InputError(f"row {row} has nothing in column {column}. Fill or remove the row.")
-    check_table_size(len(grid.rows) * len(parts.moves))
+    check_table_size(len(grid.rows) * len(parts.rule_columns))
     labels = tuple(map(label_of, parts.classes.cells))
-    with _or_open_row(grid):
+    with _blaming_grouped_rows(grid):
         reached = reached_classes(parts, Labels(labels), grid.rows)
     plain, deductibles = _amounts(grid, parts, decimal)
     remarks = Remarks(parts.levels, plain)
@@ -115,11 +122,11 @@ def _read(
             f"{reading.how} is below 0. Fix it, or set {OVERRULE}."
         )
     remarks.check(reading.levels, list(reached.values()), unit, path)
-    moves = in_order_of_claims(reached, reading.levels, path)
-    moves = through_bands(bands, labels, reading.levels, moves)
-    entry = default_entry(reading.levels, moves)
-    scale = Scale(labels, reading.levels, moves, entry, base_premium, deductibles)
-    _say_how(path, parts, reading)
+    transition_rules = in_order_of_claims(reached, reading.levels, path)
+    transition_rules = through_bands(bands, labels, reading.levels, transition_rules)
+    entry = default_entry(reading.levels, transition_rules)
+    scale = Scale(labels, reading.levels, transition_rules, entry, base_premium, deductibles)
+    _note_reading(path, parts, reading)
     if bands.labels:
         note(
             f"{path}: each band ({', '.join(bands.labels)}) became a class for each of its years. "
@@ -130,21 +137,21 @@ def _read(
         found = reading.levels[index]
         side = "surcharge" if found > 100 else "discount"
         note(f"{path}: {cell} in class {shown(labels[index])} was read as a {side}, to {found:g}%.")
-    warn_of_slips(labels, scale.levels, moves, path)
+    warn_of_likely_typos(labels, scale.levels, transition_rules, path)
     return scale
 
 
 def _refuse_transposed(sources: list[Source]) -> None:
-    """Refuse with this cause a table that is a scale once its rows and columns are swapped."""
+    """Say that the table is transposed, if swapping its rows and columns makes it a scale."""
     for source in sources:
-        rows = [row for _, row in source.filled(_MOST_TRANSPOSED + 1)]
+        rows = [row for _, row in source.filled(_MAX_TRANSPOSED_ROWS + 1)]
         rows = [row for row in rows if len(row) - row.count("") > 1]  # without titles
-        if not 1 < len(rows) <= _MOST_TRANSPOSED:
+        if not 1 < len(rows) <= _MAX_TRANSPOSED_ROWS:
             continue
         columns = [list(cells) for cells in zip_longest(*rows, fillvalue="")]
         swapped = Source(partial(iter, columns), source.delimiter)
         try:
-            with unheard():
+            with silenced():
                 bands, parts = _find_table([swapped], Hints(None, None, ()), "")
             labels = Labels(tuple(map(label_of, parts.classes.cells)))
             reached_classes(parts, labels, bands.grid.rows)
@@ -157,8 +164,8 @@ def _refuse_transposed(sources: list[Source]) -> None:
 
 
 @contextmanager
-def _or_open_row(grid: Grid) -> Iterator[None]:
-    """A row that stands for several classes is the likelier cause of an error, if there is one."""
+def _blaming_grouped_rows(grid: Grid) -> Iterator[None]:
+    """On an error, blame any row that stands for several classes, as the likelier cause."""
     try:
         yield
     except InputError:
@@ -176,7 +183,7 @@ def _find_table(sources: list[Source], hints: Hints, path: object) -> tuple[Band
             continue
         try:
             bands = written_out(read_grid(source, path))
-            with _or_open_row(bands.grid):
+            with _blaming_grouped_rows(bands.grid):
                 found.append((source, bands, find_parts(bands.grid, hints)))
         except InputError as error:
             faults.append((not isinstance(error, NoScale), min(usual_width(source), 4), error))
@@ -220,7 +227,7 @@ def _amounts(grid: Grid, parts: ScaleColumns, decimal: str | None) -> tuple[Floa
     return values, np.where(np.isnan(deductibles), 0, deductibles)
 
 
-def _say_how(path: object, parts: ScaleColumns, reading: LevelReading) -> None:
+def _note_reading(path: object, parts: ScaleColumns, reading: LevelReading) -> None:
     message = f"{path}: the levels in column {parts.levels} were read as {reading.how}."
     if reading.proven:
         note(message)

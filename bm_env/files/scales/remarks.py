@@ -7,7 +7,7 @@ import numpy as np
 from bm_env.arrays import Floats, Ints, first
 from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.scales.grid import GridColumn
-from bm_env.files.scales.levels import OVERRULE, LevelReading
+from bm_env.files.scales.levels import OVERRULE, LevelReading, LevelUnit
 from bm_env.files.scales.shorthand import reversals, without_remark
 from bm_env.files.scales.words import meanings
 
@@ -36,7 +36,7 @@ class Remarks:
         self._sides = np.array([0 if "%" in text else _side(text) for text in texts])
         self._unknown = (self._words != "") & (self._sides == 0) & ~self._explained
 
-    def reading(self, unit: str | None) -> LevelReading | None:
+    def reading(self, unit: LevelUnit | None) -> LevelReading | None:
         """The levels, if the words say on which side of the base premium each one lies."""
         if not self._sides.any() or unit not in (None, "discount", "surcharge"):
             return None
@@ -52,16 +52,18 @@ class Remarks:
         levels = (100 + sides * np.abs(self._values)).round(10)
         return LevelReading("discount", levels, "the discounts and surcharges that they name", True)
 
-    def refuse_unknown(self, unit: str | None) -> None:
+    def refuse_unknown(self, unit: LevelUnit | None) -> None:
         """Refuse if only words that are not understood could tell discounts from surcharges."""
         all_worded = ((self._words != "") | (self._values == 0)).all()
         if unit is None and all_worded and self._values.min() >= 0 and 100 not in self._values:
             self._refuse_if_they_differ()
 
-    def check(self, levels: Floats, reached: list[Ints], unit: str | None, path: object) -> None:
-        """Report the words that had no effect, and refuse if the levels speak against that."""
+    def check(
+        self, levels: Floats, reached: list[Ints], unit: LevelUnit | None, path: object
+    ) -> None:
+        """Report the words that had no effect. Refuse if the levels suggest that they matter."""
         cells = self._column.cells
-        said = 100 + self._sides * np.abs(self._values)
+        stated_levels = 100 + self._sides * np.abs(self._values)
         if unit is None:
             if (index := first(self._sides * (levels - 100) < 0)) is not None:
                 raise InputError(
@@ -70,15 +72,15 @@ class Remarks:
                 )
             if reversals(levels, reached):
                 self._refuse_if_they_differ()
-        unread = (self._sides != 0) & ~np.isclose(levels, said)
+        unread = (self._sides != 0) & ~np.isclose(levels, stated_levels)
         if (index := first(unread | self._unknown)) is not None:
-            say = warn if unread.any() or self._rivals() else note
+            say = warn if unread.any() or self._conflicting_rows() else note
             say(
                 f"{path}: the words in column {self._column} were taken for remarks, so "
                 f"{shown(cells[index])} is {levels[index]:g}% of the base premium."
             )
 
-    def _rivals(self) -> tuple[int, int] | None:
+    def _conflicting_rows(self) -> tuple[int, int] | None:
         """A row whose words are not understood, and a row with other words."""
         if (one := first(self._unknown)) is None:
             return None
@@ -86,8 +88,8 @@ class Remarks:
         return None if other is None else (one, other)
 
     def _refuse_if_they_differ(self) -> None:
-        if rivals := self._rivals():
-            one, other = (shown(self._column.cells[at]) for at in rivals)
+        if conflicting := self._conflicting_rows():
+            one, other = (shown(self._column.cells[at]) for at in conflicting)
             raise InputError(
                 f"column {self._column} has {one} and {other}, whose words differ and are not all "
                 f"understood. {_SIGNS} If the words are only remarks, give the unit with "

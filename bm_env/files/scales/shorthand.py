@@ -90,7 +90,7 @@ def _with_zeros(grid: Grid) -> Grid:
 
 
 def _with_counts(grid: Grid) -> Grid:
-    """Headers that differ only in a number that counts up give claim counts, whatever they say."""
+    """Give claim counts to headers that differ only in a rising number, whatever their words."""
     alike: dict[str, list[tuple[int, GridColumn]]] = {}
     for column in grid.columns:
         if found := re.fullmatch(r"(\D*)(\d{1,2})\+?(\D*)", "".join(column.headers[-1:])):
@@ -151,23 +151,29 @@ def _expanded(grid: Grid, labels: GridColumn, spans: dict[int, re.Match[str]]) -
     return Bands(full, [each[0] for each in spans.values() if each[3]], years, inside)
 
 
-def through_bands(bands: Bands, labels: tuple[str, ...], levels: Floats, moves: Ints) -> Ints:
+def through_bands(
+    bands: Bands, labels: tuple[str, ...], levels: Floats, transition_rules: Ints
+) -> Ints:
     """The transition rules, in which each claim-free year leads one class on through a band."""
     at = {bands.years[label]: index for index, label in enumerate(labels) if label in bands.years}
     if not at:
-        return moves
+        return transition_rules
     step = 1 if levels[at[max(at)]] <= levels[at[min(at)]] else -1
-    moves = moves.copy()
+    transition_rules = transition_rules.copy()
     for number, index in at.items():
         following = at.get(number + step)
         if labels[index] in bands.inside or (
             following is not None and labels[following] in bands.inside
         ):
-            stays = labels[moves[index, 0]] in bands.inside
-            moves[index, 0] = (
-                following if following is not None else index if stays else moves[index, 0]
+            stays = labels[transition_rules[index, 0]] in bands.inside
+            transition_rules[index, 0] = (
+                following
+                if following is not None
+                else index
+                if stays
+                else transition_rules[index, 0]
             )
-    return moves
+    return transition_rules
 
 
 def reversals(values: Floats, reached: list[Ints]) -> int:
@@ -178,8 +184,8 @@ def reversals(values: Floats, reached: list[Ints]) -> int:
 def signed(column: GridColumn, values: Floats, reached: list[Ints], are_discounts: bool) -> Floats:
     """The values, with those of marked cells negated if they lie on the other side of 0.
 
-    Among plain discounts, "+25%" or "25% surcharge" does. The transition rules show it, since each
-    of their columns leads one way along the scale.
+    Among plain discounts, a cell such as "+25%" or "25% surcharge" lies on the other side. The
+    transition rules show this, since each of their columns leads one way along the scale.
     """
     marked = np.array([str(x).startswith("+") or without_remark(x) != x for x in column.cells])
     if values.min() < 0 or (marked | (values == 0)).all():

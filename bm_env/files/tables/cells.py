@@ -22,7 +22,7 @@ _DURATION = re.compile(r"(-?\d+(?:\.\d+)?) days?(?:,? \+?(\d+):(\d\d):(\d\d(?:\.
 
 
 def as_cell(value: object) -> Cell:
-    """A missing value is the empty cell."""
+    """Convert a value to a cell. A missing value becomes the empty cell."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, np.datetime64 | np.timedelta64):
@@ -51,7 +51,7 @@ def _is_long_integer(value: numbers.Integral | Decimal) -> bool:
 
 
 def as_cells(column: object) -> list[Cell]:
-    """A list, or a column of NumPy, pandas or Arrow. A single value gives one cell."""
+    """The cells of a list, or of a NumPy, pandas or Arrow column. A scalar gives one cell."""
     if isinstance(column, str | bytes) or not isinstance(column, Iterable):
         return [as_cell(column)]
     if not hasattr(column, "__array__") or np.ma.isMaskedArray(column):
@@ -78,7 +78,7 @@ def _by_distinct_value(values: NDArray[np.generic]) -> list[Cell]:
 
 
 def _moment(value: datetime.datetime) -> str:
-    """In UTC if it has a time zone, and without the time at midnight."""
+    """A date and time as text: in UTC if it has a time zone, and without a time of midnight."""
     if value.tzinfo is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     return datetime.datetime.isoformat(value, " ").removesuffix(" 00:00:00")

@@ -16,7 +16,9 @@ _BATCH = 50_000  # rows
 
 @dataclass(frozen=True)
 class Frame:
-    """`batches` gets the positions of some columns, and yields those columns a few rows at a time.
+    """A table that is held by column.
+
+    `batches` takes the positions of some columns, and yields those columns a few rows at a time.
 
     The `labels` are the positions of the columns in which a total row has its label.
     """
@@ -27,7 +29,7 @@ class Frame:
     batches: Callable[[list[int]], Iterator[Sequence[object]]]
 
     def rows(self, only: Collection[int] | None = None) -> Iterator[list[Cell]]:
-        """The names, and then the rows. Of the columns, `only` those given are read."""
+        """Yield the names, and then the rows. If `only` is given, other columns are not read."""
         yield list(self.names)
         places = range(len(self.names))
         wanted = list(places) if only is None else sorted({*self.labels, *only})

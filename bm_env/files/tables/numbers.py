@@ -27,7 +27,7 @@ class Money(float):
 
 @cache
 def money_type(currency: str) -> type[Money]:
-    """A class for each currency keeps a million cells as small as floats."""
+    """The `Money` subclass of a currency. A class for each keeps cells as small as floats."""
     return type("Money", (Money,), {"__slots__": (), "currency": currency})
 
 
@@ -149,8 +149,11 @@ def parse_numbers(
     comma_separated: bool = False,
     percent: Callable[[int], bool] = lambda _: False,
 ) -> Floats:
-    """The cells' values, NaN for blank ones. `where` names a cell's place in messages, and
-    `percent` says whether a per cent sign may stand there."""
+    """The cells' values, with NaN for blank ones.
+
+    `where` names a cell's place in messages, and `percent` says whether that cell may have a per
+    cent sign.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {shown(decimal)}. Give "." or ",".')
     values = np.full(len(cells), np.nan)

@@ -70,7 +70,7 @@ def read_parquet(data: bytes) -> Frame:
 
 
 def _named_ranges(index: list[object], taken: list[str], length: int) -> dict[str, range]:
-    """An index of consecutive ids is no column in the file. pandas only notes its ends."""
+    """The named indices of consecutive ids. pandas stores only their ends, and not a column."""
     ranges = {
         str(level["name"]): range(level["start"], level["stop"], level["step"])
         for level in index

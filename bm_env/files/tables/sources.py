@@ -29,11 +29,11 @@ class Source:
     sheet: str = ""  # of a workbook
     frame: Frame | None = None  # of a table that is held by column, and so can skip columns
 
-    def filled(self, most: int = limits.ROWS) -> list[tuple[int, list[Cell]]]:
+    def filled(self, max_rows: int = limits.ROWS) -> list[tuple[int, list[Cell]]]:
         """The first rows that are not empty, each with its index."""
         numbered = enumerate(itertools.islice(self.rows(), limits.ROWS))
         filled = ((i, row) for i, row in numbered if any(str(cell).strip() for cell in row))
-        return list(itertools.islice(filled, most))
+        return list(itertools.islice(filled, max_rows))
 
     def splits_rows(self) -> bool:
         """Whether most of its first rows have several cells."""
@@ -44,7 +44,7 @@ class Source:
 def open_sources(
     path: Path, sheet: str | None, encoding: str | None, expected: Sequence[str] = ()
 ) -> list[Source]:
-    """Words that are `expected` in the file tell Windows code pages apart."""
+    """The ways to read a file as rows. The `expected` words tell Windows code pages apart."""
     data = read_bytes(path)
     if is_workbook(data):
         book = Workbook(data, sheet)
@@ -74,7 +74,10 @@ def open_sources(
 
 
 def sheet_for(files: Iterable[object], sheet: str | None, together: Iterable[object]) -> str | None:
-    """The `sheet` for some `files`. Of files that are given `together`, it is for the workbooks."""
+    """The sheet to read in `files`.
+
+    If any of the files that were given `together` is a workbook, `sheet` applies only to workbooks.
+    """
     is_for_others = any(map(is_workbook_file, together)) and not any(map(is_workbook_file, files))
     return None if is_for_others else sheet
 
@@ -85,7 +88,7 @@ def several_sheets(sources: Iterable[Source]) -> InputError:
 
 
 def _name_row_names(path: Path, text: str, delimiter: str) -> str:
-    """R writes a name before each row, and no name for that column. Give it an empty one."""
+    """Add an empty header for R's row names, since R writes none for that column."""
     header, *rows = list(itertools.islice(_split(text, delimiter), HEAD)) or [[]]
     rows = [row for row in rows if row]
     if not rows or any(len(row) != len(header) + 1 for row in rows):
@@ -112,7 +115,7 @@ def _split(text: str, delimiter: str) -> Iterator[list[Cell]]:
         for row in reader:
             # A stray quote would silently swallow the rows after it.
             spanned = reader.line_num - last
-            if spanned > 1 and _swallows(row, delimiter):
+            if spanned > 1 and _holds_further_rows(row, delimiter):
                 row = [STRAY]
             last = reader.line_num
             yield row  # type: ignore[misc]
@@ -120,7 +123,7 @@ def _split(text: str, delimiter: str) -> Iterator[list[Cell]]:
         yield [STRAY]
 
 
-def _swallows(row: list[str], delimiter: str) -> bool:
+def _holds_further_rows(row: list[str], delimiter: str) -> bool:
     """Whether a cell holds what look like further rows of the table."""
     for cell in row:
         for line in cell.split("\n")[1:]:

@@ -50,7 +50,7 @@ class InputTable:
 
 
 def _plain_numbers(cells: list[Cell], decimal: str | None) -> Floats | None:
-    """A quick reading of digits with a decimal point that is beyond doubt. Otherwise None."""
+    """Quickly read plain digits whose decimal point is unambiguous. Otherwise return None."""
     try:
         text = "\n".join(cells) + "\n"  # type: ignore[arg-type]
         proven = "." not in text or (decimal != "," and _DECIMAL_POINT.search(text))
@@ -94,7 +94,7 @@ class Header:
 
 
 def find_header(sources: list[Source], pick: Pick) -> Header | None:
-    """`pick` gets a row's plain names, and gives the columns wanted, or None for no header."""
+    """Find the header. `pick` maps a row's plain names to the wanted columns, or to None."""
     if any(source.sheet for source in sources):
         headers = [found[-1] for source in sources if (found := _headers(source, pick))]
         if len(headers) > 1:
@@ -106,7 +106,7 @@ def find_header(sources: list[Source], pick: Pick) -> Header | None:
 
 
 def no_header(sources: list[Source], wanted: str, name: str = "") -> InputError:
-    """`wanted` describes the columns. A near miss of `name` is suggested."""
+    """The error for a missing header with the `wanted` columns. It suggests names like `name`."""
     starts = [row for source in sources for _, row in source.filled(10)]
     if not starts:
         return InputError(f"the file is empty. It needs {wanted}.")
@@ -134,14 +134,17 @@ def _headers(source: Source, pick: Pick) -> list[Header]:
         elif found and any(is_number(row[at]) for at in found[-1].picked.values() if at < len(row)):
             break
         numeric += all(is_number(cell) for cell in row if str(cell).strip())
-        if numeric > 1:  # data without a header: text further down is none either
+        if numeric > 1:  # the data have begun, so text further down is not a header
             break
     return found
 
 
 def read_columns(header: Header, watch: RowWatcher | None = None) -> InputTable:
-    """The picked columns. `watch` sees each row with its index in the table. In a format that can
-    skip columns, it sees only the picked ones."""
+    """Read the picked columns.
+
+    `watch` sees each row with its index in the table. In a format that can skip columns, it sees
+    only the picked ones.
+    """
     for at in header.picked.values():
         if header.names[at] and header.names.count(header.names[at]) > 1:
             raise InputError(f"two columns are named {shown(header.names[at])}. Rename one.")

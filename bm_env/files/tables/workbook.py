@@ -22,7 +22,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def is_workbook_file(path: object) -> bool:
-    """A pipe is not looked into, since that would take its first bytes away."""
+    """Whether the path is a workbook. A pipe is not checked, as that would consume its bytes."""
     if not (isinstance(path, str | os.PathLike) and os.path.isfile(path)):
         return False
     with suppress(OSError), open(path, "rb") as stream:
@@ -48,7 +48,7 @@ def _reading(data: bytes) -> Iterator[None]:
 
 
 class Workbook:
-    """`sheets` lists the requested sheet, or else all visible sheets."""
+    """An open workbook. `sheets` lists the requested sheet, or else all visible sheets."""
 
     def __init__(self, data: bytes, sheet: str | None) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
@@ -77,7 +77,8 @@ class Workbook:
         marks = self._formats.marks(sheet)
         rows = self._book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
         for number, column, show in marks:
-            if isinstance(show, str):  # to the library this cell is empty, and may lie outside
+            # The library sees no value in such a cell, so the rows may be too short.
+            if isinstance(show, str):
                 rows += [[] for _ in range(number + 1 - len(rows))]
                 rows[number] += [""] * (column + 1 - len(rows[number]))
                 rows[number][column] = show
