@@ -1,4 +1,4 @@
-"""Jobs on a Dask cluster. On each worker, `relay` passes them to a process of its own."""
+"""Jobs on a Dask cluster. Each worker passes them on to a child process of its own."""
 
 import pickle
 import time
@@ -16,11 +16,11 @@ from experiments.own_code import OwnCode
 from experiments.sweep.jobs import Case, Job, Outcome, execute, failure
 from experiments.sweep.workers import Outcomes
 
-_PATIENCE = 60  # seconds between notes that there is no worker
+_NOTE_INTERVAL = 60  # seconds between notes that there is no worker
 
 
 def on_cluster(jobs: Sequence[Job], scheduler: str) -> Outcomes:
-    """The scheduler hands a lost worker's jobs to the others."""
+    """Run jobs on a Dask cluster. The scheduler hands a lost worker's jobs to the others."""
     try:
         from distributed import Client
     except ImportError:
@@ -94,7 +94,7 @@ class _ClusterSweep:
 
     def _threads(self) -> int:
         threads = sum(self._client.nthreads().values())
-        if not threads and time.monotonic() - self._noted_at > _PATIENCE:
+        if not threads and time.monotonic() - self._noted_at > _NOTE_INTERVAL:
             self._noted_at = time.monotonic()
             address = self._client.scheduler.address
             terminal.note(
@@ -109,7 +109,7 @@ class _ClusterSweep:
         if job.agent not in self._codes:
             self._codes[job.agent] = self._send(job.code and job.code.with_source())
         own = {field.name: getattr(job, field.name) for field in fields(job)}
-        del own["case"], own["code"]  # those are sent once for many jobs
+        del own["case"], own["code"]  # the case and the code are sent once for many jobs
         rest = partial(type(job), **own)
         future = self._client.submit(
             child_process.pass_on,

@@ -57,7 +57,7 @@ def run_jobs(
     execution: Execution,
     opening: Callable[[Results], "Section"] | None = None,
 ) -> Results:
-    """`opening` makes the first section of the report."""
+    """Run the jobs, and write the results and the report. `opening` makes its first section."""
     from experiments.report.runs import report_files  # workers have no use for Matplotlib
 
     folder = Folder(out, Run)
@@ -89,7 +89,7 @@ def finish(
     scheduler = execution.scheduler
     reuse = Reuse(folder, jobs, execution.fresh)
     runs = dict(reuse.runs)
-    for note in [*reuse.notes(), *_doubts(jobs, runs)]:
+    for note in [*reuse.notes(), *_notes_on_reused_runs(jobs, runs)]:
         terminal.note(note)
     waiting = list({job.key: job for job in jobs if job.key not in runs}.values())
     errors: dict[str, Failure] = {}
@@ -108,7 +108,7 @@ def finish(
                     runs[job.key] = folder.keep(job, outcome)
                     terminal.note(f"{name} took {outcome.run.seconds:.1f} s")
 
-    for warning in _other_code(waiting, runs):
+    for warning in _stale_code_warnings(waiting, runs):
         warn(warning)
     # Two jobs may share a run, and differ in their labels.
     labelled = [_labelled(runs[job.key], job) for job in jobs if job.key in runs]
@@ -120,7 +120,7 @@ def _labelled(run: FinishedRun, job: Job) -> FinishedRun:
     return replace(run, **vars(replace(job.identity(), id=run.id)))
 
 
-def _doubts(jobs: Sequence[Job], runs: dict[str, FinishedRun]) -> Iterator[str]:
+def _notes_on_reused_runs(jobs: Sequence[Job], runs: dict[str, FinishedRun]) -> Iterator[str]:
     if doubtful := [job.key for job in jobs if _graded_unchecked(job, runs.get(job.key))]:
         yield (
             "These runs were graded by a release that checked neither a policy's layout nor its "
@@ -140,7 +140,7 @@ def _graded_unchecked(job: Job, run: FinishedRun | None) -> bool:
     return len(job.case.scenario.scale) == 4 and job.settings.get("observation") == "compact"
 
 
-def _other_code(jobs: Sequence[Job], runs: dict[str, FinishedRun]) -> Iterator[str]:
+def _stale_code_warnings(jobs: Sequence[Job], runs: dict[str, FinishedRun]) -> Iterator[str]:
     """Warnings about new runs that loaded files which differ from the current ones."""
     changed: dict[str, set[str]] = defaultdict(set)
     edits = Edits()
@@ -159,11 +159,11 @@ def _other_code(jobs: Sequence[Job], runs: dict[str, FinishedRun]) -> Iterator[s
 def _start(
     jobs: Sequence[Job], count: int, scheduler: str | None, progress: Callable[[float], object]
 ) -> workers.Outcomes:
-    def stays(job: Job) -> bool:
+    def runs_here(job: Job) -> bool:
         return (count == 1 and not scheduler) or bool(job.code and job.code.only_here)
 
-    yield from workers.in_process([job for job in jobs if stays(job)], progress)
-    sent = [job for job in jobs if not stays(job)]
+    yield from workers.in_process([job for job in jobs if runs_here(job)], progress)
+    sent = [job for job in jobs if not runs_here(job)]
     if sent and scheduler:
         yield from cluster.on_cluster(sent, scheduler)
     elif sent:

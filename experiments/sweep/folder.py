@@ -48,7 +48,7 @@ def load_results(folder: str | os.PathLike[str]) -> Json:
 
 
 def _results_in(folder: Path) -> Json | None:
-    """Other commands' JSON has a format too."""
+    """The folder's results.json, or None if it is missing or another command's JSON."""
     content = _read(folder / "results.json") or {}
     ours = all(isinstance(content.get(key), list) for key in ("scenarios", "runs", "failures"))
     return content if ours else None
@@ -69,20 +69,20 @@ def _read(path: Path) -> Json | None:
 class Stored:
     run: FinishedRun
     case_key: str
-    whole: bool  # with its policy, if it had one
+    complete: bool  # False if its saved policy is missing
 
 
 class Folder(Generic[StoredRun]):
     def __init__(self, path: Path, record: type[StoredRun]) -> None:
-        """`record` is the type of its runs."""
+        """Prepare the folder at `path`. `record` is the type of its runs."""
         ownership.prepare(path)
         self.path = path
         self.record = record
-        self._aside: Path | None = None  # where the runs that were replaced are kept
+        self._backup_folder: Path | None = None  # where the runs that were replaced are kept
         if self._summary() is None and not any(self._stored()):
             figures = [x for x in path.glob("figures/*") if _FIGURE.fullmatch(x.name)]
             names = [*_SUMMARIES, *(f"figures/{figure.name}" for figure in figures)]
-            ownership.refuse_strangers(path, names, _WRITER)
+            ownership.refuse_foreign_files(path, names, _WRITER)
 
     def _summary(self) -> Json | None:
         with located(self.path / "results.json"):
@@ -113,12 +113,12 @@ class Folder(Generic[StoredRun]):
             run = replace(run, policy=name)
             files[name] = content
         # The record comes last: once it exists the run counts as finished.
-        whole = {"format": FORMAT, **plain(run), "definition": job.case.scenario.to_dict()}
-        files[f"runs/{run.id}.json"] = to_json(whole).encode()
-        aside = ownership.add_files(self.path, files, self._aside)
-        if aside != self._aside:
-            terminal.note(f"The runs that are replaced are kept in {aside}.")
-        self._aside = aside
+        stored_record = {"format": FORMAT, **plain(run), "definition": job.case.scenario.to_dict()}
+        files[f"runs/{run.id}.json"] = to_json(stored_record).encode()
+        backup_folder = ownership.add_files(self.path, files, self._backup_folder)
+        if backup_folder != self._backup_folder:
+            terminal.note(f"The runs that are replaced are kept in {backup_folder}.")
+        self._backup_folder = backup_folder
         return run
 
     def write(
@@ -134,8 +134,10 @@ class Folder(Generic[StoredRun]):
             previous = self._summary()  # read now, as another command may have written meanwhile
             listed = (previous or {}).get("runs", [])
             earlier = {str(run.get("id")) for run in listed if isinstance(run, dict)}
-            loses_runs = bool(self._aside) or not earlier <= {run["id"] for run in results["runs"]}
-            # Without hashes nothing shows whether the summaries were edited, so all are kept.
+            loses_runs = bool(self._backup_folder) or not earlier <= {
+                run["id"] for run in results["runs"]
+            }
+            # Without recorded hashes we cannot tell if the summaries were edited, so keep all.
             unrecorded = previous is not None and not ownership.written_by(self.path, _WRITER)
             return ownership.write_files(
                 self.path,

@@ -19,7 +19,7 @@ from experiments.own_code import OwnCode, Result, RunFailed
 from experiments.records.as_json import Json, as_stored, to_json
 from experiments.records.results import Failure, FinishedRun, Identity, RunCode
 
-ShowProgress = Callable[[float], object]  # it gets the share of a job that is done
+ShowProgress = Callable[[float], object]  # takes the share of a job that is done
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "numba", "torch", "stable-baselines3")
 
@@ -70,7 +70,7 @@ class Job(ABC):
     @property
     @abstractmethod
     def key(self) -> str:
-        """It changes with anything that could change the result, except the code."""
+        """A hash of everything that could change the result, except the code."""
 
     @abstractmethod
     def identity(self) -> Identity: ...
@@ -140,7 +140,7 @@ def execute(job: Job, progress: ShowProgress | None = None) -> Outcome:
 def in_fresh_processes(
     job: Job, works: Sequence[Callable[[Learner], Result]]
 ) -> tuple[list[Result], Callable[[FinishedRun], FinishedRun]]:
-    """Do each piece of work with the user's function, so that nothing of one reaches the next.
+    """Run each of `works` on the user's function in a fresh process, so that they share no state.
 
     Returns the results, and a function that records in a run which code it was made with.
     """

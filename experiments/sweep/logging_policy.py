@@ -1,7 +1,7 @@
 """The logging policy of the offline track and of `evaluate`. Changing it needs new baselines.
 
 Its probability of reporting is logistic in the loss. Logged probabilities give its thresholds away,
-so each class's lie below the optimal barriers by a random factor.
+so the thresholds of each class lie below the optimal barriers by a random factor.
 """
 
 import weakref
@@ -16,28 +16,31 @@ from bm_env import Log, Observer, Scenario
 from bm_env.arrays import Floats, Observations
 
 _FACTORS = 0.35, 0.85
-_MIDDLING = 0.25  # the gain that it should capture at least
+_MIN_GAIN_CAPTURED = 0.25
 _CURVES: "weakref.WeakKeyDictionary[Scenario, tuple[Floats, Floats]]" = weakref.WeakKeyDictionary()
 
 
 def policy(scenario: Scenario) -> Callable[[Observations], Floats]:
-    """It takes compact observations. Without an accident it never reports."""
+    """The logging policy, for compact observations. It never reports without an accident."""
     if scenario not in _CURVES:
         _CURVES[scenario] = _curves(scenario.middle_driver())
     return _logistic(scenario, *_CURVES[scenario])
 
 
 def _curves(driver: Scenario) -> tuple[Floats, Floats]:
-    """Thresholds and widths by state and kind. Where errors are very costly, they are narrowed."""
+    """The logistic curves' thresholds and widths, by state and kind.
+
+    Where errors are very costly, the curves are narrowed.
+    """
     model = driver.model
     unit = Observer(driver).unit
-    best = np.minimum(solvers.solve(driver).state_barriers, 1e6 * unit)
+    optimal_barriers = np.minimum(solvers.solve(driver).state_barriers, 1e6 * unit)
     factors = np.random.default_rng(0).uniform(*_FACTORS, len(driver.scale))
-    for blur in (1, 1 / 2, 1 / 4, 1 / 8):
-        thresholds = best * factors[model.class_index[: model.size], None] ** blur
-        widths = blur / 2 * np.maximum(thresholds, 0.01 * unit)
+    for spread in (1, 1 / 2, 1 / 4, 1 / 8):
+        thresholds = optimal_barriers * factors[model.class_index[: model.size], None] ** spread
+        widths = spread / 2 * np.maximum(thresholds, 0.01 * unit)
         score = solvers.grade(driver, _logistic(driver, thresholds, widths), observation="compact")
-        if score.gain_captured is None or score.gain_captured >= _MIDDLING:
+        if score.gain_captured is None or score.gain_captured >= _MIN_GAIN_CAPTURED:
             break
     return thresholds, widths
 
@@ -47,15 +50,15 @@ def _logistic(
 ) -> Callable[[Observations], Floats]:
     observer = Observer(scenario, "compact")
 
-    def chances(observations: Observations) -> Floats:
-        hit = observations[:, observer.columns["accident"].start] > 0
-        seen = observer.decode(observations[hit])
-        found = np.zeros(len(observations))
+    def report_probabilities(observations: Observations) -> Floats:
+        has_accident = observations[:, observer.columns["accident"].start] > 0
+        seen = observer.decode(observations[has_accident])
+        probabilities = np.zeros(len(observations))
         cells = observer.states(seen), seen.kind
-        found[hit] = special.expit((seen.loss - thresholds[cells]) / widths[cells])
-        return found
+        probabilities[has_accident] = special.expit((seen.loss - thresholds[cells]) / widths[cells])
+        return probabilities
 
-    return chances
+    return report_probabilities
 
 
 def grade(scenario: Scenario) -> solvers.Grade:
@@ -63,7 +66,7 @@ def grade(scenario: Scenario) -> solvers.Grade:
 
 
 def log(scenario: Scenario, steps: int, seed: int) -> Log:
-    """It does not say where it comes from, since a learner is told nothing of the scenario."""
+    """A log of this policy. It omits its source, since a learner must not know the scenario."""
     recorded = solvers.record(
         scenario, policy(scenario), steps=steps, seed=seed, observation="compact"
     )

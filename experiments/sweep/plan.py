@@ -23,7 +23,7 @@ from experiments.sweep.training_job import TrainingJob
 from solvers.insurer.studies import named
 
 FORMAT = 1
-DEFAULT_AGENT = "lspi"  # model-based, by the name that programs find in their results
+DEFAULT_AGENT = "lspi"  # the older name of model-based, which programs expect in results
 
 
 class ExperimentFile(FileSection):
@@ -107,7 +107,7 @@ def _cases(entry: object, points: list[Json], folder: Path) -> list[Case]:
 
 
 def case(label: str, scenario: Scenario, parameters: Json) -> Case:
-    """An agent is one driver, so a population is set aside."""
+    """A case without the scenario's population, since an agent is one driver."""
     return Case(label, scenario.without_portfolio(), parameters)
 
 
@@ -116,9 +116,9 @@ def _agents(file: ExperimentFile, grids: Json) -> list[AgentEntry]:
     with located("agents"):
         given = [validate(AgentEntry, {"track": file.track} | entry) for entry in entries]
     names = [agent.name for agent in given]
-    if strays := [name for name in grids if name not in names]:
+    if unknown := [name for name in grids if name not in names]:
         raise InputError(
-            f"grid.{strays[0]} is for no agent in the list. {suggest(strays[0], names)}"
+            f"grid.{unknown[0]} is for no agent in the list. {suggest(unknown[0], names)}"
         )
     agents = []
     for agent in given:

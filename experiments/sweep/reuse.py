@@ -12,7 +12,7 @@ from experiments.sweep.jobs import Job, run_id
 
 
 class Reuse:
-    """`runs` holds the folder's runs that are still valid for these jobs, by the job's key."""
+    """Finds the folder's runs that are still valid for these jobs. `runs` has them by job key."""
 
     def __init__(self, folder: Folder[StoredRun], jobs: Sequence[Job], fresh: bool) -> None:
         self._edits = Edits()
@@ -25,7 +25,7 @@ class Reuse:
         for job in {job.key: job for job in jobs}.values():
             earlier = [each for each in by_seed[job.seed] if job.has_method_of(each.run)]
             found = self._with_this_code(job, earlier)
-            if found and found.whole:
+            if found and found.complete:
                 self.runs[job.key] = found.run
             elif found:
                 self._reasons["the saved policy is missing"] += 1

@@ -1,4 +1,4 @@
-"""The exact answer for one scenario of a sweep, which its runs are shown beside."""
+"""The exact solution of one scenario in a sweep, against which its runs are compared."""
 
 import solvers
 from bm_env import Scenario

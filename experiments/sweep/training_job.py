@@ -66,8 +66,8 @@ class TrainingJob(Job):
         return setting not in self.chosen
 
     def run(self, progress: ShowProgress) -> Success:
-        # An agent may plan for its budget, and a user's own shows nothing before its end. So each
-        # of the suite's budgets gets a training of its own, and together they make the curve.
+        # An agent may plan for its budget, and a user's own agent shows no policy until it ends.
+        # So each of the suite's budgets gets its own training run, and these make up the curve.
         budgets = self.budgets or (self.settings["steps"],)
         if self.code is None:
             success = _success(
@@ -97,7 +97,8 @@ class _TrainingMonitor:
         self._due = due
         self._show = show
         self.curve: list[Checkpoint] = []
-        self.cost = np.nan  # until a step is seen: a user's own aided agent shows none
+        # The cumulative regret. It is NaN until a step is seen: a user's aided agent shows none.
+        self.cumulative_regret = np.nan
         self.seconds = 0.0  # spent here, and not on training
 
     def policy(self, steps: int, policy: Callable[[], Policy]) -> None:
@@ -110,7 +111,9 @@ class _TrainingMonitor:
 
     def moves(self, move: AnyMove) -> None:
         began = time.perf_counter()
-        self.cost = (0.0 if math.isnan(self.cost) else self.cost) + self._regrets.total(move)
+        self.cumulative_regret = (
+            0.0 if math.isnan(self.cumulative_regret) else self.cumulative_regret
+        ) + self._regrets.total(move)
         self.seconds += time.perf_counter() - began
 
 
@@ -122,31 +125,34 @@ class _Training:
     steps: int
     seconds: float
     curve: list[Checkpoint]
-    cost: float
+    cumulative_regret: float
     warnings: list[str]
     policy: tuple[str, bytes] | None
 
 
 def _train(job: TrainingJob, steps: int, progress: ShowProgress, agent: str | Learner) -> _Training:
     # What an agent prints must not end up in --json output.
-    quiet = contextlib.redirect_stdout(sys.stderr)
+    to_stderr = contextlib.redirect_stdout(sys.stderr)
     last = steps == job.settings["steps"]
-    with _ONE_AT_A_TIME, threadpool_limits(1), quiet, job.case.scenario.compiled() as scenario:
+    with _ONE_AT_A_TIME, threadpool_limits(1), to_stderr, job.case.scenario.compiled() as scenario:
         log = logging_policy.log(scenario, steps, job.seed) if job.track == "offline" else None
         checkpoints = _CHECKPOINTS if scenario.context is None else _CHECKPOINTS_OF_CONTEXT
         due = [] if job.budgets else list(np.geomspace(steps / 100, steps, checkpoints)[:-1])
-        seen = _TrainingMonitor(scenario, steps, due, progress)
+        monitor = _TrainingMonitor(scenario, steps, due, progress)
         began = time.perf_counter()
-        # Aided episodes have a new driver every few steps. To solve each would dwarf the training.
+        # Aided episodes draw a new driver every few steps. Solving each would dwarf the training.
         metered = scenario.context is None or job.track == "bare"
-        watchers = Watchers(seen.policy, seen.moves if metered else ignore) if last else Watchers()
+        watchers = (
+            Watchers(monitor.policy, monitor.moves if metered else ignore) if last else Watchers()
+        )
         settings = job.settings | {"steps": steps}
-        with collected_warnings() as of_training:
+        with collected_warnings() as training_warnings:
             trained = training.train_with(
                 settings, agent, scenario, job.seed, job.plain, job.track, watchers, log
             )
-        seconds = time.perf_counter() - began - seen.seconds
-        with collected_warnings() as of_grade:  # apart, as the agent may have silenced warnings
+        seconds = time.perf_counter() - began - monitor.seconds
+        # Collect these separately, since the agent may have silenced warnings.
+        with collected_warnings() as grading_warnings:
             grade = _graded(scenario, trained.policy, job)
         policy = trained.policy
         by_class = isinstance(trained.policy, list | tuple | np.ndarray)
@@ -154,8 +160,10 @@ def _train(job: TrainingJob, steps: int, progress: ShowProgress, agent: str | Le
             rows = scenario.model.class_index if grade.behaviour.steady else slice(None)
             policy = bm_env.BarrierPolicy(scenario, grade.behaviour.barriers[rows])
         file = training.policy_file(policy) if last else None
-    warnings = [*of_training, *of_grade]
-    return _Training(grade, trained.steps, seconds, seen.curve, seen.cost, warnings, file)
+    warnings = [*training_warnings, *grading_warnings]
+    return _Training(
+        grade, trained.steps, seconds, monitor.curve, monitor.cumulative_regret, warnings, file
+    )
 
 
 def _graded(
@@ -196,7 +204,7 @@ def _success(job: TrainingJob, trainings: list[_Training]) -> Success:
         gain_captured=grade.gain_captured,
         gain_beyond_rule=grade.gain_beyond_rule,
         gain_captured_from_entry=grade.gain_captured_from_entry,
-        cost_of_learning=last.cost,
+        cost_of_learning=last.cumulative_regret,
         gain_at={str(steps): each.grade.gain_captured for steps, each in by_budget.items()} or None,
         integration_error=np.nan,
         barrier_error=np.nan,

@@ -26,7 +26,7 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Outcomes:
                 process = idle.pop() if idle else child_process.Process()
                 job = waiting.pop()
                 busy[threads.submit(process.call, execute, job)] = process, job
-            for future in wait(busy, 1, FIRST_COMPLETED).done:  # Windows hears no Ctrl-C in a wait
+            for future in wait(busy, 1, FIRST_COMPLETED).done:  # Windows ignores Ctrl-C in a wait
                 process, job = busy.pop(future)
                 try:
                     outcome = future.result()
