@@ -15,12 +15,18 @@ from agents.benchmark_tracks.own_function import FunctionPath, Learner
 from bm_env.errors import InputError, warn
 from experiments import child_process
 from experiments.own_code import loaded_files, sent_functions, shipping
-from experiments.own_code.fresh_process import Done, Located, Result, RunFailed, run_here
+from experiments.own_code.fresh_process import (
+    FunctionLocation,
+    Result,
+    RunFailed,
+    WorkResult,
+    run_here,
+)
 from experiments.records.results import RunCode
 
 
 class LoadedCode(NamedTuple):
-    """What a run is to record of its code."""
+    """What a run records about the code that it loaded."""
 
     code: RunCode | None  # None if it is not known
     package_files: dict[str, str]
@@ -36,9 +42,8 @@ class OwnCode:
     pickled: bytes | None = None  # a function that no other process can import
     fingerprint: str = ""  # of that function
     only_here: Learner | None = None  # such a function, if it cannot be pickled
-    sent: tuple[shipping.Files, ...] = field(
-        default=(), repr=False
-    )  # each root's source, for a cluster
+    # Each root's source, for a cluster.
+    sent: tuple[shipping.Files, ...] = field(default=(), repr=False)
 
     @classmethod
     def find(cls, agent: str, folder: Path, given: Learner | None = None) -> "OwnCode":
@@ -84,7 +89,7 @@ class OwnCode:
     def run_each(
         self, works: Sequence[Callable[[Learner], Result]], seed: int
     ) -> tuple[list[Result], LoadedCode]:
-        """`run` each piece of work, so that nothing of one reaches the next."""
+        """Call `run` on each of `works`, each in a fresh process, so that they share no state."""
         done = [self.run(work, seed) for work in works]
         files = dict(sorted(pair for each in done for pair in (each.files or {}).items()))
         # A file that was edited between two pieces has no single hash.
@@ -97,10 +102,10 @@ class OwnCode:
         )
         return [each.result for each in done], loaded
 
-    def run(self, work: Callable[[Learner], Result], seed: int) -> Done[Result]:
+    def run(self, work: Callable[[Learner], Result], seed: int) -> WorkResult[Result]:
         """Do `work` with the function, in a process that has imported none of the user's code."""
         if self.only_here is not None:
-            return Done(work(self.only_here), None, set())
+            return WorkResult(work(self.only_here), None, set())
         with tempfile.TemporaryDirectory(prefix="bm-env-") as name:
             scratch = Path(name)
             # A cluster's worker opens data files from its own current folder.
@@ -109,7 +114,7 @@ class OwnCode:
             environment = None
             with contextlib.suppress(OSError):  # the run then finds no log, and says so
                 environment = loaded_files.watching(scratch, [*roots, current], self.target.package)
-            here = Located(self.target, current, roots, self.pickled)
+            here = FunctionLocation(self.target, current, roots, self.pickled)
             with child_process.Process(environment) as process:
                 try:
                     answer = process.call(run_here, here, work, seed, scratch)

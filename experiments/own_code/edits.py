@@ -10,14 +10,14 @@ from experiments.records.results import FinishedRun
 
 
 class Edits:
-    """It reads each file once, so make a new one to look again."""
+    """Detects edits to a run's files. It reads each file once, so make a new one to check again."""
 
     def __init__(self) -> None:
         self._hash_of = cache(hash_of)
         self._hash_now = cache(hash_now)
 
     def since(self, run: FinishedRun, code: OwnCode | None) -> dict[str, str]:
-        """By file, what happened to it. An installed bm-env counts as a library, and is left out."""
+        """What has happened to each changed file. An installed bm-env is left out, as a library."""
         hashes = []  # each file's name, with its hash then and now
         if run.package_files and is_checkout():
             hashes += [(x, then, self._hash_of(HOME / x)) for x, then in run.package_files.items()]

@@ -1,4 +1,4 @@
-"""What happens inside a run's own process: import the user's function, use it, and list its files."""
+"""Runs in a run's own process: imports the user's function, calls it, and lists its files."""
 
 import sys
 import traceback
@@ -19,7 +19,7 @@ from experiments.own_code.shipping import is_home
 Result = TypeVar("Result")
 
 
-class Located(NamedTuple):
+class FunctionLocation(NamedTuple):
     """Where the function is on this machine, as in `OwnCode`."""
 
     target: FunctionPath
@@ -33,9 +33,9 @@ class RunFailed(Exception):
 
 
 @dataclass(frozen=True)
-class Done(Generic[Result]):
+class WorkResult(Generic[Result]):
     result: Result
-    files: dict[str, str] | None  # the user's that were loaded, with hashes; None if not known
+    files: dict[str, str] | None  # hashes of the user's loaded files; None if not known
     imported: set[str]  # the top-level names of the modules that were loaded
     package_files: dict[str, str] = field(default_factory=dict)  # those within our packages
     warnings: list[str] = field(default_factory=list)
@@ -48,8 +48,8 @@ class Done(Generic[Result]):
 
 
 def run_here(
-    code: Located, work: Callable[[Learner], Result], seed: int, scratch: Path
-) -> Done[Result] | InputError | RunFailed:
+    code: FunctionLocation, work: Callable[[Learner], Result], seed: int, scratch: Path
+) -> WorkResult[Result] | InputError | RunFailed:
     target = code.target
     imported = set(sys.modules)
     # The user's folders come first, as for a script. Our own packages are imported by now.
@@ -59,7 +59,7 @@ def run_here(
     preloaded, _ = _loaded(scratch)
     try:
         try:
-            with seeded(seed):  # a module may draw as it is imported
+            with seeded(seed):  # a module may draw random numbers on import
                 function = _function(code, root)
             result = work(function)
         finally:
@@ -69,15 +69,17 @@ def run_here(
     except InputError as error:
         return InputError(str(error))
     except (Exception, SystemExit) as error:
-        return RunFailed(f"{type(error).__name__}: {error}{_place_in(outside, target, error)}")
+        return RunFailed(
+            f"{type(error).__name__}: {error}{_error_location(outside, target, error)}"
+        )
     new = {name.partition(".")[0] for name in sys.modules.keys() - imported}
     if untracked:
         warning = (
             f"The files that this run loaded could not be tracked ({untracked}), so an edit would "
             "go unnoticed. The result stands, but the run is never reused."
         )
-        return Done(result, None, new, warnings=[warning])
-    return Done(result, loaded_files.named(outside, code.roots, code.current), new, inside)
+        return WorkResult(result, None, new, warnings=[warning])
+    return WorkResult(result, loaded_files.named(outside, code.roots, code.current), new, inside)
 
 
 def _loaded(scratch: Path) -> tuple[dict[Path, str], loaded_files.Untracked | None]:
@@ -95,7 +97,7 @@ def _root_of(target: FunctionPath, roots: Sequence[str]) -> Path:
     return Path(next(having, roots[-1]))
 
 
-def _function(code: Located, root: Path) -> Learner:
+def _function(code: FunctionLocation, root: Path) -> Learner:
     if code.pickled is not None:
         return cloudpickle.loads(code.pickled)
     package = code.target.package
@@ -106,14 +108,14 @@ def _function(code: Located, root: Path) -> Learner:
 
 
 def _refuse_hidden(files: Sequence[Path], hidden: set[str]) -> None:
-    """An agent that imports its own `solvers` would otherwise get ours without a word."""
+    """Refuse an agent whose own module, such as `solvers`, would be silently replaced by ours."""
     for path in files if hidden else []:
         for module in hidden.intersection(package_files.imported_by(path)):
             raise own_function.clash(module)
 
 
-def _place_in(files: Mapping[Path, str], target: FunctionPath, error: BaseException) -> str:
-    """The last line of the user's code on the way to an error."""
+def _error_location(files: Mapping[Path, str], target: FunctionPath, error: BaseException) -> str:
+    """The last line of the user's code in the error's traceback."""
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         path = Path(frame.f_code.co_filename)
         if path in files or frame.f_globals.get("__name__") in ("__main__", target.module):

@@ -54,7 +54,10 @@ def libraries() -> dict[str, str]:
 
 
 def watching(folder: Path, roots: Sequence[str], package: str) -> dict[str, str]:
-    """The environment of a process that logs into `folder`. The agent's `package` always counts."""
+    """The environment variables for a process that logs the files it reads into `folder`.
+
+    The agent's `package` is always watched, even if it is installed.
+    """
     standard = Path(sysconfig.get_path("stdlib"))
     skipped = [path for path in standard.iterdir() if not path.name.endswith("-packages")]
     ours = [HOME / name for name in PACKAGES]
@@ -68,7 +71,7 @@ def watching(folder: Path, roots: Sequence[str], package: str) -> dict[str, str]
 
 
 def logged(folder: Path) -> dict[Path, str]:
-    """The files that were read, with their hashes. What the run wrote itself is no input."""
+    """The files that the run read, with their hashes, except those that it wrote itself."""
     try:
         if (folder / "log.incomplete").exists():
             raise Untracked((folder / "log.incomplete").read_text(encoding="utf-8"))
@@ -81,12 +84,15 @@ def logged(folder: Path) -> dict[Path, str]:
     written = {path for path, digest in entries if digest is None}
     if probe not in written:
         raise Untracked("this Python did not run the start-up module that watches them")
-    # Of several hashes of one file, the first counts.
+    # If a file was logged with several hashes, the first one counts.
     return {path: digest for path, digest in reversed(entries) if path not in written}
 
 
 def named(files: Mapping[Path, str], roots: Sequence[str], current: str) -> dict[str, str]:
-    """A file that no import would find is named from the `current` folder, after "./"."""
+    """The hashes by file name, where each file is named as an import would find it.
+
+    Any other file is named relative to the `current` folder, with the prefix "./".
+    """
 
     def name_of(path: Path) -> str:
         for root in sorted([*roots, *library_folders()], key=len, reverse=True):

@@ -1,4 +1,4 @@
-"""The files within our own packages that an agent consists of, so that an edit retrains it.
+"""Tracks an agent's files within our own packages, so that an edit to them retrains it.
 
 In a checkout these are the built-in agents, and any that a user has put beside them. Files are
 named by their path within the checkout.
@@ -28,7 +28,7 @@ def files_of_built_in(module: str) -> dict[str, str]:
 def split(
     files: Mapping[Path, str], preloaded: Collection[Path]
 ) -> tuple[dict[Path, str], dict[str, str]]:
-    """What a run loaded, as the files outside our packages and those inside.
+    """Split the files that a run loaded into those outside our packages and those inside.
 
     The `preloaded` files were needed to start the run. Of those, only the agents count.
     """

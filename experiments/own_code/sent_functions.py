@@ -1,4 +1,4 @@
-"""A function that was typed in a notebook or a script, and so has to travel by value."""
+"""Pickles a function by value, as one that was defined in a notebook or a script needs."""
 
 import hashlib
 import io
@@ -20,12 +20,12 @@ _PARTS_OF_CODE = (
 
 
 def is_in_memory(module: str) -> bool:
-    """Whether another process could not import it."""
+    """Whether the module exists only in this process, so that no other could import it."""
     return module == "__main__" or (module in sys.modules and not sys.modules[module].__spec__)
 
 
 def functions_by_name(given: Iterable[str | Learner]) -> dict[str, Learner | None]:
-    """Names and functions, each under its name. A name has no function."""
+    """The given functions by name. An entry that was given as a name maps to None."""
     named: dict[str, Learner | None] = {}
     for each in given:
         if not (isinstance(each, str) or callable(each)):
@@ -39,7 +39,10 @@ def functions_by_name(given: Iterable[str | Learner]) -> dict[str, Learner | Non
 
 
 def _name_of(function: Learner) -> str:
-    """Its "module:function". One that no module holds is sent by value, as a script's is."""
+    """The function's "module:function". If no module holds it, it is named as a script's.
+
+    Such a function is sent by value.
+    """
     module = getattr(function, "__module__", "")
     name = getattr(function, "__name__", "")
     if getattr(sys.modules.get(module), name, None) is function:
@@ -62,7 +65,7 @@ def pack(function: Learner, module: str) -> tuple[bytes, str]:
 def module_settings(roots: Sequence[str]) -> dict[str, str]:
     """The plain values in the user's imported modules, by "module.name".
 
-    A module travels by name, so what a script has assigned in it stays behind.
+    A module is sent by name, so another process does not see what a script has assigned in it.
     """
     found = {}
     for module_name, module in sys.modules.copy().items():
@@ -85,8 +88,11 @@ def _is_plain(value: object, depth: int = 3) -> bool:
 
 
 class _Fingerprint(cloudpickle.Pickler):
-    """Leaves out what differs between two sessions that run the same code: a cell's file name and
-    line numbers, the order of a set, a tensor's address, and cloudpickle's random class ids."""
+    """A pickler whose output is the same in two sessions that run the same code.
+
+    It leaves out a cell's file name and line numbers, the order of a set, a tensor's address, and
+    cloudpickle's random class ids.
+    """
 
     def persistent_id(self, value: object) -> object:
         if isinstance(value, CodeType):

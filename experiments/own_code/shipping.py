@@ -13,16 +13,19 @@ from bm_env.errors import warn
 
 Files = dict[str, bytes]  # compressed, by path within a root
 
-_MOST_SENT = 50_000_000  # bytes of source, from each root
-_MOST_FOLDERS = 20_000
+_MAX_BYTES_SENT = 50_000_000  # bytes of source, from each root
+_MAX_FOLDERS = 20_000
 
 
 def unpacked(roots: Sequence[str], sent: Sequence[Files], scratch: Path) -> tuple[str, ...]:
-    """The roots on this machine. Its own copy is used if it is the same, as data may lie in it."""
+    """Unpack the sent source, and return the roots on this machine.
+
+    If the machine has an identical copy of a root, that copy is used, since it may hold data files.
+    """
     here = list(roots)
     for index, files in enumerate(sent):
-        copies = [roots[index], os.getcwd(), *map(os.path.abspath, sys.path)]
-        same = next((copy for copy in copies if _holds(Path(copy), files)), None)
+        candidates = [roots[index], os.getcwd(), *map(os.path.abspath, sys.path)]
+        same = next((candidate for candidate in candidates if _holds(Path(candidate), files)), None)
         here[index] = same or str(scratch / str(index))
         for name, content in {} if same else files.items():
             Path(here[index], name).parent.mkdir(parents=True, exist_ok=True)
@@ -41,25 +44,25 @@ def source_in(root: Path) -> Files:
     """Every module that could be imported from `root`. In a huge tree, the shallowest ones."""
     files: Files = {}
     waiting = deque([root] if root.is_dir() else [])
-    room = _MOST_SENT
-    for _ in range(_MOST_FOLDERS):
+    bytes_left = _MAX_BYTES_SENT
+    for _ in range(_MAX_FOLDERS):
         if not waiting:
             return files
         for path in sorted(waiting.popleft().glob("[!.]*")):
             if path.is_dir() and _may_hold_modules(path):
                 waiting.append(path)
             elif path.name.endswith((".py", *EXTENSION_SUFFIXES)) and os.access(path, os.R_OK):
-                room -= path.stat().st_size
-                if room >= 0:
+                bytes_left -= path.stat().st_size
+                if bytes_left >= 0:
                     files[path.relative_to(root).as_posix()] = zlib.compress(path.read_bytes())
-        if room < 0:
+        if bytes_left < 0:
             break
     warn(f"{root} is too large to send to the cluster, so its deepest modules are not sent.")
     return files
 
 
 def is_home(folder: Path) -> bool:
-    """An editable install puts our own folder on the path."""
+    """Whether this is our own folder, which an editable install puts on the path."""
     return folder.resolve() == HOME
 
 

@@ -35,7 +35,7 @@ class _FileWatcher:
         self._seen = {(self._log, True)}
         self._working = True
 
-    def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
+    def on_audit_event(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event not in ("open", "import") or not self._working:
             return
         try:
@@ -50,7 +50,7 @@ class _FileWatcher:
             _give_up(self._log, error)
 
     def _imports(self, module: str, extension: str | None, importer: FrameType | None) -> None:
-        """There is no `importer` where Python itself imports a module."""
+        """Log an import. `importer` is None if Python itself imports the module."""
         if extension:
             self._opens(extension, False)
         elif importer and "." not in module:
@@ -80,10 +80,11 @@ class _FileWatcher:
         self._write(path, digest)
 
     def _opens_cache(self, path: str) -> None:
-        """Python trusts compiled code by its source's size and time, which a quick edit may keep.
+        """Make Python read a module's source if its compiled code may be stale.
 
-        So a user's source is always read. Ours takes too long to compile, and is read only if it
-        was touched after it was compiled.
+        Python trusts compiled code if the source's size and time match, and a quick edit may keep
+        both. So a user's source is always read. Our own source takes too long to compile, and is
+        read only if it was touched after it was compiled.
         """
         if not (path.startswith(self._packages) and os.path.exists(path)):
             raise _StaleCache(path)
@@ -97,7 +98,7 @@ class _FileWatcher:
             log.write(json.dumps([path, digest]) + "\n")
 
     def _is_users(self, path: str) -> bool:
-        """Code outside the libraries, or any file in the user's folders that is not hidden."""
+        """Whether this is code outside the libraries, or a visible file in the user's folders."""
         part = path
         while part != (parent := os.path.dirname(part)):
             if part in self._libraries:
@@ -117,7 +118,7 @@ def _can_import(module: str) -> bool:
 
 
 def _give_up(log: str, error: Exception) -> None:
-    """Spoil the log, which would be incomplete. Renaming needs no space and no open file."""
+    """Mark the log as incomplete by renaming it, which needs no disk space and no open file."""
     with contextlib.suppress(OSError):
         os.rename(log, f"{log}.incomplete")
         with open(f"{log}.incomplete", "w", encoding="utf-8") as stream:
@@ -132,7 +133,7 @@ def _start() -> None:
     folder = os.environ.get("BM_ENV_WATCH", "")
     if os.path.isdir(folder):
         try:
-            sys.addaudithook(_FileWatcher(folder).hear)
+            sys.addaudithook(_FileWatcher(folder).on_audit_event)
         except Exception as error:
             _give_up(os.path.join(folder, "log"), error)
 
