@@ -21,7 +21,7 @@ _ARRAY = typing.get_origin(Floats)  # np.ndarray or an alias of it, depending on
 
 
 def plain(value: object) -> Any:
-    """A value in JSON's terms."""
+    """Convert a value to the plain types that JSON can hold."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and np.isfinite(value).all():
         return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
@@ -51,7 +51,7 @@ def to_json(content: object) -> str:
 
 
 def from_json(kind: type[Record], content: Json) -> Record:
-    """A record from what `plain` made of it. Where a number is due, null is infinite.
+    """Rebuild a record from the output of `plain`. In a numeric field, null means infinite.
 
     Keys that the record lacks are left out, and those that `content` lacks take their defaults.
     """

@@ -9,7 +9,11 @@ from experiments.records.as_json import OMIT_DEFAULT
 
 @dataclass(frozen=True)
 class Assumed:
-    """None means infinite, as in JSON. From `deductible` on, it means "does not apply"."""
+    """A scenario's assumptions.
+
+    None means infinite, as in JSON. In `deductible` and the later fields, it means "does not
+    apply".
+    """
 
     entry: str
     base_premium: float

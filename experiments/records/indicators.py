@@ -20,7 +20,7 @@ SAMPLES = 20_000
 
 
 def _indicator(label: str) -> Any:
-    """`label` is its name for readers. Runs that were stored without it have None."""
+    """A field for an indicator, shown as `label`. It is None in runs stored without it."""
     return field(default=None, metadata={"label": label})
 
 
@@ -62,7 +62,7 @@ class Coalescence:
 
 @dataclass(frozen=True, eq=False)
 class SamplesRecord:
-    """`low`, `high` and the interval are at 95%."""
+    """A summary of CFTP samples. `low`, `high` and the interval are 95% confidence bounds."""
 
     counts: Ints
     estimate: Floats
@@ -77,7 +77,7 @@ class SamplesRecord:
         count = len(samples.states)
         premiums = scenario.scale.premiums
         estimate = samples.counts / count
-        (low, high) = samples.interval()
+        low, high = samples.interval()
         mean = float(estimate @ premiums)
         margin = 1.96 * math.sqrt(estimate @ (premiums - mean) ** 2 / max(count - 1, 1))
         times = samples.coalescence_times
@@ -145,8 +145,10 @@ class PortfolioRecord:
 
 
 def induced(scenario: Scenario, policy: Gradable, seed: int) -> ChainRecord:
-    """A policy's chain: its stationary distribution with a CFTP estimate, or else its distribution
-    by year.
+    """The Markov chain that a policy induces.
+
+    The record has the stationary distribution with a CFTP estimate, or else the distribution by
+    year.
     """
     record = ChainRecord.of(solvers.chain(scenario, policy))
     if record.stationary is None:

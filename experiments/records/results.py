@@ -47,7 +47,7 @@ class Checkpoint:
 class RunCode:
     """What a run of a user's own agent was made with."""
 
-    files: dict[str, str]  # those of the user's that it loaded, with their hashes
+    files: dict[str, str]  # the user's files that the run loaded, with their hashes
     function: str  # the hash of a function that was sent by value, or else empty
 
 
@@ -87,7 +87,7 @@ class CaseDrivers:
     gain: Floats
     barriers: Floats
     blind_regret: Floats
-    blind_barriers: Floats  # by class: they are the same for all
+    blind_barriers: Floats  # by class only, since all drivers share them
 
     @property
     def left_by_blind(self) -> float:
@@ -98,7 +98,7 @@ class CaseDrivers:
 class Run(FinishedRun):
     barriers: Floats
     regret: float
-    gain_captured: float | None  # None where the case has no gain, or the cost no bound
+    gain_captured: float | None  # None if the case has no gain, or the cost is unbounded
     # None as above. NaN means that a stored run lacks the field, and it is not written back.
     gain_beyond_rule: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     gain_captured_from_entry: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
