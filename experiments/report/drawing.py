@@ -5,7 +5,7 @@ import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, Literal, cast, get_args
 
 import matplotlib
 import numpy as np
@@ -26,26 +26,30 @@ GREY = "#8A8F98"
 MANY = 40  # classes: past this, labels and markers are thinned
 
 
+FigureFormat = Literal["png", "pdf"]
+FIGURE_FORMATS: tuple[FigureFormat, ...] = get_args(FigureFormat)
+
+
 @dataclass(frozen=True)
 class Drawing:
-    name: str  # ours, never a user's: it names files
+    name: str  # never from a user, since it names files
     caption: str
     figure: Figure
     _rendered: dict[str, bytes] = field(default_factory=dict, init=False, repr=False)
 
-    def render(self, form: str) -> bytes:
-        if form in self._rendered:  # a PNG goes into its file and into the page
-            return self._rendered[form]
+    def render(self, file_format: FigureFormat) -> bytes:
+        if file_format in self._rendered:  # a PNG goes into its file and into the page
+            return self._rendered[file_format]
         stream = io.BytesIO()
         with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
             warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
-            metadata = {"CreationDate": None} if form == "pdf" else None
-            self.figure.savefig(stream, format=form, dpi=140, metadata=metadata)
-        return self._rendered.setdefault(form, stream.getvalue())
+            metadata = {"CreationDate": None} if file_format == "pdf" else None
+            self.figure.savefig(stream, format=file_format, dpi=140, metadata=metadata)
+        return self._rendered.setdefault(file_format, stream.getvalue())
 
 
 def literal(label: str, width: int = 48) -> str:
-    """A label that Matplotlib takes neither for mathematics nor for one to hide."""
+    """Escape a label, so that Matplotlib neither parses it as mathematics nor hides it."""
     text = printable(label if len(label) <= width else label[: width - 1] + "…")
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
@@ -73,7 +77,7 @@ def styled(axes: Axes) -> Axes:
 
 
 def colours(names: Sequence[str]) -> dict[str, str]:
-    """Always is grey and optimal black, in every figure."""
+    """A colour for each name. In every figure, "always" is grey and "optimal" is black."""
     fixed = {"always": GREY, "optimal": "black"}
     others = itertools.cycle(COLOURS)
     return {name: fixed.get(name) or next(others) for name in names}
@@ -110,33 +114,37 @@ def lines(
     if np.asarray(xs).dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if legend:
-        key(axes, beside=len(series) > 4)
+        add_legend(axes, beside=len(series) > 4)
 
 
-def key(axes: Axes, beside: bool, markerscale: float = 1) -> None:
+def add_legend(axes: Axes, beside: bool, markerscale: float = 1) -> None:
     # Without a layout engine nothing makes room beside the axes, and the next panel would hide it.
     beside = beside and cast(Figure, axes.figure).get_layout_engine() is not None
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
     axes.legend(frameon=False, fontsize=8, markerscale=markerscale, **place)
 
 
-def key_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
+def legend_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
     """One legend for all panels, from the labels of these `axes`."""
     entries = axes.get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
 
 
-def laws(axes: Axes, classes: Sequence[str], levels: Floats, series: Mapping[str, Floats]) -> None:
+def distribution_bars(
+    axes: Axes, classes: Sequence[str], levels: Floats, series: Mapping[str, Floats]
+) -> None:
     """Distributions side by side: bars by class, or points by level on a long scale."""
     width = 0.8 / len(series)
     named = colours(list(series))
-    for index, (name, law) in enumerate(series.items()):
+    for index, (name, distribution) in enumerate(series.items()):
         style: dict[str, Any] = {"color": named[name], "label": literal(name)}
         if len(classes) <= MANY:
-            axes.bar(np.arange(len(classes)) - 0.4 + (index + 0.5) * width, law, width, **style)
+            axes.bar(
+                np.arange(len(classes)) - 0.4 + (index + 0.5) * width, distribution, width, **style
+            )
         else:
             distinct, group = np.unique(levels, return_inverse=True)
-            shares = np.bincount(group, law)
+            shares = np.bincount(group, distribution)
             marker = "_" if name == "optimal" else "o"
             axes.plot(
                 distinct, np.where(shares > 1e-9, shares, np.nan), marker, ms=5, alpha=0.8, **style

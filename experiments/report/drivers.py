@@ -1,5 +1,7 @@
 """Figures of a case with a context."""
 
+from typing import Literal
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
@@ -22,7 +24,7 @@ def _axes_of(drivers: CaseDrivers) -> tuple[Floats, Floats]:
     return np.unique(drivers.frequency), np.unique(drivers.loss_factor)
 
 
-def _log_ticks(axes: Axes, along: str, values: Floats) -> None:
+def _log_ticks(axes: Axes, along: Literal["x", "y"], values: Floats) -> None:
     axis = getattr(axes, f"{along}axis")
     ticks = np.geomspace(values[0], values[-1], 4)
     axes.set(**{f"{along}scale": "log"})
@@ -45,10 +47,10 @@ def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: RunsByA
         return barriers.reshape(len(xs), len(others), -1)[:, lines]
 
     optimal = by_line(drivers.barriers)
-    figure, every = panels(len(groups) * len(classes), len(classes), 2.8)
+    figure, all_axes = panels(len(groups) * len(classes), len(classes), 2.8)
     for row, (label, runs) in enumerate(groups.items()):
         learned = by_line(np.median([run.drivers.barriers for run in runs if run.drivers], axis=0))
-        for axes, index in zip(every[row * len(classes) :], classes, strict=False):
+        for axes, index in zip(all_axes[row * len(classes) :], classes, strict=False):
             top = optimal[..., index].max() or 1
             for line, colour in zip(range(len(lines)), COLOURS, strict=False):
                 shown = f"{_NAMES[1 - along]} {others[lines[line]]:.2g}"
@@ -59,8 +61,8 @@ def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: RunsByA
             axes.set_title(literal(f"{label}, class {case.classes[index]}"), fontsize=9)
             axes.set(xlabel=_NAMES[along], ylim=(0, None))
             _log_ticks(axes, "x", xs)
-        every[row * len(classes)].set_ylabel("barrier")
-    every[0].legend(frameon=False, fontsize=8)
+        all_axes[row * len(classes)].set_ylabel("barrier")
+    all_axes[0].legend(frameon=False, fontsize=8)
     caption = (
         "Barriers by driver in the class with the lowest premium, the entry class, and the class "
         "with the highest premium. Lines show the optimal barriers. Points show the learned "
@@ -75,9 +77,9 @@ def _plane(name: str, drivers: CaseDrivers, groups: RunsByAgent) -> Drawing:
         literal(label): np.median([run.drivers.regret for run in runs if run.drivers], axis=0)
         for label, runs in groups.items()
     } | {"context-free baseline": drivers.blind_regret}
-    figure, every = panels(len(scores), 2, 3.2, sharey=True)
+    figure, all_axes = panels(len(scores), 2, 3.2, sharey=True)
     both = min(map(len, points)) > 1
-    for axes, (label, regret) in zip(every, scores.items(), strict=True):
+    for axes, (label, regret) in zip(all_axes, scores.items(), strict=True):
         heights = nines(1 - regret / np.where(drivers.gain > 0, drivers.gain, np.nan))
         along = 0 if len(points[0]) > 1 else 1
         if both:
@@ -89,9 +91,9 @@ def _plane(name: str, drivers: CaseDrivers, groups: RunsByAgent) -> Drawing:
             nines_axis(axes.yaxis)
         axes.set(title=label, xlabel=_NAMES[along])
         _log_ticks(axes, "x", points[along])
-    every[0].set_ylabel(_NAMES[1] if both else "gain captured")
+    all_axes[0].set_ylabel(_NAMES[1] if both else "gain captured")
     if both:
-        bar = figure.colorbar(image, ax=every, label="gain captured")
+        bar = figure.colorbar(image, ax=all_axes, label="gain captured")
         nines_axis(bar.ax.yaxis)
         bar.ax.set_ylim(0, 5)
     caption = "Gain captured for each driver that is graded: medians over seeds."

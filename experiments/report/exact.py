@@ -16,8 +16,8 @@ from experiments.report.drawing import (
     Drawing,
     class_axis,
     colours,
-    key_below,
-    laws,
+    distribution_bars,
+    legend_below,
     lines,
     literal,
     panels,
@@ -50,7 +50,7 @@ def chains(
         )
 
     by_year(axes[1], premiums, "mean premium")
-    laws(axes[0], classes, levels, long_run or last_year)
+    distribution_bars(axes[0], classes, levels, long_run or last_year)
     if not long_run:
         caption = "The distribution over classes in the last year, and the mean premium by year."
         return Drawing(name, caption, figure)
@@ -64,7 +64,7 @@ def chains(
 
 
 def _by_class(axes: Axes, classes: Sequence[str], first: int = 0) -> None:
-    """On a long scale, lines between neighbouring classes would fill the panel."""
+    """Label the x axis by class. A long scale gets only markers, as lines would fill the panel."""
     many = len(classes) > MANY
     for line in axes.lines[first:]:
         line.set(linestyle="" if many else "-", marker="o", ms=1.5 if many else 3)
@@ -111,7 +111,9 @@ def portfolio(
     classes: Sequence[str], levels: Floats, versions: Mapping[str, PortfolioRecord]
 ) -> Drawing:
     figure, axes = panels(4)
-    laws(axes[0], classes, levels, {name: each.stationary for name, each in versions.items()})
+    distribution_bars(
+        axes[0], classes, levels, {name: each.stationary for name, each in versions.items()}
+    )
     named = colours(list(versions))
     for name, each in versions.items():
         size = 4 if len(classes) <= MANY else 1.5
@@ -133,8 +135,8 @@ def portfolio(
 def study(rows: Sequence[StudyRow]) -> list[Drawing]:
     """Barriers by class for each scenario, and three indicators over all rows."""
     names = list(dict.fromkeys(row.scenario for row in rows))[:12]
-    figure, every = panels(len(names), height=3.6)
-    for axes, name in zip(every, names, strict=True):
+    figure, all_axes = panels(len(names), height=3.6)
+    for axes, name in zip(all_axes, names, strict=True):
         own = [row for row in rows if row.scenario == name]
         own = [own[at] for at in np.unique(np.linspace(0, len(own) - 1, 12).round().astype(int))]
         series = {row.setting or "optimal": row.barriers for row in own}
@@ -159,26 +161,26 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
     caption = "The insurer's yearly premiums and claims for each driver, and under-reporting"
     if along is None:
         shown = rows[:40]
-        figure, every = panels(3, columns=3, height=1.2 + 0.3 * len(shown), sharey=True)
-        for axes, label, widths in zip(every, figures, values, strict=True):
+        figure, all_axes = panels(3, columns=3, height=1.2 + 0.3 * len(shown), sharey=True)
+        for axes, label, widths in zip(all_axes, figures, values, strict=True):
             axes.barh(range(len(shown)), widths[: len(shown)], 0.6, color=COLOURS[0])
             axes.set(xlabel=label)
             axes.grid(False)
-        every[0].set_yticks(range(len(shown)), [literal(row.label) for row in shown], fontsize=8)
-        every[0].invert_yaxis()
+        all_axes[0].set_yticks(range(len(shown)), [literal(row.label) for row in shown], fontsize=8)
+        all_axes[0].invert_yaxis()
         return Drawing("indicators", f"{caption}.", figure)
 
     groups = defaultdict(list)  # a line for each scenario and setting of the other keys
     for at in sorted(range(len(rows)), key=lambda at: rows[at].parameters[along]):
         others = [f"{key}={rows[at].parameters[key]}" for key in keys if key != along]
         groups[", ".join([rows[at].scenario, *others])].append(at)
-    figure, every = panels(3, columns=3, height=3.8)
+    figure, all_axes = panels(3, columns=3, height=3.8)
     named = colours(list(groups))
-    for axes, label, heights in zip(every, figures, values, strict=True):
+    for axes, label, heights in zip(all_axes, figures, values, strict=True):
         for number, (name, members) in enumerate(list(groups.items())[:20]):
             xs = [rows[at].parameters[along] for at in members]
             style = "o-" if number < len(COLOURS) else "s--"
             axes.plot(xs, heights[members], style, ms=3, color=named[name], label=literal(name))
         axes.set(xlabel=literal(along), ylabel=label)
-    key_below(figure, every[0])
+    legend_below(figure, all_axes[0])
     return Drawing("indicators", f"{caption}, against {along}.", figure)

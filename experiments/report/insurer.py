@@ -10,48 +10,51 @@ from experiments.report.drawing import (
     COLOURS,
     GREY,
     Drawing,
+    add_legend,
     class_axis,
     colours,
-    key,
-    key_below,
+    legend_below,
     literal,
     panels,
 )
 from solvers.insurer.fit.results import ClaimsByClass
 
-_CLASSES = 5  # that get a panel of their own
+_CLASS_PANELS = 5  # the number of classes that get a panel of their own
 
 
-def fitted(seen: ClaimsByClass) -> list[Drawing]:
-    return [*([_reported(seen), _sizes(seen)] if seen.sizes.size else []), _frequencies(seen)]
+def fitted(by_class: ClaimsByClass) -> list[Drawing]:
+    return [
+        *([_reported(by_class), _sizes(by_class)] if by_class.sizes.size else []),
+        _frequencies(by_class),
+    ]
 
 
-def _shown_classes(seen: ClaimsByClass, count: int) -> Ints:
-    """Some from across those that have many claims."""
-    amounts = seen.sizes.sum(axis=1)
+def _shown_classes(by_class: ClaimsByClass, count: int) -> Ints:
+    """Up to `count` classes, evenly spread over those that have many claims."""
+    amounts = by_class.sizes.sum(axis=1)
     common = np.flatnonzero(amounts >= max(min(100, np.sort(amounts)[-count:][0]), 1))
     return common[np.unique(np.linspace(0, len(common) - 1, count).round().astype(int))]
 
 
-def _reported(seen: ClaimsByClass) -> Drawing:
-    chosen = _shown_classes(seen, _CLASSES + 1)
-    figure, every = panels(len(chosen), 3, 2.8, sharey=True)
-    for axes, group in zip(every, chosen, strict=True):
-        joined = 1 if seen.sizes[group].sum() > 1500 else 2  # bins
-        starts = np.arange(1, len(seen.edges) - 1, joined)
-        repeated = seen.repeated_sizes[group]
+def _reported(by_class: ClaimsByClass) -> Drawing:
+    chosen = _shown_classes(by_class, _CLASS_PANELS + 1)
+    figure, all_axes = panels(len(chosen), 3, 2.8, sharey=True)
+    for axes, group in zip(all_axes, chosen, strict=True):
+        bins_merged = 1 if by_class.sizes[group].sum() > 1500 else 2
+        starts = np.arange(1, len(by_class.edges) - 1, bins_merged)
+        repeated = by_class.repeated_sizes[group]
         tables = (
-            seen.sizes[group] - repeated,
-            seen.fitted_sizes[group] - repeated,
-            seen.accident_sizes[group],
+            by_class.sizes[group] - repeated,
+            by_class.fitted_sizes[group] - repeated,
+            by_class.accident_sizes[group],
         )
-        observed, ours, accidents = (np.add.reduceat(each, starts)[:-1] for each in tables)
+        observed, fitted_counts, accidents = (np.add.reduceat(each, starts)[:-1] for each in tables)
         enough = accidents > 3
-        middles = np.sqrt(seen.edges[starts[:-1]] * seen.edges[starts[1:]])
-        observed, ours, accidents, middles = (
-            x[enough] for x in (observed, ours, accidents, middles)
+        middles = np.sqrt(by_class.edges[starts[:-1]] * by_class.edges[starts[1:]])
+        observed, fitted_counts, accidents, middles = (
+            x[enough] for x in (observed, fitted_counts, accidents, middles)
         )
-        margins = 2 * np.sqrt(ours) / accidents
+        margins = 2 * np.sqrt(fitted_counts) / accidents
         axes.errorbar(
             middles,
             observed / accidents,
@@ -62,12 +65,12 @@ def _reported(seen: ClaimsByClass) -> Drawing:
             color=GREY,
             label="observed",
         )
-        axes.plot(middles, ours / accidents, color=COLOURS[0], label="fitted", zorder=3)
-        if seen.barriers[group] > 0:
-            axes.axvline(seen.barriers[group], color="black", ls=":", label="optimal barrier")
-        axes.set(xscale="log", xlim=seen.edges[[1, -2]], ylim=(0, 1.6), xlabel="amount")
-        axes.set(ylabel="share reported", title=literal(f"class {seen.classes[group]}"))
-    key_below(figure, every[0])
+        axes.plot(middles, fitted_counts / accidents, color=COLOURS[0], label="fitted", zorder=3)
+        if by_class.barriers[group] > 0:
+            axes.axvline(by_class.barriers[group], color="black", ls=":", label="optimal barrier")
+        axes.set(xscale="log", xlim=by_class.edges[[1, -2]], ylim=(0, 1.6), xlabel="amount")
+        axes.set(ylabel="share reported", title=literal(f"class {by_class.classes[group]}"))
+    legend_below(figure, all_axes[0])
     caption = (
         "The share of accidents that are reported, by size. Each point is the observed claims over "
         "the fitted accidents, with two standard errors. Amounts that repeat are left out."
@@ -75,46 +78,46 @@ def _reported(seen: ClaimsByClass) -> Drawing:
     return Drawing("reported", caption, figure)
 
 
-def _sizes(seen: ClaimsByClass) -> Drawing:
-    amounts = seen.sizes.sum(axis=1)
-    chosen = _shown_classes(seen, _CLASSES)
-    figure, every = panels(1 + len(chosen), 3, 2.8)
-    for axes, groups in zip(every, [np.arange(len(amounts)), *chosen[:, None]], strict=True):
-        joined = 1 if amounts[groups].sum() > 1000 else 2  # bins
-        starts = np.arange(1, len(seen.edges) - 1, joined)
-        observed, ours, naive = (
+def _sizes(by_class: ClaimsByClass) -> Drawing:
+    amounts = by_class.sizes.sum(axis=1)
+    chosen = _shown_classes(by_class, _CLASS_PANELS)
+    figure, all_axes = panels(1 + len(chosen), 3, 2.8)
+    for axes, groups in zip(all_axes, [np.arange(len(amounts)), *chosen[:, None]], strict=True):
+        bins_merged = 1 if amounts[groups].sum() > 1000 else 2
+        starts = np.arange(1, len(by_class.edges) - 1, bins_merged)
+        observed, fitted_counts, naive = (
             np.add.reduceat(each[groups].sum(axis=0), starts)[:-1]
-            for each in (seen.sizes, seen.fitted_sizes, seen.naive_sizes)
+            for each in (by_class.sizes, by_class.fitted_sizes, by_class.naive_sizes)
         )
-        edges = seen.edges[starts]
+        edges = by_class.edges[starts]
         axes.stairs(observed, edges, fill=True, color="#D0D4D9", label="observed")
         axes.stairs(naive, edges, baseline=None, color=COLOURS[1], ls="--", label="no hunger")
-        axes.stairs(ours, edges, baseline=None, color=COLOURS[0], label="fitted")
+        axes.stairs(fitted_counts, edges, baseline=None, color=COLOURS[0], label="fitted")
         title = "all classes"
-        if axes is not every[0]:
-            title = literal(f"class {seen.classes[groups[0]]}")
-            if seen.barriers[groups[0]] > 0:
-                axes.axvline(seen.barriers[groups[0]], color="black", ls=":", lw=1)
+        if axes is not all_axes[0]:
+            title = literal(f"class {by_class.classes[groups[0]]}")
+            if by_class.barriers[groups[0]] > 0:
+                axes.axvline(by_class.barriers[groups[0]], color="black", ls=":", lw=1)
         axes.set(xscale="log", xlabel="amount", ylabel="claims", title=title)
-    key_below(figure, every[0])
+    legend_below(figure, all_axes[0])
     caption = "Claims by size. The dotted line is the optimal barrier at the start of a year."
     return Drawing("sizes", caption, figure)
 
 
-def _frequencies(seen: ClaimsByClass) -> Drawing:
+def _frequencies(by_class: ClaimsByClass) -> Drawing:
     figure, (axes,) = panels()
-    index = np.arange(len(seen.classes))
-    rates = seen.claims / seen.exposure
-    margins = 2 * np.sqrt(seen.claims) / seen.exposure
-    expected = seen.expected_claims / seen.exposure
+    index = np.arange(len(by_class.classes))
+    rates = by_class.claims / by_class.exposure
+    margins = 2 * np.sqrt(by_class.claims) / by_class.exposure
+    expected = by_class.expected_claims / by_class.exposure
     axes.errorbar(index, rates, margins, fmt="o", ms=3, lw=1, color=GREY, label="observed")
     axes.plot(
         index, expected, "_", ms=10, mew=2, color=COLOURS[0], label="at one accident rate", zorder=3
     )
     top = 1.3 * max(np.quantile(rates, 0.9), expected.max())
     axes.set(ylabel="reported claims a year", ylim=(0, top))
-    class_axis(axes, seen.classes)
-    key(axes, beside=True)
+    class_axis(axes, by_class.classes)
+    add_legend(axes, beside=True)
     caption = (
         "Claims by class, with two standard errors. The expected rates assume one accident rate "
         "for all classes. A rise beyond them shows high-risk drivers gathering, not bonus hunger."
@@ -123,31 +126,31 @@ def _frequencies(seen: ClaimsByClass) -> Drawing:
 
 
 def designed(
-    classes: Sequence[str], levels: Mapping[str, Floats], laws: Mapping[str, Floats]
+    classes: Sequence[str], levels: Mapping[str, Floats], distributions: Mapping[str, Floats]
 ) -> Drawing:
-    figure, every = panels(2)
-    named = colours(list(laws))
-    for axes, series in zip(every, (levels, laws), strict=True):
+    figure, all_axes = panels(2)
+    named = colours(list(distributions))
+    for axes, series in zip(all_axes, (levels, distributions), strict=True):
         for name, values in series.items():
             colour = next(colour for each, colour in named.items() if each.startswith(name))
             axes.plot(values, ".-", lw=1, ms=4, color=colour, label=name)
         class_axis(axes, classes)
         axes.legend(frameon=False, fontsize=8)
-    every[0].set(ylabel="level, in per cent", ylim=(0, None))
-    least = max(min(law.min() for law in laws.values()), 1e-6)
-    every[1].set(ylabel="share of drivers", yscale="log", ylim=(least / 2, 1.5))
+    all_axes[0].set(ylabel="level, in per cent", ylim=(0, None))
+    lowest = max(min(distribution.min() for distribution in distributions.values()), 1e-6)
+    all_axes[1].set(ylabel="share of drivers", yscale="log", ylim=(lowest / 2, 1.5))
     return Drawing(
         "design", "The premium levels, and the stationary distribution under each.", figure
     )
 
 
 def priced(curve: solvers.PriceCurve, price: float) -> Drawing:
-    figure, every = panels(2)
+    figure, all_axes = panels(2)
     series = {
         "share of policies with the cover": curve.take_up,
         "change in the yearly margin": curve.margin_change,
     }
-    for axes, (name, values) in zip(every, series.items(), strict=True):
+    for axes, (name, values) in zip(all_axes, series.items(), strict=True):
         axes.plot(curve.prices, values, color=COLOURS[0])
         axes.axhline(0, color=GREY, lw=1)
         axes.axvline(price, color="black", ls=":", label="the price that was given")
@@ -156,7 +159,7 @@ def priced(curve: solvers.PriceCurve, price: float) -> Drawing:
                 curve.break_even_price, color=COLOURS[1], ls="--", label="break-even price"
             )
         axes.set(xlabel="price of the cover", ylabel=name)
-    key_below(figure, every[0])
+    legend_below(figure, all_axes[0])
     return Drawing(
         "prices",
         "The long-run take-up, and the insurer's margin per policy, at each price.",

@@ -14,9 +14,9 @@ from experiments.report.drawing import (
     GREY,
     MANY,
     Drawing,
+    add_legend,
     class_axis,
     colours,
-    key,
     literal,
     nines,
     nines_axis,
@@ -38,7 +38,7 @@ def barriers(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
 def draw_barriers(
     axes: Axes, classes: Sequence[str], optimal: Floats, groups: Mapping[str, Sequence[Floats]]
 ) -> bool:
-    """Returns whether some barriers are clipped."""
+    """Draw learned barriers beside the optimal ones, and return whether any are clipped."""
     many = len(classes) > MANY
     index = np.arange(len(optimal))
     named = colours(list(groups))
@@ -64,19 +64,19 @@ def draw_barriers(
         )
     axes.set(ylabel="barrier: report a loss above this", ylim=(0, top))
     class_axis(axes, classes)
-    key(axes, beside=True, markerscale=3 if many else 1)
+    add_legend(axes, beside=True, markerscale=3 if many else 1)
     return top > 2.5 * largest
 
 
 def reporting(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
-    figure, every = panels(len(groups), 2 if len(groups) in (2, 4) else 3, 2.9, sharey=True)
+    figure, all_axes = panels(len(groups), 2 if len(groups) in (2, 4) else 3, 2.9, sharey=True)
     optimal = case.barriers
     classes, losses = map_axes(optimal)
     top = losses[-1] + losses[0]
-    for axes, (label, runs) in zip(every, groups.items(), strict=True):
-        chances = np.mean([run.reporting for run in runs], axis=0)
+    for axes, (label, runs) in zip(all_axes, groups.items(), strict=True):
+        probabilities = np.mean([run.reporting for run in runs], axis=0)
         image = axes.imshow(
-            chances.T,
+            probabilities.T,
             origin="lower",
             aspect="auto",
             extent=(-0.5, len(classes) - 0.5, 0, top),
@@ -92,11 +92,11 @@ def reporting(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
         axes.set(title=literal(label), ylim=(0, top))
         axes.grid(False)
         class_axis(axes, [case.classes[index] for index in classes])
-    every[0].set_ylabel("loss")
-    every[0].legend(fontsize=8, loc="upper right")
+    all_axes[0].set_ylabel("loss")
+    all_axes[0].legend(fontsize=8, loc="upper right")
     figure.colorbar(
         image,
-        ax=list(every),
+        ax=list(all_axes),
         label="probability of reporting",
         shrink=0.9,
         aspect=12 + 6 * len(groups),
@@ -112,7 +112,11 @@ def draw_regret(
     rule_regret: float,
     blind_regret: float,
 ) -> None:
-    """`curves` holds each agent's seeds. The three figures after it are the baselines' regrets."""
+    """Draw each agent's regret curves, one for each seed, with lines for the baselines.
+
+    `gain`, `rule_regret` and `blind_regret` are the regrets of always reporting, of the myopic
+    baseline and of the context-free baseline.
+    """
     floor = 1e-9 * (gain if 0 < gain < np.inf else 1)
     named = colours(list(curves))
     for label, seeds in curves.items():
@@ -133,7 +137,7 @@ def draw_regret(
         axes.update_datalim([(1, 10 * floor)])
     axes.set(xscale="log", yscale="log", xlabel="training steps", ylabel="exact regret")
     axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0, 0)))
-    key(axes, beside=True)
+    add_legend(axes, beside=True)
 
 
 def draw_case_regret(axes: Axes, case: SolvedCase, groups: RunsByAgent) -> None:
@@ -145,8 +149,8 @@ def draw_case_regret(axes: Axes, case: SolvedCase, groups: RunsByAgent) -> None:
 def regret(name: str, case: SolvedCase, groups: RunsByAgent) -> Drawing:
     figure, (axes,) = panels()
     draw_case_regret(axes, case, groups)
-    anew = any(run.gain_at for runs in groups.values() for run in runs)
-    when = "after training from scratch with each budget" if anew else "during training"
+    from_scratch = any(run.gain_at for runs in groups.values() for run in runs)
+    when = "after training from scratch with each budget" if from_scratch else "during training"
     caption = f"Exact regret {when}, with a line for each seed. Infinite regret is not drawn."
     if case.gain > 0 and case.rule_regret == 0:
         caption += " The myopic baseline is optimal here."

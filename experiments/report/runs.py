@@ -7,7 +7,7 @@ from experiments.records.results import Results, SolvedCase, warnings_of
 from experiments.report import drivers, learning, scores, summary
 from experiments.report.page import PagePart, Section, page_files
 
-_MOST_CASES = 24
+_MAX_CASES = 24
 
 
 def report_files(
@@ -25,19 +25,21 @@ def report_files(
     ]
     if rows := scores.scores(results):
         overview.append(learning.scores(rows[-60:]))
-    if idle := [case.label for case in results.scenarios if case.gain == 0]:
-        overview.append(f"There is no gain to capture, and so no score, on {', '.join(idle)}.")
+    if without_gain := [case.label for case in results.scenarios if case.gain == 0]:
+        overview.append(
+            f"There is no gain to capture, and so no score, on {', '.join(without_gain)}."
+        )
     if results.failures:
         keys = ("scenario", "label", "seed", "error")
         failures = [{key: getattr(run, key) for key in keys} for run in results.failures]
         overview.append(from_rows("failures", "Failed runs, left out of all figures", failures))
-    if len(results.scenarios) > _MOST_CASES:
-        overview.append(f"The first {_MOST_CASES} scenarios follow. results.json holds them all.")
+    if len(results.scenarios) > _MAX_CASES:
+        overview.append(f"The first {_MAX_CASES} scenarios follow. results.json holds them all.")
 
     sections = [*opening, Section("Summary", overview)]
     if warnings := warnings_of(results.runs):
         sections.insert(0, Section("Warnings", warnings))
-    for number, case in enumerate(results.scenarios[:_MOST_CASES], 1):
+    for number, case in enumerate(results.scenarios[:_MAX_CASES], 1):
         groups = scores.by_agent(results, case)
         figures = learning.for_case(f"scenario-{number}", case, groups)
         parts: list[PagePart] = [
@@ -59,6 +61,6 @@ def _describe(case: SolvedCase) -> str:
     losses = definition.get("severity", {})
     if "amounts" in losses:
         losses = {"empirical losses": f"{sum(losses['weights']):,.0f} claims"}
-    law = "".join(f", {key.replace('_', ' ')} {value}" for key, value in losses.items())
+    severity = "".join(f", {key.replace('_', ' ')} {value}" for key, value in losses.items())
     kinds = "".join(f", {kind['name']} claims" for kind in definition.get("kinds", []))
-    return f"{len(case.classes):,} classes{law}{kinds}."
+    return f"{len(case.classes):,} classes{severity}{kinds}."

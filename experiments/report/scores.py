@@ -34,7 +34,7 @@ def by_agent(results: Results, case: SolvedCase) -> RunsByAgent:
 
 
 def graded_exactly(groups: RunsByAgent) -> RunsByAgent:
-    """Without the runs that were graded by rollouts, which have no barriers and no chain."""
+    """The groups without the runs graded by rollouts, which have no barriers and no chain."""
     kept = {label: [run for run in runs if run.chain] for label, runs in groups.items()}
     return {label: runs for label, runs in kept.items() if runs}
 
@@ -77,8 +77,11 @@ def beyond_rule(run: Run, case: SolvedCase) -> float:
 
 
 def interquartile_mean(strata: Sequence[Floats]) -> tuple[float, float | None, float | None]:
-    """The mean of the middle half, and its 95% percentile bootstrap interval (Agarwal and others,
-    2021). Seeds are resampled within each scenario. One seed gives no interval."""
+    """The interquartile mean, and its 95% percentile bootstrap interval.
+
+    This follows Agarwal and others (2021). Seeds are resampled within each scenario. One seed gives
+    no interval.
+    """
 
     def middle(scores: Floats) -> Floats:
         cut = scores.shape[-1] // 4
@@ -106,7 +109,7 @@ class Score:
 
 
 def scores(results: Results) -> list[Score]:
-    """One for each scenario and agent, and then for each agent over all scenarios."""
+    """A score for each scenario and agent, and then one for each agent over all scenarios."""
     found = []
     pooled = defaultdict(list)
     cases = [case for case in results.scenarios if case.gain != 0]
@@ -121,8 +124,10 @@ def scores(results: Results) -> list[Score]:
             found.append(Score(case.label, label, track, own, *middle, longest, beyond))
     if len(cases) > 1:
         for (label, track), strata in pooled.items():
-            every = np.concatenate(strata)
-            found.append(Score("all scenarios", label, track, every, *interquartile_mean(strata)))
+            all_gains = np.concatenate(strata)
+            found.append(
+                Score("all scenarios", label, track, all_gains, *interquartile_mean(strata))
+            )
     return found
 
 

@@ -11,12 +11,12 @@ from experiments.report.scores import RunsByAgent, beyond_rule, gains, graded_ex
 
 
 def typical(runs: Sequence[Run]) -> Run:
-    """The run with the median regret; of two, the worse."""
+    """The run with the median regret. Of two middle runs, it is the worse one."""
     return sorted(runs, key=lambda run: run.regret)[len(runs) // 2]
 
 
 def chains(case: SolvedCase, groups: RunsByAgent) -> dict[str, ChainRecord]:
-    """Always, each agent's typical run, and optimal."""
+    """The chains of always reporting, of each agent's typical run, and of the optimal policy."""
     learned = {}
     for label, runs in graded_exactly(groups).items():
         run = typical(runs)
@@ -34,7 +34,7 @@ def case_tables(case: SolvedCase, groups: RunsByAgent) -> list[Table]:
         for name, chain in policies.items():
             tables.append(year_table(f"Class distribution by year: {name}", case.classes, chain))
     else:
-        tables.append(_law_table(case, policies))
+        tables.append(_stationary_table(case, policies))
     return [*tables, indicator_table(policies)]
 
 
@@ -120,15 +120,15 @@ def middle_driver(case: SolvedCase) -> list[str]:
     ]
 
 
-def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
+def _stationary_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
     """Two rows for each class, and two for the mean premium: exact, and sampled."""
     names = [*case.classes, "mean premium"]
     columns: dict[str, Column] = {"class": [cell for name in names for cell in (name, "")]}
     columns["by"] = ["exact", "CFTP"] * len(names)
-    forms = [".4f"] * len(case.classes) + [",.2f" if case.premiums.max() > 10 else ".4f"]
+    formats = [".4f"] * len(case.classes) + [",.2f" if case.premiums.max() > 10 else ".4f"]
     for name, chain in policies.items():
         assert chain.stationary is not None
-        exact = map(format, [*chain.stationary, chain.mean_premium], forms)
+        exact = map(format, [*chain.stationary, chain.mean_premium], formats)
         sampled = ["-"] * len(names)
         if cftp := chain.cftp:
             cells = list(zip(cftp.estimate, cftp.low, cftp.high, strict=True))
@@ -137,7 +137,7 @@ def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
             )
             sampled = [
                 f"{middle:{form}} [{low:{form}}, {high:{form}}]"
-                for (middle, low, high), form in zip(cells, forms, strict=True)
+                for (middle, low, high), form in zip(cells, formats, strict=True)
             ]
         columns[name] = [cell for pair in zip(exact, sampled, strict=True) for cell in pair]
     title = f"Stationary distribution: exact, and from {SAMPLES:,} CFTP samples [95% interval]"
@@ -147,21 +147,23 @@ def _law_table(case: SolvedCase, policies: Mapping[str, ChainRecord]) -> Table:
 
 
 def year_table(
-    title: str, classes: Sequence[str], chain: ChainRecord, most: int | None = 8
+    title: str, classes: Sequence[str], chain: ChainRecord, max_classes: int | None = 8
 ) -> Table:
-    """The class distribution by year, with a column for each of the `most` likeliest classes."""
-    laws = chain.law_by_year
-    assert laws is not None
+    """The class distribution by year, with columns for the `max_classes` likeliest classes."""
+    distributions = chain.law_by_year
+    assert distributions is not None
     columns: dict[str, Column] = {
-        "year": np.arange(len(laws)),
+        "year": np.arange(len(distributions)),
         "mean premium": chain.premium_by_year,
     }
     if chain.distance_by_year is not None:
         columns["distance to stationary"] = chain.distance_by_year
-    shown = np.sort(np.argsort(-laws.sum(axis=0), kind="stable")[:most])
+    shown = np.sort(np.argsort(-distributions.sum(axis=0), kind="stable")[:max_classes])
     if len(shown) < len(classes):
-        title += f" (the {most} most likely classes)"
-    return Table("by_year", title, columns | {f"class {classes[i]}": laws[:, i] for i in shown})
+        title += f" (the {max_classes} most likely classes)"
+    return Table(
+        "by_year", title, columns | {f"class {classes[i]}": distributions[:, i] for i in shown}
+    )
 
 
 def indicator_table(policies: Mapping[str, ChainRecord | PortfolioRecord]) -> Table:
