@@ -10,7 +10,7 @@ from experiments.records.results import Results, SolvedCase
 from experiments.report.drawing import (
     Drawing,
     colours,
-    key_below,
+    legend_below,
     literal,
     nines,
     nines_axis,
@@ -45,27 +45,31 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
     """What a reader must know before quoting these figures."""
     if not results.runs:
         return []
-    said = []
+    sentences = []
     steps = max(run.settings["steps"] for run in results.runs)
     if steps < BUDGETS[-1]:
-        said.append(f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}.")
+        sentences.append(
+            f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}."
+        )
     if not any(each.stored and steps in _budgets([each]) for each in found):
-        said.append(f"No baseline is stored for {steps:,} steps on these tasks and this track.")
+        sentences.append(
+            f"No baseline is stored for {steps:,} steps on these tasks and this track."
+        )
     if partial := [each.agent for each in found if not (each.aggregates or each.stored)]:
-        said.append(
+        sentences.append(
             f"{', '.join(partial)}: no aggregate score, because it needs every run of all eight "
             "tasks."
         )
     if any(each.low is None for one in found for each in one.aggregates.values()):
-        said.append("An interval needs two seeds or more.")
+        sentences.append("An interval needs two seeds or more.")
     own = {run.label for run in results.runs if ":" in run.agent and run.on_track == "aided"}
     if own:
-        said.append(
+        sentences.append(
             f"{', '.join(sorted(own))}: on the aided track an agent of your own makes its own "
             "environments, so its steps are not counted and its cumulative regret is not "
             "measured."
         )
-    return [*said, *estimates_note(results.runs)]
+    return [*sentences, *estimates_note(results.runs)]
 
 
 def tables(results: Results, found: Sequence[Standing]) -> list[Table]:
@@ -77,7 +81,7 @@ def tables(results: Results, found: Sequence[Standing]) -> list[Table]:
     return [*by_budget, beside, *_over_drivers(results, found), *_aggregates(found)]
 
 
-def _rule(case: SolvedCase) -> float:
+def _myopic_score(case: SolvedCase) -> float:
     return 1 - case.rule_regret / case.gain
 
 
@@ -122,7 +126,7 @@ def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
             row[each.title] = score.gains.get(steps) if score else None
         if case.logging_gain_captured is not None:
             row["logging policy"] = case.logging_gain_captured
-        rows.append(row | {"myopic baseline": _rule(case)})
+        rows.append(row | {"myopic baseline": _myopic_score(case)})
     title = f"Beside our baselines: medians after {steps:,} steps, on the {found[0].track} track"
     return _in_per_cent("beside", title, rows)[0]
 
@@ -147,10 +151,10 @@ def _over_drivers(results: Results, found: Sequence[Standing]) -> list[Table]:
 
 def _aggregates(found: Sequence[Standing]) -> list[Table]:
     rows: list[dict[str, ShownCell]] = []
-    whole = [each for each in found if each.aggregates]
-    for each in whole:
+    complete = [each for each in found if each.aggregates]
+    for each in complete:
         row: dict[str, ShownCell] = {"agent": each.title, "track": each.track}
-        for steps in _budgets(whole):
+        for steps in _budgets(complete):
             row[f"{steps:,}"] = each.aggregates[steps].score if steps in each.aggregates else None
         last = each.aggregates[max(each.aggregates)]
         row |= {"95% from": last.low, "95% to": last.high, "optimality gap": last.optimality_gap}
@@ -163,10 +167,10 @@ def _aggregates(found: Sequence[Standing]) -> list[Table]:
 
 
 def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
-    figure, every = panels(len(results.scenarios), 4, 2.9, sharey=True)
+    figure, all_axes = panels(len(results.scenarios), 4, 2.9, sharey=True)
     named = colours([each.title for each in found])
     budgets = _budgets(found)
-    for axes, case in zip(every, results.scenarios, strict=True):
+    for axes, case in zip(all_axes, results.scenarios, strict=True):
         for each in found:
             gains = each.tasks[case.label].gains if case.label in each.tasks else {}
             axes.plot(
@@ -179,14 +183,14 @@ def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
                 label=literal(each.title),
             )
         axes.axhline(
-            float(nines(_rule(case))), color="black", ls=":", lw=1, label="myopic baseline"
+            float(nines(_myopic_score(case))), color="black", ls=":", lw=1, label="myopic baseline"
         )
         axes.set(xscale="log", xlabel="steps")
         axes.set_xticks(budgets, [f"{steps:,}" for steps in budgets], fontsize=7)
         axes.xaxis.set_minor_locator(NullLocator())
         axes.set_title(literal(case.label).replace(" (", "\n("), fontsize=9)
         nines_axis(axes.yaxis)
-    every[0].set_ylabel("gain captured")
-    key_below(figure, every[0], 4)
+    all_axes[0].set_ylabel("gain captured")
+    legend_below(figure, all_axes[0], 4)
     caption = "Median scores by budget. Scores outside the axis are clipped to its ends."
     return Drawing("suite", caption, figure)

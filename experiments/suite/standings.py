@@ -23,15 +23,15 @@ _BASELINES = Path(__file__).with_name("baselines")
 
 
 @dataclass(frozen=True)
-class _Entry:
-    """One run. A cost without bound is infinite here, and what was not measured is NaN."""
+class _RunScores:
+    """One run's scores. An unbounded cost is infinite here, and anything unmeasured is NaN."""
 
     agent: str
     track: str
     task: str
     gains: dict[int, float]  # by budget
     beyond_rule: float
-    cost: float
+    cumulative_regret: float
     from_entry: float
     worst_tenth: float
     beyond_blind: float
@@ -110,15 +110,24 @@ def baselines() -> list[Standing]:
     return _grouped(map(_of_row, rows), stored=True, failed=set())
 
 
-def _of_run(run: Run) -> _Entry:
+def _of_run(run: Run) -> _RunScores:
     gains = {int(steps): _or(gain, -math.inf) for steps, gain in (run.gain_at or {}).items()}
     beyond = _or(run.gain_beyond_rule, -math.inf)
-    cost = _or(run.cost_of_learning, math.inf)
+    cumulative_regret = _or(run.cost_of_learning, math.inf)
     scores = run.gain_captured_from_entry, run.worst_tenth, run.gain_beyond_blind
     from_entry, tenth, blind = (_or(each, -math.inf) for each in scores)
     margin = _or(run.margin, math.nan)
-    return _Entry(
-        run.label, run.on_track, run.scenario, gains, beyond, cost, from_entry, tenth, blind, margin
+    return _RunScores(
+        run.label,
+        run.on_track,
+        run.scenario,
+        gains,
+        beyond,
+        cumulative_regret,
+        from_entry,
+        tenth,
+        blind,
+        margin,
     )
 
 
@@ -126,50 +135,52 @@ def _or(value: float | None, unbounded: float) -> float:
     return unbounded if value is None else value
 
 
-def _of_row(row: dict[str, str]) -> _Entry:
+def _of_row(row: dict[str, str]) -> _RunScores:
     gains = {
         int(key.removeprefix("gain_at_")): float(cell or "-inf")
         for key, cell in row.items()
         if key.startswith("gain_at_")
     }
     beyond = float(row["gain_beyond_rule"] or "-inf")
-    cost = float(row.get("cost_of_learning", "nan") or "inf")
+    cumulative_regret = float(row.get("cost_of_learning", "nan") or "inf")
     from_entry = float(row.get("gain_captured_from_entry", "nan") or "-inf")
     tenth, blind = (float(row.get(key) or "nan") for key in ("worst_tenth", "gain_beyond_blind"))
     names = row["label"], row["track"], row["scenario"]
-    return _Entry(*names, gains, beyond, cost, from_entry, tenth, blind, math.nan)
+    return _RunScores(*names, gains, beyond, cumulative_regret, from_entry, tenth, blind, math.nan)
 
 
-def _grouped(entries: Iterable[_Entry], stored: bool, failed: set[str]) -> list[Standing]:
-    groups: dict[tuple[str, str], dict[str, list[_Entry]]] = defaultdict(lambda: defaultdict(list))
+def _grouped(entries: Iterable[_RunScores], stored: bool, failed: set[str]) -> list[Standing]:
+    groups: dict[tuple[str, str], dict[str, list[_RunScores]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for entry in entries:
         groups[entry.agent, entry.track][entry.task].append(entry)
     found = []
     for (agent, track), by_task in groups.items():
         strata = [by_task.get(label(task), []) for task in TASKS]
         # Leaving out a task, or a run that failed, would inflate the score.
-        whole = all(strata) and agent not in failed
+        complete = all(strata) and agent not in failed
         aggregates = {
             budget: Aggregate.of([_gains(runs, budget) for runs in strata])
-            for budget in (strata[0][0].gains if whole else ())
+            for budget in (strata[0][0].gains if complete else ())
         }
         tasks = {task: _task_score(runs) for task, runs in by_task.items()}
         found.append(Standing(agent, track, stored, tasks, aggregates))
     return found
 
 
-def _gains(runs: Sequence[_Entry], budget: int) -> Floats:
+def _gains(runs: Sequence[_RunScores], budget: int) -> Floats:
     return np.array([run.gains[budget] for run in runs])
 
 
-def _task_score(runs: Sequence[_Entry]) -> TaskScore:
+def _task_score(runs: Sequence[_RunScores]) -> TaskScore:
     budgets = runs[0].gains
     return TaskScore(
         seeds=len(runs),
         gains={budget: float(np.median(_gains(runs, budget))) for budget in budgets},
         worst=float(_gains(runs, max(budgets)).min()),
         gain_beyond_rule=float(np.median([run.beyond_rule for run in runs])),
-        cost_of_learning=float(np.median([run.cost for run in runs])),
+        cost_of_learning=float(np.median([run.cumulative_regret for run in runs])),
         gain_captured_from_entry=float(np.median([run.from_entry for run in runs])),
         worst_tenth=float(np.median([run.worst_tenth for run in runs])),
         gain_beyond_blind=float(np.median([run.beyond_blind for run in runs])),

@@ -15,7 +15,7 @@ from solvers.insurer.studies import named
 
 VERSION = 1
 BUDGETS = (10_000, 100_000, 1_000_000)
-# A task is its environment id, whose episodes never change.
+# Each task is defined by an environment id, whose episodes never change.
 TASKS = {
     "spain": "BonusMalusSpain-v0",
     "ladder_6": "BonusMalusLadderSix-v0",
