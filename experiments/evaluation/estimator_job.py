@@ -80,10 +80,10 @@ def _scored(job: Job, progress: ShowProgress, estimator: Learner) -> EstimatorRu
     from scipy import stats  # slow to import
 
     # What an estimator prints must not end up in --json output.
-    quiet = contextlib.redirect_stdout(sys.stderr)
+    to_stderr = contextlib.redirect_stdout(sys.stderr)
     by_size = {}
     seconds = 0.0
-    with threadpool_limits(1), quiet, job.case.scenario.compiled() as scenario:
+    with threadpool_limits(1), to_stderr, job.case.scenario.compiled() as scenario:
         policies = targets(scenario)
         entry = scenario.scale.entry
         truths = -np.array([solvers.grade(scenario, each).values[entry] for each in policies])
@@ -107,7 +107,7 @@ def _scored(job: Job, progress: ShowProgress, estimator: Learner) -> EstimatorRu
         truths=truths,
         error=errors[str(job.budgets[-1])],
         rank_correlation=float(stats.spearmanr(estimates, truths)[0]) if varied else None,
-        # Ties are broken at random, so the order of the targets tells nothing.
+        # Tied targets are averaged, as if chosen at random, so that their order does not matter.
         regret_at_1=float(truths.max() - truths[estimates == estimates.max()].mean()) / gain,
         error_at=errors,
         seconds=seconds,

@@ -15,7 +15,7 @@ from matplotlib.ticker import NullLocator
 from bm_env.display import ShownCell, Table, from_rows
 from experiments.evaluation.estimator_job import FACTORS, EstimatorRun
 from experiments.records.results import Failure, warnings_of
-from experiments.report.drawing import GREY, Drawing, colours, key_below, literal, panels
+from experiments.report.drawing import GREY, Drawing, colours, legend_below, literal, panels
 from experiments.report.page import PagePart, Section, page_files
 
 _METHOD = (
@@ -24,12 +24,12 @@ _METHOD = (
     "than the best target the one with the best estimate is. Both are in gains: one gain is what "
     "the optimal policy saves over reporting every loss, from the entry class."
 )
-_MOST_SHOWN = 1e6  # gains
-_LINEAR = 2  # gains from 0, beyond which an axis is logarithmic
+_MAX_SHOWN = 1e6  # gains
+_LINEAR_RANGE = 2  # gains from 0, beyond which an axis is logarithmic
 
 
 def stored_errors(steps: int) -> dict[str, dict[str, float]]:
-    """By task and estimator, our median errors with a log of this size, if it is a stored one."""
+    """Our stored median errors for a log of this size, if any, by task and estimator."""
     errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     text = Path(__file__).with_name("baselines.csv").read_text(encoding="utf-8")
     for row in csv.DictReader(text.splitlines()):
@@ -88,20 +88,20 @@ def files(
         ]
         parts.append(from_rows("failures", "Failed runs, left out of all figures", rows))
     if runs:
-        parts += [_against_truths(runs), _by_size(runs)]
+        parts += [_against_true_values(runs), _by_size(runs)]
     return page_files("Off-policy evaluation", [Section("Summary", parts)], progress)
 
 
-def _against_truths(runs: Sequence[EstimatorRun]) -> Drawing:
+def _against_true_values(runs: Sequence[EstimatorRun]) -> Drawing:
     groups = _grouped(runs)
     named = colours(list(dict.fromkeys(run.estimator for run in runs)))
-    figure, every = panels(len(groups), 4, 3.0)
-    for axes, (task, found) in zip(every, groups.items(), strict=True):
+    figure, all_axes = panels(len(groups), 4, 3.0)
+    for axes, (task, found) in zip(all_axes, groups.items(), strict=True):
         for name, own in found.items():
             always, best = own[0].truths[[0, FACTORS.index(1)]]
             truths = np.concatenate([run.truths - always for run in own]) / (best - always)
             estimates = np.concatenate([run.estimates - always for run in own]) / (best - always)
-            clipped = np.clip(estimates, -_MOST_SHOWN, _MOST_SHOWN)
+            clipped = np.clip(estimates, -_MAX_SHOWN, _MAX_SHOWN)
             axes.plot(truths, clipped, "o", ms=3, color=named[name], label=literal(name))
         equal = np.sinh(np.linspace(*np.arcsinh([truths.min(), truths.max()])))
         axes.plot(equal, equal, color=GREY, lw=1, zorder=0)
@@ -109,39 +109,39 @@ def _against_truths(runs: Sequence[EstimatorRun]) -> Drawing:
         axes.set(xlabel="true value")
         axes.tick_params(labelsize=7)
         axes.set_title(task, fontsize=9)
-    every[0].set_ylabel("estimate")
-    key_below(figure, every[0], 4)
+    all_axes[0].set_ylabel("estimate")
+    legend_below(figure, all_axes[0], 4)
     caption = (
         "Estimates against true values, for every target and seed. 0 is the value of reporting "
         "every loss, and 1 is the optimum. The grey line marks exact estimates. The axes are "
-        f"logarithmic beyond ±{_LINEAR}, and are clipped at a million."
+        f"logarithmic beyond ±{_LINEAR_RANGE}, and are clipped at a million."
     )
     return Drawing("estimates", caption, figure)
 
 
 def _compress_far_values(axes: Axes) -> None:
     for axis, set_scale in (axes.xaxis, axes.set_xscale), (axes.yaxis, axes.set_yscale):
-        if np.abs(axis.get_data_interval()).max() > _LINEAR:
-            set_scale("symlog", linthresh=_LINEAR, linscale=2)
+        if np.abs(axis.get_data_interval()).max() > _LINEAR_RANGE:
+            set_scale("symlog", linthresh=_LINEAR_RANGE, linscale=2)
             axis.set_major_formatter("{x:g}")
-    if axes.get_xscale() == "symlog":  # level labels would overlap
+    if axes.get_xscale() == "symlog":  # horizontal labels would overlap
         axes.tick_params("x", labelrotation=90)
 
 
 def _by_size(runs: Sequence[EstimatorRun]) -> Drawing:
     groups = _grouped(runs)
     named = colours(list(dict.fromkeys(run.estimator for run in runs)))
-    figure, every = panels(len(groups), 4, 3.0)
-    for axes, (task, found) in zip(every, groups.items(), strict=True):
+    figure, all_axes = panels(len(groups), 4, 3.0)
+    for axes, (task, found) in zip(all_axes, groups.items(), strict=True):
         for name, own in found.items():
             errors = _errors(own)
-            heights = np.clip(list(errors.values()), 1e-6, _MOST_SHOWN)
+            heights = np.clip(list(errors.values()), 1e-6, _MAX_SHOWN)
             axes.plot(list(errors), heights, "o-", ms=4, color=named[name], label=literal(name))
         axes.set(xscale="log", yscale="log", xlabel="steps in the log")
         axes.set_xticks(list(errors), [f"{steps:,}" for steps in errors], fontsize=7)
         axes.xaxis.set_minor_locator(NullLocator())
         axes.set_title(task, fontsize=9)
-    every[0].set_ylabel("error, in gains")
-    key_below(figure, every[0], 4)
+    all_axes[0].set_ylabel("error, in gains")
+    legend_below(figure, all_axes[0], 4)
     caption = "The median error over seeds against the log's size, clipped at a million gains."
     return Drawing("errors", caption, figure)
