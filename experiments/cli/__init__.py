@@ -109,12 +109,12 @@ def _flush() -> None:
 
 @cache
 def _parser() -> Any:
-    """Typer would build this anew for each use. Its type is private to Typer."""
+    """The parser, cached since Typer would rebuild it each time. Its type is private to Typer."""
     return typer.main.get_command(app)
 
 
 def _note_repeats(arguments: list[str]) -> None:
-    """The parser keeps an option's last value and says nothing."""
+    """Note any repeated option, since the parser silently keeps only its last value."""
     written = [each[:2] if each.startswith("-n") else each.partition("=")[0] for each in arguments]
     given = [each for each in written if each.startswith("-")]
     if len(given) < 2:

@@ -120,20 +120,20 @@ def _paths(case: solvers.AdviceCase, neutral: bool) -> list[str | Table]:
     columns |= {"if you claim": reported, "if you pay": held, "difference": reported - held}
     title = "Your next premiums, if you have no other accident"
     money = dict.fromkeys(list(columns)[1:], ",.2f")
-    said = (
+    message = (
         f"A claim adds {(reported - held).sum():,.2f} to these premiums. Discounted to the day on "
         f"which you pay the loss, that is worth {case.extra_premiums:,.2f}."
     )
     if case.deductible:
-        said += f" You would also pay the deductible of {case.deductible:,.2f}."
+        message += f" You would also pay the deductible of {case.deductible:,.2f}."
     rest = case.barrier - case.deductible - case.extra_premiums
     if not case.compulsory and np.isfinite(rest) and abs(rest) >= 0.005:
-        said += (
+        message += (
             f" The barrier is {abs(rest):,.2f} {'higher' if rest > 0 else 'lower'} than "
             f"{'the two together' if case.deductible else 'that'}, because later accidents would "
             f"change both paths{'' if neutral else ' and you are risk averse'}."
         )
-    return [Table("premiums", title, columns, formats=money), said]
+    return [Table("premiums", title, columns, formats=money), message]
 
 
 @takes_scenario
@@ -153,5 +153,5 @@ def calculator(
         page = calculator_page(scenario, progress=add)
     if earlier := ownership.write_files(out.parent, {out.name: page}, f"calculator {out.name}"):
         terminal.note(earlier)
-    said = f"Wrote {out}. It needs no other file, so you can send it to anybody."
-    answer({"page": str(out)}, [said], as_json, Assumed.of(scenario))
+    message = f"Wrote {out}. It needs no other file, so you can send it to anybody."
+    answer({"page": str(out)}, [message], as_json, Assumed.of(scenario))

@@ -10,12 +10,19 @@ import solvers
 from bm_env import Cover, InputError
 from bm_env.display import Table, from_rows, table_of, text
 from bm_env.errors import warn
-from experiments.cli.options import AllRows, Given, JsonOption, Out, note_idle_moves, takes_scenario
+from experiments.cli.options import (
+    AllRows,
+    Given,
+    JsonOption,
+    Out,
+    note_unused_rules,
+    takes_scenario,
+)
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records.assumed import Assumed
 
-_USUAL_PRICES = 40  # that the search for the break-even price tries
+_USUAL_PRICES = 40  # the number of prices that the search for the break-even price usually tries
 
 
 @takes_scenario
@@ -67,7 +74,7 @@ def cover(
         terminal.note(
             "The table is for the one driver in [driver]. Take-up and margin are for all."
         )
-    note_idle_moves([scenario.replace(scale=terms.applied_to(scale))])
+    note_unused_rules([scenario.replace(scale=terms.applied_to(scale))])
     worth = found.worth[terms.name]
     buys = [each is not None for each in found.choice]
     table = table_of(found)
@@ -111,14 +118,14 @@ def _for_driver(found: solvers.CoverChoice) -> str:
 
 
 def _for_insurer(found: solvers.CoverChoice, curve: solvers.PriceCurve) -> str:
-    said = (
+    message = (
         f"For the insurer: in the long run {found.take_up:.1%} of policies have the cover, and the "
         f"yearly margin per policy changes by {text(found.margin_change, ',.2f')}."
     )
     if curve.break_even_price is None:
-        return f"{said} No price breaks even, because {curve.reason}."
+        return f"{message} No price breaks even, because {curve.reason}."
     take_up = curve.take_up[np.abs(curve.prices - curve.break_even_price).argmin()]
     return (
-        f"{said} The lowest price that sells and breaks even is {curve.break_even_price:,.2f}. "
+        f"{message} The lowest price that sells and breaks even is {curve.break_even_price:,.2f}. "
         f"At that price {take_up:.1%} of policies have the cover."
     )

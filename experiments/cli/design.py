@@ -60,12 +60,12 @@ def design(
     tables = [table_of(found), _comparison(scales, found.flat_error)]
     parts: AnswerParts = [*tables, _how_found(found, policy, shape, rated)]
     assumed = Assumed.of(found.scenario)
-    laws = {name: each.stationary for name, each in scales.items()}
+    distributions = {name: each.stationary for name, each in scales.items()}
     page = Page(
         "design",
         f"New levels for {given.scenario.name}",
         parts,
-        lambda figures: [figures.designed(scale.classes, levels, laws)],
+        lambda figures: [figures.designed(scale.classes, levels, distributions)],
         "insurer",
     )
     written = [] if scale.kinds else [_scale_table(scale)]
@@ -125,28 +125,28 @@ def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> s
         "linear": "are linear",
         "free": "are free",
     }
-    said = f"Our levels {order[shape]}, and have a mean of 100"
+    message = f"Our levels {order[shape]}, and have a mean of 100"
     if rated:
-        said += (
+        message += (
             ". Each type's base premium is in proportion to its frequency here. The types who pay "
             "more also reach higher levels, so the mean premium is not the mean base premium. "
             "A scenario has one base premium for all, so other commands give other figures."
         )
     else:
-        said += ", so the base premium is the mean premium."
+        message += ", so the base premium is the mean premium."
         if abs(found.present.mean_level - 100) > 5:
-            said += (
+            message += (
                 f" The present mean premium is {found.present.books.premium:,.2f}. To keep that "
                 "income, give it as --base-premium."
             )
     if policy == "always":
-        return f"{said} Every accident is reported, so no other such levels have less error."
+        return f"{message} Every accident is reported, so no other such levels have less error."
     end = "They are a local optimum" if found.converged else "The final search did not converge"
     ends = ", ".join(f"{error:.4f} from {name}" for name, error in found.starts.items())
     if len({f"{error:.4f}" for error in found.starts.values()}) == 1:
         ends = "the same error from every starting point"
     return (
-        f"{said} {end}, and better ones may exist. The search reached {ends}. "
+        f"{message} {end}, and better ones may exist. The search reached {ends}. "
         "The promised figures assume that every accident is reported. In the others, drivers "
         "respond to the levels."
     )

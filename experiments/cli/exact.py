@@ -22,8 +22,8 @@ from experiments.cli.options import (
     Out,
     PolicyOption,
     Statistics,
-    how_asked,
     layout_of,
+    note_model_mode,
     takes_scenario,
 )
 from experiments.cli.output import Page, answer, export
@@ -41,7 +41,7 @@ from experiments.report import summary
 from solvers.markov.sampling import SAMPLING_METHODS
 from solvers.optimum.methods import METHODS
 
-_LARGEST_MATRIX = 3000
+_MAX_DENSE_CLASSES = 3000
 
 
 @takes_scenario
@@ -88,7 +88,7 @@ def solve(
     if method == "lemaire":
         assumed = replace(assumed, periods="continuous", loss_timing="middle")
     shortened = size > READABLE_ROWS and (out is not None or not (as_json or all_rows))
-    weight = _where_drivers_are(solution) if shortened else None
+    weight = _class_weights(solution) if shortened else None
     table = Table("barriers", title, columns, weight, entry=scenario.scale.entry)
     export(
         given,
@@ -105,12 +105,15 @@ def solve(
     answer(content, [table, *notes], as_json, assumed, all_rows)
 
 
-def _where_drivers_are(solution: solvers.Solution) -> Floats:
-    """This only ranks the classes, so the first period's barriers serve for the whole year."""
+def _class_weights(solution: solvers.Solution) -> Floats:
+    """How common each class is, for choosing the rows of a shortened table.
+
+    This only ranks the classes, so the first period's barriers serve for the whole year.
+    """
     size = len(solution.scenario.scale)
     years = min(50, limits.SAMPLES // size - 1)
     induced = solvers.chain(solution.scenario, solution.state_barriers[:size], years=years)
-    if size <= _LARGEST_MATRIX and induced.stationary is not None:
+    if size <= _MAX_DENSE_CLASSES and induced.stationary is not None:
         return induced.stationary
     return induced.law_by_year.sum(axis=0)
 
@@ -143,14 +146,14 @@ def chain(
         content = {"classes": scale.classes, **plain(record)}
         content["responding_efficiency"] = induced.responding_efficiency
         content["de_pril_efficiency"] = induced.de_pril_efficiency
-    content |= how_asked(chosen, deterministic)
-    moves = induced.sparse_matrix.tocoo()
-    if len(scale) <= _LARGEST_MATRIX:
+    content |= note_model_mode(chosen, deterministic)
+    transitions = induced.sparse_matrix.tocoo()
+    if len(scale) <= _MAX_DENSE_CLASSES:
         content["matrix"] = induced.matrix
     else:
         content |= {
             "matrix": None,
-            "moves": {"from": moves.row, "to": moves.col, "chance": moves.data},
+            "moves": {"from": transitions.row, "to": transitions.col, "chance": transitions.data},
         }
 
     parts: list[str | Table] = []
@@ -178,13 +181,17 @@ def chain(
 
     def tables() -> list[Table]:
         names = np.array(scale.classes, dtype=object)
-        listed = {"from": names[moves.row], "to": names[moves.col], "chance": moves.data}
-        by_year = summary.year_table(title, scale.classes, record, most=None)
+        listed = {
+            "from": names[transitions.row],
+            "to": names[transitions.col],
+            "chance": transitions.data,
+        }
+        by_year = summary.year_table(title, scale.classes, record, max_classes=None)
         main = [*(p for p in parts if isinstance(p, Table)), by_year, Table("moves", "", listed)]
         return main + _efficiency_tables(induced)
 
     shown = _with_efficiencies(parts, induced)
-    shown.append(summary.year_table(title, scale.classes, record, most=6))
+    shown.append(summary.year_table(title, scale.classes, record, max_classes=6))
     assumed = Assumed.of(scenario)
     page = Page(
         "chain",
@@ -252,7 +259,7 @@ def sample(
     """Draw perfect samples of the stationary distribution, by coupling from the past."""
     scenario = given.scenario
     chosen = given.policy(policy, vec_normalize)
-    asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
+    policy_options: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
     with terminal.counting("sampling", n) as add:
         samples = solvers.sample(
             scenario,
@@ -261,31 +268,31 @@ def sample(
             method=choice("method", method, SAMPLING_METHODS),
             seed=seed,
             progress=add,
-            **asking,
+            **policy_options,
         )
     with terminal.counting("the exact distribution", 1) as add:
-        law = solvers.portfolio(scenario, chosen, progress=add, **asking).stationary
+        stationary = solvers.portfolio(scenario, chosen, progress=add, **policy_options).stationary
     record = SamplesRecord.of(samples, scenario)
     content = {"classes": scenario.scale.classes, **plain(record)}
-    content |= how_asked(chosen, deterministic)
-    columns = {**table_of(samples).columns, "exact": law}
+    content |= note_model_mode(chosen, deterministic)
+    columns = {**table_of(samples).columns, "exact": stationary}
     table = Table(
         "samples",
         f"{scenario.name}, policy {policy}: {n:,} samples",
         columns,
-        law,
+        stationary,
         entry=scenario.scale.entry,
     )
     low, high = map(text, record.mean_premium_interval)
     times = record.coalescence_time
     last = (
         f"Mean premium {text(record.mean_premium)} [{low}, {high}]; exactly "
-        f"{text(float(law @ scenario.scale.premiums))}. Coalescence took {times.mean:.1f} years on "
-        f"average and {times.max:,} at most."
+        f"{text(float(stationary @ scenario.scale.premiums))}. Coalescence took "
+        f"{times.mean:.1f} years on average and {times.max:,} at most."
     )
     assumed = Assumed.of(scenario)
     export(given, out, lambda: [table], assumed)
-    answer(content | {"stationary": law}, [table, last], as_json, assumed, all_rows)
+    answer(content | {"stationary": stationary}, [table, last], as_json, assumed, all_rows)
 
 
 @takes_scenario
@@ -309,8 +316,8 @@ def portfolio(
     versions = {}
     figures = {}
     notes = []
-    hungry = given.policy(policy, vec_normalize)
-    for name, chosen in (("with hunger", hungry), ("without", "always")):
+    with_hunger = given.policy(policy, vec_normalize)
+    for name, chosen in (("with hunger", with_hunger), ("without", "always")):
         with terminal.counting(f"portfolio {name}", 1) as add:
             result = solvers.portfolio(
                 scenario,
@@ -331,13 +338,13 @@ def portfolio(
     columns = by_class(scale)
     for key in [key for key in figures["without"] if key not in columns]:
         columns |= {f"{key} {name}": each[key] for name, each in figures.items()}
-    law = versions["with hunger"].stationary
+    stationary = versions["with hunger"].stationary
     tables = [
         Table(
             "portfolio",
             f"{scenario.name}, policy {policy}: stationary distribution and relativities",
             columns,
-            law,
+            stationary,
             entry=scale.entry,
         ),
         replace(summary.indicator_table(versions), title="For each driver, in the long run"),
@@ -355,5 +362,5 @@ def portfolio(
     )
     export(given, out, lambda: tables, assumed, page)
     content = plain(versions["with hunger"]) | {"without_hunger": versions["without"]}
-    content |= how_asked(hungry, deterministic)
+    content |= note_model_mode(with_hunger, deterministic)
     answer(content, parts, as_json, assumed, all_rows)

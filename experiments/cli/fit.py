@@ -72,7 +72,7 @@ def fit(
         )
     tested = found.by_class.sizes.size > 0
     if not tested:
-        given.say_defaults(estimated=("frequency",))
+        given.note_defaults(estimated=("frequency",))
     elif premium_column is None:
         given.warn_of_illustrative_premium("--base-premium or --premium-column")
     by_class = table_of(found)
@@ -172,7 +172,7 @@ def _evidence_table(found: solvers.Fit) -> Table:
 
 
 def _further_tables(found: solvers.Fit) -> list[Table]:
-    """Those that only files have."""
+    """The tables that are written to files, but not printed."""
     seen = found.by_class
     classes = found.scenario.scale.classes
     tables = [

@@ -17,7 +17,7 @@ from experiments.cli.options import (
     Observation,
     Out,
     Statistics,
-    how_asked,
+    note_model_mode,
     takes_scenario,
 )
 from experiments.cli.output import answer, export
@@ -75,25 +75,25 @@ def grade(
         raise InputError("Give a scenario and a policy: bm-env grade SCENARIO FILE.")
     scenario = given.one_driver()
     loaded = given.policy(policy, vec_normalize)
-    asking: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
+    policy_options: dict[str, Any] = {"observation": observation, "deterministic": deterministic}
     if rollouts or hide_history:
-        asking |= {} if episodes is None else {"episodes": episodes}
+        policy_options |= {} if episodes is None else {"episodes": episodes}
         with terminal.counting("rollouts", 1) as add:
-            rolled = solvers.grade_by_rollouts(
-                scenario, loaded, hide_history=hide_history or None, progress=add, **asking
+            estimate = solvers.grade_by_rollouts(
+                scenario, loaded, hide_history=hide_history or None, progress=add, **policy_options
             )
-        _show_rollouts(given, rolled, how_asked(loaded, deterministic), out, as_json)
+        _show_rollouts(given, estimate, note_model_mode(loaded, deterministic), out, as_json)
         return
     if episodes is not None:
         raise InputError("--episodes needs --rollouts. The exact grade plays no episodes.")
     with terminal.counting("grading", 1) as add:
-        result = solvers.grade(scenario, loaded, progress=add, **asking)
+        result = solvers.grade(scenario, loaded, progress=add, **policy_options)
     tables = [replace(table_of(result), title=f"{policy} on {scenario.name}")]
     content = {"classes": scenario.scale.classes, "barrier_error": barrier_error(result)}
     content |= {key: getattr(result, key) for key in _GRADE_KEYS}
-    asked = how_asked(loaded, deterministic)
-    content |= asked
-    verdict = _verdict(result, asked["deterministic"])
+    model_mode = note_model_mode(loaded, deterministic)
+    content |= model_mode
+    verdict = _verdict(result, model_mode["deterministic"])
     if result.gain_beyond_blind is not None:
         verdict += (
             f" Gain beyond the context-free baseline {text(result.gain_beyond_blind, ',.1%')}."
@@ -137,18 +137,18 @@ def _over_drivers(
 def _show_rollouts(
     given: Given,
     result: solvers.RolloutGrade,
-    asked: dict[str, bool | None],
+    model_mode: dict[str, bool | None],
     out: Path | None,
     as_json: bool,
 ) -> None:
-    (low, high) = result.regret_interval
+    low, high = result.regret_interval
     assumed = Assumed.of(given.scenario)
-    verdict = _verdict(result, asked["deterministic"]) + (
+    verdict = _verdict(result, model_mode["deterministic"]) + (
         f" The regret's 95% interval is [{text(low)}, {text(high)}], from {result.episodes:,} "
         f"episodes{' with the history hidden' if result.hide_history else ''}."
     )
     export(given, out, lambda: [table_of(result)], assumed)
-    answer(asdict(result) | asked, [verdict], as_json, assumed)
+    answer(asdict(result) | model_mode, [verdict], as_json, assumed)
 
 
 def _verdict(result: solvers.Grade | solvers.RolloutGrade, deterministic: bool | None) -> str:

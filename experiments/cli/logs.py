@@ -74,13 +74,13 @@ def record(
     if earlier := ownership.write_files(out.parent, {out.name: content}, f"record {out.name}"):
         terminal.note(earlier)
     counts = {"steps": len(log), "episodes": len(log.starts), "accidents": int(log.accidents.sum())}
-    said = f"Wrote {out}: {', '.join(f'{what} {n:,}' for what, n in counts.items())}. {source}"
+    message = f"Wrote {out}: {', '.join(f'{what} {n:,}' for what, n in counts.items())}. {source}"
     if (log.probabilities == 1).all():
         terminal.note(
             "Note: the policy took every action for certain, so the log shows nothing of any other "
             "policy. For offline learning or evaluation, give --epsilon."
         )
-    answer({"log": str(out), **counts, "discount": log.discount}, [said], as_json, assumed)
+    answer({"log": str(out), **counts, "discount": log.discount}, [message], as_json, assumed)
 
 
 def evaluate(

@@ -11,22 +11,22 @@ from experiments.output import terminal
 
 
 class Notices(logging.Handler):
-    """Shows each once on standard error, and keeps the warnings for the command's files."""
+    """Shows each note and warning once on standard error, and keeps the warnings for the files."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._said: list[str] = []
+        self._shown: list[str] = []
 
     @property
     def warnings(self) -> list[str]:
-        return [line for line in self._said if line.startswith("Warning:")]
+        return [line for line in self._shown if line.startswith("Warning:")]
 
     def emit(self, record: logging.LogRecord) -> None:
         self._say(f"Note: {record.getMessage()}")
 
     def _say(self, line: str) -> None:
-        if line not in self._said:
-            self._said.append(line)
+        if line not in self._shown:
+            self._shown.append(line)
             terminal.note(line)
 
     @contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from bm_env.display import Table
 from experiments.cli.options import Given
@@ -29,7 +29,7 @@ def answer(
     assumed: Assumed | None = None,
     all_rows: bool | None = None,
 ) -> None:
-    """`all_rows` is the command's --all, if it has one."""
+    """Print a command's answer as JSON or tables. `all_rows` is its --all option, if it has one."""
     if as_json:
         stated = {} if assumed is None else {"assumed": assumed}
         print(to_json({"format": FORMAT} | content | stated), end="")
@@ -44,13 +44,17 @@ def answer(
 
 @dataclass(frozen=True)
 class Page:
-    """`draw` is handed the module of `figures`, which is slow to import and loaded only here."""
+    """A command's HTML page.
+
+    `draw` receives the module that `figures` names. That module is slow to import, so it is loaded
+    only when the page is written.
+    """
 
     name: str  # of the file
     title: str
     parts: AnswerParts
     draw: Callable[[ModuleType], Sequence["Drawing"]]
-    figures: str = "exact"  # in experiments.report
+    figures: Literal["exact", "insurer"] = "exact"  # a module in experiments.report
 
 
 def export(
@@ -65,8 +69,8 @@ def export(
     if out is None:
         return
     stated = [assumed.table()] if assumed else []
-    if doubts := given.notices.warnings:  # they must travel with the results
-        stated.append(Table("warnings", "", {"warning": doubts}))
+    if warnings := given.notices.warnings:  # they must be saved with the results
+        stated.append(Table("warnings", "", {"warning": warnings}))
     if out.suffix.lower() == ".xlsx" and not out.is_dir():
         from experiments.output.workbook import write_workbook
 
@@ -85,22 +89,23 @@ def export(
     files |= others or {}
     if page:
         with terminal.progress("drawing the page", None):
-            files |= _page_files(page, assumed, doubts)
+            files |= _page_files(page, assumed, warnings)
     earlier = write_files(out, files, given.command, outdated=["warnings.csv"])
     terminal.note(f"Wrote {', '.join(files)} in {out}. {earlier}".strip())
 
 
-def _page_files(page: Page, assumed: Assumed | None, doubts: list[str]) -> dict[str, str | bytes]:
+def _page_files(page: Page, assumed: Assumed | None, warnings: list[str]) -> dict[str, str | bytes]:
+    from experiments.report.drawing import FIGURE_FORMATS
     from experiments.report.page import Section, page_text
 
     drawings = page.draw(importlib.import_module(f"experiments.report.{page.figures}"))
     files: dict[str, str | bytes] = {
-        f"{drawing.name}.{form}": drawing.render(form)
+        f"{drawing.name}.{file_format}": drawing.render(file_format)
         for drawing in drawings
-        for form in ("png", "pdf")
+        for file_format in FIGURE_FORMATS
     }
     opening = [assumed.sentence()] if assumed else []
     lead = list(itertools.takewhile(lambda part: isinstance(part, str), page.parts))
-    parts = [*opening, *doubts, *lead, *drawings, *page.parts[len(lead) :]]
+    parts = [*opening, *warnings, *lead, *drawings, *page.parts[len(lead) :]]
     text = page_text(page.title, [Section("", parts)])
     return files | {f"{page.name}.html": text}

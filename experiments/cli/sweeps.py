@@ -9,7 +9,7 @@ import typer
 from agents.protocol import Settings
 from agents.training import AGENTS
 from bm_env import InputError, load_scenario
-from experiments.cli.options import Given, JsonOption, note_idle_moves, takes_scenario
+from experiments.cli.options import Given, JsonOption, note_unused_rules, takes_scenario
 from experiments.cli.output import AnswerParts, answer
 from experiments.output import ownership, terminal
 from experiments.records.as_json import plain as as_plain
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 Agents = Annotated[
     list[str] | None,
     typer.Option(
-        help=f"{', '.join(AGENTS)}, module:function or file.py:function. Repeatable. The default is "
-        "model-based, under its older name lspi."
+        help=f"{', '.join(AGENTS)}, module:function or file.py:function. Repeatable. The default "
+        "is model-based, under its older name lspi."
     ),
 ]
 Seeds = Annotated[int, typer.Option(help="Train with the seeds 0 to N - 1.")]
@@ -93,7 +93,7 @@ def compare(
 
 
 def _new_folder() -> Path:
-    """It is made at once, so that a command which starts meanwhile takes the next."""
+    """Create the next free results folder now, so that a concurrent command takes another."""
     ownership.prepare(Path("results"))
     number = 1
     while True:
@@ -120,7 +120,7 @@ def run(
     jobs = plan.read_experiment(experiment)
     results = execution.run_jobs(jobs, out, execution.Execution(workers, scheduler, fresh))
     for case in results.scenarios:
-        note_idle_moves([load_scenario(case.definition)])
+        note_unused_rules([load_scenario(case.definition)])
     if not as_json:
         for table in scores.score_tables(results):
             terminal.show(table, everything=True)
