@@ -97,13 +97,13 @@ class RegretCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _grade(self) -> tuple[float, LoggedFigures]:
-        asking: dict[str, Any] = {
+        options: dict[str, Any] = {
             "observation": self.observation,
             "deterministic": self._deterministic,
         }
         if self._exact:
             try:
-                exact = solvers.grade(self.scenario, self.model, **asking)
+                exact = solvers.grade(self.scenario, self.model, **options)
             except NeedsRollouts:
                 self._exact = False
             else:
@@ -112,12 +112,12 @@ class RegretCallback(BaseCallback):
                     "barrier_error": barrier_error(exact),
                 }
         wrap = self._wrap or _frame_stack_of(self.training_env)
-        rolled = solvers.grade_by_rollouts(
-            self.scenario, self.model, episodes=self._episodes, wrap=wrap, **asking
+        estimate = solvers.grade_by_rollouts(
+            self.scenario, self.model, episodes=self._episodes, wrap=wrap, **options
         )
-        margin = rolled.regret_interval[1] - rolled.regret
-        return rolled.regret, {
-            "gain_captured": rolled.gain_captured,
+        margin = estimate.regret_interval[1] - estimate.regret
+        return estimate.regret, {
+            "gain_captured": estimate.gain_captured,
             "barrier_error": None,
             "regret_margin": margin,
         }
@@ -138,7 +138,7 @@ def _frame_stack_of(env: VecEnv) -> Wrap | None:
             if isinstance(layer, VecFrameStack):
                 wrapped = VecFrameStack(wrapped, layer.stacked_obs.n_stack)
             elif isinstance(layer, VecNormalize):
-                frozen = copy.deepcopy(layer)  # a copy leaves its environment behind
+                frozen = copy.deepcopy(layer)  # the copy does not include the environment
                 frozen.set_venv(wrapped)
                 frozen.training = False
                 wrapped = frozen

@@ -79,7 +79,7 @@ class Process:
 
 
 def serve() -> None:
-    """In the process itself: answer the calls that come on standard input."""
+    """The child process's main loop: answer the calls that arrive on standard input."""
     requests = os.fdopen(os.dup(0), "rb")
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -91,7 +91,7 @@ def serve() -> None:
             while (request := pickle.load(requests)) is not None:
                 calls.put(request)
         except (EOFError, OSError, pickle.UnpicklingError):
-            os._exit(1)  # the parent is gone, so nobody waits for the call in hand
+            os._exit(1)  # the parent is gone, so nobody waits for the current call
         calls.put(None)
 
     threading.Thread(target=listen, daemon=True).start()
@@ -112,7 +112,7 @@ _PROCESSES: dict[tuple[str, int], Process] = {}
 
 
 def pass_on(sweep: str, function: bytes, *arguments: bytes) -> bytes | str:
-    """Call a function in this thread's process: its pickled result, or why there is none."""
+    """Call a function in this thread's process. Return its pickled result, or an error message."""
     key = sweep, threading.get_ident()
     for other in [each for each in _PROCESSES.copy() if each[1] == key[1] and each != key]:
         _PROCESSES.pop(other).stop()  # of a sweep that is over

@@ -61,7 +61,7 @@ def stationary(
         raise InputError("These results have different classes. Draw each on its own axes.")
     shares = {name: _shares(each) for name, each in named.items()}
     ax = _axes(ax)
-    drawing.laws(ax, scale.classes, scale.levels, shares)
+    drawing.distribution_bars(ax, scale.classes, scale.levels, shares)
     return ax
 
 

@@ -29,7 +29,7 @@ def in_miniature(monkeypatch):
     """Benchmarks and learning curves take long, so they run on small sizes."""
     for name, value in {
         "timing._enough": lambda times, budget: True,
-        "environments._COPIES": 8,
+        "environments._NUM_ENVS": 8,
         "solving._CLASSES": [23],
         "solving._DRIVERS": 10,
         "training._STEPS": 1,

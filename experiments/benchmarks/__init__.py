@@ -1,6 +1,4 @@
-"""Our own timings. The modules time each job beside its peer, in one run, as docs/benchmarks.md
-describes.
-"""
+"""Benchmarks. Each job is timed beside its peer in one run, as docs/benchmarks.md describes."""
 
 import importlib.util
 import os

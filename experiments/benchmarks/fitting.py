@@ -66,39 +66,45 @@ def simulate(
 ) -> Simulated:
     """The last of many years of a portfolio that started in the entry class."""
     rng = np.random.default_rng(seed)
-    how = departures or Departures()
+    departure = departures or Departures()
     scale = scenario.scale
-    draw = _mixture if how.mixture else scenario.losses.sample
-    bases = np.exp(how.premium_spread * special.ndtri((np.arange(_TARIFFS) + 0.5) / _TARIFFS))
+    draw = _mixture if departure.mixture else scenario.losses.sample
+    bases = np.exp(departure.premium_spread * special.ndtri((np.arange(_TARIFFS) + 0.5) / _TARIFFS))
     bases *= scale.base_premium / bases.mean()
-    acting = scenario.replace(losses=draw(rng, 5000)) if how.mixture else scenario
-    acting = acting if how.interest is None else acting.replace(interest=how.interest)
+    acting = scenario.replace(losses=draw(rng, 5000)) if departure.mixture else scenario
+    acting = acting if departure.interest is None else acting.replace(interest=departure.interest)
     barriers = np.array(
         [solvers.solve(acting.replace(base_premium=x)).state_barriers[:, 0] for x in bases]
     )
     model = scenario.model
     ranks = scale.levels.argsort().argsort()
-    severity = 1 + how.severity_rise * ranks / ranks.max()
+    severity = 1 + departure.severity_rise * ranks / ranks.max()
     tariff = rng.integers(_TARIFFS, size=size)
-    hungry = rng.random(size) >= reporting_all
-    risk = rng.gamma(how.gamma_shape, 1 / how.gamma_shape, size) if how.gamma_shape else 1
-    chance = -np.expm1(-scenario.accidents.rate * risk / model.periods)
+    responds = rng.random(size) >= reporting_all
+    risk = (
+        rng.gamma(departure.gamma_shape, 1 / departure.gamma_shape, size)
+        if departure.gamma_shape
+        else 1
+    )
+    accident_probability = -np.expm1(-scenario.accidents.rate * risk / model.periods)
     state = np.full(size, scale.entry)
     for _ in range(_YEARS):
-        state[rng.random(size) < how.lapse] = scale.entry
+        state[rng.random(size) < departure.lapse] = scale.entry
         start = state.copy()
         events = []
         for _ in range(model.periods):
-            hit = np.flatnonzero(rng.random(size) < chance)
-            loss = draw(rng, len(hit)) * severity[start[hit]]
-            at = state[hit]
-            report = loss > np.where(hungry[hit], barriers[tariff[hit], at], model.deductible[at])
+            with_accident = np.flatnonzero(rng.random(size) < accident_probability)
+            loss = draw(rng, len(with_accident)) * severity[start[with_accident]]
+            at = state[with_accident]
+            report = loss > np.where(
+                responds[with_accident], barriers[tariff[with_accident], at], model.deductible[at]
+            )
             state = model.accident_free[state]
-            state[hit[report]] = model.reported[0, at[report]]
-            events.append((hit, loss, report))
-    hit, loss, report = (np.concatenate(each) for each in zip(*events, strict=True))
+            state[with_accident[report]] = model.reported[0, at[report]]
+            events.append((with_accident, loss, report))
+    with_accident, loss, report = (np.concatenate(each) for each in zip(*events, strict=True))
     labels = np.array(scale.classes)[start]
-    ids = hit[report]
+    ids = with_accident[report]
     amounts = loss[report]
     policies = {"id": np.arange(size), "class": labels, "exposure": np.ones(size)}
     policies["premium"] = bases[tariff] * scale.levels[start] / 100
@@ -107,7 +113,7 @@ def simulate(
         "amount": np.bincount(ids, amounts, size),
     }
     claims = {"id": ids, "class": labels[ids], "amount": amounts}
-    return Simulated(policies, claims, np.bincount(hit, minlength=size))
+    return Simulated(policies, claims, np.bincount(with_accident, minlength=size))
 
 
 def _case(name: str, reporting_all: float) -> Iterator[Measurement]:

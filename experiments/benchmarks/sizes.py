@@ -85,7 +85,7 @@ def _as_csv(amounts: Floats) -> bytes:
 
 
 def _as_workbook(amounts: Floats) -> bytes:
-    """With a currency format. openpyxl writes the first row, and the rest are copies of it."""
+    """A workbook in a currency format. openpyxl writes the first row, and the rest copy it."""
     import openpyxl
 
     book = openpyxl.Workbook()

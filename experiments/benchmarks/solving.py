@@ -35,11 +35,11 @@ class Gridded:
         report = model.accident_probability[0] * scenario.losses.survival(grid)
         held = model.accident_probability[0] * model.weight * scenario.losses.partial_mean(grid)
         self.rewards = -(model.premium[:, None] + held)
-        self.chances = np.column_stack([1 - report, report])
-        self.targets = np.column_stack([model.accident_free, model.reported[0]])
+        self.probabilities = np.column_stack([1 - report, report])
+        self.next_states = np.column_stack([model.accident_free, model.reported[0]])
 
     def check(self, rewards: Any) -> None:
-        """A peer that solved something else would make the ratio meaningless."""
+        """Check a peer's values, since a ratio means nothing if it solved another problem."""
         if not np.allclose(-np.asarray(rewards), self.exact, rtol=1e-4):
             raise RuntimeError("A peer's values differ from ours by more than its grid explains.")
 
@@ -47,15 +47,18 @@ class Gridded:
         from quantecon.markov import DiscreteDP
         from scipy.sparse import csr_matrix
 
-        size = len(self.targets)
+        size = len(self.next_states)
         pairs = self.rewards.size
         entries = (
-            np.tile(self.chances.ravel(), size),
-            np.repeat(self.targets, _GRID, axis=0).ravel(),
+            np.tile(self.probabilities.ravel(), size),
+            np.repeat(self.next_states, _GRID, axis=0).ravel(),
         )
-        moves = csr_matrix((*entries, 2 * np.arange(pairs + 1)), (pairs, size))
+        transition_matrix = csr_matrix((*entries, 2 * np.arange(pairs + 1)), (pairs, size))
         problem = DiscreteDP(
-            self.rewards.ravel(), moves, self.discount, *np.divmod(np.arange(pairs), _GRID)
+            self.rewards.ravel(),
+            transition_matrix,
+            self.discount,
+            *np.divmod(np.arange(pairs), _GRID),
         )
         options: dict[str, Any] = {"pi": {"method": "pi"}}
         options |= {f"mpi, k={k}": {"method": "mpi", "k": k} for k in (20, 100, 400)}
@@ -69,11 +72,11 @@ class Gridded:
 
         inputs = {
             "rewards": self.rewards.tolist(),
-            "tranMatProbs": [self.chances.tolist()] * len(self.targets),
-            "tranMatColumns": [[row] * _GRID for row in self.targets.tolist()],
+            "tranMatProbs": [self.probabilities.tolist()] * len(self.next_states),
+            "tranMatColumns": [[row] * _GRID for row in self.next_states.tolist()],
         }
         times = []
-        repeats = max(min(2000 // len(self.targets), 20), 2)
+        repeats = max(min(2000 // len(self.next_states), 20), 2)
         for (algorithm, parallel), _ in itertools.product(settings, range(repeats)):
             problem = mdpsolver.model()  # a new one each time, or it would start from its answer
             problem.mdp(discount=self.discount, **inputs)

@@ -45,8 +45,8 @@ def _train(dummy: bool) -> tuple[float, float]:
 
 
 def rows() -> Iterator[Measurement]:
-    (ours, inside) = _train(dummy=False)
-    (theirs, inside_theirs) = _train(dummy=True)
+    ours, inside = _train(dummy=False)
+    theirs, inside_theirs = _train(dummy=True)
     share = 100 * inside / ours
     work = "PPO, spain: time in the environment"
     peer = "DummyVecEnv"

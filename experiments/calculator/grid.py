@@ -12,23 +12,23 @@ from bm_env.errors import warn
 
 _RANGE = 0.1, 100  # times the scenario's base premium
 _TOLERANCE = 0.002  # at the middle of a step, before that step is halved once more
-_NARROWEST = 1.001  # a barrier can jump, where a claim starts to lead to a better class
-_MOST_POINTS = 400
-_MOST_BARRIERS = 10_000_000
+_MIN_STEP_RATIO = 1.001  # a barrier can jump, where a claim starts to lead to a better class
+_MAX_POINTS = 400
+_MAX_BARRIERS = 10_000_000
 
 
 def barrier_grid(
     scenario: Scenario, states: Ints, progress: Callable[[float], object]
 ) -> tuple[Floats, Floats]:
-    """The base premiums, and (states, kinds, base premiums) the barriers."""
+    """The base premiums, and the barriers as a (states, kinds, base premiums) array."""
     found: dict[float, Floats] = {}
 
     def at(base: float) -> Floats:
         if base not in found:
             found[base] = solvers.solve(scenario.replace(base_premium=base)).state_barriers[states]
-            if found[base].size * max(len(found), 20) > _MOST_BARRIERS:
+            if found[base].size * max(len(found), 20) > _MAX_BARRIERS:
                 raise InputError(
-                    f"The page would hold over the limit of {_MOST_BARRIERS:,} barriers. Use fewer "
+                    f"The page would hold over the limit of {_MAX_BARRIERS:,} barriers. Use fewer "
                     "periods or classes."
                 )
             progress(1)
@@ -36,7 +36,7 @@ def barrier_grid(
 
     low, high = (min(scenario.scale.base_premium * each, limits.MONEY) for each in _RANGE)
     steps = list(pairwise(np.geomspace(low, high, 10).tolist()))
-    while steps and len(found) < _MOST_POINTS:
+    while steps and len(found) < _MAX_POINTS:
         low, high = steps.pop(0)
         middle = (low * high) ** 0.5
         share = (middle - low) / (high - low)
@@ -46,7 +46,7 @@ def barrier_grid(
         wrong = (error > _TOLERANCE * np.maximum(exact, 1e-6 * middle)) | (
             np.isinf(at(low)) != np.isinf(at(high))
         )
-        if wrong.any() and high / low > _NARROWEST:
+        if wrong.any() and high / low > _MIN_STEP_RATIO:
             steps += [(low, middle), (middle, high)]
     if steps:
         warn("The barriers change so abruptly with the premium that some may be off by over 0.5%.")

@@ -96,10 +96,10 @@ def _states(scenario: Scenario) -> Ints:
 def _tally_label(scenario: Scenario, index: int) -> str:
     counts = scenario.model.within.tallies[index].tolist()
     kinds = scenario.scale.kinds
-    most = [size - 1 for size in scenario.scale.moves.shape[1:]]
+    max_counts = [size - 1 for size in scenario.scale.moves.shape[1:]]
     written = [
         f"{count} or more" if count == top else str(count)
-        for count, top in zip(counts, most, strict=True)
+        for count, top in zip(counts, max_counts, strict=True)
     ]
     if not kinds or not any(counts):
         return written[0]
@@ -115,7 +115,7 @@ def _packed(array: np.ndarray) -> str:
 def _assumptions(scenario: Scenario) -> Sequence[str]:
     assumed = Assumed.of(scenario)
     periods = scenario.accidents.periods
-    said = [
+    sentences = [
         f"Your insurer uses the scale “{scenario.name}”, you stay with them, and only your class "
         "changes your premium.",
         f"Your accident frequency is {scenario.accidents.rate:.3g} a year, and the mean loss is "
@@ -128,7 +128,9 @@ def _assumptions(scenario: Scenario) -> Sequence[str]:
         "You will decide on later accidents in the best way too.",
     ]
     if assumed.horizon:
-        said.append(f"The contract ends after {assumed.horizon} years, of which this is the first.")
+        sentences.append(
+            f"The contract ends after {assumed.horizon} years, of which this is the first."
+        )
     if not scenario.driver.neutral:
-        said.append("You are risk averse.")
-    return said
+        sentences.append("You are risk averse.")
+    return sentences

@@ -73,7 +73,7 @@ def prepare(folder: Path) -> None:
 def _remove_drafts(folder: Path) -> None:
     places = [folder, *(place for pattern in _SUBFOLDERS for place in folder.glob(pattern))]
     if drafts := [draft for place in places for draft in drafts_in(place)]:
-        with locked(folder):  # a live writer finishes first, so what is left is a killed one's
+        with locked(folder):  # live writers finish first, so any draft left is a killed one's
             for draft in drafts:
                 with suppress(OSError):
                     draft.unlink()
@@ -84,10 +84,10 @@ def written_by(folder: Path, writer: str) -> list[str]:
     return [name for name, each in _Ledger.of(folder).writers.items() if each == writer]
 
 
-def refuse_strangers(folder: Path, names: Iterable[str], writer: str) -> None:
+def refuse_foreign_files(folder: Path, names: Iterable[str], writer: str) -> None:
     """Refuse to replace files that `writer` did not write: they may be the user's work or input."""
     ours = written_by(folder, writer)
-    if taken := [name for name in names if name not in ours and _holds_something(folder / name)]:
+    if taken := [name for name in names if name not in ours and _has_content(folder / name)]:
         raise InputError(
             f"These results would replace {', '.join(str(folder / name) for name in taken)}, which "
             "they did not come from. Move it, or choose another --out."
@@ -115,7 +115,7 @@ def write_files(
         ledger = _Ledger.of(folder)
         earlier = [*written_by(folder, writer), *(x for x in outdated if x not in ledger.writers)]
         gone = [x for x in dict.fromkeys(earlier) if x not in contents and (folder / x).is_file()]
-        present = [name for name in (*contents, *gone) if _holds_something(folder / name)]
+        present = [name for name in (*contents, *gone) if _has_content(folder / name)]
 
         def is_expendable(name: str) -> bool:
             found = (folder / name).read_bytes()
@@ -139,7 +139,7 @@ def write_files(
         ledger.writers |= dict.fromkeys(written, writer)
         errors |= _replace(folder, {_LEDGER: json.dumps({"format": FORMAT} | asdict(ledger))})
     if errors:
-        raise PartlyWritten(f"{_account_of(folder, written, errors)} {kept_note}".strip())
+        raise PartlyWritten(f"{_failure_message(folder, written, errors)} {kept_note}".strip())
     replaced = [name for name in present if name not in kept and name in contents]
     notes = [
         f"Replaced: {_listed(replaced)}." if replaced else "",
@@ -163,7 +163,7 @@ def _replace(folder: Path, contents: Contents, gone: Iterable[str] = ()) -> dict
     return errors
 
 
-def _account_of(folder: Path, written: list[str], errors: Mapping[str, OSError]) -> str:
+def _failure_message(folder: Path, written: list[str], errors: Mapping[str, OSError]) -> str:
     causes = ", ".join(dict.fromkeys(error.strerror or str(error) for error in errors.values()))
     stale = [name for name in errors if (folder / name).exists()]
     sentences = [
@@ -176,13 +176,15 @@ def _account_of(folder: Path, written: list[str], errors: Mapping[str, OSError])
 
 
 def add_files(folder: Path, files: Contents, aside: Path | None) -> Path | None:
-    """Write files that need no ledger, which would grow large, since none is ever expendable.
+    """Write files without recording them in the ledger, which would grow large.
+
+    These files need no record, because an existing one is never simply discarded.
 
     Files in the way are copied to `aside`, or to a new earlier/N. Returns that folder, if any.
     """
     contents = _as_bytes(folder, files)
     with locked(folder):
-        present = [name for name in contents if _holds_something(folder / name)]
+        present = [name for name in contents if _has_content(folder / name)]
         if kept := [name for name in present if (folder / name).read_bytes() != contents[name]]:
             aside = _copy_aside(folder, kept, aside or _next_earlier(folder))
         for name, content in contents.items():
@@ -197,8 +199,11 @@ def _as_bytes(folder: Path, files: Contents) -> dict[str, bytes]:
     return {name: x.encode() if isinstance(x, str) else x for name, x in files.items()}
 
 
-def _holds_something(path: Path) -> bool:
-    """An empty file has nothing to lose: a shell makes one for `> results.json`."""
+def _has_content(path: Path) -> bool:
+    """Whether the path is a folder or a non-empty file.
+
+    An empty file has nothing to lose: a shell makes one for `> results.json`.
+    """
     return path.is_dir() or (path.exists() and path.stat().st_size > 0)
 
 

@@ -43,7 +43,10 @@ def show(table: Table, everything: bool = False, rest: str = "--json gives them 
 
 @contextmanager
 def progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """A bar, and the function that moves it. Work that cannot say how far it is has no `total`."""
+    """Show a progress bar, and yield the function that moves it.
+
+    `total` is None for work that cannot say how far it is.
+    """
     if not sys.stderr.isatty():
         with _logging(label, total) as move_to:
             yield move_to
@@ -59,7 +62,7 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
 
 @contextmanager
 def _logging(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
-    """In a log, progress is a line after two seconds, and then at gaps of up to twenty."""
+    """Progress for a log file: a line after two seconds, and then at gaps of up to twenty."""
     done = 0.0
     ended = threading.Event()
 
@@ -67,20 +70,20 @@ def _logging(label: str, total: float | None) -> Iterator[Callable[[float], None
         nonlocal done
         done = reached
 
-    def tell() -> None:
+    def log_progress() -> None:
         pause = 2
         while not ended.wait(pause):
             share = f"{min(done / total, 0.99):.0%}" if total and done else "still working"
             note(f"{label}: {share}")
             pause = min(2 * pause, 20)
 
-    teller = threading.Thread(target=tell, daemon=True)
-    teller.start()
+    logger_thread = threading.Thread(target=log_progress, daemon=True)
+    logger_thread.start()
     try:
         yield move_to
     finally:
         ended.set()
-        teller.join()
+        logger_thread.join()
 
 
 @contextmanager

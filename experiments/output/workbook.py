@@ -20,27 +20,29 @@ from experiments.output import ownership
 
 FORMAT = 1
 _AUTHOR = "bm-env"
-_ROWS, _COLUMNS = 1_048_575, 16_384  # the limits of a sheet, without its header
+# The limits of a sheet, without its header.
+_MAX_ROWS = 1_048_575
+_MAX_COLUMNS = 16_384
 
 
 def write_workbook(path: Path, tables: Sequence[Table], progress: Callable[[float], object]) -> str:
     """Write the tables, and return a note on any earlier file. `progress` gets each share done."""
     writer = f"workbook {path.name}"
     ownership.prepare(path.parent)
-    if not _names_us(path):
-        ownership.refuse_strangers(path.parent, [path.name], writer)
+    if not _is_our_workbook(path):
+        ownership.refuse_foreign_files(path.parent, [path.name], writer)
     book = openpyxl.Workbook(write_only=True)
     book.properties.creator = book.properties.lastModifiedBy = _AUTHOR
     book.properties.version = f"format {FORMAT}"
     work = sum(map(len, tables))
     for table in tables:
-        if len(table.columns) > _COLUMNS:
+        if len(table.columns) > _MAX_COLUMNS:
             raise InputError(
                 f"The table {table.name} is too wide for a sheet. Give --out a folder."
             )
         for index, row in enumerate(zip(*table.columns.values(), strict=True)):
-            if index % _ROWS == 0:  # a longer table goes on in further sheets
-                sheet = _new_sheet(book, table, index // _ROWS)
+            if index % _MAX_ROWS == 0:  # a longer table goes on in further sheets
+                sheet = _new_sheet(book, table, index // _MAX_ROWS)
             sheet.append([_cell(sheet, value) for value in row])
             progress(1 / work)
     stream = io.BytesIO()
@@ -48,7 +50,7 @@ def write_workbook(path: Path, tables: Sequence[Table], progress: Callable[[floa
     return ownership.write_files(path.parent, {path.name: stream.getvalue()}, writer)
 
 
-def _names_us(path: Path) -> bool:
+def _is_our_workbook(path: Path) -> bool:
     """Whether bm-env is its author. If the ledger lacks such a workbook, it is copied aside."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -82,7 +84,7 @@ def _cell(sheet: Any, value: Any) -> Any:
         return cell
     if not isinstance(value, str):
         return value
-    # As text, so that neither 18/2 becomes a date nor =1+1 a formula.
+    # Store it as text, so that 18/2 does not become a date, nor =1+1 a formula.
     cell = WriteOnlyCell(sheet, printable(value))
     cell.data_type = "s"
     cell.number_format = "@"
