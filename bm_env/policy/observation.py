@@ -191,10 +191,8 @@ class Observer:
                 index, np.minimum(counts, self._max_claims), periods, years, past
             )
             if states.min(initial=0) >= 0:
-                accident_rows = np.flatnonzero(amount > 0)
-                rows = self.of_states(
-                    states, accident_rows, kinds[accident_rows], amount[accident_rows]
-                ).reshape(*shape, -1)
+                hit = np.flatnonzero(amount > 0)
+                rows = self.of_states(states, hit, kinds[hit], amount[hit]).reshape(*shape, -1)
                 self.show_drivers(rows, entries)
                 return rows
         raise InputError(
@@ -272,10 +270,8 @@ class Observer:
             zero if seen.accidents is None else seen.accidents,
         )
 
-    def of_states(
-        self, states: Ints, accident_rows: Ints, kind: Ints | int, loss: Floats
-    ) -> Observations:
-        """The observations of `states`. Those at `accident_rows` have an accident."""
+    def of_states(self, states: Ints, hit: Ints, kind: Ints | int, loss: Floats) -> Observations:
+        """The observations of `states`. `hit` lists the rows that have an accident."""
         # Long rows are mostly zeros, so building them is quicker than copying them from the table.
         table = self._table if self.size <= 64 else None
         rows = (
@@ -283,7 +279,7 @@ class Observer:
             if table is None
             else table.take(states, axis=0, mode="clip")
         )
-        self._write_accidents(rows.reshape(-1), accident_rows * self.size, kind, self.logged(loss))
+        self._write_accidents(rows.reshape(-1), hit * self.size, kind, self.logged(loss))
         return rows
 
     def logged(self, loss: Floats) -> Floats:

@@ -184,7 +184,7 @@ def test_a_frame_shows_what_the_episode_has_cost(name):
         total, totals = total + reward, totals + envs.step(np.array([0, 1]))[1]
         assert env.unwrapped._history.class_index == info["class"]
     assert env.unwrapped._history.cost == pytest.approx(-total, rel=1e-5)
-    assert [each.cost for each in envs._journeys.values()] == pytest.approx(-totals, rel=1e-5)
+    assert [each.cost for each in envs._histories.values()] == pytest.approx(-totals, rel=1e-5)
     assert (env.render() != first).any() and envs.render()[1].shape == first.shape
 
 
