@@ -5,6 +5,7 @@ If a scale is too large and unordered for elimination, its costs are summed year
 relative error of 1e-14, using the bounds of MacQueen (1966).
 """
 
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bm_env.arrays import Flags, Floats, Ints
+from bm_env.model.year import Year
 
 if TYPE_CHECKING:  # it is slow to import, and a plain solve does not need it
     from scipy.sparse import csr_array
@@ -60,7 +62,8 @@ class Linear:
             )[2]
         if size <= _MAX_DENSE:
             matrix = np.bincount(self._cells, weights.ravel() * -discount, size * size)
-            matrix[:: size + 1] += 1
+            diagonal = matrix[:: size + 1]
+            diagonal += 1.0
             return lapack.dgesv(matrix.reshape(size, size).T, cost, overwrite_a=True)[2]
         matrix = sparse_matrix(self.targets, weights * discount)
         return _iterate(matrix, cost, float(discount)) if stochastic else _factorise(matrix, cost)
@@ -145,6 +148,17 @@ class Linear:
             result[pivot] -= (matrix[pivot, known] * result[known]).sum(axis=0)
             result[pivot] /= matrix[pivot, pivot]
         return result.T
+
+
+_BY_YEAR: "weakref.WeakKeyDictionary[Year, Linear]" = weakref.WeakKeyDictionary()
+
+
+def linear_for(year: Year) -> Linear:
+    """The solver for a year's transitions between classes, which every policy shares."""
+    linear = _BY_YEAR.get(year)
+    if linear is None:
+        linear = _BY_YEAR[year] = Linear(year.outcomes)
+    return linear
 
 
 def sparse_matrix(targets: Ints, weights: Floats) -> "csr_array":

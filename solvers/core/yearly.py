@@ -88,7 +88,7 @@ def _in_one_step(
         flows.reshape(-1, len(model.kinds)).dot(model.first_claim).reshape(*flows.shape[:-1], -1)
     )
     if no_report is None:
-        distribution[..., 0] = 1 - (
+        distribution[..., 0] = 1.0 - (
             distribution[..., 1] if distribution.shape[-1] == 2 else distribution.sum(axis=-1)
         )
     else:

@@ -19,7 +19,7 @@ import numpy as np
 from bm_env.arrays import Floats, Ints, largest
 from bm_env.model.states import Model
 from solvers.core.behaviour import Behaviour
-from solvers.core.linear import Linear, can_reach
+from solvers.core.linear import Linear, can_reach, linear_for
 from solvers.core.totals import total
 from solvers.core.yearly import transition_probabilities_of
 
@@ -67,7 +67,7 @@ class Bellman(ABC):
 
     @cached_property
     def linear(self) -> Linear:
-        return Linear(self.model.within.outcomes)
+        return linear_for(self.model.within)
 
     @property
     def worst_rounding(self) -> float:
@@ -88,10 +88,12 @@ class Bellman(ABC):
     def residual(self, values: Floats, backup: Backup) -> float:
         """The Bellman residual max |T v - v|, relative to the largest value."""
         change = abs(backup.values - values)
-        magnitudes = abs(backup.values)
-        if values.ndim == 1:
-            return largest(change) / (largest(magnitudes) + 1e-300)
-        return largest(change.max(axis=-1) / (magnitudes.max(axis=-1) + 1e-300))
+        if values.ndim > 1:
+            return largest(change.max(axis=-1) / (backup.values.max(axis=-1) + 1e-300))
+        size = largest(backup.values)
+        if size <= 0:  # only a user's start makes costs negative
+            size = largest(-backup.values)
+        return largest(change) / (size + 1e-300)
 
     def solve_by(self, iteration: Iteration, start: Floats | None = None) -> list[Iterate]:
         """Run the `iteration`. An operator that only approximates T adds its own error."""

@@ -28,7 +28,7 @@ class Convergence:
         self, bellman: Bellman, tolerance: float, max_iterations: int, history: bool = False
     ) -> None:
         self.max_iterations = max_iterations
-        self.iterates: list[Iterate] = []
+        self._kept: list[tuple[Backup, int, float]] = []  # with its number and residual
         self._bellman = bellman
         self._history = history
         self._count = 0
@@ -37,20 +37,28 @@ class Convergence:
         self._small_residual = max(tolerance * (1 - discount), bellman.rounding)
 
     def record(self, values: Floats, backup: Backup) -> None:
-        bellman = self._bellman
         self._count += 1
         self._previous_residual = self._residual
-        self._residual = bellman.residual(values, backup)
-        change = min(bellman.relative_change(self._residual), 1e300)  # the discount may be 0
-        error = (bellman.discount * change + bellman.worst_rounding) / (1 - bellman.discount)
+        self._residual = self._bellman.residual(values, backup)
         if not self._history:
-            self.iterates.clear()
+            self._kept.clear()
         elif self._count * backup.by_state.size > limits.OBSERVED // 4:
             raise InputError(
                 f"The history does not fit in memory after {self._count:,} iterations. Raise the "
                 "tolerance, or leave history out."
             )
-        self.iterates.append(Iterate(backup, self._count, np.asarray(error)))
+        self._kept.append((backup, self._count, self._residual))
+
+    @property
+    def iterates(self) -> list[Iterate]:
+        return [Iterate(backup, count, self._bound(x)) for backup, count, x in self._kept]
+
+    def _bound(self, residual: float) -> Floats:
+        bellman = self._bellman
+        change = min(bellman.relative_change(residual), 1e300)  # the discount may be 0
+        return np.asarray(
+            (bellman.discount * change + bellman.worst_rounding) / (1 - bellman.discount)
+        )
 
     def is_within_tolerance(self) -> bool:
         """Whether max |T v - v| <= tolerance * (1 - d), relative to the largest value."""

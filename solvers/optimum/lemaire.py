@@ -17,7 +17,7 @@ from bm_env.errors import InputError, number, warn, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from solvers.core.behaviour import of_barriers
 from solvers.core.errors import ConvergenceError
-from solvers.core.linear import Linear
+from solvers.core.linear import linear_for
 from solvers.core.yearly import transition_probabilities_of
 from solvers.optimum.solution import Solution
 
@@ -40,7 +40,7 @@ def lemaire(source: ScenarioLike, tolerance: float, max_iterations: int | None) 
     scale = scenario.scale
     within = model.within
     discount = scenario.driver.yearly_discount
-    linear = Linear(within.outcomes)
+    linear = linear_for(within)
     deductibles = scale.deductibles[:, None]
     barriers = np.repeat(deductibles, len(model.kinds), axis=1)
     yearly = scenario.replace(periods=1)

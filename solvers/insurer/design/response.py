@@ -16,7 +16,7 @@ from bm_env.arrays import Floats
 from bm_env.terms.parts import TIMINGS
 from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import Drivers
-from solvers.core.linear import Linear, Solver
+from solvers.core.linear import Solver, linear_for
 from solvers.core.passes import add_up, backward, forward
 from solvers.core.yearly import transition_probabilities_of
 
@@ -45,7 +45,7 @@ class Response:
     def _solver(self, discount: Floats | float) -> Solver:
         """A solver that sums over all years: values backwards or, if transposed, mass forwards."""
         weights = np.reshape(discount, (-1, 1, 1)) * self._transitions
-        return Linear(self._model.within.outcomes).factorised(weights)
+        return linear_for(self._model.within).factorised(weights)
 
     def _claim_sensitivity(self) -> Floats:
         """The fall in a stationary year's claims for each unit by which a barrier rises."""
