@@ -100,7 +100,7 @@ def coalescence() -> Figure:
     coupling = Coupling.of(solvers.chain(scenario).sparse_matrix, scenario.scale)
 
     def paths(numbers: np.ndarray, years: int) -> np.ndarray:
-        rows = [coupling.classes]
+        rows = [coupling.all_states]
         for number in numbers[:years][::-1]:
             rows.append([update(coupling.rule, state, number) for state in rows[-1]])
         return np.array(rows)
@@ -118,7 +118,7 @@ def coalescence() -> Figure:
         title = "one class: the draw" if left == 1 else f"{left} classes left"
         axes.set(title=title, xlabel="year (0 is the present)", xticks=range(-years, 1, 2))
     labels = [scenario.scale.classes[index] for index in coupling.order]
-    panes[0].set(ylabel="class, by rising premium", yticks=coupling.classes, yticklabels=labels)
+    panes[0].set(ylabel="class, by rising premium", yticks=coupling.all_states, yticklabels=labels)
     return figure
 
 

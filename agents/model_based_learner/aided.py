@@ -59,11 +59,13 @@ class _SampledTransitions:
     def __init__(self, scenario: Scenario, edges: Floats) -> None:
         self.scenario = scenario
         self.edges = edges
-        # The learner reads only the numbering of the states, which the observation shows anyway.
+        # It reads the discount, the number of kinds, and each state's class and period. It reads no
+        # premium, transition rule or distribution.
         model = scenario.model
         self.size = model.size
         self.kinds = len(model.kinds)
         self.discount = model.discount
+        # A class has two curves: for the first period, which pays the premium, and for later ones.
         curve_key = 2 * model.class_index[: self.size] + (model.period[: self.size] > 0)
         self.curve_of = np.unique(curve_key, return_inverse=True)[1]
         # Count, sum of losses and sum of rewards, by curve, kind, action and bin.
@@ -167,9 +169,13 @@ class _SampledTransitions:
 
     def _greedy(self, curves: Floats, values: Floats) -> Floats:
         """The loss above which reporting has the higher Q-value."""
-        gaps = self.discount * (values[self.next_state[..., 0]] - values[self.next_state[..., 1]])
+        after_hold, after_report = np.moveaxis(self.next_state, -1, 0)
+        gaps = self.discount * (values[after_hold] - values[after_report])
+        # A claim costs nothing later if either successor is the end, or was never seen.
         gaps[(self.next_state == self.size).any(axis=-1)] = 0
-        savings = np.maximum.accumulate((curves[:, :, 1] - curves[:, :, 0]).clip(0), axis=-1)
+        hold_reward, report_reward = np.moveaxis(curves, 2, 0)
+        # The running maximum makes the savings invertible.
+        savings = np.maximum.accumulate((report_reward - hold_reward).clip(0), axis=-1)
         barriers = np.zeros_like(gaps)
         order = np.argsort(self.curve_of, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(self.curve_of[order])) + 1)

@@ -1,8 +1,8 @@
 """The model-based learner on the bare track, with count-based exploration.
 
 The agent steers towards the least visited states, and records what it sees in an `EmpiricalModel`.
-Then `planning` solves that estimated model as if it were true (certainty equivalence). It fits
-nothing by least squares, and shares only the agent's name with `aided`.
+Then `planning` solves that estimated model as if it were true (certainty equivalence). It shares no
+model with `aided`.
 """
 
 from collections.abc import Callable, Mapping
@@ -29,7 +29,7 @@ class BareModelBased:
     """Uses the scenario only to turn the learned barriers into a policy. `_learn` never sees it."""
 
     def defaults(self, scenario: Scenario, changes: Mapping[str, object]) -> Settings:
-        table_size(scenario)
+        table_size(scenario)  # refuses a scenario that is too large
         settings = {"steps": 1_000_000, "copies": 256, "bins": 128, "iterations": 30}
         refuse_unknown(changes, settings, "On the bare track, model-based has no setting")
         return settings
@@ -43,10 +43,10 @@ class BareModelBased:
         def policy(barriers: Barriers) -> BarrierPolicy:
             return BarrierPolicy(scenario, barriers(observations))
 
-        def report(barriers: Barriers) -> None:
+        def show_progress(barriers: Barriers) -> None:
             watchers.policy(budget.spent, lambda: policy(barriers))
 
-        learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, report)
+        learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, show_progress)
         result = policy(learned)
         fix = "It needs steps with and without an accident. Give it more steps, or more periods."
         warn_if_nothing_is_held(result.state_barriers, budget.spent, fix)
@@ -62,7 +62,7 @@ def warn_if_nothing_is_held(barriers: Floats, steps: int, fix: str) -> None:
 
 
 def _learn(
-    make_env: EnvMaker, seed: int, settings: Settings, report: Callable[[Barriers], None]
+    make_env: EnvMaker, seed: int, settings: Settings, show_progress: Callable[[Barriers], None]
 ) -> Barriers:
     from agents.model_based_learner.planning import plan
 
@@ -97,7 +97,7 @@ def _learn(
         if reset_mask.any():
             observations, info = env.reset(options={"reset_mask": reset_mask})
             state = np.where(reset_mask, explorer.entry, state)
-        report(barriers)
+        show_progress(barriers)
     return barriers
 
 

@@ -118,7 +118,7 @@ class EmpiricalModel:
         counts = np.bincount(self.accidents()[1], minlength=self.kinds)
         return counts / max(counts.sum(), 1)
 
-    def visited(self) -> Flags:
+    def has_known_future(self) -> Flags:
         """Flags the states whose whole claim-free future was seen. The last entry is for UNSEEN."""
         successor = np.append(self.accident_free_state, UNSEEN)
         for _ in range(self.size.bit_length()):

@@ -1,11 +1,11 @@
 """Policy iteration on the problem as estimated from an `EmpiricalModel`.
 
-With d the discount, c a state's accident probability and q its successor without one,
+With d the discount, q a state's accident probability and `next` its successor without an accident,
 
-    V = accident-free reward + d V[q] + c * mean over kinds and losses of (d * shift - extra cost)
+    V = accident-free reward + d V[next] + q * mean over kinds and losses of (d shift - extra cost)
 
-where the shift is the value of the state that the chosen action leads to, less V[q]. A state whose
-shift was not seen borrows that of the nearest states in which it was.
+where the shift is the value of the state that the chosen action leads to, less V[next]. A state
+whose shift was not seen borrows that of the nearest states in which it was.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
 from agents.model_based_learner.empirical_model import END, EmpiricalModel
-from bm_env.arrays import Flags, Floats, line_through
+from bm_env.arrays import Flags, Floats, Ints, line_through
 
 _MIN_ACCIDENTS = 20  # the accidents that a class needs for a cost curve of its own
 
@@ -29,47 +29,71 @@ def plan(
     coordinates: Floats,
 ) -> Floats:
     """The barriers at `coordinates`, as (points, kinds). They are 0 until there is enough data."""
-    visited = empirical_model.visited()[:-1]
-    shares = empirical_model.shares()
-    accident_probability = np.where(visited, empirical_model.accident_probabilities(), 0)
-    choices = {
+    estimates = {
         kind: _estimate_actions(empirical_model, kind, bins)
         for kind in range(empirical_model.kinds)
     }
-    known = {kind: choice for kind, choice in choices.items() if choice is not None}
-    states = np.flatnonzero(visited)
-    shape = empirical_model.size, empirical_model.size
-    accident_free_transitions = sparse.csr_array(
-        (np.ones(len(states)), (states, empirical_model.accident_free_state[states])), shape
-    )
+    choices = {kind: choice for kind, choice in estimates.items() if choice is not None}
+    problem = _EstimatedProblem(empirical_model, choices, discount)
 
-    values = np.zeros(empirical_model.size)
-    barriers = np.zeros((empirical_model.size, empirical_model.kinds))
-    for iteration in range(iterations + 1):
-        transition_matrix = accident_free_transitions
-        rewards = np.where(visited, empirical_model.accident_free_reward, 0)
-        previous = barriers.copy()
-        for kind, choice in known.items():
-            hold, report = choice.shifts
-            barriers[:, kind] = choice.barriers(discount * (hold @ values - report @ values))
-            held, cost = choice.outcome(barriers[:, kind])
-            weight = accident_probability * shares[kind]
-            transition_matrix = transition_matrix + hold.multiply((weight * held)[:, None])
-            transition_matrix = transition_matrix + report.multiply((weight * (1 - held))[:, None])
-            rewards = rewards - weight * cost
-        if iteration and np.allclose(previous, barriers, rtol=1e-9, atol=0):
+    barriers = problem.greedy(np.zeros(empirical_model.size))
+    for _ in range(iterations):
+        values = problem.evaluate(barriers)  # policy evaluation
+        previous = barriers
+        barriers = problem.greedy(values)  # policy improvement
+        if np.allclose(previous, barriers, rtol=1e-9, atol=0):
             break
-        values = spsolve(
-            sparse.csc_matrix(sparse.identity(empirical_model.size) - discount * transition_matrix),
-            rewards,
+    return problem.barriers_at(coordinates, barriers)
+
+
+class _EstimatedProblem:
+    """The MDP as estimated. `choices` holds the kinds for which both actions were seen."""
+
+    def __init__(
+        self, empirical_model: EmpiricalModel, choices: dict[int, "_HoldOrReport"], discount: float
+    ) -> None:
+        self._model = empirical_model
+        self._choices = choices
+        self._discount = discount
+        is_known = empirical_model.has_known_future()[:-1]
+        self._shares = empirical_model.shares()
+        self._accident_probability = np.where(is_known, empirical_model.accident_probabilities(), 0)
+        self._accident_free_rewards = np.where(is_known, empirical_model.accident_free_reward, 0)
+        states = np.flatnonzero(is_known)
+        self._accident_free_transitions = sparse.csr_array(
+            (np.ones(len(states)), (states, empirical_model.accident_free_state[states])),
+            (empirical_model.size, empirical_model.size),
         )
 
-    found = np.zeros((len(coordinates), empirical_model.kinds))
-    for kind, choice in known.items():
-        found[:, kind] = (
-            _nearest_weights(empirical_model, choice.seen, coordinates) @ barriers[:, kind]
-        )
-    return found
+    def greedy(self, values: Floats) -> Floats:
+        """(states, kinds): the best barriers for these values."""
+        barriers = np.zeros((self._model.size, self._model.kinds))
+        for kind, choice in self._choices.items():
+            hold, report = choice.shifts
+            barriers[:, kind] = choice.barriers(self._discount * (hold @ values - report @ values))
+        return barriers
+
+    def evaluate(self, barriers: Floats) -> Floats:
+        """The values of keeping these barriers: the V with V = rewards + d P V."""
+        transitions = self._accident_free_transitions
+        rewards = self._accident_free_rewards
+        for kind, choice in self._choices.items():
+            hold, report = choice.shifts
+            held, cost = choice.outcome(barriers[:, kind])
+            weight = self._accident_probability * self._shares[kind]
+            transitions = transitions + hold.multiply((weight * held)[:, None])
+            transitions = transitions + report.multiply((weight * (1 - held))[:, None])
+            rewards = rewards - weight * cost
+        system = sparse.identity(self._model.size) - self._discount * transitions
+        return spsolve(sparse.csc_matrix(system), rewards)
+
+    def barriers_at(self, coordinates: Floats, barriers: Floats) -> Floats:
+        """Interpolate the barriers of the states in which a report was seen."""
+        found = np.zeros((len(coordinates), self._model.kinds))
+        for kind, choice in self._choices.items():
+            weights = _nearest_weights(self._model, choice.seen, coordinates)
+            found[:, kind] = weights @ barriers[:, kind]
+        return found
 
 
 @dataclass(frozen=True)
@@ -109,11 +133,11 @@ def _estimate_actions(
 ) -> _HoldOrReport | None:
     """Estimate both actions for one kind, or None until their costs and successors are observed."""
     state, kinds, action, loss, reward = empirical_model.accidents()
-    visited = empirical_model.visited()
+    is_known = empirical_model.has_known_future()
     shifts = []
     costs = []
-    seen = visited[:-1, None] & visited[empirical_model.next_state[:, kind]]  # (states, actions)
-    usable = (kinds == kind) & visited[state] & (loss > 0)
+    seen = is_known[:-1, None] & is_known[empirical_model.next_state[:, kind]]  # (states, actions)
+    usable = (kinds == kind) & is_known[state] & (loss > 0)
     if len(set(action[usable])) < 2:
         return None
     cdf = np.linspace(0, 1, bins + 1) ** 3  # finest where losses are small enough to hold
@@ -131,27 +155,36 @@ def _estimate_actions(
                 edges,
             )
         )
-        sources = np.flatnonzero(seen[:, taken])
-        if not len(sources):
+        if not seen[:, taken].any():
             return None
-        targets = np.append(
-            empirical_model.next_state[sources, kind, taken],
-            empirical_model.accident_free_state[sources],
-        )
-        signs = np.repeat([1.0, -1.0], len(sources))
-        own = sparse.csr_array(
-            (signs, (np.tile(sources, 2), targets)), (empirical_model.size, empirical_model.size)
-        )
-        shifts.append(
-            _nearest_weights(empirical_model, seen[:, taken], empirical_model.coordinates) @ own
-        )
+        successors = empirical_model.next_state[:, kind, taken]
+        shifts.append(_shift_matrix(empirical_model, successors, seen[:, taken]))
     return _HoldOrReport(edges, cdf, np.array(costs), shifts, seen[:, 1])
+
+
+def _shift_matrix(
+    empirical_model: EmpiricalModel, successors: Ints, seen: Flags
+) -> sparse.csr_array:
+    """The matrix that maps values to an action's shifts.
+
+    The row of a state that was `seen` has +1 at the action's successor, and -1 at the accident-free
+    one. The other rows are interpolated.
+    """
+    sources = np.flatnonzero(seen)
+    targets = np.append(successors[sources], empirical_model.accident_free_state[sources])
+    signs = np.repeat([1.0, -1.0], len(sources))
+    shape = empirical_model.size, empirical_model.size
+    known_rows = sparse.csr_array((signs, (np.tile(sources, 2), targets)), shape)
+    return _nearest_weights(empirical_model, seen, empirical_model.coordinates) @ known_rows
 
 
 def _cost_curves(
     empirical_model: EmpiricalModel, classes: Floats, loss: Floats, extra: Floats, edges: Floats
 ) -> Floats:
-    """(states, edges): one shared curve if all samples lie on it, or else one for each class."""
+    """(states, edges): one curve if the cost never falls as the loss rises.
+
+    Otherwise each class has its own.
+    """
 
     def curve(rows: Flags) -> Floats:
         amounts, first = np.unique(loss[rows], return_index=True)

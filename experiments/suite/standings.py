@@ -89,10 +89,11 @@ class Standing:
 
     @property
     def title(self) -> str:
-        name, space, track = self.agent.partition(" ")
-        return (
-            f"{OLDER_NAMES.get(name, name)}{space}{track} (stored)" if self.stored else self.agent
-        )
+        if not self.stored:
+            return self.agent
+        # The JSON keeps an agent's older name, so the title shows both.
+        newer = OLDER_NAMES.get(self.agent.partition(" ")[0])
+        return f"{newer}/{self.agent} (stored)" if newer else f"{self.agent} (stored)"
 
 
 def standings(results: Results) -> list[Standing]:

@@ -63,7 +63,7 @@ class Linear:
         if size <= _MAX_DENSE:
             matrix = np.bincount(self._cells, weights.ravel() * -discount, size * size)
             diagonal = matrix[:: size + 1]
-            diagonal += 1.0
+            diagonal += 1
             return lapack.dgesv(matrix.reshape(size, size).T, cost, overwrite_a=True)[2]
         matrix = sparse_matrix(self.targets, weights * discount)
         return _iterate(matrix, cost, float(discount)) if stochastic else _factorise(matrix, cost)

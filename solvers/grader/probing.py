@@ -59,7 +59,7 @@ def _grid(severity: LossLaw, unit: float, size: int, max_point_masses: int) -> F
     return grid[(grid > 0) & np.isfinite(grid)]
 
 
-class _Intervals(NamedTuple):
+class _LossRanges(NamedTuple):
     """Intervals (low, high] of losses in a state, with the policy's answer at either end."""
 
     state: Ints
@@ -68,12 +68,12 @@ class _Intervals(NamedTuple):
     left: Floats
     right: Floats
 
-    def only(self, chosen: Flags | Ints) -> "_Intervals":
-        return _Intervals(*(column[chosen] for column in self))
+    def only(self, chosen: Flags | Ints) -> "_LossRanges":
+        return _LossRanges(*(column[chosen] for column in self))
 
 
-def _concatenated(parts: Sequence[_Intervals]) -> _Intervals:
-    return _Intervals(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+def _concatenated(parts: Sequence[_LossRanges]) -> _LossRanges:
+    return _LossRanges(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
 def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
@@ -119,11 +119,11 @@ def probe(ask: Ask, observer: Observer, index: int, share: float = 1) -> Probed:
     return Probed(found, np.minimum(left, right), np.maximum(left, right), barriers)
 
 
-def _on_grid(answers: Answers, states: Ints, grid: Floats) -> _Intervals:
+def _on_grid(answers: Answers, states: Ints, grid: Floats) -> _LossRanges:
     """Below the first probe and above the last, the policy is taken to answer as it does there."""
     table = answers(np.repeat(states, len(grid)), np.tile(grid, len(states)))
     table = table.reshape(len(states), len(grid))
-    intervals = _Intervals(
+    intervals = _LossRanges(
         state=np.repeat(states, len(grid) + 1),
         low=np.tile(np.append(0, grid), len(states)),
         high=np.tile(np.append(grid, np.inf), len(states)),
@@ -134,8 +134,8 @@ def _on_grid(answers: Answers, states: Ints, grid: Floats) -> _Intervals:
 
 
 def _bisected(
-    intervals: _Intervals, answers: Answers, severity: LossLaw, tolerance: float, budget: int
-) -> list[_Intervals]:
+    intervals: _LossRanges, answers: Answers, severity: LossLaw, tolerance: float, budget: int
+) -> list[_LossRanges]:
     """Bisect each interval with a jump, or whose change times its mass exceeds `tolerance`.
 
     `budget` limits the number of further probes.
@@ -169,7 +169,7 @@ def _one_amount(severity: LossLaw, low: Floats, high: Floats) -> Flags:
     )
 
 
-def _joined(intervals: _Intervals) -> _Intervals:
+def _joined(intervals: _LossRanges) -> _LossRanges:
     """Join runs of intervals over which the answer does not change."""
     is_flat = intervals.left == intervals.right
     goes_on = is_flat[1:] & is_flat[:-1] & (intervals.left[1:] == intervals.left[:-1])

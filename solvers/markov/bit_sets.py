@@ -45,6 +45,7 @@ def _propp_wilson(
                 if number >= breaks[0]:
                     maps[count] = _MAX_RUN - 1 + np.searchsorted(breaks, number, "right")
                 elif count and maps[count - 1] < _MAX_RUN - 1:
+                    # Consecutive years in the lowest range merge into one map.
                     maps[count - 1] += 1
                     continue
                 else:
@@ -64,12 +65,12 @@ def _propp_wilson(
             if years >= max_years:
                 return False
             years = min(2 * years, max_years)
-        states[sample] = np.log2(occupied) + 0.5
+        states[sample] = np.log2(occupied) + 0.5  # the one set bit; 0.5 guards the truncation
         times[sample] = years
     return True
 
 
-def _tables(starts: Ints, targets: Ints, bounds: Floats) -> tuple[Floats, Ints, np.uint64]:
+def _tables(starts: Ints, targets: Ints, cumulative: Floats) -> tuple[Floats, Ints, np.uint64]:
     """The breaks between ranges of random numbers, each map's images, and the set of all states.
 
     The numbers of one range give the same map. images[map, byte_index, byte] is the set to which
@@ -77,11 +78,11 @@ def _tables(starts: Ints, targets: Ints, bounds: Floats) -> tuple[Floats, Ints, 
     where most years fall. The other ranges follow.
     """
     size = len(starts) - 1
-    breaks = np.unique(bounds)
+    breaks = np.unique(cumulative)
     lowest = np.append(0, breaks[:-1])
     rows = map(slice, starts[:-1], starts[1:])
     by_range = np.transpose(
-        [targets[row][bounds[row].searchsorted(lowest, "right")] for row in rows]
+        [targets[row][cumulative[row].searchsorted(lowest, "right")] for row in rows]
     )
     runs = [by_range[0]]
     while len(runs) < _MAX_RUN:

@@ -3,6 +3,9 @@
 Start a path in every class T years ago, and move them all with the same random maps. If they have
 coalesced by the present, their common class is an exact draw from the stationary distribution.
 Otherwise double T, and use the same maps again for the years that were already drawn.
+
+`propp_wilson` is the plain form. Many draws on a short scale use `bit_sets` instead, which gives
+the same draws more quickly.
 """
 
 from functools import partial
@@ -27,21 +30,23 @@ def propp_wilson(
     rule: UpdateRule,
     shared: bool,
     origins: Ints,
-    bounds: tuple[UpdateRule, UpdateRule],
+    bounding_chains: tuple[UpdateRule, UpdateRule],
     key: np.uint64,
-    first: int,
+    first_sample: int,
     max_years: int,
-    states: Ints,
+    draws: Ints,
     times: Ints,
 ) -> bool:
-    """Fill `states` and `times` with draws, starting at the sample numbered `first`.
+    """Fill `draws` and `times` with draws, starting at the sample numbered `first_sample`.
 
-    Returns False if a draw needs more than `max_years`.
+    The paths start in the `origins`: all states, or the two extremes of a monotone chain. Returns
+    False if a draw needs more than `max_years`.
     """
     paths = np.empty(len(origins), np.uint32)
-    seen = np.zeros(len(rule[0]), np.int64)
-    for sample in range(len(states)):
-        stream = random_bits(key, first + sample)  # it fixes the map of every past year
+    starts, _, _ = rule
+    seen = np.zeros(len(starts), np.int64)
+    for sample in range(len(draws)):
+        stream = random_bits(key, first_sample + sample)  # it fixes the map of every past year
         years = 1
         while True:
             if len(origins) <= _MANY_STATES:
@@ -49,14 +54,14 @@ def propp_wilson(
                 distinct = run_to_present(rule, shared, stream, years, paths, seen)
             else:
                 distinct = _run_with_bounds(
-                    rule, shared, origins, bounds, stream, years, paths, seen
+                    rule, shared, origins, bounding_chains, stream, years, paths, seen
                 )
             if distinct == 1:
                 break
             if years >= max_years:  # dropping this sample would bias the others
                 return False
             years = min(2 * years, max_years)
-        states[sample] = paths[0]
+        draws[sample] = paths[0]
         times[sample] = years
     return True
 
@@ -79,7 +84,8 @@ def cftp(
     Args:
         policy, observation, deterministic: As in `grade`.
         seed: The same seed gives the same draws.
-        max_years: A draw that needs to look further back raises `ConvergenceError`.
+        max_years: A draw that needs to look further back raises `ConvergenceError`. A scale of
+            thousands of classes lowers this limit, to bound the work.
         progress: Called with the number of new draws.
     """
     return draw_samples(
@@ -91,10 +97,10 @@ def cftp(
 
 
 def _fastest_sampler(coupling: Coupling, count: int) -> Draw:
-    if coupling.shared and len(coupling.classes) <= bit_sets.MAX_STATES and count > 1000:
+    if coupling.shared and len(coupling.all_states) <= bit_sets.MAX_STATES and count > 1000:
         return bit_sets.propp_wilson_for(coupling.rule)
     # In a monotone chain the two extremes hold all other paths between them.
-    origins = coupling.classes[[0, -1]] if coupling.is_monotone else coupling.classes
+    origins = coupling.all_states[[0, -1]] if coupling.is_monotone else coupling.all_states
     compiled = with_numba(propp_wilson, _run_with_bounds)
     return partial(compiled, coupling.rule, coupling.shared, origins, coupling.bounding_chains)
 
@@ -103,7 +109,7 @@ def _run_with_bounds(
     rule: UpdateRule,
     shared: bool,
     origins: Ints,
-    bounds: tuple[UpdateRule, UpdateRule],
+    bounding_chains: tuple[UpdateRule, UpdateRule],
     stream: np.uint64,
     years: int,
     paths: Ints,
@@ -119,10 +125,11 @@ def _run_with_bounds(
     if run_to_present(rule, shared, stream, years, paths[:2], seen) > 1:
         return 2
     # The bounding chains, if there are any, enclose all paths until few states lie between them.
-    below, above = bounds
+    below, above = bounding_chains
     low, high = 0, len(origins) - 1
     year = years
-    while len(below[0]) and year and high - low >= _FEW_STATES:
+    has_chains = len(below[0]) > 0
+    while has_chains and year and high - low >= _FEW_STATES:
         number = uniform(random_bits(stream, year))
         low, high = update(below, low, number), update(above, high, number)
         year -= 1

@@ -33,7 +33,7 @@ class Coupling:
     """
 
     order: Ints  # the class index of each state
-    classes: Ints  # all states
+    all_states: Ints
     rule: UpdateRule
     is_monotone: bool  # whether paths never cross
     shared: bool  # whether all states use one random number a year
@@ -45,9 +45,9 @@ class Coupling:
         order = np.argsort(scale.levels, kind="stable")
         rule = update_rule(matrix[order][:, order])
         is_monotone = _is_monotone(*rule)
-        bounds = _bounding_chains(*rule) if len(scale) > 64 and not is_monotone else None
+        chains = _bounding_chains(*rule) if len(scale) > 64 and not is_monotone else None
         states = np.arange(len(scale), dtype=np.uint32)
-        return cls(order, states, rule, is_monotone, True, bounds or _no_bounds(rule))
+        return cls(order, states, rule, is_monotone, True, chains or _no_bounds(rule))
 
     def independent(self) -> "Coupling":
         """The coupling in which each state has a random number of its own."""
@@ -63,8 +63,8 @@ def with_numba(loop: Callable[..., bool], *calls: Callable[..., object]) -> Call
 
 
 def _no_bounds(rule: UpdateRule) -> tuple[UpdateRule, UpdateRule]:
-    starts, targets, bounds = rule
-    return ((starts[:0], targets[:0], bounds[:0]),) * 2
+    starts, targets, cumulative = rule
+    return ((starts[:0], targets[:0], cumulative[:0]),) * 2
 
 
 def _check_ergodic(matrix: "csr_array", scale: Scale) -> None:
@@ -83,7 +83,7 @@ def _check_ergodic(matrix: "csr_array", scale: Scale) -> None:
         )
 
 
-def _is_monotone(starts: Ints, targets: Ints, bounds: Floats) -> bool:
+def _is_monotone(starts: Ints, targets: Ints, cumulative: Floats) -> bool:
     """Whether, for every random number, no class moves below where the class before it moves."""
     size = len(starts) - 1
     row = np.repeat(np.arange(size, dtype=np.int64), np.diff(starts))  # `keys` outgrow 32 bits
@@ -91,12 +91,12 @@ def _is_monotone(starts: Ints, targets: Ints, bounds: Floats) -> bool:
     # The probability of "this target or lower" must be no higher than in the class before.
     keys = row * size + targets
     before = np.searchsorted(keys, keys[later] - size, "right") - 1
-    allowed = np.where((before >= 0) & (row[before] == row[later] - 1), bounds[before], 0)
-    return bool(np.all(np.minimum(bounds[later], 1) <= allowed))
+    allowed = np.where((before >= 0) & (row[before] == row[later] - 1), cumulative[before], 0)
+    return bool(np.all(np.minimum(cumulative[later], 1) <= allowed))
 
 
 def _bounding_chains(
-    starts: Ints, targets: Ints, bounds: Floats
+    starts: Ints, targets: Ints, cumulative: Floats
 ) -> tuple[UpdateRule, UpdateRule] | None:
     """Two monotone chains that enclose every path (Huber, 2004), unless their rows grow long.
 
@@ -104,7 +104,7 @@ def _bounding_chains(
     to the highest target of any state from its own downwards.
     """
     rows = [
-        list(zip(bounds[start:end].tolist(), targets[start:end].tolist(), strict=True))
+        list(zip(cumulative[start:end].tolist(), targets[start:end].tolist(), strict=True))
         for start, end in itertools.pairwise(starts.tolist())
     ]
     chains = []

@@ -87,4 +87,6 @@ def dual_cftp(
 
 
 def _compiled_sampler(coupling: Coupling, count: int) -> Draw:
-    return partial(with_numba(compose_backwards), coupling.rule, coupling.shared, coupling.classes)
+    return partial(
+        with_numba(compose_backwards), coupling.rule, coupling.shared, coupling.all_states
+    )

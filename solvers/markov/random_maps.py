@@ -14,7 +14,7 @@ from bm_env.arrays import Floats, Ints
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# A transition matrix by rows, as (starts, targets, bounds). The entries of row s begin at
+# A transition matrix by rows, as (starts, targets, cumulative). The entries of row s begin at
 # starts[s]. Each entry has a target state and the cumulative probability up to it.
 UpdateRule = tuple[Ints, Ints, Floats]
 
@@ -24,19 +24,19 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 def update_rule(matrix: "csr_array") -> UpdateRule:
     matrix.sort_indices()
     lengths = np.diff(matrix.indptr)
-    bounds = matrix.data.copy()
+    cumulative = matrix.data.copy()
     for offset in range(1, lengths.max()):
         at = matrix.indptr[:-1][lengths > offset] + offset
-        bounds[at] += bounds[at - 1]
-    bounds[matrix.indptr[1:] - 1] = 2  # rounding must not let a number pass the last target
-    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), bounds
+        cumulative[at] += cumulative[at - 1]
+    cumulative[matrix.indptr[1:] - 1] = 2  # rounding must not let a number pass the last target
+    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), cumulative
 
 
 def update(rule: UpdateRule, state: int, number: float) -> int:
     """The update function: next year's state, given a uniform random number."""
-    starts, targets, bounds = rule
+    starts, targets, cumulative = rule
     at = starts[state]
-    while bounds[at] <= number:
+    while cumulative[at] <= number:
         at += np.uint32(1)
     return targets[at]
 

@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
 
 
 # Iterates an operator to its fixed point from these values, and returns the iterates that it kept.
-Iteration = Callable[["Bellman", Floats], list[Iterate]]
+RunToFixedPoint = Callable[["Bellman", Floats], list[Iterate]]
 
 
 class Bellman(ABC):
@@ -95,7 +95,7 @@ class Bellman(ABC):
             size = largest(-backup.values)
         return largest(change) / (size + 1e-300)
 
-    def solve_by(self, iteration: Iteration, start: Floats | None = None) -> list[Iterate]:
+    def solve_by(self, iteration: RunToFixedPoint, start: Floats | None = None) -> list[Iterate]:
         """Run the `iteration`. An operator that only approximates T adds its own error."""
         return iteration(self, self.start() if start is None else start)
 

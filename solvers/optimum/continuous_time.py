@@ -19,7 +19,7 @@ from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.drivers import Drivers
 from solvers.core.stepping import force_of_interest, needed_substeps, runge_kutta
 from solvers.core.yearly import PositionGroups
-from solvers.optimum.bellman import Backup, Bellman, Iterate, Iteration
+from solvers.optimum.bellman import Backup, Bellman, Iterate, RunToFixedPoint
 from solvers.optimum.convergence import NotConverged
 from solvers.optimum.risk_neutral import best_response
 
@@ -115,7 +115,7 @@ class ContinuousTimeBellman(Bellman):
             self.groups.by_class(tally_distribution), change, self.discount
         )
 
-    def solve_by(self, iteration: Iteration, start: Floats | None = None) -> list[Iterate]:
+    def solve_by(self, iteration: RunToFixedPoint, start: Floats | None = None) -> list[Iterate]:
         """Iterate on a coarse grid, and then on this one. The two give an estimate of the error."""
         horizon = self.model.scenario.driver.horizon
         start = self.start() if start is None else start

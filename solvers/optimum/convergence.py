@@ -61,10 +61,14 @@ class Convergence:
         )
 
     def is_within_tolerance(self) -> bool:
-        """Whether max |T v - v| <= tolerance * (1 - d), relative to the largest value."""
+        """Whether max |T v - v| <= tolerance * (1 - d), relative to the largest value.
+
+        A residual as small as the rounding error of a backup is always enough.
+        """
         return self._residual <= self._small_residual
 
     def is_stalled_by_rounding(self) -> bool:
+        """Whether the residual has stopped falling, within 1,000 times the rounding error."""
         return self._previous_residual <= self._residual < 1e3 * self._bellman.rounding
 
     def failure(self, fix: str) -> NotConverged:
@@ -77,11 +81,11 @@ class Convergence:
 
 
 # The loop of value or policy iteration, from these values.
-Algorithm = Callable[[Bellman, Floats, Convergence], None]
+Loop = Callable[[Bellman, Floats, Convergence], None]
 
 
 def converge(
-    algorithm: Algorithm,
+    loop: Loop,
     bellman: Bellman,
     values: Floats,
     tolerance: float,
@@ -93,5 +97,5 @@ def converge(
         error = np.array(horizon * bellman.worst_rounding)
         return [Iterate(bellman.backup(values), horizon, error)]
     convergence = Convergence(bellman, tolerance, max_iterations, history)
-    algorithm(bellman, values, convergence)
+    loop(bellman, values, convergence)
     return convergence.iterates

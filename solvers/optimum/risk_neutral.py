@@ -2,9 +2,12 @@
 
     barrier = deductible + discount / weight * (V[after a claim] - V[after holding])
 
-and 0 where a claim leads to a better state. With q = P(accident), a state's value is
+where `weight` discounts a payment to its step's start. With q = P(accident), a state's value is
 
     V = premium + discount * V[after no claim] + q * weight * E[min(L, barrier)]
+
+If a claim leads to a better state, or reporting is compulsory, the barrier is 0. The expectation is
+then E[min(L, deductible)] + P(L > 0) * gap, where the gap is the barrier's second term above.
 
 So the step is exact up to rounding. See Charpentier, David and Elie (2017), Proposition 1.
 """
@@ -34,8 +37,8 @@ def best_response(
         limit = np.broadcast_to(deductible, gap.shape)
     else:
         limit = deductible + np.maximum(gap, 0)
-    report, held = severity.split(limit)
-    cost = held + limit * report
+    report, mean_held = severity.split(limit)
+    cost = mean_held + limit * report
     if is_interior:
         return limit, report, cost
     # A gap within rounding error is a tie, and a tie keeps the barrier at the deductible.
@@ -86,30 +89,31 @@ class RiskNeutralBellman(Bellman):
         model = self.model
         drivers = values.shape[:-1]
         classes = values.shape[-1]
-        state = np.zeros((*drivers, len(model.position)))
-        state[..., :classes] = values
+        by_state = np.zeros((*drivers, len(model.position)))
+        by_state[..., :classes] = values
         shape = *drivers, model.size, len(model.kinds)
         barriers = np.empty(shape)
         reports = np.empty(shape)
         for layer in reversed(model.layers):
             deductible = model.deductible[layer]
-            later = held = state.take(model.held[layer], axis=-1)
+            value_without_claim = value_if_held = by_state.take(model.held[layer], axis=-1)
             if model.accident_free is not model.held:
-                accident_probability = self.accident_probability[layer]
-                later = accident_probability * held + (1 - accident_probability) * state.take(
-                    model.accident_free[layer], axis=-1
+                accident = self.accident_probability[layer]
+                value_if_accident_free = by_state.take(model.accident_free[layer], axis=-1)
+                value_without_claim = (
+                    accident * value_if_held + (1 - accident) * value_if_accident_free
                 )
-            result = model.premium[layer] + self._step_discount * later
+            result = model.premium[layer] + self._step_discount * value_without_claim
             for index, kind in enumerate(model.kinds):
-                gap = state.take(model.reported[index, layer], axis=-1) - held
+                gap = by_state.take(model.reported[index, layer], axis=-1) - value_if_held
                 if self._gap_discount is not None:
                     gap *= self._gap_discount
                 barriers[..., layer, index], reports[..., layer, index], cost = self._respond(
-                    kind, deductible, gap, held
+                    kind, deductible, gap, value_if_held
                 )
                 result += self._loss_weights[index][..., layer] * cost
-            state[..., layer] = result
-        return Backup(state[..., :classes], barriers, state, reports)
+            by_state[..., layer] = result
+        return Backup(by_state[..., :classes], barriers, by_state, reports)
 
     def _respond(
         self, kind: ResolvedKind, deductible: Floats, gap: Floats, values: Floats

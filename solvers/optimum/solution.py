@@ -16,7 +16,7 @@ from bm_env.policy.barriers import BarrierPolicy
 from bm_env.scenario.scenario import Scenario
 from solvers.core.errors import ConvergenceError
 from solvers.optimum.bellman import Iterate
-from solvers.optimum.convergence import Algorithm, NotConverged, converge
+from solvers.optimum.convergence import Loop, NotConverged, converge
 from solvers.optimum.operators import bellman_operator
 
 Method = Literal["policy-iteration", "value-iteration", "lemaire"]
@@ -33,7 +33,7 @@ class Solution(BarrierPolicy):
             loss is seen. A very risk-averse driver's values can overflow to inf, but the barriers
             are still exact.
         error_bound: No value is further than this from the true one. In continuous time it
-            includes an estimate of the integration error. For Lemaire's algorithm, whose values
+            includes an estimate of the integration error. For Lemaire's loop, whose values
             are those of its own approximate model, it is the last change of a barrier.
         state_barriers: One barrier for each state and kind, as listed by `table`.
         method, iterations: The method that was asked for, and the number of iterations. Under a
@@ -61,7 +61,7 @@ class Solution(BarrierPolicy):
 
 
 def solution_by(
-    algorithm: Algorithm,
+    loop: Loop,
     method: Method,
     source: ScenarioLike,
     start: ArrayLike | None,
@@ -69,12 +69,15 @@ def solution_by(
     tolerance: float,
     max_iterations: int,
 ) -> Solution:
-    """Check the arguments of value or policy iteration, run it, and express the result in money."""
+    """Check the arguments of value or policy iteration, run it, and express the result in money.
+
+    It calls `Bellman.solve_by`, which calls `converge`, which runs the `loop`.
+    """
     scenario = load_one_driver(source)
     bellman = bellman_operator(scenario.model)
     iteration = partial(
         converge,
-        algorithm,
+        loop,
         tolerance=number("tolerance", tolerance),
         max_iterations=whole("max_iterations", max_iterations),
         history=history,

@@ -36,9 +36,9 @@ def value_iteration(
     """Solve a `scenario` by value iteration. A horizon is solved by backward induction.
 
     Args:
-        start: The first values, one cost for each class. By default they are those of staying in
-            each class without an accident, or lower. A driver with a utility starts from no less
-            than the cost of paying the lowest premium for ever.
+        start: The first values, one cost for each class. By default, a risk-neutral driver starts
+            from each class's premium, paid for ever. A driver with a utility starts from the cost
+            of paying the lowest premium for ever, and a lower `start` is raised to that.
         history: Whether to keep every iterate, in the solution's `history`.
         tolerance: The error allowed in the values, relative to the largest. Rounding limits it.
         max_iterations: Reaching it raises a `ConvergenceError` that has the `last_iterate`.

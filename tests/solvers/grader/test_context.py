@@ -197,7 +197,7 @@ def test_losses_of_another_shape_give_a_warning():
 @pytest.mark.usefixtures("blank_pictures")
 @pytest.mark.usefixtures("fewer_probes")
 def test_a_saved_network_keeps_its_encoding(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("experiments.sweep.jobs._CHECKPOINTS_OF_CONTEXT", 1)
+    monkeypatch.setattr("experiments.sweep.training_job._CHECKPOINTS_OF_CONTEXT", 1)
     (tmp_path / "drivers.toml").write_text(DRIVERS.to_toml())
     command = "compare", "drivers.toml", "--agent", "ppo", "--steps", 30_000, "--out", "out"
     (run,) = cli(*command, "--json")["runs"]
