@@ -10,43 +10,6 @@ import solvers
 from agents.training import train
 from bm_env import Kind, load_scenario
 
-OWN = """
-import numpy as np
-
-def drive(make_env, seed, steps, extra=0, track=None):
-    env = make_env(10)
-    env.reset()
-    for _ in range(steps // 20 + extra):
-        env.step(np.ones(10, dtype=int))
-    return lambda observations: np.ones(len(observations))
-
-def peek(make_env, seed, steps):
-    return "optimal"
-
-def forget(make_env, seed, steps):
-    pass
-
-def options(make_env, seed, steps):
-    make_env(4, exploring_starts=True)
-
-def classes(scenario, seed, steps):
-    return len(scenario.scale)
-
-def told(scenario, seed, steps, track):
-    return np.full(len(scenario.scale), track)
-
-def ppo(make_env, seed, steps):
-    from stable_baselines3 import PPO
-    env = make_env()
-    return PPO("MlpPolicy", env, gamma=env.discount, n_steps=64, seed=seed).learn(steps)
-"""
-
-
-@pytest.fixture
-def own(cli, tmp_path):
-    (tmp_path / "bare_own.py").write_text(OWN)
-
-
 BUSY = SPAIN.replace(frequency=0.5, base_premium=1000)
 
 
