@@ -3,23 +3,25 @@
 import io
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.benchmark_tracks.exploring_starts import (
-    Situations,
     explore,
     exploring_env,
     loss_edges,
     table_size,
 )
 from agents.protocol import Settings, Trained, Watchers
-from bm_env import InputError, Observer, Scenario, VectorShapedReward
+from agents.scaling_record import keep_scaling, scaling_of
+from bm_env import InputError, Observer, RewardScaling, Scenario, VectorShapedReward
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import number, refuse_unknown
 from bm_env.files.text import check_format
+from bm_env.policy.situations import Situations
 from bm_env.policy.training_record import TrainedOn
 
 FORMAT = 1
@@ -39,10 +41,14 @@ class TablePolicy:
         bins = np.where(seen.kind < 0, 0, self.edges.searchsorted(seen.loss).clip(1))
         return np.ravel_multi_index((seen.state, seen.kind, bins), self.table.shape[:3], "clip")
 
-    def predict(self, observation: ArrayLike, *_: object, **__: object) -> tuple[Ints, None]:
-        seen = self._observer.decode(observation)
+    def scaled_q_values(self, observations: ArrayLike) -> Floats:
+        """The table's entries, in the rewards that it was trained on."""
+        seen = self._observer.decode(observations)
         cells = self.cells(Situations(self._observer.states(seen), seen.kind, seen.loss))
-        values = self.table.reshape(-1, 2)[cells]
+        return self.table.reshape(-1, 2)[cells]
+
+    def predict(self, observation: ArrayLike, *_: object, **__: object) -> tuple[Ints, None]:
+        values = self.scaled_q_values(observation)
         # Holding an untried loss risks far more than reporting it.
         hold = (values[..., 0] > values[..., 1]) & (values[..., 0] != 0)
         return (~hold).astype(int), None
@@ -50,8 +56,14 @@ class TablePolicy:
     def to_bytes(self) -> bytes:
         stream = io.BytesIO()
         record = json.dumps(vars(TrainedOn.kept_by(self)))
+        scaling = scaling_of(self)
         np.savez_compressed(
-            stream, format=FORMAT, edges=self.edges, table=self.table, trained_on=record
+            stream,
+            format=FORMAT,
+            edges=self.edges,
+            table=self.table,
+            trained_on=record,
+            reward_scaling=json.dumps(scaling and asdict(scaling)),
         )
         return stream.getvalue()
 
@@ -62,9 +74,14 @@ class TablePolicy:
             edges = file["edges"]
             table = file["table"]
             record = json.loads(file["trained_on"].item()) if "trained_on" in file else None
+            scaling = (
+                json.loads(file["reward_scaling"].item()) if "reward_scaling" in file else None
+            )
         if table.shape != (scenario.model.size, len(scenario.model.kinds), len(edges) + 1, 2):
             raise InputError("this table has other states. Give the scenario it was trained on.")
         policy = cls(scenario, edges, table)
+        if scaling is not None:
+            keep_scaling(policy, RewardScaling(**scaling))
         if record is not None:
             # The bins are in money, so another unit in the observation does no harm.
             record["columns"]["loss"] = TrainedOn.of(policy._observer).columns["loss"]
@@ -97,6 +114,7 @@ class QLearning:
         flat = policy.table.reshape(-1)
         updates = np.zeros(len(flat))
         shaped = VectorShapedReward(env, settings["potential"])
+        keep_scaling(policy, shaped.reward_scaling)
         for batch in explore(shaped, steps, seed, watchers.moves):
             next_q_values = q_values[policy.cells(batch.after)]
             next_values = np.where(

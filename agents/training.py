@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, get_args
@@ -60,6 +61,7 @@ _USER_AGENTS: dict[Track, Callable[[str | Learner, Log | None], Agent]] = {
 }
 AGENTS = tuple(dict.fromkeys(name for name, _ in _BUILT_IN))
 _WITH_PLAIN_FORM = ("ppo", "dqn", "a2c")
+_NEURAL = ("ppo", "dqn", "a2c", "barrier-dqn")
 _LOADING_HINT = (
     "Give a model of Stable-Baselines3 or sb3-contrib, or load it yourself and call solvers.grade."
 )
@@ -144,6 +146,7 @@ def train(
     plain: bool = False,
     track: Track | None = None,
     watch: PolicyWatcher | None = None,
+    callback: object = None,
     **settings: Any,
 ) -> Trained:
     """Train an agent on `scenario`. The result has its `policy`, `steps` and `settings`.
@@ -161,12 +164,22 @@ def train(
             On the track "offline", give a `Log` as the setting `log`. Your function then gets it in
             place of the scenario.
         watch: A callback that gets the steps so far and a function that returns the current policy.
+        callback: For a neural agent, a Stable-Baselines3 callback or a list of them. A function of
+            your own gets it as a setting.
         settings: Hyperparameters that override the agent's defaults, such as `steps`.
     """
     # then `track` is one of the function's own settings
     if is_own(agent) and track not in (None, *TRACKS):
         settings["track"] = track
         track = None
+    if callback is not None and is_own(agent):
+        settings["callback"] = callback
+    elif callback is not None and (str(agent) not in _NEURAL or track == "offline"):
+        refuse_unknown([OLDER_NAMES.get(str(agent), str(agent))], AGENTS, "There is no agent")
+        raise InputError(
+            f"callback needs a neural agent that steps an environment: {', '.join(_NEURAL)}, on "
+            "the aided or bare track. For the others, use watch."
+        )
     log = None
     if track == "offline":
         log = offline_log.require_log(settings.pop("log", None))
@@ -175,7 +188,8 @@ def train(
             raise InputError("On the offline track the log is the budget. Leave steps out.")
     elif isinstance(settings.get("log"), Log):
         raise InputError('A log is for the offline track. Give track="offline" too.')
-    return train_with(settings, agent, scenario, seed, plain, track, Watchers(watch or ignore), log)
+    watchers = Watchers(watch or ignore, sb3_callback=callback)
+    return train_with(settings, agent, scenario, seed, plain, track, watchers, log)
 
 
 def train_with(
@@ -192,7 +206,8 @@ def train_with(
     scenario = load_scenario(scenario)
     seed = whole("seed", seed, 0, 2**32 - 1)
     settings = settings_for(agent, scenario, changes, plain, track)
-    return _agent(agent, plain, track, log).learn(scenario, seed, settings, watchers)
+    trained = _agent(agent, plain, track, log).learn(scenario, seed, settings, watchers)
+    return replace(trained, scenario=scenario)
 
 
 def policy_file(policy: Policy) -> tuple[str, bytes] | None:

@@ -1,6 +1,7 @@
 """Bonus hunger as a Gymnasium environment. Importing this registers the environment ids."""
 
 from bm_env.env import registration
+from bm_env.env.reward_scaling import RewardScaling
 from bm_env.env.shaping import ShapedReward, VectorShapedReward
 from bm_env.errors import InputError, InputWarning
 from bm_env.files.claims.reader import read_losses
@@ -43,6 +44,7 @@ __all__ = [
     "LossLaw",
     "Observer",
     "Policy",
+    "RewardScaling",
     "Scale",
     "Scenario",
     "ShapedReward",

@@ -16,5 +16,6 @@ CELLS = 200_000_000  # of a sheet
 ROWS = 10_000_000
 SAMPLES = 100_000_000
 OBSERVED = 250_000_000  # parallel environments times the length of an observation
+TRANSITIONS = 100_000_000  # entries of a finite MDP's two matrices, of 12 bytes each
 STEPS = 1_000_000_000
 RUNS = 100_000

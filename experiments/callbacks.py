@@ -17,6 +17,7 @@ from bm_env.errors import whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.observation import Layout
 from experiments.output.ownership import prepare, write_files
+from experiments.records.diagnosis import critic_of, greedy_oracle
 from experiments.records.indicators import barrier_error
 from solvers.grader.agent_interface import Wrap
 from solvers.grader.black_box import NeedsRollouts
@@ -30,6 +31,10 @@ class RegretCallback(BaseCallback):
     It logs grade/regret, grade/gain_captured and grade/barrier_error to the model's logger, and so
     to TensorBoard if the model has a `tensorboard_log`. It also keeps them in `history`. The
     callback never stops or steers the training.
+
+    It also logs grade/value_bias and grade/value_error, as `Oracle.critic_errors` defines them for
+    the greedy policy. They are None in `history` if `Critic` refuses the model, and `Critic` then
+    says why.
 
     If the model cannot be graded exactly, the callback uses `grade_by_rollouts`, with the same
     accidents each time. Then grade/regret_margin, the half-width of the 95% interval, replaces the
@@ -110,6 +115,7 @@ class RegretCallback(BaseCallback):
                 return exact.regret, {
                     "gain_captured": exact.gain_captured,
                     "barrier_error": barrier_error(exact),
+                    **self._critic_errors(exact),
                 }
         wrap = self._wrap or _frame_stack_of(self.training_env)
         estimate = solvers.grade_by_rollouts(
@@ -121,6 +127,13 @@ class RegretCallback(BaseCallback):
             "barrier_error": None,
             "regret_margin": margin,
         }
+
+    def _critic_errors(self, grade: solvers.Grade) -> LoggedFigures:
+        critic = critic_of(self.model, self.scenario)
+        if critic is None:
+            return {"value_bias": None, "value_error": None}
+        oracle = greedy_oracle(self.scenario, self.model, grade, critic.observer.layout)
+        return oracle.critic_errors(critic.values)._asdict()
 
 
 def _frame_stack_of(env: VecEnv) -> Wrap | None:

@@ -7,15 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import solvers
+from agents.critics import Critic
+from agents.protocol import Trained
 from bm_env import BarrierPolicy, InputError, Scenario
 from bm_env.arrays import Floats
-from bm_env.errors import shown, suggest
+from bm_env.errors import shown, suggest, whole
 from experiments.records.as_json import Json, from_json
+from experiments.records.diagnosis import q_curves
 from experiments.records.results import Checkpoint, Results
-from experiments.report import drawing, exact, learning, scores
+from experiments.report import diagnosis, drawing, exact, learning, scores
 from solvers.grader.baselines import baselines
 
-__all__ = ["barriers", "learning_curve", "stationary"]
+__all__ = ["barriers", "learning_curve", "q_values", "regret_by_class", "stationary"]
 
 Distribution = solvers.Chain | solvers.Portfolio | solvers.Samples
 
@@ -108,6 +111,56 @@ def _of_callback(history: Sequence[Json], scenario: Scenario, ax: Axes | None) -
     blind = known.blind_regret if scenario.context else 0
     ax = _axes(ax)
     learning.draw_regret(ax, {"learned": [curve]}, gain, known.rule_regret, blind)
+    return ax
+
+
+def q_values(
+    oracle: solvers.Oracle,
+    critic: Trained | Critic | None = None,
+    *,
+    class_index: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an `oracle`'s true Q against the loss, on `ax` or in a new figure.
+
+    The estimates of a `critic`, or of the result of `train`, are drawn beside it. `class_index` is
+    the entry class by default. The curves are for the start of a contract, the first kind of loss
+    that may be held, and a context's middle driver.
+    """
+    if not isinstance(oracle, solvers.Oracle):
+        raise InputError(f"oracle is {shown(oracle)}. Give the result of solvers.oracle.")
+    if isinstance(critic, Trained):
+        critic = critic.critic
+    if not isinstance(critic, Critic | None):
+        raise InputError(f"critic is {shown(critic)}. Give Critic(model, scenario).")
+    scale = oracle.scenario.scale
+    if critic and critic.observer.scenario.scale.classes != scale.classes:
+        raise InputError("The oracle and the critic have different classes. Use one scenario.")
+    index = (
+        scale.entry if class_index is None else whole("class_index", class_index, 0, len(scale) - 1)
+    )
+    curves = q_curves(oracle, critic, index)
+    ax = _axes(ax)
+    diagnosis.draw_q_values(ax, curves)
+    ax.set(title=drawing.literal(f"class {scale.classes[index]}"), ylabel="return")
+    drawing.add_legend(ax, beside=False)
+    return ax
+
+
+def regret_by_class(
+    result: solvers.Oracle | Mapping[str, solvers.Oracle], *, ax: Axes | None = None
+) -> Axes:
+    """Draw where a policy incurs its regret, on `ax` or in a new figure.
+
+    `result` is an `Oracle`, or several of them by name.
+    """
+    oracles = _named(result, "policy", (solvers.Oracle,), "an Oracle")
+    classes, *others = (each.scenario.scale.classes for each in oracles.values())
+    if any(each != classes for each in others):
+        raise InputError("These oracles have different classes. Draw each on its own axes.")
+    regrets = {name: each.regret_by_class for name, each in oracles.items()}
+    ax = _axes(ax)
+    diagnosis.draw_regret_by_class(ax, classes, regrets)
     return ax
 
 

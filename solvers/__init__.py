@@ -1,6 +1,8 @@
 """What is true: optimal barriers, exact grades of any policy, induced chains and exact samples."""
 
 from solvers.core.errors import ConvergenceError
+from solvers.diagnosis.finite_mdp import FiniteMDP, to_mdp
+from solvers.diagnosis.oracles import Oracle, oracle
 from solvers.grader.grading import grade
 from solvers.grader.recording import record
 from solvers.grader.regret import RegretMeter
@@ -37,8 +39,10 @@ __all__ = [
     "CoverChoice",
     "Design",
     "DriverGrades",
+    "FiniteMDP",
     "Fit",
     "Grade",
+    "Oracle",
     "Portfolio",
     "PriceCurve",
     "RegretMeter",
@@ -58,6 +62,7 @@ __all__ = [
     "fit",
     "grade",
     "grade_by_rollouts",
+    "oracle",
     "policy_iteration",
     "portfolio",
     "price_of_not_knowing",
@@ -66,5 +71,6 @@ __all__ = [
     "solve",
     "solve_drivers",
     "study",
+    "to_mdp",
     "value_iteration",
 ]

@@ -10,15 +10,9 @@ from bm_env import Scenario, VectorShapedReward
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import whole
+from bm_env.policy.situations import Situations
 
-MOST_STATES = 200_000
-
-
-@dataclass(frozen=True)
-class Situations:
-    state: Ints
-    kind: Ints  # -1 without an accident
-    loss: Floats
+_MAX_STATES = 200_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +33,7 @@ def table_size(scenario: Scenario) -> int:
     """The number of states. Refuses a scenario that is too large for a tabular learner."""
     scenario.need_one_driver("A table learner, unlike a neural network,")
     key = "the number of states that a table learner can keep"
-    return whole(key, scenario.model.size, 1, MOST_STATES)
+    return whole(key, scenario.model.size, 1, _MAX_STATES)
 
 
 def exploring_env(scenario: Scenario, num_envs: int, episode_steps: int) -> BonusMalusVectorEnv:

@@ -24,6 +24,7 @@ from agents.neural_agents.buffers import DecisionReplay
 from agents.neural_agents.configurations import Prepared, Tuned
 from agents.neural_agents.vec_env import BonusMalusVecEnv
 from agents.protocol import Settings, Watchers
+from agents.scaling_record import keep_scaling
 from bm_env import Log, Observer, Scenario
 from bm_env.errors import number
 
@@ -147,9 +148,10 @@ class OfflineBarrierDQN(BarrierDQN):
             if done % period == 0:
                 polyak_update(model.q_net.parameters(), model.q_net_target.parameters(), model.tau)
         model.lr_schedule = schedule
+        keep_scaling(model, _scaler_for(log).scaling)
 
 
-def _scaler_for(log: Log) -> reward_scaling.RewardScaler:
+def _scaler_for(log: Log) -> reward_scaling.WarmUpEstimates:
     period = np.zeros(len(log))
     if "period" in log.columns:
         period = log.entries("period")[:, 0].astype(float)
@@ -160,7 +162,7 @@ def _scaler_for(log: Log) -> reward_scaling.RewardScaler:
 
 
 def dqn_arguments(
-    settings: Settings, columns: Mapping[str, slice], scaler: reward_scaling.RewardScaler
+    settings: Settings, columns: Mapping[str, slice], scaler: reward_scaling.WarmUpEstimates
 ) -> Settings:
     arguments = {
         key: each for key, each in settings.items() if key in inspect.signature(DQN).parameters

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import LinearSchedule
@@ -24,11 +24,12 @@ from agents.neural_agents.buffers import AccidentReplay, AccidentRollouts
 from agents.neural_agents.features import Features
 from agents.neural_agents.vec_env import BonusMalusVecEnv
 from agents.protocol import Settings, Trained, Watchers
+from agents.scaling_record import keep_scaling
 from agents.seeding import seeded
 from bm_env import InputError, Observer, Scenario
 from bm_env.env.shaping import CAP
 from bm_env.env.vector import BonusMalusVectorEnv
-from bm_env.errors import number, refuse_unknown
+from bm_env.errors import number, refuse_unknown, shown
 from bm_env.policy.training_record import TrainedOn
 from bm_env.terms.context import TRAITS
 
@@ -99,11 +100,16 @@ class Plain:
             record.attach_to(model)
             self.fit(model, prepared.spent, settings, watchers)
         record.attach_to_model(model)
+        keep_scaling(model)
         return Trained(model, prepared.spent + int(model.num_timesteps), settings)
 
     def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
         remaining = (settings["steps"] - spent) // model.n_envs * model.n_envs
-        callbacks = [*self.callbacks(watchers), _BudgetCallback(watchers, spent, remaining)]
+        callbacks = [
+            *_as_callbacks(watchers.sb3_callback),
+            *self.callbacks(watchers),
+            _BudgetCallback(watchers, spent, remaining),
+        ]
         model.learn(remaining, callbacks, 1 if model.tensorboard_log else None)
 
 
@@ -283,6 +289,18 @@ def one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def _as_callbacks(given: object) -> list[BaseCallback]:
+    """A user's `callback`, in any form that Stable-Baselines3's `learn` takes."""
+    callbacks = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    for each in callbacks:
+        if isinstance(each, type) or not (isinstance(each, BaseCallback) or callable(each)):
+            raise InputError(
+                f"callback is {shown(each)}. Give an instance of a Stable-Baselines3 callback, or "
+                "a list of them."
+            )
+    return [x if isinstance(x, BaseCallback) else ConvertCallback(x) for x in callbacks]
 
 
 class _BudgetCallback(BaseCallback):

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.scaling_record import keep_scaling
 from bm_env import InputError
 from bm_env.files.text import check_format
 from bm_env.policy.training_record import TrainedOn, may_be_outdated, normaliser_of
@@ -34,6 +35,7 @@ _IDENTIFYING_SETTINGS = [
 
 def to_bytes(model: Any) -> bytes:
     stream = io.BytesIO()
+    keep_scaling(model)
     model.save(stream)
     metadata = {"format": FORMAT, "algorithm": type(model).__name__.lower()}
     if record := TrainedOn.of_model(model):

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.vector import VectorWrapper
 
 from agents.benchmark_tracks.bare_env import BareVectorEnv, EnvMaker
+from bm_env import RewardScaling
 from bm_env.arrays import Flags, Floats, Ints, Observations
 
 _LONGEST_CONSEQUENCE = 50  # the years that a claim may cost, if the discount sets no nearer limit
@@ -19,7 +20,7 @@ _SCALE = 6
 
 
 @dataclass(frozen=True)
-class RewardScaler:
+class WarmUpEstimates:
     centre: float  # the mean reward of a step without an accident
     spread: float  # from the lowest premium seen to the highest, in units of reward
     floor: float  # a held loss that takes the reward below this should have been reported
@@ -29,8 +30,12 @@ class RewardScaler:
     def scaled(self, rewards: Floats) -> Floats:
         return (np.maximum(rewards, self.floor) - self.centre) / (_SCALE * self.spread)
 
+    @property
+    def scaling(self) -> RewardScaling:
+        return RewardScaling(scale=_SCALE * self.spread, centre=self.centre, floor=self.floor)
 
-def measure(make_env: EnvMaker, steps: int, seed: int) -> RewardScaler:
+
+def measure(make_env: EnvMaker, steps: int, seed: int) -> WarmUpEstimates:
     """Estimate the scaler from at most `steps` steps with random actions."""
     num_envs = max(steps // 500, 1)
     env = make_env(num_envs)
@@ -58,7 +63,7 @@ def fit_scaler(
     loss: Floats,
     period: Floats,
     discount: float,
-) -> RewardScaler:
+) -> WarmUpEstimates:
     premiums = reward[~has_accident & (period == 0)]
     if not len(premiums):
         premiums = reward if len(reward) else np.zeros(1)
@@ -70,18 +75,19 @@ def fit_scaler(
     held = has_accident & ~reported & (reward > floor)
     top = float(loss[held].max()) if held.any() else math.log(100)
     centre = reward[~has_accident].mean() if (~has_accident).any() else premiums.mean()
-    return RewardScaler(float(centre), spread, float(floor), max(top, 0.1), periods)
+    return WarmUpEstimates(float(centre), spread, float(floor), max(top, 0.1), periods)
 
 
 class Rescaled(VectorWrapper):
-    """Centres, scales and clips rewards by the `RewardScaler`, and truncates episodes at random.
+    """Centres, scales and clips rewards by the `WarmUpEstimates`, and truncates episodes at random.
 
     Most drivers reach one class within a few years, so restarts are needed to visit the others.
     """
 
-    def __init__(self, env: BareVectorEnv, scaler: RewardScaler, years: int, seed: int) -> None:
+    def __init__(self, env: BareVectorEnv, scaler: WarmUpEstimates, years: int, seed: int) -> None:
         super().__init__(env)
         self._scaler = scaler
+        self.reward_scaling = scaler.scaling
         self._rng = np.random.default_rng([seed, 3])
         # A contract with a horizon ends by itself, and its late years need their visits too.
         self._truncation_probability = (
@@ -103,7 +109,7 @@ class TowardsRareClasses(Rescaled):
     The agent then spends few steps in well-visited classes, and has many attempts at the rare ones.
     """
 
-    def __init__(self, env: BareVectorEnv, scaler: RewardScaler, seed: int) -> None:
+    def __init__(self, env: BareVectorEnv, scaler: WarmUpEstimates, seed: int) -> None:
         super().__init__(env, scaler, 1, seed)
         self._period = env.columns.get("period")
         self._visits = np.zeros(env.columns["class"].stop)

@@ -10,9 +10,9 @@ from bm_env.env.rewards import REWARD_FLOOR, Stakes
 from bm_env.env.step import Tables
 from bm_env.errors import InputError, shown, warn
 from bm_env.model.states import Model
+from bm_env.policy.situations import smallest_losses
 from bm_env.scenario.scenario import Scenario
 
-_SMALLEST_LOSS = 1e-300
 _LARGEST_LOSS = 1e250
 _EXPLORED_SHARE = 0.8  # the share of exploring starts that get a loss of the order of the barriers
 
@@ -84,9 +84,7 @@ class Dynamics:
                 f"The premiums alone take this driver's reward to its floor of {REWARD_FLOOR:g}, "
                 "so no agent can learn from it. Lower risk_aversion; the solvers are not affected."
             )
-        self._min_losses = [
-            0 if 0 in x.severity.point_masses else _SMALLEST_LOSS for x in model.kinds
-        ]
+        self._min_losses = smallest_losses(model)
         self._kind_edges = np.cumsum(model.shares)[:-1]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats]:

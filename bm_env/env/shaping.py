@@ -19,6 +19,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.env.dynamics import AnyMove
+from bm_env.env.reward_scaling import RewardScaling
 from bm_env.env.single import BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError
@@ -57,6 +58,12 @@ class _Shaping:
         self._discount = env.unwrapped.discount
         self._stake = stakes.largest
         self._centre = None if potential else stakes.mean_premium_reward
+        self.scaling = RewardScaling(
+            scale=2 * self._stake,
+            centre=self._centre or 0.0,
+            potential=bool(potential),
+            max_charge=CAP * self._stake,
+        )
 
     def step(self, env: Any, action: Any) -> tuple[Any, ...]:
         """`env.step(action)`, with the reward shaped."""
@@ -91,7 +98,7 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
     """Centred, scaled and capped rewards for a single `env`. Observations do not change.
 
     With `potential=False` they are centred on the mean premium instead. An agent must then find out
-    for itself what a claim does to later premiums.
+    for itself what a claim does to later premiums. `reward_scaling` records the change.
     """
 
     __module__ = "bm_env.wrappers"  # stored specs name the wrapper by its module
@@ -100,6 +107,7 @@ class ShapedReward(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
         gymnasium.utils.RecordConstructorArgs.__init__(self, potential=potential)
         super().__init__(env)
         self._shaping = _Shaping(env, potential)
+        self.reward_scaling = self._shaping.scaling
 
     def step(self, action: Any) -> Any:
         observation, reward, *rest = self._shaping.step(self.env, action)
@@ -112,6 +120,7 @@ class VectorShapedReward(gymnasium.vector.VectorWrapper):
     def __init__(self, env: Any, potential: bool = True) -> None:
         super().__init__(env)
         self._shaping = _Shaping(env, potential)
+        self.reward_scaling = self._shaping.scaling
 
     def step(self, actions: Any) -> Any:
         return self._shaping.step(self.env, actions)

@@ -53,6 +53,14 @@ class Model:
         """The discount factor per step."""
         return float(self.scenario.driver.yearly_discount ** (1 / self.periods))
 
+    def annuity(self, discount: float | None = None) -> Floats:
+        """By state, the value of 1 in every step that is left, at this or the model's discount."""
+        discount = self.discount if discount is None else discount
+        if not self.scenario.driver.horizon:
+            return np.full(self.size, 1 / (1 - discount))
+        by_steps = np.append(0, np.cumsum(discount ** np.arange(len(self.layers))))
+        return by_steps[len(self.layers) - (self.year * self.periods + self.period)]
+
     @cached_property
     def weight(self) -> float:
         """What a unit paid for a loss is worth at the start of its step."""

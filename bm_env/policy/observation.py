@@ -286,6 +286,10 @@ class Observer:
         """The entries that show these losses."""
         return np.minimum(np.log1p(loss / self.unit), LOSS_TOP)
 
+    def as_shown(self, loss: Floats) -> Observations:
+        """`logged`, rounded as in an observation. Amounts compared in this form keep their ties."""
+        return self.logged(loss).astype(np.float32)
+
     @cached_property
     def sparse(self) -> tuple[Ints, Observations, int, int]:
         """The observation layout in the form that compiled code uses.

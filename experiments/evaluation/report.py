@@ -110,7 +110,7 @@ def _against_true_values(runs: Sequence[EstimatorRun]) -> Drawing:
         axes.tick_params(labelsize=7)
         axes.set_title(task, fontsize=9)
     all_axes[0].set_ylabel("estimate")
-    legend_below(figure, all_axes[0], 4)
+    legend_below(figure, all_axes[0], columns=4)
     caption = (
         "Estimates against true values, for every target and seed. 0 is the value of reporting "
         "every loss, and 1 is the optimum. The grey line marks exact estimates. The axes are "
@@ -142,6 +142,6 @@ def _by_size(runs: Sequence[EstimatorRun]) -> Drawing:
         axes.xaxis.set_minor_locator(NullLocator())
         axes.set_title(task, fontsize=9)
     all_axes[0].set_ylabel("error, in gains")
-    legend_below(figure, all_axes[0], 4)
+    legend_below(figure, all_axes[0], columns=4)
     caption = "The median error over seeds against the log's size, clipped at a million gains."
     return Drawing("errors", caption, figure)

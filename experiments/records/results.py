@@ -13,6 +13,7 @@ from agents.training import track_of
 from bm_env.arrays import Floats, Ints
 from experiments.records.as_json import OMIT_DEFAULT, Json
 from experiments.records.assumed import Assumed
+from experiments.records.diagnosis import QCurves
 from experiments.records.indicators import ChainRecord
 
 FORMAT = 1
@@ -122,6 +123,19 @@ class Run(FinishedRun):
     worst_tenth: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     gain_beyond_blind: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
     drivers: RunDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
+    # The fields of a `Diagnosis`. In the two figures None means unbounded, and NaN not measured.
+    regret_by_class: Floats | None = field(default=None, metadata=OMIT_DEFAULT)
+    value_bias: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    value_error: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
+    q_curves: list[QCurves] | None = field(default=None, metadata=OMIT_DEFAULT)
+
+    @property
+    def critic_errors(self) -> dict[str, float]:
+        """`value_bias` and `value_error` by name, or nothing if the agent has no critic."""
+        if self.q_curves is None:
+            return {}
+        figures = {"value_bias": self.value_bias, "value_error": self.value_error}
+        return {name: np.inf if figure is None else figure for name, figure in figures.items()}
 
     @property
     def margin(self) -> float | None:

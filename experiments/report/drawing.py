@@ -124,10 +124,20 @@ def add_legend(axes: Axes, beside: bool, markerscale: float = 1) -> None:
     axes.legend(frameon=False, fontsize=8, markerscale=markerscale, **place)
 
 
-def legend_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
-    """One legend for all panels, from the labels of these `axes`."""
-    entries = axes.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
+def legend_below(figure: Figure, *all_axes: Axes, columns: int = 3) -> None:
+    """One legend for all panels, with each label of these axes once."""
+    handles = {}
+    for axes in all_axes:
+        own, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, own, strict=True))
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=8,
+    )
 
 
 def distribution_bars(

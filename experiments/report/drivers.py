@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from bm_env.arrays import Floats
+from experiments.records.diagnosis import shown_classes
 from experiments.records.results import CaseDrivers, SolvedCase
 from experiments.report.drawing import COLOURS, Drawing, literal, nines, nines_axis, panels
 from experiments.report.scores import RunsByAgent
@@ -39,7 +40,7 @@ def _barriers(name: str, case: SolvedCase, drivers: CaseDrivers, groups: RunsByA
     xs = points[along]
     others = points[1 - along]
     entry = case.classes.index(case.assumed.entry)
-    classes = list(dict.fromkeys([int(case.levels.argmin()), entry, int(case.levels.argmax())]))
+    classes = shown_classes(case.levels, entry)
     lines = np.unique([0, len(others) // 2, len(others) - 1])
 
     def by_line(barriers: Floats) -> Floats:

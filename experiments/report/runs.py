@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from bm_env.display import from_rows
 from experiments.records.results import Results, SolvedCase, warnings_of
-from experiments.report import drivers, learning, scores, summary
+from experiments.report import diagnosis, drivers, learning, scores, summary
 from experiments.report.page import PagePart, Section, page_files
 
 _MAX_CASES = 24
@@ -48,6 +48,7 @@ def report_files(
             *drivers.figures(f"scenario-{number}", case, scores.graded_exactly(groups)),
             *summary.middle_driver(case),
             *figures,
+            *diagnosis.figures(f"scenario-{number}", case, groups),
             *summary.case_tables(case, groups),
         ]
         reasons = (chain.no_cftp for chain in summary.chains(case, groups).values())

@@ -30,6 +30,16 @@ def case_tables(case: SolvedCase, groups: RunsByAgent) -> list[Table]:
     tables = [_barrier_table(case, graded_exactly(groups))]
     if groups:
         tables.append(_runs_table(case, groups))
+    critics: list[dict[str, ShownCell]] = [
+        {"agent": label, "seed": str(run.seed)}
+        | {name.replace("_", " "): figure for name, figure in run.critic_errors.items()}
+        for label, runs in groups.items()
+        for run in runs
+        if run.critic_errors
+    ]
+    if critics:
+        title = "Critics: the mean and root mean square of the estimated minus the true V"
+        tables.append(from_rows("critics", title, critics))
     if case.optimal.stationary is None:
         for name, chain in policies.items():
             tables.append(year_table(f"Class distribution by year: {name}", case.classes, chain))

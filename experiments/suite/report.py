@@ -191,6 +191,6 @@ def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
         axes.set_title(literal(case.label).replace(" (", "\n("), fontsize=9)
         nines_axis(axes.yaxis)
     all_axes[0].set_ylabel("gain captured")
-    legend_below(figure, all_axes[0], 4)
+    legend_below(figure, all_axes[0], columns=4)
     caption = "Median scores by budget. Scores outside the axis are clipped to its ends."
     return Drawing("suite", caption, figure)

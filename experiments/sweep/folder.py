@@ -31,7 +31,7 @@ _SUMMARIES = ("results.json", "results.csv", "report.html")
 _WRITER = "sweep"  # compare, run, suite and evaluate write the same files
 _COLUMNS = ("steps", "seconds", "regret", "gain_captured", "barrier_error", "integration_error")
 _FIGURE = re.compile(
-    r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains|drivers|plane))\.pdf"
+    r"(scores|suite|scenario-\d+-(barriers|reporting|regret|chains|drivers|plane|classes|values))\.pdf"
 )
 
 
@@ -177,4 +177,4 @@ def csv_row(run: Run | Failure) -> dict[str, ShownCell]:
     row |= {f"gain_at_{steps}": gain for steps, gain in (run.gain_at or {}).items()}
     if run.gain_captured_from_entry is None or not math.isnan(run.gain_captured_from_entry):
         row["gain_captured_from_entry"] = run.gain_captured_from_entry
-    return row
+    return row | run.critic_errors

@@ -26,6 +26,7 @@ from bm_env.policy.observation import Layout
 from experiments.own_code import files_of_built_in
 from experiments.records import indicators
 from experiments.records.as_json import as_stored
+from experiments.records.diagnosis import Diagnosis, diagnose
 from experiments.records.results import Checkpoint, FinishedRun, Identity, Run, RunDrivers, map_axes
 from experiments.sweep import logging_policy
 from experiments.sweep.jobs import Job, ShowProgress, Success, in_fresh_processes, versions
@@ -128,6 +129,7 @@ class _Training:
     cumulative_regret: float
     warnings: list[str]
     policy: tuple[str, bytes] | None
+    diagnosis: Diagnosis | None
 
 
 def _train(job: TrainingJob, steps: int, progress: ShowProgress, agent: str | Learner) -> _Training:
@@ -154,6 +156,9 @@ def _train(job: TrainingJob, steps: int, progress: ShowProgress, agent: str | Le
         # Collect these separately, since the agent may have silenced warnings.
         with collected_warnings() as grading_warnings:
             grade = _graded(scenario, trained.policy, job)
+            diagnosis = None
+            if last and isinstance(grade, solvers.Grade):
+                diagnosis = diagnose(scenario, trained.policy, grade, _layout(job))
         policy = trained.policy
         by_class = isinstance(trained.policy, list | tuple | np.ndarray)
         if by_class and isinstance(grade, solvers.Grade) and scenario.context is None:
@@ -162,14 +167,25 @@ def _train(job: TrainingJob, steps: int, progress: ShowProgress, agent: str | Le
         file = training.policy_file(policy) if last else None
     warnings = [*training_warnings, *grading_warnings]
     return _Training(
-        grade, trained.steps, seconds, monitor.curve, monitor.cumulative_regret, warnings, file
+        grade,
+        trained.steps,
+        seconds,
+        monitor.curve,
+        monitor.cumulative_regret,
+        warnings,
+        file,
+        diagnosis,
     )
+
+
+def _layout(job: TrainingJob) -> Layout | None:
+    return None if job.track == "aided" else "one-hot"
 
 
 def _graded(
     scenario: Scenario, policy: Policy, job: TrainingJob
 ) -> solvers.Grade | solvers.RolloutGrade:
-    layout: Layout | None = None if job.track == "aided" else "one-hot"
+    layout = _layout(job)
     try:
         return solvers.grade(scenario, policy, observation=layout)
     except NeedsRollouts:
@@ -218,6 +234,8 @@ def _success(job: TrainingJob, trainings: list[_Training]) -> Success:
         versions=versions(),
         warnings=list(dict.fromkeys(text for each in trainings for text in each.warnings)) or None,
     )
+    if last.diagnosis is not None:
+        run = replace(run, **vars(last.diagnosis))
     if isinstance(grade, solvers.Grade):
         run = _with_exact_figures(run, grade, job)
     else:

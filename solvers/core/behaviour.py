@@ -135,6 +135,31 @@ def of_barriers(model: Model, barriers: Floats) -> Behaviour:
     )
 
 
+def for_every_state(behaviour: Behaviour) -> Behaviour:
+    """The same behaviour in whole periods, with a row for each state even if it is `steady`."""
+    model = behaviour.model
+    if not behaviour.steady:
+        return behaviour
+    rows = model.class_index[: model.size]
+    names = "barriers", "report", "hold", "held", "claimed", "retained"
+    by_state = (getattr(behaviour, name)[rows] for name in names)
+    return Behaviour(model, *_accidents(model, model.size), False, *by_state)
+
+
+def cells_of(behaviour: Behaviour) -> tuple[Cells, ...]:
+    """The cells of each kind. A barrier makes two: the losses up to it, and those above it."""
+    if behaviour.cells is not None:
+        return behaviour.cells
+    by_kind = []
+    for barriers in behaviour.barriers.T:
+        low = np.column_stack([np.zeros_like(barriers), barriers]).ravel()
+        high = np.column_stack([barriers, np.full_like(barriers, np.inf)]).ravel()
+        used = np.flatnonzero(low < high)
+        state, is_above = np.divmod(used, 2)
+        by_kind.append(Cells(state, low[used], high[used], is_above.astype(float)))
+    return tuple(by_kind)
+
+
 def _at_barriers(severity: LossLaw, barriers: Floats) -> tuple[Floats, Floats, Floats]:
     """P(L > barrier), and the parts of the mean loss below and above it."""
     report, held = severity.split(barriers)

@@ -1,13 +1,15 @@
 """The backward pass (values) and forward pass (probability mass) of a behaviour in whole periods.
 
-Both cover one year, or the whole contract under a horizon. Leading axes count drivers or figures,
-and `step` discounts one period.
+A pass covers one year, or the whole contract under a horizon. Leading axes count drivers or
+figures, and `step` discounts one period.
 """
 
 import numpy as np
 
 from bm_env.arrays import Floats, Ints
 from solvers.core.behaviour import Behaviour
+from solvers.core.linear import can_reach, linear_for
+from solvers.core.yearly import transition_probabilities_of
 
 
 def _branches(behaviour: Behaviour, layer: slice) -> list[tuple[Ints, Floats]]:
@@ -43,6 +45,25 @@ def backward(
         )
         values[..., layer] = costs[..., layer] + step * later
     return values
+
+
+def sum_by_state(behaviour: Behaviour, costs: Floats, step: float) -> Floats:
+    """By state: the expected sum of one driver's `costs` over the whole contract.
+
+    It is inf wherever an infinite cost can be reached.
+    """
+    model = behaviour.model
+    infinite = np.isinf(costs)
+    sums = np.array([np.where(infinite, 0, costs), infinite])
+    at_renewal = np.zeros((2, len(model.scenario.scale)))
+    if step and not model.scenario.driver.horizon:
+        year, infinite_in_year = backward(behaviour, sums, step)[:, model.layers[0]]
+        probabilities = transition_probabilities_of(behaviour)
+        outcomes = model.within.outcomes
+        at_renewal[0] = linear_for(model.within).solve(probabilities, year, step**model.periods)
+        at_renewal[1] = can_reach(infinite_in_year > 0, outcomes, probabilities > 0)
+    finite, visits_to_infinite = backward(behaviour, sums, step, at_renewal)
+    return np.where(visits_to_infinite > 0, np.inf, finite)
 
 
 def forward(

@@ -11,15 +11,18 @@ from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError, shown, warn
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Layout, Observer
+from bm_env.policy.situations import Situations
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from solvers.grader import sb3_models
+from solvers.grader.action_values import ActionValues
 from solvers.grader.baselines import baselines
 from solvers.grader.black_box import BlackBox
 from solvers.grader.layouts import Shape, TrainingRecords, check_view, observer_for
 from solvers.grader.policies import behaviour_of
 from solvers.grader.regret import RegretMeter
 from solvers.optimum.batches import Optima
+from solvers.optimum.risk_neutral import RiskNeutralBellman
 
 # A function that wraps our vector environment, as a Gymnasium one or a Stable-Baselines3 `VecEnv`.
 Wrap = Callable[[VectorEnv[Any, Any, Any]], Any]
@@ -41,7 +44,7 @@ def _state_barriers(scenario: Scenario, policy: Policy) -> Floats:
 
 
 def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
-    model = scenario.model
+    bellman = RiskNeutralBellman(scenario.model)
     observer = Observer(scenario, "compact")
     optima = Optima(scenario)
 
@@ -53,11 +56,9 @@ def _optimal_for_each(scenario: Scenario) -> Callable[[Floats], Ints]:
             if shown_trait is not None:
                 drivers[:, column] = shown_trait
         with_accident = np.flatnonzero(seen.kind >= 0)
-        state = observer.states(seen)[with_accident]
-        now = model.weight * np.maximum(seen.loss[with_accident] - model.deductible[state], 0)
-        actions[with_accident] = now > optima.gaps(
-            drivers, with_accident, state, seen.kind[with_accident]
-        )
+        at = Situations(observer.states(seen), seen.kind, seen.loss).only(with_accident)
+        optimal = ActionValues(bellman, optima.by_state(drivers, with_accident))
+        actions[with_accident] = optimal.gaps(at, with_accident) > 0
         return actions
 
     return decide

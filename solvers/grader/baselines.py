@@ -7,10 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from bm_env.arrays import Floats
+from bm_env.errors import InputError
+from bm_env.policy.barriers import BarrierPolicy
 from bm_env.scenario.scenario import Scenario
-from solvers.core.behaviour import of_barriers
+from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.drivers import Drivers
-from solvers.grader.policies import behaviour_of
+from solvers.grader.black_box import BlackBox
+from solvers.grader.policies import Gradable, adapted, behaviour_of
 from solvers.optimum.bellman import Bellman, Iterate
 from solvers.optimum.operators import bellman_operator
 from solvers.optimum.policy_iteration import optimum_of
@@ -138,3 +141,14 @@ def baselines(scenario: Scenario) -> Baselines:
     if scenario not in _BASELINES:
         _BASELINES[scenario] = Baselines(Drivers.of_context(scenario))
     return _BASELINES[scenario]
+
+
+def for_all_drivers(
+    scenario: Scenario, policy: Gradable, deterministic: bool
+) -> Gradable | BlackBox:
+    """The policy in a form that `examine` takes for each of the scenario's drivers in turn."""
+    if scenario.context and isinstance(policy, Behaviour):
+        raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")
+    if scenario.context and isinstance(policy, str) and policy == "blind":
+        return BarrierPolicy(scenario, baselines(scenario).blind)
+    return adapted(policy, deterministic)

@@ -15,12 +15,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.errors import InputError
 from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Layout
 from bm_env.scenario.scenario import Scenario
-from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import context_error
 from solvers.core.errors import ConvergenceError
 from solvers.grader.baselines import (
@@ -28,10 +25,11 @@ from solvers.grader.baselines import (
     ReferenceValues,
     baselines,
     entry_class,
+    for_all_drivers,
     reference_values,
 )
 from solvers.grader.layouts import TrainingRecords
-from solvers.grader.policies import Examined, Gradable, adapted, examine, extremes, layout_for
+from solvers.grader.policies import Examined, Gradable, examine, extremes, layout_for
 from solvers.grader.results import DriverGrades, Grade
 from solvers.optimum.bellman import Bellman
 from solvers.optimum.operators import bellman_operator
@@ -68,11 +66,7 @@ def grade(
     scenario = load_scenario(scenario)
     records = TrainingRecords.of(scenario, trained_on)
     scenario_baselines = baselines(scenario)
-    if scenario.context and isinstance(policy, Behaviour):
-        raise InputError("A grade's behaviour is that of one driver. Give the policy itself.")
-    if scenario.context and isinstance(policy, str) and policy == "blind":
-        policy = BarrierPolicy(scenario, scenario_baselines.blind)
-    adapted_policy = adapted(policy, deterministic)
+    adapted_policy = for_all_drivers(scenario, policy, deterministic)
     grades = []
     share = 1 / len(scenario_baselines.drivers)
     for driver in scenario_baselines.drivers.scenarios:

@@ -9,7 +9,7 @@ from bm_env.errors import InputError, choice, shown
 from bm_env.files.loading import ScenarioLike
 from bm_env.model.states import Model
 from bm_env.policy.barriers import BarrierPolicy
-from bm_env.policy.observation import Layout
+from bm_env.policy.observation import Layout, Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.kinds import ResolvedKind
@@ -31,6 +31,7 @@ class Examined:
     behaviour: Behaviour
     probed: list[Probed] = field(default_factory=list)  # by kind, if it had to be probed
     deterministic: bool | None = None  # None for a policy that offers no such choice
+    observer: Observer | None = None  # through which it was probed
 
 
 def behaviour_of(
@@ -87,7 +88,7 @@ def examine(
     barriers = np.column_stack([each.barriers for each in probed])
     behaviour = of_cells(model, tuple(each.cells for each in probed), barriers)
     return Examined(
-        replace(behaviour, saw_driver=bool(observer.ranges)), probed, policy.deterministic
+        replace(behaviour, saw_driver=bool(observer.ranges)), probed, policy.deterministic, observer
     )
 
 

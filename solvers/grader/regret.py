@@ -22,10 +22,13 @@ from bm_env.env.shaping import check_one_step
 from bm_env.env.single import BonusMalusEnv
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError
+from bm_env.policy.situations import Situations
 from bm_env.scenario.scenario import Scenario
+from solvers.grader.action_values import ActionValues, is_decision
 from solvers.grader.baselines import reference_values
 from solvers.optimum.batches import Optima
 from solvers.optimum.operators import bellman_operator
+from solvers.optimum.risk_neutral import RiskNeutralBellman
 
 _WRONG_ENV_MESSAGE = (
     "RegretMeter needs a BonusMalus environment, single or vector. For Stable-Baselines3, wrap "
@@ -59,17 +62,19 @@ def regrets_in(scenario: Scenario) -> Regrets:
 
 class _OneDriverRegrets(Regrets):
     def __init__(self, scenario: Scenario) -> None:
-        self._bellman = bellman_operator(scenario.model)
-        self._best = reference_values(scenario).optimum.backup
+        self._model = scenario.model
+        best = reference_values(scenario).optimum.backup
+        self._barriers = best.barriers
+        self._optimal = ActionValues(bellman_operator(scenario.model), best.by_state[None])
 
     def of(self, move: VectorMove) -> Floats:
         regrets = np.zeros(len(move.loss))
-        compulsory = self._bellman.model.compulsory[move.kind]
-        right = move.reported == (move.loss > self._best.barriers[move.before, move.kind])
-        wrong = np.flatnonzero(move.stepped & (move.loss > 0) & ~compulsory & ~right)
+        at = Situations(move.before, move.kind, move.loss)
+        rows = np.flatnonzero(move.stepped & is_decision(self._model, at))
+        should_report = move.loss[rows] > self._barriers[move.before[rows], move.kind[rows]]
+        wrong = rows[move.reported[rows] != should_report]
         if len(wrong):
-            decisions = move.before[wrong], move.kind[wrong], move.loss[wrong]
-            regrets[wrong] = self._bellman.action_gap(self._best, *decisions)
+            regrets[wrong] = np.abs(self._optimal.gaps(at.only(wrong)))
         return regrets
 
 
@@ -77,20 +82,18 @@ class _ContextRegrets(Regrets):
     """Under a context, regrets against the optimum of the driver who made the decision."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._model = scenario.model
+        self._bellman = RiskNeutralBellman(scenario.model)
         self._optima = Optima(scenario)
 
     def of(self, move: VectorMove) -> Floats:
         assert move.frequency is not None and move.loss_factor is not None
-        model = self._model
         regrets = np.zeros(len(move.loss))
-        env_indices = np.flatnonzero(move.stepped & (move.loss > 0) & ~model.compulsory[move.kind])
-        state = move.before[env_indices]
+        at = Situations(move.before, move.kind, move.loss)
+        rows = np.flatnonzero(move.stepped & is_decision(self._bellman.model, at))
         drivers = np.column_stack([move.frequency, move.loss_factor])
-        now = model.weight * np.maximum(move.loss[env_indices] - model.deductible[state], 0)
-        # What a report saves.
-        saved = now - self._optima.gaps(drivers, env_indices, state, move.kind[env_indices])
-        regrets[env_indices] = np.maximum(np.where(move.reported[env_indices], -saved, saved), 0)
+        optimal = ActionValues(self._bellman, self._optima.by_state(drivers, rows))
+        gaps = optimal.gaps(at.only(rows), rows)
+        regrets[rows] = np.maximum(np.where(move.reported[rows], -gaps, gaps), 0)
         return regrets
 
 

@@ -89,8 +89,8 @@ class Optima:
         self._drivers: Floats = np.zeros((0, 2))
         self._values: Floats = np.zeros((0, 0))
 
-    def gaps(self, drivers: Floats, env_indices: Ints, state: Ints, kind: Ints) -> Floats:
-        """The future cost of a claim in each of `env_indices`, in money at the step's start.
+    def by_state(self, drivers: Floats, env_indices: Ints) -> Floats:
+        """(all environments, states): the values, of which the rows `env_indices` are up to date.
 
         `drivers` is (all environments, 2): their frequencies and loss factors.
         """
@@ -106,8 +106,7 @@ class Optima:
         unsolved = Drivers.like(self._scenario, len(new), frequency=frequency, loss_factor=factor)
         for rows, bellman in batches(model, unsolved):
             self._values[new[rows]] = optimum_of(bellman).backup.by_state
-        after_claim = self._values[env_indices, model.reported[kind, state]]
-        return model.discount * (after_claim - self._values[env_indices, model.held[state]])
+        return self._values
 
 
 def solve_drivers(

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bm_env.arrays import Floats, Ints, largest
+from bm_env.arrays import Floats, Ints, largest, weighted
 from bm_env.model.states import Model
-from solvers.core.behaviour import Behaviour
+from solvers.core.behaviour import Behaviour, for_every_state
 from solvers.core.linear import Linear, can_reach, linear_for
+from solvers.core.passes import sum_by_state
 from solvers.core.totals import total
 from solvers.core.yearly import transition_probabilities_of
 
@@ -123,13 +124,17 @@ class Bellman(ABC):
         """The grid's error in the mean of `value_of`. Whole periods need no grid."""
         return 0.0
 
+    def report_saving(self, state: Ints, loss: Floats, held: Floats, reported: Floats) -> Floats:
+        """How much less a report costs than holding, given the values of the two next states."""
+        model = self.model
+        now = model.weight * np.maximum(loss - model.deductible[state], 0)
+        return now - model.discount * (reported - held)
+
     def action_gap(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
         """The action gap |Q(hold) - Q(report)| of each of these losses, under the optimum."""
-        model = self.model
-        values = best.by_state
-        now = model.weight * np.maximum(loss - model.deductible[state], 0)
-        later = model.discount * (values[model.reported[kind, state]] - values[model.held[state]])
-        return np.abs(now - later)
+        held = best.by_state[self.model.held[state]]
+        reported = best.by_state[self.model.reported[kind, state]]
+        return np.abs(self.report_saving(state, loss, held, reported))
 
     def saving(self, best: Backup, state: int, kind: int, loss: float) -> float | None:
         """The `action_gap` of one decision in money, or None if it cannot be expressed in money."""
@@ -139,6 +144,10 @@ class Bellman(ABC):
 
     def money(self, values: Floats) -> Floats:
         """Convert values from the operator's own form to the amounts that users see."""
+        return values
+
+    def money_by_state(self, values: Floats) -> Floats:
+        """`money`, for the values of all states."""
         return values
 
     def from_money(self, values: Floats) -> Floats:
@@ -159,3 +168,11 @@ class Bellman(ABC):
         infinite = can_reach(np.isinf(cost), model.within.outcomes, probabilities > 0)
         values = self.linear.solve(probabilities, np.where(infinite, 0.0, cost), self.discount)
         return np.where(infinite, np.inf, values)
+
+    def value_by_state(self, behaviour: Behaviour) -> Floats:
+        """`value_of` in whole periods, for all states."""
+        model = self.model
+        behaviour = for_every_state(behaviour)
+        per_accident = weighted(model.shares, behaviour.held + behaviour.retained).sum(axis=-1)
+        losses = weighted(model.weight * behaviour.accident_probability, per_accident)
+        return sum_by_state(behaviour, model.premium[: model.size] + losses, model.discount)

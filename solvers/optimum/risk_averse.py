@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bm_env.arrays import Floats, Ints, log_difference
+from bm_env.arrays import Floats, Ints, log_difference, weighted
 from bm_env.errors import warn
 from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
@@ -22,7 +22,7 @@ from bm_env.terms.parts import TIMINGS
 from solvers.core.behaviour import Behaviour, Cells
 from solvers.core.linear import Linear, can_reach
 from solvers.optimum.bellman import EPSILON, Backup, Bellman, Iterate
-from solvers.optimum.utilities import AnyUtility, ExponentialUtility
+from solvers.optimum.utilities import log_payments, utility_of
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,7 @@ class RiskAverseBellman(Bellman):
         driver = model.scenario.driver
         # A discount of 0 has no log, so a tiny one stands in. The barriers are continuous there.
         step = max(model.discount, 1e-200) if driver.utility is None else model.discount
-        utility_class = ExponentialUtility if driver.utility is None else AnyUtility
-        self.utility = utility_class(model, step ** TIMINGS[driver.loss_timing])
+        self.utility = utility_of(model, step ** TIMINGS[driver.loss_timing])
         self._log_step = math.log(step) if step else -math.inf
         self._targets = np.column_stack([model.accident_free, model.held, *model.reported])[
             : model.size
@@ -82,6 +81,10 @@ class RiskAverseBellman(Bellman):
         with np.errstate(over="ignore"):
             return np.exp(values) + self.utility.baseline * years
 
+    def money_by_state(self, values: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(values) + weighted(self.model.annuity(), np.array(self.utility.baseline))
+
     def from_money(self, values: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values - self.money(self.start()), 0))
@@ -117,20 +120,17 @@ class RiskAverseBellman(Bellman):
         barriers = self.utility.barrier(premium, deductible, self._log_step + gap)
         return np.where(rise < -noise, 0.0, barriers)
 
-    def action_gap(self, best: Backup, state: Ints, kind: Ints, loss: Floats) -> Floats:
+    def report_saving(self, state: Ints, loss: Floats, held: Floats, reported: Floats) -> Floats:
         model = self.model
-        values = best.by_state
         premium = model.premium[state]
         retained = np.minimum(loss, model.deductible[state])
-        reported = values[model.reported[kind, state]]
-        held = values[model.held[state]]
         # Logs of what each action costs beyond the other: holding now, and either one later.
         now = log_difference(*(self.utility.log_extra(premium, paid) for paid in (loss, retained)))
         holding = np.logaddexp(now, self._log_step + log_difference(held, reported))
         reporting = self._log_step + log_difference(reported, held)
         log_gap = log_difference(np.maximum(holding, reporting), np.minimum(holding, reporting))
         with np.errstate(over="ignore"):
-            return np.exp(log_gap)
+            return np.where(holding < reporting, -1, 1) * np.exp(log_gap)
 
     def saving(self, best: Backup, state: int, kind: int, loss: float) -> float | None:
         """A report is as bad as holding a loss of the barrier's size."""
@@ -168,6 +168,9 @@ class RiskAverseBellman(Bellman):
         return self._infinite_horizon_values(_LogYear(backup.costs, backup.transitions))
 
     def value_of(self, behaviour: Behaviour) -> Floats:
+        return self.value_by_state(behaviour)[: len(self.model.scenario.scale)]
+
+    def value_by_state(self, behaviour: Behaviour) -> Floats:
         model = self.model
         all_states = slice(self.model.size)
         if behaviour.cells is None:
@@ -183,7 +186,7 @@ class RiskAverseBellman(Bellman):
         for layer in reversed(model.layers):
             part = _LogYear(year.cost[layer], year.transitions[layer])
             state[layer] = _log_backup(part, state[self._targets[layer]])
-        return state[: len(model.scenario.scale)]
+        return state
 
     def _year_from_barriers(self, layer: slice, barriers: Floats) -> _LogYear:
         premium = self.model.premium[layer]
@@ -200,21 +203,11 @@ class RiskAverseBellman(Bellman):
 
     def _sum_over_cells(self, severity: LossLaw, cells: Cells) -> tuple[Floats, Floats]:
         """By state, the logs of an accident's extra cost and of P(report), summed over cells."""
-        premium = self.model.premium[cells.state]
-        deductible = self.model.deductible[cells.state]
-        ends = np.array([cells.high, cells.low])  # (2, cells)
-        whole, within_deductible = self.utility.log_partial(
-            severity, premium, np.array([ends, ends.clip(max=deductible)])
-        )
-        if_held = np.where(np.isposinf(whole[0]), np.inf, log_difference(whole[0], whole[1]))
-        above_high, above_low = severity.log_survival(np.maximum(ends, deductible))
-        capped = log_difference(above_low, above_high) + self.utility.log_extra(premium, deductible)
-        if_reported = np.logaddexp(log_difference(*within_deductible), capped)
-
+        if_held, if_reported = log_payments(self.utility, severity, self.model, cells)
         with np.errstate(divide="ignore"):
             report, hold = np.log(cells.probability), np.log1p(-cells.probability)
         cost = np.logaddexp(_times(hold, if_held), report + if_reported)
-        above_high, above_low = severity.log_survival(ends)
+        above_high, above_low = severity.log_survival(np.array([cells.high, cells.low]))
         reported = report + log_difference(above_low, above_high)
         firsts = np.searchsorted(cells.state, np.arange(self.model.size))
         return np.logaddexp.reduceat(cost, firsts), np.logaddexp.reduceat(reported, firsts)

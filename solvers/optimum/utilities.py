@@ -10,6 +10,27 @@ import numpy as np
 from bm_env.arrays import Floats, log_difference
 from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
+from solvers.core.behaviour import Cells
+
+
+class LinearUtility:
+    """u(cost) = cost. A risk-neutral driver needs logs only for `log_payments`."""
+
+    def __init__(self, model: Model) -> None:
+        self._weight = model.weight
+
+    def log_extra(self, premium: Floats | float, paid: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(self._weight * paid)
+
+    def log_partial(
+        self, severity: LossLaw, premium: Floats, amount: Floats, power: int = 1
+    ) -> Floats:
+        if not self._weight:
+            return np.full(amount.shape, -np.inf)
+        if power == 1:
+            return self.log_extra(premium, severity.partial_mean(amount))
+        return severity.log_partial(lambda paid: power * self.log_extra(0, paid), amount)
 
 
 class ExponentialUtility:
@@ -30,10 +51,12 @@ class ExponentialUtility:
         """log(u(premium + weight * paid) - u(premium))."""
         return self.aversion * premium + _log_expm1(self._rate * paid)
 
-    def log_partial(self, severity: LossLaw, premium: Floats, amount: Floats) -> Floats:
-        """log E[extra(L); L <= amount]."""
-        return self.aversion * premium + severity.log_partial(
-            lambda x: self.log_extra(0, x), amount
+    def log_partial(
+        self, severity: LossLaw, premium: Floats, amount: Floats, power: int = 1
+    ) -> Floats:
+        """log E[extra(L)^power; L <= amount]."""
+        return power * self.aversion * premium + severity.log_partial(
+            lambda x: power * self.log_extra(0, x), amount
         )
 
     def barrier(self, premium: Floats, deductible: Floats, log_gap: Floats) -> Floats:
@@ -67,16 +90,18 @@ class AnyUtility:
     def log_extra(self, premium: Floats | float, paid: Floats) -> Floats:
         return self._log_drop(premium, premium + self._weight * paid)
 
-    def log_partial(self, severity: LossLaw, premium: Floats, amount: Floats) -> Floats:
+    def log_partial(
+        self, severity: LossLaw, premium: Floats, amount: Floats, power: int = 1
+    ) -> Floats:
         result = np.empty(amount.shape)
         for level in np.unique(premium):
             rows = np.broadcast_to(premium == level, amount.shape)
             # The utility has rounding errors of its own. Adding a floor to the excess stops the
             # quadrature from refining that noise. The floor is subtracted afterwards.
-            floor = np.log(1e-3 * abs(self._utility(np.array([level]))[0]) + 1e-300)
+            floor = power * np.log(1e-3 * abs(self._utility(np.array([level]))[0]) + 1e-300)
 
             def lifted(paid: Floats, level: float = level, floor: float = floor) -> Floats:
-                return np.logaddexp(self.log_extra(level, paid), floor)
+                return np.logaddexp(power * self.log_extra(level, paid), floor)
 
             with np.errstate(divide="ignore"):
                 added = floor + np.log(-np.expm1(severity.log_survival(amount[rows])))
@@ -95,3 +120,29 @@ class AnyUtility:
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         barrier = np.where(never_reached, np.inf, low.view(float))
         return np.where(log_gap > -np.inf, barrier, deductible)
+
+
+def utility_of(model: Model, weight: float) -> ExponentialUtility | AnyUtility:
+    """The utility of a driver who is not risk-neutral. A unit paid for a loss costs `weight`."""
+    is_exponential = model.scenario.driver.utility is None
+    return ExponentialUtility(model, weight) if is_exponential else AnyUtility(model, weight)
+
+
+def log_payments(
+    utility: LinearUtility | ExponentialUtility | AnyUtility,
+    severity: LossLaw,
+    model: Model,
+    cells: Cells,
+    power: int = 1,
+) -> tuple[Floats, Floats]:
+    """By cell, log E[extra(amount paid)^power; cell] if its losses are held, and if reported."""
+    premium = model.premium[cells.state]
+    deductible = model.deductible[cells.state]
+    ends = np.array([cells.high, cells.low])  # (2, cells)
+    whole, within_deductible = utility.log_partial(
+        severity, premium, np.array([ends, ends.clip(max=deductible)]), power
+    )
+    if_held = np.where(np.isposinf(whole[0]), np.inf, log_difference(whole[0], whole[1]))
+    above_high, above_low = severity.log_survival(np.maximum(ends, deductible))
+    capped = log_difference(above_low, above_high) + power * utility.log_extra(premium, deductible)
+    return if_held, np.logaddexp(log_difference(*within_deductible), capped)
