@@ -13,12 +13,19 @@ PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = {
     "bm_env": bm_env.__all__,
     "solvers": solvers.__all__,
-    "agents.training": ["train", "load_policy"],
+    "agents.training": ["train", "Trained", "load_policy"],
+    "agents.critics": ["Critic"],
     "agents.barrier_network": ["BarrierDQNPolicy"],
     "agents.vec_env": ["BonusMalusVecEnv"],
     "experiments.callbacks": ["RegretCallback"],
     "experiments.calculator": ["calculator_page"],
-    "experiments.plots": ["barriers", "stationary", "learning_curve"],
+    "experiments.plots": [
+        "barriers",
+        "stationary",
+        "learning_curve",
+        "q_values",
+        "regret_by_class",
+    ],
     "experiments.suite": ["run_suite"],
     "experiments.evaluation": ["evaluate"],
     "experiments.sweep": ["run_experiment"],
@@ -59,6 +66,10 @@ SHOWN = {
     "Observer": ("encode", "decode"),
     "LossLaw": ("survival", "partial_mean", "exceeded", "expectation", "sample", "scaled"),
     **dict.fromkeys(("Gamma", "Lognormal", "Lomax", "Weibull"), ("from_mean",)),
+    "Oracle": tuple(name for name in vars(solvers.Oracle) if name[0] != "_"),
+    "FiniteMDP": ("state_of",),
+    "Trained": ("critic", "values", "q_values"),
+    "Critic": ("values", "q_values", "is_capped"),
     "Samples": ("interval",),
     "Books": ("severity", "reported_severity", "unreported_accidents", "unreported_amount"),
     "Chain": tuple(name for name in vars(solvers.Chain) if name[0] != "_"),
@@ -79,7 +90,12 @@ def entries():
                     inspect.cleandoc(re.search(rf'\n{name} = .*?"""(.*?)"""', source, re.S)[1]),
                 )
                 continue
-            yield module, name, None if name == "Chain" else arguments(thing), own_doc(thing)
+            yield (
+                module,
+                name,
+                None if name in ("Chain", "Oracle") else arguments(thing),
+                own_doc(thing),
+            )
             for key in SHOWN.get(name, ()):
                 member = getattr(thing, key)
                 is_value = isinstance(member, property | functools.cached_property)

@@ -14,6 +14,7 @@ from reference_page import MODULES, SHOWN
 
 import bm_env
 import solvers
+from agents.training import train
 from bm_env import Accidents, Cover, Driver, DriverType, InputError, InputWarning, Kind
 
 pytestmark = [
@@ -26,11 +27,15 @@ RANGED = SMALL.replace(horizon=3, periods=2, context={"frequency": [0.1, 1], "lo
 LAW = bm_env.Gamma(2, 20)
 GRADING = {"policy": [10.0, 20, 30, 40, 50], "observation": "compact", "deterministic": True}
 READING = {"decimal": ".", "encoding": "utf-8"}
+OBSERVATION = [0, 1, 0, 0, 0, 1, 0.5]
+ORACLE = solvers.oracle(SMALL)
+TABLE = train("q-learning", SMALL, steps=256)
 # Nothing is passed to these, or they only hold a result.
 NO_INPUT = {"InputError", "InputWarning", "ConvergenceError", "Policy", "Chain", "Log"}
+RESULTS = {"Oracle", "Trained"}  # a function makes these, and their methods take input
 # These arguments are objects of ours, functions, or options that a test of their reader covers.
 NO_NUMPY_FORM = {"progress", "utility", "label", "wrap", "watch", "ranges", "recipe", "sheet"}
-NO_NUMPY_FORM |= {"vec_normalize", "scheduler", "context", "losses", "save_best"}
+NO_NUMPY_FORM |= {"vec_normalize", "scheduler", "context", "losses", "save_best", "callback"}
 
 
 def log():
@@ -205,6 +210,31 @@ CALLS = {
             "trained_on": SMALL,
         },
     ],
+    "oracle": [
+        {"scenario": SMALL, "trained_on": RANGED.replace(horizon=None, periods=1)} | GRADING
+    ],
+    **{
+        f"Oracle.{name}": [{"self": ORACLE, "observations": OBSERVATION}]
+        for name in ("q_values", "values", "advantages")
+    },
+    **{
+        f"Oracle.{name}": [{"self": ORACLE, "levels": [0.25, 0.5]}]
+        for name in ("return_quantiles", "return_quantile_errors")
+    },
+    "Oracle.sample_observations": [{"self": ORACLE, "n": 9, "seed": 3}],
+    "Oracle.critic_errors": [{"self": ORACLE, "values": lambda rows: rows[:, -1]}],
+    "to_mdp": [{"scenario": SMALL, "bins": 4, "observation": "compact"}],
+    "FiniteMDP.state_of": [{"self": solvers.to_mdp(SMALL, bins=4), "observations": OBSERVATION}],
+    "RewardScaling": [
+        {"scale": 2.5, "centre": -3, "potential": True, "floor": -9.5, "max_charge": 8}
+    ],
+    "Critic": [{"policy": TABLE.policy, "scenario": SMALL, "scaling": bm_env.RewardScaling()}],
+    **{
+        f"{owner}.{name}": [{"self": thing, "observations": OBSERVATION}]
+        for owner, thing in (("Critic", TABLE.critic), ("Trained", TABLE))
+        for name in SHOWN[owner]
+        if name != "critic"
+    },
     "portfolio": [{"scenario": SMALL, **GRADING}],
     "price_of_not_knowing": [{"scenario": UNKNOWN}],
     "record": [{"scenario": SMALL, "steps": 50, "seed": 3, "epsilon": 0.25, **GRADING}],
@@ -272,7 +302,7 @@ def public(name):
 
 def takes_input(name):
     owner = name.partition(".")[0]
-    if owner in NO_INPUT | SHOWS_RESULTS or name == "LossLaw":
+    if owner in NO_INPUT | SHOWS_RESULTS or name in {"LossLaw", *RESULTS}:
         return False
     thing = public(name)
     is_result = OWNERS[owner] == "solvers" and dataclasses.is_dataclass(thing)
@@ -343,6 +373,12 @@ def described(value):
         return value.layout, value.columns, described(value.scenario)
     if isinstance(value, solvers.Chain):
         return described([value.matrix, value.law_by_year])
+    if isinstance(value, solvers.Oracle):
+        return described([value.observer, value.occupancy])
+    if hasattr(value, "is_capped"):
+        return described(value.q_values(OBSERVATION))
+    if hasattr(value, "toarray"):
+        return described(value.toarray())
     if hasattr(value, "reset"):
         return repr(value.observation_space)
     if hasattr(value, "every"):

@@ -42,6 +42,8 @@ def in_miniature(monkeypatch):
         "fitting._POLICIES": 2000,
         "fitting._SEEDS": [0],
         "fitting._CASES": {"all": Departures(0.1, 0.3, True, 0.5, 0.2, 1.5)},
+        "oracles._OBSERVATIONS": 100,
+        "oracles._QUANTILES_OF": "three_class",
         "sizes._TYPES": 2,
         "sizes._REPEATS": 1,
     }.items():

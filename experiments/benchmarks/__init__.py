@@ -9,7 +9,16 @@ from typing import Any
 
 from bm_env import InputError
 from bm_env.display import ShownCell, Table, from_rows
-from experiments.benchmarks import environments, fitting, jobs, sampling, sizes, solving, training
+from experiments.benchmarks import (
+    environments,
+    fitting,
+    jobs,
+    oracles,
+    sampling,
+    sizes,
+    solving,
+    training,
+)
 from experiments.benchmarks.timing import Measurement
 from experiments.output import terminal
 from experiments.sweep.jobs import versions
@@ -18,6 +27,7 @@ GROUPS = {
     "environments": environments.rows,
     "solvers": solving.rows,
     "sampling": sampling.rows,
+    "oracle": oracles.rows,
     "training": training.rows,
     "jobs": jobs.rows,
     "sizes": sizes.rows,

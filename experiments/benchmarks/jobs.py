@@ -59,7 +59,7 @@ def rows() -> Iterator[Measurement]:
     )
     lognormal, gamma = (_grading_seconds(x.from_mean(240, 1.85)) for x in (Lognormal, Gamma))
     yield Measurement(
-        "grading a smooth policy: gamma of shape 0.3 over lognormal", "x", gamma / lognormal
+        "grading a smooth policy: gamma of shape 0.3 over lognormal", "times", gamma / lognormal
     )
     for classes in _LADDERS:
         took = best(partial(solvers.sample, ladder(classes), n=1000, seed=0))[0]

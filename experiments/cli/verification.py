@@ -44,7 +44,8 @@ def benchmark(
     group: Annotated[
         list[str] | None,
         typer.Argument(
-            help="environments, solvers, sampling, training, jobs, sizes or fitting; default all."
+            help="environments, solvers, sampling, oracle, training, jobs, sizes or fitting; "
+            "default all."
         ),
     ] = None,
     as_json: JsonOption = False,

@@ -60,7 +60,7 @@ def quantiles(evaluations: Sequence[Evaluation], drivers: Drivers, levels: Float
     top = 8 * Stakes(model).largest
     points = _PILOT_POINTS
     while True:
-        grid = _Grid(top / (_USED * points), points)
+        grid = _CostGrid(top / (_USED * points), points)
         plans = [_Plan.of(each, cheapest, grid, neglected) for each in evaluations]
         transitions = sum(plan.transitions for plan in plans)
         if transitions * _POINTS[-1] > _MAX_WORK:
@@ -106,7 +106,7 @@ def _cheapest_costs(model: Model) -> Floats:
         costs[: model.size] = lower
 
 
-class _Grid(NamedTuple):
+class _CostGrid(NamedTuple):
     width: float
     points: int
 
@@ -141,13 +141,15 @@ class _Plan:
 
     evaluation: Evaluation
     offsets: Floats  # (branches, states): the increments if nothing is paid for the loss
-    grid: _Grid
+    grid: _CostGrid
     neglected: float
     steps: int
     kept: Flags  # by state
 
     @classmethod
-    def of(cls, evaluation: Evaluation, cheapest: Floats, grid: _Grid, neglected: float) -> "_Plan":
+    def of(
+        cls, evaluation: Evaluation, cheapest: Floats, grid: _CostGrid, neglected: float
+    ) -> "_Plan":
         model = evaluation.model
         offsets = model.discount * cheapest[successors(model)] - cheapest[: model.size]
         offsets -= reward_of(model, model.premium[: model.size])
@@ -293,13 +295,15 @@ def _likely_states(evaluation: Evaluation, years: int, neglected: float) -> Flag
         passing, arriving = forward(evaluation.behaviour, sources)
         visits += passing
         sources[: len(scale)] = arriving[: len(scale)]
+    if not model.scenario.driver.horizon:
+        visits += sources  # where the last step leads
     order = np.argsort(visits)
     kept = np.ones(model.size, dtype=bool)
     kept[order[np.cumsum(visits[order]) <= neglected]] = False
     return kept
 
 
-def _loss_edges(model: Model, largest: float, grid: _Grid) -> Floats:
+def _loss_edges(model: Model, largest: float, grid: _CostGrid) -> Floats:
     """Bins of losses up to `largest`: evenly spaced in reward at first, and then geometrically."""
     losses = np.append(0, largest * np.geomspace(1e-30, 1, 20_000))
     given_up = np.maximum.accumulate(_worst_given_up(model, losses))

@@ -70,7 +70,7 @@ class Batch:
         )
 
 
-class _Driver(NamedTuple):
+class _EvaluatedDriver(NamedTuple):
     evaluation: Evaluation
     observer: Observer | None  # through which a model or function sees this driver
 
@@ -91,7 +91,7 @@ class Subject:
         self._policy = for_all_drivers(scenario, policy, deterministic)
         self._layout = layout
         self._records = TrainingRecords.of(scenario, trained_on)
-        self._by_traits: dict[tuple[float, float], _Driver] = {}
+        self._by_traits: dict[tuple[float, float], _EvaluatedDriver] = {}
         # The middle driver is examined at once, so that a policy without a grade is refused now.
         self._middle = self._evaluated(self.drivers.scenario_of(len(self.drivers) // 2))
         layout = self._middle.observer.layout if self._middle.observer else layout or "one-hot"
@@ -151,12 +151,12 @@ class Subject:
         drivers = Drivers.like(shared, len(pairs), frequency=pairs.real, loss_factor=pairs.imag)
         return drivers, driver_of
 
-    def _evaluated(self, driver: Scenario) -> _Driver:
+    def _evaluated(self, driver: Scenario) -> _EvaluatedDriver:
         share = 1 / len(self.drivers)
         examined = examine(driver, self._policy, self._layout, self._records, share)
-        return _Driver(Evaluation.of(examined.behaviour), examined.observer)
+        return _EvaluatedDriver(Evaluation.of(examined.behaviour), examined.observer)
 
-    def _driver(self, drivers: Drivers, row: int) -> _Driver:
+    def _driver(self, drivers: Drivers, row: int) -> _EvaluatedDriver:
         traits = float(drivers.frequency[row]), float(drivers.loss_factor[row])
         if traits not in self._by_traits:
             behaviour = self._middle.evaluation.behaviour
@@ -166,7 +166,7 @@ class Subject:
             self._by_traits[traits] = self._evaluated(drivers.scenario_of(row))
         return self._by_traits[traits]
 
-    def _batch(self, read: ReadObservations, rows: Ints | slice, driver: _Driver) -> Batch:
+    def _batch(self, read: ReadObservations, rows: Ints | slice, driver: _EvaluatedDriver) -> Batch:
         evaluation, observer = driver
 
         def policy(at: Situations, drivers: Ints) -> Floats:

@@ -138,7 +138,7 @@ def test_labels_stay_text_and_choose_no_path(cli, tmp_path):
     page = (tmp_path / "a/b/report.html").read_text()
     assert "<script>" not in page and "<b>" not in page and "&lt;script&gt;" in page
     markup, pictures = re.subn(r'src="data:image/png;base64,[\w+/=]+"', "", page)
-    assert pictures == page.count("<img") == 5 and markup.endswith("</html>")
+    assert pictures == page.count("<img") == 6 and markup.endswith("</html>")
     assert not re.search(r"http|src=|href=|url\(|@import", markup)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "s.toml"]
     cli("chain", "s.toml", "--out", "a/b")
