@@ -1,4 +1,4 @@
-"""Draws the pictures of barrier.md and algorithms.md, and the animation: python docs/pictures.py"""
+"""Draws the pictures of the manual's explanations, and the animation: python docs/pictures.py"""
 
 import itertools
 from pathlib import Path
@@ -11,7 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 import solvers
+from agents.training import train
 from bm_env import load_scenario
+from experiments import plots
 from experiments.report.drawing import COLOURS, GREY, panels, styled
 from solvers.markov.coupling import Coupling
 from solvers.markov.random_maps import update
@@ -122,6 +124,17 @@ def coalescence() -> Figure:
     return figure
 
 
+def diagnosis() -> Figure:
+    trained = train("dqn", "switzerland", steps=300_000, seed=0)
+    oracle = solvers.oracle("switzerland", trained.policy)
+    figure, (left, right) = panels(2)
+    plots.q_values(oracle, trained, class_index=0, ax=left)
+    plots.regret_by_class(
+        {"dqn": oracle, "myopic": solvers.oracle("switzerland", "rule")}, ax=right
+    )
+    return figure
+
+
 def drive(path: Path) -> None:
     """An optimal driver on the Brazilian scale, with a high frequency so that much happens."""
     env = gymnasium.make("BonusMalusBrazil-v0", frequency=0.6, render_mode="rgb_array")
@@ -138,5 +151,5 @@ if __name__ == "__main__":
     drive(Path(__file__).with_name("driver.gif"))
     scale().savefig(Path(__file__).with_name("three-classes.png"), dpi=140)
     barriers().savefig(Path(__file__).with_name("three-barriers.png"), dpi=140)
-    for draw in (convergence, coalescence):
+    for draw in (convergence, coalescence, diagnosis):
         draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=140)
