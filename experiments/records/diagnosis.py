@@ -35,7 +35,8 @@ def q_curves(oracle: solvers.Oracle, critic: Critic | None, class_index: int) ->
     driver = oracle.scenario.middle_driver()
     kind = int(driver.model.compulsory.argmin())
     barriers = reference_values(driver).optimum.backup.barriers[: len(driver.scale), kind]
-    top = 2 * (barriers[np.isfinite(barriers)].max(initial=0) or oracle.observer.unit)
+    barrier = float(barriers[class_index])
+    top = 2.5 * (barrier if 0 < barrier < np.inf else oracle.observer.unit)
     losses = top * np.linspace(0, 1, _LOSSES + 1)[1:]
     learned_q = learned_v = capped_from = None
     if critic is not None:
@@ -48,7 +49,7 @@ def q_curves(oracle: solvers.Oracle, critic: Critic | None, class_index: int) ->
     return QCurves(
         class_index=class_index,
         losses=losses,
-        optimal_barrier=float(barriers[class_index]),
+        optimal_barrier=barrier,
         true_q=oracle.q_values(oracle.observer.encode(class_index, losses, kind=kind)),
         learned_q=learned_q,
         learned_v=learned_v,
