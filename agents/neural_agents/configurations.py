@@ -293,14 +293,18 @@ def one_thread() -> Iterator[None]:
 
 def _as_callbacks(given: object) -> list[BaseCallback]:
     """A user's `callback`, in any form that Stable-Baselines3's `learn` takes."""
-    callbacks = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    for each in callbacks:
-        if isinstance(each, type) or not (isinstance(each, BaseCallback) or callable(each)):
-            raise InputError(
-                f"callback is {shown(each)}. Give an instance of a Stable-Baselines3 callback, or "
-                "a list of them."
-            )
-    return [x if isinstance(x, BaseCallback) else ConvertCallback(x) for x in callbacks]
+    if given is None:
+        return []
+    if isinstance(given, list | tuple):
+        return [callback for each in given for callback in _as_callbacks(each)]
+    if isinstance(given, BaseCallback):
+        return [given]
+    if callable(given) and not isinstance(given, type):
+        return [ConvertCallback(given)]
+    raise InputError(
+        f"callback is {shown(given)}. Give an instance of a Stable-Baselines3 callback, or a list "
+        "of them."
+    )
 
 
 class _BudgetCallback(BaseCallback):

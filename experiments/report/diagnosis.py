@@ -60,10 +60,13 @@ def draw_regret_by_class(axes: Axes, classes: Sequence[str], regrets: Mapping[st
         else:
             axes.plot(index, heights, ".", ms=4, color=named[label], label=text)
         if not is_finite.all():
-            top = np.ones((~is_finite).sum())
-            along_top = axes.get_xaxis_transform()
-            style = {"color": named[label], "label": f"{literal(label)}: infinite"}
-            axes.scatter(places[~is_finite], 0.97 * top, marker="^", transform=along_top, **style)
+            axes.scatter(
+                places[~is_finite],
+                np.full((~is_finite).sum(), 0.97),
+                marker="^",
+                color=named[label],
+                transform=axes.get_xaxis_transform(),  # at the top edge
+            )
     axes.set(ylabel="regret, weighted by occupancy", ylim=(0, None))
     class_axis(axes, classes)
     add_legend(axes, beside=True)

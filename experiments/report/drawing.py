@@ -9,6 +9,7 @@ from typing import Any, Literal, cast, get_args
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -126,18 +127,12 @@ def add_legend(axes: Axes, beside: bool, markerscale: float = 1) -> None:
 
 def legend_below(figure: Figure, *all_axes: Axes, columns: int = 3) -> None:
     """One legend for all panels, with each label of these axes once."""
-    handles = {}
+    handles: dict[str, Artist] = {}
     for axes in all_axes:
         own, labels = axes.get_legend_handles_labels()
         handles |= dict(zip(labels, own, strict=True))
-    figure.legend(
-        handles.values(),
-        handles,
-        loc="outside lower center",
-        ncols=columns,
-        frameon=False,
-        fontsize=8,
-    )
+    style: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fontsize": 8}
+    figure.legend(list(handles.values()), list(handles), ncols=columns, **style)
 
 
 def distribution_bars(

@@ -34,6 +34,7 @@ QUICK = ("kinds and periods", "averse with unknown risk", "not monotone", "losse
 EACH_CASE = pytest.mark.parametrize(
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
 )
+SLOW_CONTEXT = pytest.param("context", marks=pytest.mark.slow)
 
 
 def soft_policy(observer, seed=0):
@@ -246,7 +247,7 @@ def test_regrets_by_class_add_up_to_the_grade_from_the_entry_class(name):
     assert not solvers.oracle(scenario).regret_by_class.any()
 
 
-@pytest.mark.parametrize("name", ["kinds and periods", "averse with unknown risk", "context"])
+@pytest.mark.parametrize("name", ["kinds and periods", "averse with unknown risk", SLOW_CONTEXT])
 def test_optimal_advantages_are_minus_the_meters_regrets_and_split_them_by_class(name):
     scenario = CASES[name]
     count = 20_000
@@ -306,7 +307,7 @@ def test_a_policy_from_another_context_sees_the_driver_as_it_was_trained_to():
     assert solvers.oracle(narrow, policy, trained_on=CONTEXT).values(row) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", ["kinds and periods", "unknown risk", "context"])
+@pytest.mark.parametrize("name", ["kinds and periods", "unknown risk", SLOW_CONTEXT])
 def test_samples_follow_the_occupancy(name):
     scenario = CASES[name]
     oracle = solvers.oracle(scenario, "rule", observation="compact")
@@ -325,7 +326,7 @@ def test_samples_follow_the_occupancy(name):
     assert (np.abs(means.mean(axis=0) - rows.mean(axis=0, dtype=float)) <= margin + 1e-5).all()
 
 
-@pytest.mark.parametrize("name", ["kinds and periods", "averse with unknown risk", "context"])
+@pytest.mark.parametrize("name", ["kinds and periods", "averse with unknown risk", SLOW_CONTEXT])
 def test_critic_errors_agree_with_draws_from_the_occupancy(name):
     oracle = solvers.oracle(CASES[name], [80] * 5)
     size = abs(oracle.return_mean).mean()
