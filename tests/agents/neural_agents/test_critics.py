@@ -58,7 +58,11 @@ def test_a_trained_critic_is_near_the_truth(agent, options, scenario):
     assert oracle.critic_errors(trained.values).value_error < 0.3 * values.std()
 
 
-@pytest.mark.parametrize(("agent", "options"), AGENTS, ids=str)
+@pytest.mark.parametrize(
+    ("agent", "options"),
+    [pytest.param(*x, marks=pytest.mark.slow) if "dqn" in x[0] else x for x in AGENTS],
+    ids=str,
+)
 def test_estimates_survive_saving(agent, options, tmp_path):
     trained = trained_agent(agent, options, SHORT, 600)
     suffix, content = policy_file(trained.policy)
@@ -144,7 +148,10 @@ def test_what_has_no_comparable_critic_is_refused():
         Critic(train("dqn", SPAIN, steps=300, gamma=0.5, potential=True).policy, SPAIN)
 
 
-@pytest.mark.parametrize(("agent", "track"), [("dqn", "aided"), ("barrier-dqn", "bare")])
+@pytest.mark.parametrize(
+    ("agent", "track"),
+    [("dqn", "aided"), pytest.param("barrier-dqn", "bare", marks=pytest.mark.slow)],
+)
 def test_a_callback_logs_the_critics_errors_and_leaves_training_alone(agent, track):
     callback = RegretCallback(SPAIN, every=500)
     trained = train(agent, SPAIN, steps=1200, track=track, callback=callback)

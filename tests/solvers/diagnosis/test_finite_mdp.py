@@ -37,7 +37,9 @@ def test_spain_is_as_close_as_the_reference_says(bins, limit):
     assert 0 < shortfall(SPAIN, bins)[0] < limit
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=pytest.mark.slow) if "kinds" in x else x for x in CASES]
+)
 def test_each_feature_has_nearly_the_true_optimum_and_never_a_better_one(name):
     error, cost = shortfall(CASES[name], 16 if name == "kinds counted apart" else 60)
     exact = name in ("amounts", "losses of 0")
