@@ -10,6 +10,7 @@ from agents.scaling_record import scaling_of
 from bm_env import InputError, Observer, RewardScaling
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.reward_scaling import is_capped, offsets
+from bm_env.env.rewards import Stakes
 from bm_env.errors import shown, warn
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.policy.situations import ReadObservations, read_observations
@@ -53,11 +54,17 @@ class Critic:
         if found is None:
             raise NoCritic(
                 "It is not known how this policy's rewards were scaled. It was saved without that "
-                "record, or its environment has a wrapper that may change rewards. Give Critic the "
+                "record, or its environment has a wrapper that may change rewards, or a "
+                "VecNormalize whose training and norm_reward are now off. Give Critic the "
                 "scaling: bm_env.RewardScaling() if the rewards were not changed."
             )
         self.scaling = found
         model = self.observer.scenario.model
+        if found.stake and not math.isclose(found.stake, Stakes(model).largest, rel_tol=1e-6):
+            raise NoCritic(
+                "This policy was trained on other rewards: the premiums, deductibles, discount or "
+                "utility differ. Give the scenario that it was trained on."
+            )
         discount = getattr(policy, "gamma", model.discount)
         if not math.isclose(discount, model.discount, rel_tol=1e-6):
             if found.potential or (found.centre and discount >= 1):

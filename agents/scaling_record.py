@@ -41,8 +41,8 @@ def keep_scaling(policy: object, scaling: RewardScaling | None = None) -> None:
 def scaling_of(policy: Any) -> RewardScaling | None:
     """The scaling of the policy's latest training, or None if it is not known."""
     has_stepped = getattr(policy, "_last_obs", None) is not None
-    if has_stepped and policy.get_env() is not None:
-        return _scaling_in(policy.get_env())
+    if has_stepped and policy.get_env() is not None and (found := _scaling_in(policy.get_env())):
+        return found
     kept = getattr(policy, _ATTRIBUTE, None)
     if kept is None or kept["training"] != _training(policy):
         return None
@@ -50,8 +50,8 @@ def scaling_of(policy: Any) -> RewardScaling | None:
 
 
 def _training(policy: object) -> object:
-    """What tells one call of a model's `learn` from the next."""
-    return getattr(policy, "start_time", None)
+    """What changes whenever a model goes on learning."""
+    return [getattr(policy, name, None) for name in ("start_time", "num_timesteps")]
 
 
 def _scaling_in(env: Any) -> RewardScaling | None:
@@ -68,4 +68,5 @@ def _scaling_in(env: Any) -> RewardScaling | None:
         return None
     if attributes.get("norm_reward"):
         return normalised(scaling, math.sqrt(env.ret_rms.var + env.epsilon), env.clip_reward)
-    return scaling
+    # To evaluate a model, people turn off both `training` and `norm_reward` of a `VecNormalize`.
+    return scaling if attributes.get("training", True) else None

@@ -11,6 +11,7 @@ from agents.critics import Critic
 from agents.protocol import Trained
 from bm_env import BarrierPolicy, InputError, Scenario
 from bm_env.arrays import Floats
+from bm_env.env.rewards import Stakes
 from bm_env.errors import shown, suggest, whole
 from experiments.records.as_json import Json, from_json
 from experiments.records.diagnosis import q_curves
@@ -134,8 +135,8 @@ def q_values(
     if not isinstance(critic, Critic | None):
         raise InputError(f"critic is {shown(critic)}. Give Critic(model, scenario).")
     scale = oracle.scenario.scale
-    if critic and critic.observer.scenario.scale.classes != scale.classes:
-        raise InputError("The oracle and the critic have different classes. Use one scenario.")
+    if critic and not _have_same_rewards(critic.observer.scenario, oracle.scenario):
+        raise InputError("The oracle and the critic have different contracts. Use one scenario.")
     index = (
         scale.entry if class_index is None else whole("class_index", class_index, 0, len(scale) - 1)
     )
@@ -145,6 +146,11 @@ def q_values(
     ax.set(title=drawing.literal(f"class {scale.classes[index]}"), ylabel="return")
     drawing.add_legend(ax, beside=False)
     return ax
+
+
+def _have_same_rewards(one: Scenario, other: Scenario) -> bool:
+    mine, theirs = (Stakes(each.model).accident_free for each in (one, other))
+    return one.scale.classes == other.scale.classes and np.array_equal(mine, theirs)
 
 
 def regret_by_class(

@@ -227,6 +227,7 @@ CALLS = {
     "FiniteMDP.state_of": [{"self": solvers.to_mdp(SMALL, bins=4), "observations": OBSERVATION}],
     "RewardScaling": [
         {"scale": 2.5, "centre": -3, "potential": True, "floor": -9.5, "max_charge": 8}
+        | {"stake": 2}
     ],
     "Critic": [{"policy": TABLE.policy, "scenario": SMALL, "scaling": bm_env.RewardScaling()}],
     **{

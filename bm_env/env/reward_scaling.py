@@ -20,6 +20,7 @@ class RewardScaling:
         potential: Whether the potential of `ShapedReward` was added before that.
         floor: Rewards below this were raised to it.
         max_charge: Rewards were raised so that, with that potential, none fell below minus this.
+        stake: The `stakes.largest` of the contract that the scaling was derived from, if any.
     """
 
     scale: float = 1.0
@@ -27,6 +28,7 @@ class RewardScaling:
     potential: bool = False
     floor: float | None = None
     max_charge: float | None = None
+    stake: float | None = None
 
     def __post_init__(self) -> None:
         make_fields_native(self)

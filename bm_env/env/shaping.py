@@ -63,6 +63,7 @@ class _Shaping:
             centre=self._centre or 0.0,
             potential=bool(potential),
             max_charge=CAP * self._stake,
+            stake=self._stake,
         )
 
     def step(self, env: Any, action: Any) -> tuple[Any, ...]:

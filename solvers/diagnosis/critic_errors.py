@@ -42,11 +42,14 @@ def critic_errors(
             return CriticErrors(np.inf, np.inf)
         at, weight = _quadrature(evaluation, max(_OBSERVATIONS // len(drivers), 10_000))
         traits = {"frequency": drivers.frequency[row], "loss_factor": drivers.loss_factor[row]}
-        errors = _estimates(critic, observer, at, traits) - _true_values(evaluation, at)
+        truth = _true_values(evaluation, at)
+        errors = _estimates(critic, observer, at, traits) - truth
         bias += drivers.weight[row] * (weight @ errors)
         with np.errstate(over="ignore"):
             squared_error += drivers.weight[row] * (weight @ errors**2)
-        if np.isinf(evaluation.variance[model.scenario.scale.entry]):  # no quadrature shows that
+        # No quadrature shows an infinite variance. A critic that misses that tail inherits it.
+        misses_tail = abs(errors[truth.argmin()]) > 1e-3 * abs(truth.min())
+        if misses_tail and np.isinf(evaluation.variance[model.scenario.scale.entry]):
             squared_error = np.inf
     return CriticErrors(float(bias), float(np.sqrt(squared_error)))
 
@@ -108,9 +111,15 @@ def _estimates(
         hit = np.flatnonzero(kind >= 0)
         rows = observer.of_states(state, hit, kind[hit], loss[hit])
         observer.show_drivers(rows, observer.driver_entries(traits))
-        answer = critic(rows) if callable(critic) else critic
+        try:
+            answer = critic(rows)
+        except TypeError as error:
+            raise InputError(
+                f"values failed on a NumPy batch, with TypeError: {error}. Give a function of such "
+                "a batch, such as trained.values or lambda x: net(torch.as_tensor(x))."
+            ) from error
         values = as_numbers(answer)
-        if not callable(critic) or values.shape not in ((len(rows),), (len(rows), 1)):
+        if values.shape not in ((len(rows),), (len(rows), 1)):
             what = f"an array of shape {values.shape}" if values.ndim else shown(answer)
             raise InputError(
                 f"For {len(rows)} observations, values gave {what}. Give a function that returns "

@@ -95,7 +95,7 @@ def test_a_learners_own_return_converts_to_the_environments(potential, normalise
     discount = scenario.model.discount
     model = PPO("MlpPolicy", envs, gamma=discount, n_steps=32, batch_size=32, n_epochs=1, seed=0)
     model.learn(32)
-    envs.training = False
+    envs.training = not normalise  # which freezes any statistics in use
     envs.reset()
     first = envs.get_original_obs()[0]
     learners = true = 0
@@ -119,7 +119,7 @@ def test_is_capped_marks_the_steps_whose_reward_was_raised(potential):
     assert at_cap.any() and np.array_equal(critic.is_capped(rows)[np.arange(2000), actions], at_cap)
 
 
-def test_a_scaling_that_is_not_known_is_refused_until_it_is_given():
+def test_a_scaling_that_is_not_known_is_refused_until_it_is_given(tmp_path):
     discount = SPAIN.model.discount
     env = gymnasium.wrappers.TransformReward(gymnasium.make("BonusMalus-v0"), lambda x: x / 100)
     callback = RegretCallback(SPAIN)
@@ -128,7 +128,11 @@ def test_a_scaling_that_is_not_known_is_refused_until_it_is_given():
     retrained = train("dqn", SPAIN, steps=300, copies=1).policy
     retrained.set_env(env)
     stored = load_policy(next((DATA / "release_1.2.0").glob("**/*dqn*.zip")), SPAIN)
-    for policy in (model, retrained.learn(5), stored):
+    retrained.learn(5).save(tmp_path / "model.zip")
+    envs = VecNormalize(make_vec_env("BonusMalus-v0"))
+    evaluated = DQN("MlpPolicy", envs, gamma=discount, buffer_size=9).learn(5)
+    envs.training = envs.norm_reward = False
+    for policy in (model, retrained, DQN.load(tmp_path / "model.zip"), stored, evaluated):
         with pytest.raises(InputError, match="not known how"):
             Critic(policy, SPAIN)
     row = bm_env.Observer(SPAIN).encode(1, 30)
@@ -142,6 +146,8 @@ def test_what_has_no_comparable_critic_is_refused():
         train("model-based", SPAIN, steps=500).values(np.zeros(7))
     with pytest.raises(InputError, match="Give the scenario that it was trained on"):
         Critic(train("dqn", SPAIN, steps=300).policy, SPAIN.replace(periods=2))
+    with pytest.raises(InputError, match="other rewards"):
+        Critic(train("q-learning", SPAIN, steps=300).policy, SPAIN.replace(risk_aversion=0.003))
     with pytest.warns(InputWarning, match="gamma is 0.5"):
         Critic(train("dqn", SPAIN, steps=300, gamma=0.5).policy, SPAIN)
     with pytest.raises(InputError, match="cannot be converted"):
@@ -223,6 +229,7 @@ def test_the_plots_show_the_oracles_and_the_critics_numbers():
     np.testing.assert_allclose([bar.get_height() for bar in axes.patches], oracle.regret_by_class)
     for call in (
         lambda: plots.q_values(trained),
+        lambda: plots.q_values(solvers.oracle(BASE.replace(base_premium=9)), trained),
         lambda: plots.q_values(oracle, trained.policy),
         lambda: plots.q_values(oracle, class_index=5),
         lambda: plots.regret_by_class({"a": oracle, "b": solvers.oracle("belgium")}),

@@ -211,6 +211,10 @@ def test_heavy_tails_give_infinite_figures_and_no_others(shape, has_mean, has_st
     assert np.isfinite(solvers.oracle(scenario).return_std).all()
     errors = oracle.critic_errors(lambda rows: np.zeros(len(rows)))
     assert np.isfinite(errors).tolist() == [has_mean, has_std]
+    if has_mean:
+        assert oracle.critic_errors(lambda rows: oracle.values(rows) + 1) == pytest.approx(
+            (1, 1), rel=0.05
+        )
     rows = oracle.observer.encode(2, [0, 50])
     if has_std:  # the premiums are certain, and each year's loss is independent
         p = scenario.accidents.per_year
