@@ -6,7 +6,7 @@ on a grid of X: categorical dynamic programming (Bellemare, Dabney and Rowland, 
 so what leaves the top of the grid never comes back, and a heavy tail does no harm.
 
 Adding an increment is a convolution, and so a product of Fourier transforms. An exponential tilt
-keeps the transform from wrapping round (Grübel and Hermesmeier, 1999).
+keeps the transform from wrapping round.
 
 The bound adds up what was rounded or left out. An increment is taken at the middle of its bin of
 losses, and is then shared between two grid points so that its mean is kept. Chernoff's inequality
