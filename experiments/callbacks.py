@@ -126,6 +126,8 @@ class RegretCallback(BaseCallback):
             "gain_captured": estimate.gain_captured,
             "barrier_error": None,
             "regret_margin": margin,
+            "value_bias": None,
+            "value_error": None,
         }
 
     def _critic_errors(self, grade: solvers.Grade) -> LoggedFigures:

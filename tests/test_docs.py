@@ -108,6 +108,7 @@ def test_examples_print_what_is_shown_and_links_work(page, cli, tmp_path, monkey
                 assert printed
 
 
+@pytest.mark.slow
 def test_the_pytorch_example_learns():
     learn = runpy.run_path(str(ROOT / "examples" / "pytorch_loop.py"))["learn"]
     assert solvers.grade("spain", learn("spain", steps=300_000)).gain_captured > 0.9

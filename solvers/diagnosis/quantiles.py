@@ -35,6 +35,7 @@ _PILOT_POINTS = 128  # of the grids that find the range of X
 _POINTS = (32768, 16384, 8192, 4096, 2048, 1024)  # the finest that the work allows is used
 _USUAL_WORK = 150_000_000  # transitions times grid points, over all steps
 _MAX_WORK = 4_000_000_000
+_MAX_INCREMENTS = 1_000_000_000
 _MAX_STEPS = 200_000
 _MAX_ENTRIES = 30_000_000  # in one array
 _TILT = 20.0  # over the whole grid
@@ -56,7 +57,7 @@ def quantiles(evaluations: Sequence[Evaluation], drivers: Drivers, levels: Float
     neglected = 1e-3 * min(levels.min(), cost_levels.min())  # for each of four causes
     slack = 4 * neglected + _TRANSFORM_ERROR
 
-    smallest_top = 1e-9 * (abs(best_return) or 1)
+    smallest_top = 1e-9 * (abs(best_return) or 1)  # reached if no accident affects the quantiles
     top = 8 * Stakes(model).largest
     points = _PILOT_POINTS
     while True:
@@ -70,10 +71,10 @@ def quantiles(evaluations: Sequence[Evaluation], drivers: Drivers, levels: Float
         needed = int(cdf.searchsorted(cost_levels.max() + 2 * slack))
         if needed == len(cdf):
             top *= 8 if points == _PILOT_POINTS else 1.5
-        elif points > _PILOT_POINTS:
+        elif points > _PILOT_POINTS or top <= smallest_top:
             break
         else:
-            is_resolved = needed > len(cdf) / 8 or top <= smallest_top
+            is_resolved = needed > len(cdf) / 8
             top = max(1.1 * (needed + 2) * grid.width, smallest_top)
             if is_resolved:
                 points = next((n for n in _POINTS if n * transitions <= _USUAL_WORK), _POINTS[-1])
@@ -83,7 +84,8 @@ def quantiles(evaluations: Sequence[Evaluation], drivers: Drivers, levels: Float
         slack += np.array([context_error(drivers, np.array(by_driver)[:, at]) for at in index])
     low, high = (cdf.searchsorted(cost_levels + shift) for shift in (-slack, slack))
     spread = np.where(high < len(cdf), np.maximum(high - index, index - low), np.inf)
-    rounding = max(roundings) * (1 + grid.relative_error) + grid.relative_error * high * grid.width
+    absolute, relative = np.max(roundings, axis=0)
+    rounding = absolute * (1 + relative) + relative * high * grid.width
     return Quantiles(best_return - index * grid.width, spread * grid.width + rounding)
 
 
@@ -111,9 +113,16 @@ class _CostGrid(NamedTuple):
     points: int
 
     @property
-    def relative_error(self) -> float:
-        """The largest relative error of a large increment, from its bin."""
-        return 2 / self.points
+    def knee(self) -> float:
+        """Bins of increments have one width up to here, and grow geometrically beyond."""
+        return self.width * self.points / 8
+
+
+class _Rounding(NamedTuple):
+    """A bound on an error: an amount, plus a share of the value."""
+
+    absolute: float
+    relative: float
 
 
 def _given_up(model: Model, premium: Floats | float, paid: Floats | float) -> Floats:
@@ -166,7 +175,7 @@ class _Plan:
         rounds = self.steps / len(model.layers)
         return int(rounds * self.kept.sum() * (1 + len(model.kinds)))
 
-    def distribution(self) -> tuple[Floats, float]:
+    def distribution(self) -> tuple[Floats, _Rounding]:
         """The distribution function of X on the grid, and a bound on how far X was rounded."""
         from scipy import fft
         from scipy.sparse import csr_array
@@ -174,6 +183,9 @@ class _Plan:
         model = self.evaluation.model
         width, points = self.grid
         layers, bin_error = self._increments()
+        increments = self.steps * sum(len(layer.amount) for layer in layers) // len(layers)
+        if increments > _MAX_INCREMENTS:  # an extremely heavy tail needs many bins for many years
+            raise _out_of_reach(f"{increments:,} bins of losses over all steps")
         tilt = np.exp(-_TILT * np.arange(points) / points)
         # A row for each kept state of the current layer. At first, only the entry class has mass.
         states = np.flatnonzero(self.kept[model.layers[0]])
@@ -199,10 +211,10 @@ class _Plan:
             transform = (adders[step % len(layers)] @ moved.view(float)).view(complex)
         masses = fft.irfft(transform.sum(axis=0), points) / tilt
         cdf = np.maximum.accumulate(np.cumsum(masses[: int(_USED * points)]))
-        return cdf, self._rounding(layers, bin_error)
+        return cdf, _Rounding(self._rounding(layers, bin_error.absolute), bin_error.relative)
 
-    def _increments(self) -> tuple[list[_Increments], float]:
-        """The increments of each layer, and their largest error beyond the relative one."""
+    def _increments(self) -> tuple[list[_Increments], _Rounding]:
+        """The increments of each layer, and the largest error that their bins cause."""
         model = self.evaluation.model
         all_cells = cells_of(self.evaluation.behaviour)
         tail = np.array([self.neglected / self.steps])
@@ -222,7 +234,7 @@ class _Plan:
         targets = successors(model)
 
         layers = []
-        bin_error = 0.0
+        absolute = relative = 0.0
         for layer in model.layers:
             parts = []
             for state in layer.start + np.flatnonzero(self.kept[layer]):
@@ -230,8 +242,10 @@ class _Plan:
                 target = targets[branch, state]
                 occurs = (probability > 0) & is_kept[target]
                 amount = (least + most) / 2 + self.offsets[branch, state]
-                error = (most - least) / 2 - self.grid.relative_error * amount
-                bin_error = max(bin_error, error[occurs].max(initial=0))
+                error = np.where(occurs, (most - least) / 2, 0)
+                is_large = amount > self.grid.knee
+                absolute = max(absolute, error[~is_large].max(initial=0))
+                relative = max(relative, (error[is_large] / amount[is_large]).max(initial=0))
                 pair = row[state] * len(row) + row[target]
                 parts.append((pair[occurs], probability[occurs], amount[occurs]))
             pair, probability, amount = map(np.concatenate, zip(*parts, strict=True))
@@ -239,7 +253,7 @@ class _Plan:
             if len(pairs) * self.grid.points > _MAX_ENTRIES:
                 raise _out_of_reach(f"{len(pairs):,} transitions in one step")
             layers.append(_Increments(*np.divmod(pairs, len(row)), transition, probability, amount))
-        return layers, bin_error
+        return layers, _Rounding(absolute, relative)
 
     def _rounding(self, layers: list[_Increments], bin_error: float) -> float:
         """An amount that the sum of rounding errors exceeds with the probability `neglected`."""
@@ -306,13 +320,19 @@ def _likely_states(evaluation: Evaluation, years: int, neglected: float) -> Flag
 def _loss_edges(model: Model, largest: float, grid: _CostGrid) -> Floats:
     """Bins of losses up to `largest`: evenly spaced in reward at first, and then geometrically."""
     losses = np.append(0, largest * np.geomspace(1e-30, 1, 20_000))
-    given_up = np.maximum.accumulate(_worst_given_up(model, losses))
-    knee = grid.width / (4 * grid.relative_error)
-    ratio = 1 + 2 * grid.relative_error
-    count = math.ceil(math.log(max(given_up[-1] / knee, 1)) / math.log(ratio))
-    amounts = np.append(np.arange(0, knee, grid.width / 2), knee * ratio ** np.arange(count))
-    edges = np.interp(amounts[amounts < given_up[-1]], given_up, losses)
-    return np.unique(np.concatenate([[0, largest], edges]))
+    premiums = model.premium[: model.size]
+    by_premium = _given_up(model, np.array([[premiums.min()], [premiums.max()]]), losses)
+    ratio = 1 + grid.width / 2 / grid.knee
+    edges = np.zeros(1)
+    # The premium at which a loss hurts most sets the edges, until the reward reaches its floor.
+    for curve in (by_premium.max(axis=0), by_premium.min(axis=0)):
+        given_up = np.maximum.accumulate(curve)
+        count = math.ceil(math.log(max(given_up[-1] / grid.knee, 1)) / math.log(ratio))
+        even = np.arange(0, grid.knee, grid.width / 2)
+        amounts = np.append(even, grid.knee * ratio ** np.arange(count))
+        found = np.interp(amounts[amounts < given_up[-1]], given_up, losses)
+        edges = np.append(edges, found[found > edges[-1]])
+    return np.unique(np.append(edges, largest))
 
 
 def _outcomes(

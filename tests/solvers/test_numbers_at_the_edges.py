@@ -240,6 +240,7 @@ def test_the_mean_of_very_rare_reports(law, density):
     assert scenario.losses.band(240, np.inf).expectation() == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_very_rare_reports_in_continuous_time():
     scenario = table([70, 100], [[1, 2], [1, 2]], losses=bm_env.Exponential(0.5))
     severity = solvers.chain(scenario.replace(periods="continuous")).books.reported_severity

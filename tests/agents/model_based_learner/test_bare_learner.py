@@ -24,6 +24,7 @@ BUSY = SPAIN.replace(frequency=0.5, base_premium=1000)
     ],
     ids=lambda changes: next(iter(changes)),
 )
+@pytest.mark.slow
 def test_lspi_learns_from_ordinary_driving(changes):
     scenario = BUSY.replace(**changes)
     trained = train("lspi", scenario, track="bare", steps=60_000, copies=60)
@@ -31,6 +32,7 @@ def test_lspi_learns_from_ordinary_driving(changes):
     assert solvers.grade(scenario, trained.policy).gain_captured > 0.97
 
 
+@pytest.mark.slow
 def test_lspi_learns_a_short_contract_where_its_episodes_lead():
     # No episode has a cheap class in its first year, so only the entry class can be judged.
     scenario = BUSY.replace(horizon=6, prior_strength=4)

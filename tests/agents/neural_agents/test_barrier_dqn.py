@@ -10,6 +10,7 @@ from bm_env import InputError, Observer, load_scenario
 pytestmark = pytest.mark.usefixtures("fewer_probes")
 
 
+@pytest.mark.slow
 def test_it_learns_from_ordinary_driving_and_is_an_ordinary_model(tmp_path):
     scenario = SPAIN.replace(frequency=0.5)
     model = train("barrier-dqn", scenario, track="bare", steps=80_000, seed=7).policy

@@ -119,6 +119,7 @@ def test_is_capped_marks_the_steps_whose_reward_was_raised(potential):
     assert at_cap.any() and np.array_equal(critic.is_capped(rows)[np.arange(2000), actions], at_cap)
 
 
+@pytest.mark.slow
 def test_a_scaling_that_is_not_known_is_refused_until_it_is_given(tmp_path):
     discount = SPAIN.model.discount
     env = gymnasium.wrappers.TransformReward(gymnasium.make("BonusMalus-v0"), lambda x: x / 100)
@@ -141,6 +142,7 @@ def test_a_scaling_that_is_not_known_is_refused_until_it_is_given(tmp_path):
     np.testing.assert_allclose(found, 100 * raw, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_has_no_comparable_critic_is_refused():
     with pytest.raises(InputError, match="has no critic"):
         train("model-based", SPAIN, steps=500).values(np.zeros(7))

@@ -52,6 +52,7 @@ assert not {{"torch", "matplotlib", "pandas", "numba", "agents", "experiments"}}
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_a_users_own_agents_folder_does_no_harm(tmp_path):
     for name in ("agents", "experiments"):
         (tmp_path / name).mkdir()

@@ -49,6 +49,7 @@ for arguments in {COMMANDS}:
 
 
 @linux_only
+@pytest.mark.slow
 def test_limits_refuse_at_once_under_a_cap_on_memory_and_time(tmp_path):
     for name in ("huge.csv", "huge.toml"):
         with (tmp_path / name).open("wb") as sparse:

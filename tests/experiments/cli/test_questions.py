@@ -139,6 +139,7 @@ def test_a_study_is_each_scenario_solved_on_its_own(cli):
     assert [float(row["barrier"]) for row in tidy] == [b for row in rows for b in row["barriers"]]
 
 
+@pytest.mark.slow
 def test_a_study_of_portfolios_horizons_and_a_laws_parameter(cli):
     [row] = solvers.study("taiwan", {"gamma_shape": [1.5], "severity.sigma": [1]})
     mixed = load_scenario("taiwan").replace(gamma_shape=1.5, losses=bm_env.Lognormal(7, 1))

@@ -123,6 +123,7 @@ def test_trainings_share_no_state_and_data_counts_unless_the_run_wrote_it(cli, t
     assert run["code"]["files"].keys() == {"my-agent.py", "base.txt"}
 
 
+@pytest.mark.slow
 def test_files_that_were_missing_or_opened_for_update_count_too(tmp_path, monkeypatch):
     body = "from contextlib import suppress\n    with suppress(ImportError): import local\n"
     body += "    with suppress(OSError): open('override.json')\n    open('state.txt', 'r+').read()"
@@ -159,6 +160,7 @@ def test_a_network_in_a_notebook_is_known_by_its_weights():
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_an_edit_during_the_sweep_is_told(cli, tmp_path):
     body = "os.system('echo >> mine.py')\n    return [50] * 5"
     write(tmp_path, {"mine.py": agent(body)})

@@ -179,6 +179,7 @@ def test_the_task_drivers_has_a_stored_baseline(agent):
 
 
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.slow
 def test_a_stored_baseline_is_reproduced(cli):
     stored = (ROOT / "experiments/suite/baselines/bare_lspi.csv").read_text().splitlines()
     row = next(x for x in csv.DictReader(stored) if (x["scenario"], x["seed"]) == ("spain", "0"))

@@ -178,6 +178,7 @@ def test_write_log_removes_its_own_killed_write(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("held", ["results.json", "results.csv", "report.html"])
+@pytest.mark.slow
 def test_a_file_that_is_held_open_is_named_beside_those_that_were_written(held, cli, monkeypatch):
     cli(*QUICK)
     names = "results.json", "results.csv", "report.html"

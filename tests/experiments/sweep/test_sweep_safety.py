@@ -76,6 +76,7 @@ def test_a_folder_with_anothers_files_in_the_way_is_refused(name, cli, tmp_path)
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_in_a_result_folder_only_our_files_go(cli, tmp_path):
     write(
         tmp_path,
@@ -143,6 +144,7 @@ def test_a_released_folder_is_kept_whole_and_then_known_by_its_hashes(tmp_path):
         assert (place / name).read_bytes() == content
 
 
+@pytest.mark.slow
 def test_a_run_that_is_not_reused_says_why(cli, tmp_path, monkeypatch):
     cli(*QUICK, "--out", "out")
     assert "setting bins was 128, and is now 9" in cli(*QUICK, "--set", "bins=9", "--out", "out")[1]

@@ -312,6 +312,7 @@ def test_a_policy_from_another_context_sees_the_driver_as_it_was_trained_to():
 
 
 @pytest.mark.parametrize("name", ["kinds and periods", "unknown risk", SLOW_CONTEXT])
+@pytest.mark.slow
 def test_samples_follow_the_occupancy(name):
     scenario = CASES[name]
     oracle = solvers.oracle(scenario, "rule", observation="compact")
@@ -439,3 +440,24 @@ def test_edges_agree_with_rollouts(changes):
     found = oracle.return_mean[entry], oracle.return_std[entry], oracle.return_quantiles(0.3)
     expected = returns.mean(), returns.std(), np.quantile(returns, 0.3)
     assert found == pytest.approx(expected, rel=0.03, abs=1e-6)
+
+
+def test_the_most_extreme_levels_and_a_quantile_that_no_accident_affects():
+    losses = bm_env.Exponential(60)
+    scenario = SPAIN.replace(horizon=1, probability=0.5, losses=losses, loss_timing="start")
+    oracle = solvers.oracle(scenario, "never")
+    assert oracle.return_quantiles(0.99999) == pytest.approx(-100, rel=1e-8)
+    lowest = -100 - 60 * np.log(0.5 / 0.00001)
+    assert (
+        abs(oracle.return_quantiles(0.00001) - lowest) < oracle.return_quantile_errors(0.00001) < 2
+    )
+
+
+@pytest.mark.slow
+def test_quantiles_of_rewards_that_reach_their_floor_have_a_useful_error(monkeypatch):
+    monkeypatch.setattr("solvers.diagnosis.quantiles._POINTS", (2048,))
+    scenario = BASE.replace(losses=bm_env.Lognormal(4, 1.5), risk_aversion=0.01, horizon=4)
+    oracle = solvers.oracle(scenario, "never")
+    expected = np.quantile(returns_of(scenario, lambda rows: 0, 400_000), 0.3)
+    assert oracle.return_quantiles(0.3) == pytest.approx(expected, rel=0.01)
+    assert oracle.return_quantile_errors(0.3) < 0.05 * abs(expected)

@@ -325,6 +325,7 @@ def test_a_recurrent_model_is_graded_by_rollouts(cli, tmp_path, monkeypatch):
     assert "pip install sb3-contrib" in cli(*arguments, code=2)[1]
 
 
+@pytest.mark.slow
 def test_the_callback_follows_a_frame_stack_and_keeps_the_best_model(tmp_path):
     def fit(callback):
         stacked = VecFrameStack(VecNormalize(envs()), 2)

@@ -130,6 +130,7 @@ def test_bands_that_move_alike_change_nothing():
 
 
 @pytest.mark.parametrize("kind", ["banded", "top", "random"])
+@pytest.mark.slow
 def test_large_scales_by_every_linear_method(kind):
     size, rng = 4000, np.random.default_rng(0)
     levels = np.linspace(50, 4000, size)

@@ -43,6 +43,7 @@ def test_reference_values():
     assert frozen.choice[-1] is None  # a tie is no reason to buy
 
 
+@pytest.mark.slow
 def test_the_environment_confirms_a_value_and_a_margin():
     scenario = SINGAPORE.replace(periods=2, frequency=0.3, losses=bm_env.Gamma(2, 500))
     found = solvers.choose_cover(scenario, [PROTECTION])
@@ -71,6 +72,7 @@ def test_the_environment_confirms_a_value_and_a_margin():
     st.floats(-12, 0),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_no_other_choice_is_better(periods, aversion, price, discount, freezes):
     scenario = load_scenario("three_class").replace(
         frequency=0.3, periods=1 if aversion else periods, risk_aversion=aversion, loss_factor=0.1
@@ -108,6 +110,7 @@ def test_the_driver_buys_just_below_the_worth_and_not_above(changes):
         assert solvers.choose_cover(scenario, [cover]).choice[1] == bought
 
 
+@pytest.mark.slow
 def test_with_a_gamma_those_above_a_frequency_buy():
     scenario = SINGAPORE.replace(periods=2)
     cover = Cover("p", free_claims=1, price=60, classes=[50])

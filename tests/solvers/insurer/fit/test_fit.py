@@ -81,6 +81,7 @@ def test_each_policys_premium_sharpens_the_evidence():
     assert_covers(known, unreported_accidents=data.unreported)
 
 
+@pytest.mark.slow
 def test_a_wrong_base_premium_is_absorbed_and_named():
     data = simulate(LADDER, 0.3, 60_000, 4)
     found = solvers.fit(LADDER.replace(base_premium=400), data.policies)
@@ -88,6 +89,7 @@ def test_a_wrong_base_premium_is_absorbed_and_named():
     assert_covers(found, unreported_accidents=data.unreported)
 
 
+@pytest.mark.slow
 def test_a_family_of_the_wrong_shape_invents_no_hunger():
     data = simulate(LADDER.replace(losses=bm_env.Gamma(3, 600)), 1, 15_000, 0)
     found = solvers.fit(LADDER, data.policies, distribution="exponential")
@@ -96,6 +98,7 @@ def test_a_family_of_the_wrong_shape_invents_no_hunger():
     assert found.scenario.mean_loss == pytest.approx(data.claims["amount"].mean(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_without_a_family_a_portfolio_in_which_all_hold_has_only_a_lower_bound():
     data = simulate(LADDER, 0, 30_000, 0)
     found = solvers.fit(LADDER, data.policies, distribution="free")
@@ -235,6 +238,7 @@ def test_refusals(scenario, changes, message):
         solvers.fit(scenario, GOOD | changes)
 
 
+@pytest.mark.slow
 def test_continuous_time_empirical_losses_and_equal_amounts_are_taken():
     found = solvers.fit(SPAIN.replace(periods="continuous", losses=[1, 2]), GOOD)
     assert found.frequency == found.accidents_per_year == 0.5 and found.scenario.continuous
