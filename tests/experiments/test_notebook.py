@@ -77,6 +77,7 @@ def test_every_result_shows_itself_and_labels_stay_text():
         solvers.study([scenario])[0],
         solvers.design(scenario.replace(gamma_shape=1.5), "always"),
         solvers.solve_drivers(scenario, frequency=[0.1]),
+        solvers.oracle(scenario),
         cover,
     ]
     for result in by_class:
@@ -96,6 +97,7 @@ def test_every_result_shows_itself_and_labels_stay_text():
         solvers.grade(scenario.replace(context=drivers), "rule").drivers,
         solvers.grade_by_rollouts(scenario, "rule", episodes=10),
         solvers.fit(own, *files),
+        solvers.to_mdp(scenario, bins=4),
     ]
     for result in by_class + others:
         assert len(repr(result)) < 160 and "0x" not in repr(result)

@@ -39,16 +39,17 @@ def test_on_dask_a_crash_fails_one_run_and_the_data_is_sent_once(tmp_path, monke
     write(tmp_path, files | {"e.toml": experiment("crashing", 4, "s.toml")})
     monkeypatch.chdir(tmp_path)
     with cluster(tmp_path, 1) as client:
-        submit, sizes = type(client).submit, []
+        submit, payloads = type(client).submit, []
 
         def measured(self, function, *arguments, **options):
-            sizes.append(sum(len(pickle.dumps(x)) for x in arguments if not hasattr(x, "result")))
+            payloads.append(pickle.dumps([x for x in arguments if not hasattr(x, "result")]))
             return submit(self, function, *arguments, **options)
 
         monkeypatch.setattr(type(client), "submit", measured)
         results = run_experiment("e.toml", "out", scheduler=client.scheduler.address)
     assert [run["seed"] for run in results["failures"]] == [1] and len(results["runs"]) == 3
-    assert amounts.nbytes < sum(sizes) < 1.5 * max(sizes)
+    data = np.unique([float(f"{x:.4f}") for x in amounts]).tobytes()
+    assert len(payloads) > 4 and sum(payload.count(data) for payload in payloads) == 1
 
 
 @pytest.mark.slow
