@@ -33,7 +33,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Tables":
-        transitions = np.vstack([model.accident_free, model.held, model.reported]).astype(np.uint32)
+        transitions = model.successors().astype(np.uint32)
         amounts = np.array([reward_of(model, model.premium), model.premium, model.deductible])
         compulsory = sum(kind.compulsory << index for index, kind in enumerate(model.kinds))
         return cls(transitions, amounts, compulsory, model.weight)

@@ -156,6 +156,10 @@ class Model:
         positions = self.within.reported[self.position].T
         return frozen(np.array([self._next(position, accident=True) for position in positions]))
 
+    def successors(self) -> Ints:
+        """(2 + kinds, states): the next state after no accident, a held loss, and each report."""
+        return np.vstack([self.accident_free, self.held, self.reported])
+
     def _next(self, position: Ints, accident: bool) -> Ints:
         driver = self.scenario.driver
         layer = self.year * self.periods + self.period + 1

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bm_env.arrays import Floats, Ints, Observations, weighted
+from bm_env.arrays import Floats, Ints, Observations
 from bm_env.errors import InputError, shown
 from bm_env.policy.observation import Observer
 from bm_env.policy.situations import Situations
 from solvers.core.drivers import Drivers
 from solvers.core.mixing import nodes
 from solvers.diagnosis.evaluation import Evaluation
-from solvers.grader.action_values import is_decision
+from solvers.diagnosis.subjects import Batch
 from solvers.grader.black_box import as_numbers
 
 _OBSERVATIONS = 200_000  # about as many as the critic is asked about
@@ -91,11 +91,12 @@ def _states(visits: Floats, most: int) -> tuple[Ints, Floats]:
 
 
 def _true_values(evaluation: Evaluation, at: Situations) -> Floats:
-    report = np.zeros(len(at.state))
-    decides = is_decision(evaluation.model, at)
-    report[decides] = evaluation.report_probabilities(at.only(decides))
-    q_values = evaluation.action_values.q_values(at)
-    return weighted(np.column_stack([1 - report, report]), q_values).sum(axis=1)
+    def policy(decisions: Situations, _: Ints) -> Floats:
+        return evaluation.report_probabilities(decisions)
+
+    return Batch(
+        slice(None), at, evaluation.action_values, np.zeros_like(at.state), policy
+    ).values()
 
 
 def _estimates(

@@ -27,8 +27,8 @@ from solvers.optimum.utilities import LinearUtility, log_payments, utility_of
 
 
 def successors(model: Model) -> Ints:
-    """(branches, states): the next state after no accident, a held loss, and each kind's report."""
-    return np.vstack([model.accident_free, model.held, model.reported])[:, : model.size]
+    """`Model.successors` of the states in which the driver decides, with a row for each branch."""
+    return model.successors()[:, : model.size]
 
 
 def payments(model: Model, kind: int, cells: Cells, power: int) -> tuple[Floats, Floats]:
@@ -101,6 +101,10 @@ class Evaluation:
         return moments
 
     @cached_property
+    def _first_moments(self) -> Floats:
+        return self._moments(1)
+
+    @cached_property
     def branch_probabilities(self) -> Floats:
         """(branches, states), in the order of `successors`."""
         behaviour = self.behaviour
@@ -115,7 +119,7 @@ class Evaluation:
         """By state: the variance of the return. It is inf wherever the mean is."""
         model = self.model
         probabilities = self.branch_probabilities
-        first, second = self._moments(1), self._moments(2)
+        first, second = self._first_moments, self._moments(2)
         counts = model.discount * probabilities > 0
         later = model.discount * np.where(counts, self.values[successors(model)], 0)
         with np.errstate(all="ignore"):
@@ -133,7 +137,7 @@ class Evaluation:
         model = self.model
         with np.errstate(invalid="ignore"):
             later = weighted(self.branch_probabilities, optimal_values[successors(model)])
-            now = self._moments(1).sum(axis=0) - reward_of(model, model.premium[: model.size])
+            now = self._first_moments.sum(axis=0) - reward_of(model, model.premium[: model.size])
             in_step = now + model.discount * later.sum(axis=0) - optimal_values[: model.size]
         rounding = 1e-12 * np.abs(optimal_values[: model.size])
         return weighted(self.visits, np.where(in_step <= rounding, 0, in_step))

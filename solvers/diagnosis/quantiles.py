@@ -24,12 +24,12 @@ import numpy as np
 from bm_env.arrays import Flags, Floats, Ints
 from bm_env.env.rewards import Stakes, reward_of
 from bm_env.errors import InputError
-from bm_env.losses.distribution import LossLaw
 from bm_env.model.states import Model
-from solvers.core.behaviour import Cells, cells_of
+from solvers.core.behaviour import cells_of
 from solvers.core.drivers import Drivers, context_error
 from solvers.core.passes import forward
 from solvers.diagnosis.evaluation import Evaluation, successors
+from solvers.diagnosis.loss_bins import CostGrid, loss_edges, most_paid, outcomes, worst_given_up
 
 _PILOT_POINTS = 128  # of the grids that find the range of X
 _POINTS = (32768, 16384, 8192, 4096, 2048, 1024)  # the finest that the work allows is used
@@ -61,7 +61,7 @@ def quantiles(evaluations: Sequence[Evaluation], drivers: Drivers, levels: Float
     top = 8 * Stakes(model).largest
     points = _PILOT_POINTS
     while True:
-        grid = _CostGrid(top / (_USED * points), points)
+        grid = CostGrid(top / (_USED * points), points)
         plans = [_Plan.of(each, cheapest, grid, neglected) for each in evaluations]
         transitions = sum(plan.transitions for plan in plans)
         if transitions * _POINTS[-1] > _MAX_WORK:
@@ -108,30 +108,11 @@ def _cheapest_costs(model: Model) -> Floats:
         costs[: model.size] = lower
 
 
-class _CostGrid(NamedTuple):
-    width: float
-    points: int
-
-    @property
-    def knee(self) -> float:
-        """Bins of increments have one width up to here, and grow geometrically beyond."""
-        return self.width * self.points / 8
-
-
 class _Rounding(NamedTuple):
     """A bound on an error: an amount, plus a share of the value."""
 
     absolute: float
     relative: float
-
-
-def _given_up(model: Model, premium: Floats | float, paid: Floats | float) -> Floats:
-    """The reward that a step gives up by paying this amount for a loss."""
-    return reward_of(model, np.asarray(premium)) - reward_of(model, premium + model.weight * paid)
-
-
-def _worst_given_up(model: Model, paid: Floats) -> Floats:
-    return _given_up(model, np.unique(model.premium)[:, None], paid).max(axis=0)
 
 
 class _Increments(NamedTuple):
@@ -150,14 +131,14 @@ class _Plan:
 
     evaluation: Evaluation
     offsets: Floats  # (branches, states): the increments if nothing is paid for the loss
-    grid: _CostGrid
+    grid: CostGrid
     neglected: float
     steps: int
     kept: Flags  # by state
 
     @classmethod
     def of(
-        cls, evaluation: Evaluation, cheapest: Floats, grid: _CostGrid, neglected: float
+        cls, evaluation: Evaluation, cheapest: Floats, grid: CostGrid, neglected: float
     ) -> "_Plan":
         model = evaluation.model
         offsets = model.discount * cheapest[successors(model)] - cheapest[: model.size]
@@ -219,9 +200,7 @@ class _Plan:
         all_cells = cells_of(self.evaluation.behaviour)
         tail = np.array([self.neglected / self.steps])
         edges = [
-            _loss_edges(
-                model, min(kind.severity.exceeded(tail)[0], _most_paid(model, c)), self.grid
-            )
+            loss_edges(model, min(kind.severity.exceeded(tail)[0], most_paid(model, c)), self.grid)
             for kind, c in zip(model.kinds, all_cells, strict=True)
         ]
         if self.kept.sum() * sum(map(len, edges)) > _MAX_ENTRIES:
@@ -238,7 +217,7 @@ class _Plan:
         for layer in model.layers:
             parts = []
             for state in layer.start + np.flatnonzero(self.kept[layer]):
-                branch, probability, least, most = _outcomes(model, all_cells, edges, state)
+                branch, probability, least, most = outcomes(model, all_cells, edges, state)
                 target = targets[branch, state]
                 occurs = (probability > 0) & is_kept[target]
                 amount = (least + most) / 2 + self.offsets[branch, state]
@@ -273,10 +252,6 @@ class _Plan:
         return float(chernoff) + width  # the years that were left out add at most `width`
 
 
-def _most_paid(model: Model, cells: Cells) -> float:
-    return float(max(cells.high[cells.probability < 1].max(initial=0), model.deductible.max()))
-
-
 def _years(evaluation: Evaluation, largest_offset: float, width: float, neglected: float) -> int:
     """The years after which X grows by over `width` only with the probability `neglected`."""
     model = evaluation.model
@@ -288,10 +263,10 @@ def _years(evaluation: Evaluation, largest_offset: float, width: float, neglecte
     following = np.append(year[1:], year[-1] + 1)
     tails = neglected / (model.periods * following * (following + 1))
     caps = [
-        np.minimum(kind.severity.exceeded(tails), _most_paid(model, cells))
+        np.minimum(kind.severity.exceeded(tails), most_paid(model, cells))
         for kind, cells in zip(model.kinds, cells_of(evaluation.behaviour), strict=True)
     ]
-    yearly = model.periods * (largest_offset + _worst_given_up(model, np.max(caps, axis=0)))
+    yearly = model.periods * (largest_offset + worst_given_up(model, np.max(caps, axis=0)))
     rest = float((discount ** (year - 1) * (following - year)) @ yearly)
     if not math.isfinite(rest):
         raise _out_of_reach("losses that are too large for a float")
@@ -315,58 +290,3 @@ def _likely_states(evaluation: Evaluation, years: int, neglected: float) -> Flag
     kept = np.ones(model.size, dtype=bool)
     kept[order[np.cumsum(visits[order]) <= neglected]] = False
     return kept
-
-
-def _loss_edges(model: Model, largest: float, grid: _CostGrid) -> Floats:
-    """Bins of losses up to `largest`: evenly spaced in reward at first, and then geometrically."""
-    losses = np.append(0, largest * np.geomspace(1e-30, 1, 20_000))
-    premiums = model.premium[: model.size]
-    by_premium = _given_up(model, np.array([[premiums.min()], [premiums.max()]]), losses)
-    ratio = 1 + grid.width / 2 / grid.knee
-    edges = np.zeros(1)
-    # The premium at which a loss hurts most sets the edges, until the reward reaches its floor.
-    for curve in (by_premium.max(axis=0), by_premium.min(axis=0)):
-        given_up = np.maximum.accumulate(curve)
-        count = math.ceil(math.log(max(given_up[-1] / grid.knee, 1)) / math.log(ratio))
-        even = np.arange(0, grid.knee, grid.width / 2)
-        amounts = np.append(even, grid.knee * ratio ** np.arange(count))
-        found = np.interp(amounts[amounts < given_up[-1]], given_up, losses)
-        edges = np.append(edges, found[found > edges[-1]])
-    return np.unique(np.append(edges, largest))
-
-
-def _outcomes(
-    model: Model, all_cells: Sequence[Cells], edges: Sequence[Floats], state: int
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """A state's outcomes: their branch, probability, and least and most reward given up."""
-    premium = model.premium[state]
-    deductible = model.deductible[state]
-    # An outcome is a range of amounts paid. The first is that of no accident.
-    parts = [(0, model.no_accident_probability[[state]], np.zeros(1), np.zeros(1))]
-    for kind, (cells, amounts) in enumerate(zip(all_cells, edges, strict=True)):
-        severity = model.kinds[kind].severity
-        share = model.accident_probability[state] * model.shares[kind]
-        own = slice(*cells.state.searchsorted([state, state + 1]))
-        low, report = cells.low[own], cells.probability[own]
-        held = _mass_between(severity, low, 1 - report, amounts)
-        zero_loss = 1 - severity.survival(np.zeros(1))
-        retained = np.append(amounts[amounts < deductible], [deductible, np.inf])
-        reported = _mass_between(severity, low, report, retained)
-        retained[-1] = deductible
-        parts += [
-            (1, share * zero_loss, np.zeros(1), np.zeros(1)),
-            (1, share * held, amounts[:-1], amounts[1:]),
-            (2 + kind, share * reported, retained[:-1], retained[1:]),
-        ]
-    branch = np.concatenate([np.full(len(part[1]), part[0]) for part in parts])
-    probability, least, most = (np.concatenate([part[i] for part in parts]) for i in (1, 2, 3))
-    return branch, probability, _given_up(model, premium, least), _given_up(model, premium, most)
-
-
-def _mass_between(severity: LossLaw, low: Floats, weight: Floats, edges: Floats) -> Floats:
-    """E[weight(L); L in each bin], for a weight that is constant from each `low` to the next."""
-    survival = severity.survival(low)
-    above = np.cumsum((weight * (survival - np.append(survival[1:], 0)))[::-1])[::-1]
-    cell = low.searchsorted(edges, "right") - 1
-    tails = above[cell] - weight[cell] * (survival[cell] - severity.survival(edges))
-    return (-np.diff(tails)).clip(0)

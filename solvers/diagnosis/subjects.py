@@ -44,8 +44,10 @@ class Batch:
         return self.action_values.q_values(self.at, self.driver)
 
     def values(self) -> Floats:
-        q_values = self.q_values()
-        values = q_values[:, 0]
+        return self._mean_of(self.q_values())
+
+    def _mean_of(self, q_values: Floats) -> Floats:
+        values = q_values[:, 0].copy()
         rows, report = self._decisions
         values[rows] = weighted(np.column_stack([1 - report, report]), q_values[rows]).sum(axis=1)
         return values
@@ -54,7 +56,7 @@ class Batch:
         q_values = self.q_values()
         rows, report = self._decisions
         with np.errstate(invalid="ignore"):
-            advantages = q_values - self.values()[:, None]
+            advantages = q_values - self._mean_of(q_values)[:, None]
             gaps = self.action_values.gaps(self.at.only(rows), self.driver[rows])
         # The gap keeps more digits than that difference, but knows nothing of the reward's floor.
         usual = (q_values[rows] > REWARD_FLOOR).all(axis=1)
@@ -65,9 +67,9 @@ class Batch:
     def _decisions(self) -> tuple[Ints, Floats]:
         """The rows at which the action matters, and the probability of reporting there."""
         rows = np.flatnonzero(is_decision(self.action_values.bellman.model, self.at))
-        return rows, self.policy(self.at.only(rows), self.driver[rows]) if len(rows) else np.zeros(
-            0
-        )
+        if not len(rows):  # a user's function need not take an empty batch
+            return rows, np.zeros(0)
+        return rows, self.policy(self.at.only(rows), self.driver[rows])
 
 
 class _EvaluatedDriver(NamedTuple):

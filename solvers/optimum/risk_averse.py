@@ -41,9 +41,7 @@ class RiskAverseBellman(Bellman):
         step = max(model.discount, 1e-200) if driver.utility is None else model.discount
         self.utility = utility_of(model, step ** TIMINGS[driver.loss_timing])
         self._log_step = math.log(step) if step else -math.inf
-        self._targets = np.column_stack([model.accident_free, model.held, *model.reported])[
-            : model.size
-        ]
+        self._targets = np.ascontiguousarray(model.successors().T[: model.size])
         largest = driver.risk_aversion * float((model.premium + model.deductible).max())
         self.rounding = EPSILON * (256 + 8 * largest) * (1 if driver.utility is None else 16)
 
