@@ -17,6 +17,7 @@ from bm_env.policy.barrier_file import read_barriers
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Observer
 from bm_env.policy.types import Policy
+from bm_env.scenario.generator import random_scenario
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.builders import moroccan_scale, rule_scale, step_scale, top_scale
 from bm_env.terms.context import Context
@@ -53,6 +54,7 @@ __all__ = [
     "from_minari",
     "load_scenario",
     "moroccan_scale",
+    "random_scenario",
     "read_barriers",
     "read_log",
     "read_losses",

@@ -104,3 +104,9 @@ def scenarios(draw, averse=True, periods=(1,)):
             loss_timing=draw(st.sampled_from(["start", "middle", "end"])),
         ),
     ).replace(deductibles=rng.uniform(0, 30, size) * draw(st.booleans()))
+
+
+def generated(max_states=1500):
+    """Scenarios of `random_scenario`, from the seeds that may be used for tuning."""
+    drawn = st.integers(0, 999).map(bm_env.random_scenario)
+    return drawn.filter(lambda scenario: scenario.model.size <= max_states)

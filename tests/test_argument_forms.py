@@ -153,6 +153,7 @@ CALLS = {
         {"source": SMALL.replace(frequency=0.5, scale=bm_env.top_scale([50, 100])).to_dict()},
     ],
     "moroccan_scale": [{"surcharges": {"a": 20, "b": 32.5}, "cap": 150}],
+    "random_scenario": [{"seed": 3}],
     "read_barriers": [
         {"path": later(lambda: written("b.csv", "barrier" + "\n1.5" * 5)), "scenario": SMALL}
         | READING

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bm_env.errors import InputError, shown, suggest
+from bm_env.scenario import generator
 from bm_env.scenario.environments import Environment, is_environment, observer_in
 from bm_env.scenario.ids import IDS
 from bm_env.scenario.presets import PRESETS, preset
@@ -15,13 +16,18 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any] | Environme
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """The scenario of a `source`: a preset, an environment or its id, a TOML file or its tables."""
+    """The scenario of a `source`.
+
+    That is a preset, "random:SEED", an environment or its id, a TOML file or its tables.
+    """
     if isinstance(source, Scenario):
         return source
     if is_environment(source):
         return observer_in(source).scenario
     if isinstance(source, str) and source in PRESETS:
         return preset(source)
+    if isinstance(source, str) and source.startswith(generator.PREFIX):
+        return generator.random_scenario(generator.seed_in(source))
     if isinstance(source, str) and source.removeprefix("bm_env:") in IDS:
         changes = dict(IDS[source.removeprefix("bm_env:")])
         base = preset(str(changes.pop("scenario")))

@@ -135,12 +135,16 @@ def log_payments(
     cells: Cells,
     power: int = 1,
 ) -> tuple[Floats, Floats]:
-    """By cell, log E[extra(amount paid)^power; cell] if its losses are held, and if reported."""
+    """By cell, log E[extra(amount paid)^power; cell] if its losses are held, and if reported.
+
+    The first is left out where no loss is held, since the far tail may be too steep to integrate.
+    """
     premium = model.premium[cells.state]
     deductible = model.deductible[cells.state]
     ends = np.array([cells.high, cells.low])  # (2, cells)
+    held_ends = np.where(cells.probability < 1, ends, 0)
     whole, within_deductible = utility.log_partial(
-        severity, premium, np.array([ends, ends.clip(max=deductible)]), power
+        severity, premium, np.array([held_ends, ends.clip(max=deductible)]), power
     )
     if_held = np.where(np.isposinf(whole[0]), np.inf, log_difference(whole[0], whole[1]))
     above_high, above_low = severity.log_survival(np.maximum(ends, deductible))
