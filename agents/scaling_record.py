@@ -21,9 +21,11 @@ _KEEP_REWARDS = {
     "Monitor",
     "OrderEnforcing",
     "PassiveEnvChecker",
+    "RandomRestarts",
     "RecordEpisodeStatistics",
     "RegretMeter",
     "TimeLimit",
+    "TowardsRareClasses",
     "VecCheckNan",
     "VecMonitor",
     "VecNormalize",
@@ -40,6 +42,9 @@ def keep_scaling(policy: object, scaling: RewardScaling | None = None) -> None:
 
 def scaling_of(policy: Any) -> RewardScaling | None:
     """The scaling of the policy's latest training, or None if it is not known."""
+    # The replay buffer of barrier-dqn scales the rewards, and refuses any but the original ones.
+    if in_buffer := (getattr(policy, "replay_buffer_kwargs", None) or {}).get("scaling"):
+        return RewardScaling(**in_buffer)
     has_stepped = getattr(policy, "_last_obs", None) is not None
     if has_stepped and policy.get_env() is not None and (found := _scaling_in(policy.get_env())):
         return found

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 
+from agents.step_costs import StepCosts, steps_of
 from bm_env import InputError, Log, Observer, Scenario
 from bm_env.errors import warn
 from bm_env.logs.log import check_is_log, fingerprint
+
+_MIN_DECISIONS = 10  # of each action, below which a log gets a warning
 
 
 def require_log(log: Log | None) -> Log:
@@ -33,6 +36,19 @@ def check_origin(log: Log, scenario: Scenario) -> None:
         warn(
             f"The log was recorded on another scenario than {scenario!r}, so the policy is learned "
             f"for that other one. The log's source is: {log.source}"
+        )
+
+
+def warn_if_it_cannot_teach(log: Log) -> None:
+    steps = steps_of(log.columns, log.packed, log.actions, log.rewards)
+    costs = StepCosts(steps, log.columns["class"].stop, kinds=max(steps.kind.max() + 1, 1))
+    reported = int((log.accidents & steps.reported).sum())
+    if min(costs.held_losses, reported) < _MIN_DECISIONS:
+        warn(
+            f"This log is too thin to learn from: in {len(log):,} steps, it shows the cost of "
+            f"{costs.held_losses:,} held losses above the deductible, and {reported:,} reports. "
+            "Where it shows nothing, the policy does as the log did. Record a longer log, with "
+            "epsilon above 0."
         )
 
 

@@ -48,17 +48,14 @@ class BareModelBased:
 
         learned = _learn(EnvMaker(scenario, budget, seed), seed, settings, show_progress)
         result = policy(learned)
-        fix = "It needs steps with and without an accident. Give it more steps, or more periods."
-        warn_if_nothing_is_held(result.state_barriers, budget.spent, fix)
+        deductibles = scenario.model.deductible[: scenario.model.size, None]
+        if (result.state_barriers <= 1.001 * deductibles).all():
+            warn(
+                f"In {budget.spent:,} steps the learner saw no loss worth holding, so its policy "
+                "reports every loss above the deductible. It needs steps with and without an "
+                "accident. Give it more steps, or more periods."
+            )
         return Trained(result, budget.spent, settings)
-
-
-def warn_if_nothing_is_held(barriers: Floats, steps: int, fix: str) -> None:
-    if not barriers.any():
-        warn(
-            f"In {steps:,} steps the learner saw no loss worth holding, so its policy reports "
-            f"every loss. {fix}"
-        )
 
 
 def _learn(
@@ -115,7 +112,7 @@ class _ExplorationPolicy:
     def replan(self) -> None:
         """Update the values of the exploration bonus by value iteration on the empirical model."""
         empirical_model = self._empirical_model
-        accident_probability = empirical_model.accident_probabilities()
+        accident_probability = empirical_model.accident_probability()
         shares = empirical_model.shares()
         for _ in range(_SWEEPS):
             floor = self._values_of(np.array([self.entry]))[0] if self._may_restart else 0

@@ -4,15 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bm_env.arrays import Flags, Floats, Ints, Observations
+from agents.step_costs import Steps
+from bm_env.arrays import Floats, Ints, Observations
 
 END = 0  # the state after a contract's last step
 UNSEEN = -1
 
-# The distance between states, for generalising to unseen ones. Neighbouring classes are 1 apart,
-# and the whole range of each column spans the distance below. So the nearest state is the same
-# class at another time, and the farthest has other claims.
-_DISTANCE = {"claims": 1000.0, "period": 0.5, "years_left": 0.5, "accidents": 2.0}
+_PARTS = "claims", "period", "years_left", "accidents"  # those of a state besides its class
 
 
 class EmpiricalModel:
@@ -23,26 +21,32 @@ class EmpiricalModel:
 
     def __init__(self, columns: Mapping[str, slice]) -> None:
         self.columns = columns
+        self.classes = columns["class"].stop
         self.kinds = len(_indices(columns["kind"])) if "kind" in columns else 1
-        parts = [name for name in _DISTANCE if name in columns]
+        parts = [name for name in _PARTS if name in columns]
         self._others = [index for name in parts for index in _indices(columns[name])]
-        self.parts = ["class", *(name for name in parts for _ in _indices(columns[name]))]
+        self._parts = ["class", *(name for name in parts for _ in _indices(columns[name]))]
         self._state_indices: dict[bytes, int] = {}
         self.size = 1
-        # a row for each state, a column for each of `parts`
-        self.coordinates = np.zeros((1, len(self.parts)))
+        # a row for each state, a column for each of `_parts`
+        self.coordinates = np.zeros((1, len(self._parts)))
         self.visits = np.zeros(1)
         self.accident_counts = np.zeros(1)
         self.accident_free_state = np.array([END])
         self.accident_free_reward = np.zeros(1)
         self.next_state = np.full((1, self.kinds, 2), UNSEEN)  # by kind and action
+        self._kind_counts = np.zeros(self.kinds)
         self._accidents: list[Floats] = [np.zeros((0, 5))]
 
     def coordinates_of(self, observations: Observations) -> Floats:
-        """The coordinates of each observation's state, scaled so that nearby states are alike."""
+        """The coordinates of each observation's state: its class index, and its other parts."""
         class_index = observations[:, self.columns["class"]].argmax(axis=1)
-        scales = [1.0, *(_DISTANCE[name] for name in self.parts[1:])]
-        return np.column_stack([class_index, observations[:, self._others]]) * scales
+        return np.column_stack([class_index, observations[:, self._others]]).astype(float)
+
+    def part(self, name: str, coordinates: Floats | None = None) -> Floats:
+        """The columns of one part of these coordinates, or of all states. There may be none."""
+        rows = self.coordinates if coordinates is None else coordinates
+        return rows[:, [each == name for each in self._parts]]
 
     def find(self, coordinates: Floats) -> Ints:
         return np.array(
@@ -86,6 +90,7 @@ class EmpiricalModel:
         has_accident = kind >= 0
         np.add.at(self.visits, state, 1)
         np.add.at(self.accident_counts, state[has_accident], 1)
+        self._kind_counts += np.bincount(kind[has_accident], minlength=self.kinds)
         self.accident_free_state[state[~has_accident]] = reached[~has_accident]
         self.accident_free_reward[state[~has_accident]] = reward[~has_accident]
         self.next_state[state[has_accident], kind[has_accident], action[has_accident]] = reached[
@@ -93,37 +98,28 @@ class EmpiricalModel:
         ]
         self._accidents.append(np.column_stack([state, kind, action, loss, reward])[has_accident])
 
-    def accidents(self) -> tuple[Ints, Ints, Ints, Floats, Floats]:
-        """The state, kind, action, loss and reward of each accident."""
+    def steps(self) -> Steps:
+        """Every accident, and one step without an accident from each state that had any."""
         self._accidents = [np.concatenate(self._accidents)]
         state, kind, action, loss, reward = self._accidents[0].T
-        return state.astype(int), kind.astype(int), action.astype(int), loss, reward
+        accident_free = np.flatnonzero(self.accident_free_state != UNSEEN)[1:]
+        padding = 0, len(accident_free)
+        states = np.append(state.astype(int), accident_free)
+        return Steps(
+            class_index=self.coordinates[states, 0].astype(int),
+            is_first_period=self.part("period")[states].sum(axis=1) == 0,
+            kind=np.pad(kind.astype(int), padding, constant_values=-1),
+            loss=np.pad(loss, padding),
+            reported=np.pad(action > 0, padding),
+            reward=np.append(reward, self.accident_free_reward[accident_free]),
+        )
 
-    def accident_probabilities(self) -> Floats:
-        """The accident probability by state. It is pooled unless past accidents are observed."""
-        pooled = self.accident_counts.sum() / max(self.visits.sum(), 1)
-        if "accidents" not in self.columns:
-            probabilities = np.full(self.size, pooled)
-        else:
-            history = np.unique(self.coordinates[:, 1:], axis=0, return_inverse=True)[1].ravel()
-            accident_counts = np.bincount(history, self.accident_counts)
-            visits = np.bincount(history, self.visits)
-            # Shrunk to the pooled rate.
-            probabilities = ((accident_counts + 5 * pooled) / (visits + 5))[history]
-        probabilities[END] = 0
-        return probabilities
+    def accident_probability(self) -> float:
+        return float(self.accident_counts.sum() / max(self.visits.sum(), 1))
 
     def shares(self) -> Floats:
         """Each kind's share of the accidents."""
-        counts = np.bincount(self.accidents()[1], minlength=self.kinds)
-        return counts / max(counts.sum(), 1)
-
-    def has_known_future(self) -> Flags:
-        """Flags the states whose whole claim-free future was seen. The last entry is for UNSEEN."""
-        successor = np.append(self.accident_free_state, UNSEEN)
-        for _ in range(self.size.bit_length()):
-            successor = successor[successor]  # twice as far
-        return successor != UNSEEN
+        return self._kind_counts / max(self._kind_counts.sum(), 1)
 
 
 def _indices(columns: slice) -> range:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.benchmark_tracks.log_states import states_in
-from agents.benchmark_tracks.offline_log import require_log
-from agents.model_based_learner.bare import BareModelBased, warn_if_nothing_is_held
+from agents.benchmark_tracks.offline_log import require_log, warn_if_it_cannot_teach
+from agents.model_based_learner.bare import BareModelBased
 from agents.model_based_learner.empirical_model import END, EmpiricalModel
 from agents.protocol import Settings, Trained, Watchers
 from bm_env import BarrierPolicy, Log, Observer, Scenario
@@ -30,6 +30,7 @@ class OfflineModelBased:
         from agents.model_based_learner.planning import plan
 
         log = require_log(self.log)
+        warn_if_it_cannot_teach(log)
         empirical_model = EmpiricalModel(log.columns)
         states = states_in(log)
         real = np.union1d(states.before, states.after[~log.terminated])
@@ -45,6 +46,4 @@ class OfflineModelBased:
         barriers = plan(
             empirical_model, log.discount, settings["bins"], settings["iterations"], coordinates
         )
-        fix = "It needs both held and reported losses. Record a longer log, with epsilon above 0."
-        warn_if_nothing_is_held(barriers, len(log), fix)
         return Trained(BarrierPolicy(scenario, barriers), len(log), settings)

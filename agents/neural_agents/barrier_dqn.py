@@ -4,12 +4,14 @@ docs/learning.md gives the reasons for its configuration, which is the same on e
 """
 
 import inspect
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -19,55 +21,83 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from agents.benchmark_tracks import offline_log
 from agents.benchmark_tracks.bare_env import Budget, EnvMaker
 from agents.neural_agents import reward_scaling
-from agents.neural_agents.barrier_network import BarrierDQNPolicy
+from agents.neural_agents.barrier_network import BarrierDQNPolicy, Exploration
 from agents.neural_agents.buffers import DecisionReplay
 from agents.neural_agents.configurations import Prepared, Tuned
+from agents.neural_agents.network_costs import has_one_distribution
+from agents.neural_agents.restarts import RandomRestarts, TowardsRareClasses
 from agents.neural_agents.vec_env import BonusMalusVecEnv
 from agents.protocol import Settings, Watchers
-from agents.scaling_record import keep_scaling
+from agents.step_costs import StepCosts, Steps, steps_of
 from bm_env import Log, Observer, Scenario
 from bm_env.errors import number
 
+_VECTOR_STEPS_PER_TARGET = 8
 _SETTINGS = {
     "copies": 256,
     "net_arch": [64, 64],
     "learning_rate": 4e-3,
-    "batch_size": 512,
+    "batch_size": 256,
     "train_freq": 1,
     "gradient_steps": 2,
-    "target_update_interval": 2048,
+    "target_update_interval": 256 * _VECTOR_STEPS_PER_TARGET,
     "learning_starts": 0,
     "exploration_initial_eps": 0.0,
     "exploration_final_eps": 0.0,
     "return_years": 1,
 }
 _MAX_BUFFER_SIZE = 4_000_000  # steps
-_MIN_HELD_LOSSES = 2000
+_MIN_VECTOR_STEPS = 1500  # so that a short run's values still look years ahead
 _PHASE_STEPS = 100  # the length of a phase, in steps of each parallel environment
+_PHASES: tuple[Exploration, ...] = "noisy", "report", "hold", "report"
 
 
-class _AlwaysReportPhases(BaseCallback):
-    """Reports every loss in three phases out of four, once enough were held to learn m.
+class _Schedule(BaseCallback):
+    """Takes the exploration through its phases, and measures the costs again as steps come in."""
 
-    G is learned only from reports, and only several reports in a row reach the highest malus
-    classes. `barrier_network` defines m and G.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, warm_up: Steps) -> None:
         super().__init__()
-        self._held = 0
+        self._warm_up = warm_up
+        self._due = 1
+
+    def _on_training_start(self) -> None:
+        _measure(self.model, self._warm_up)
 
     def _on_step(self) -> bool:
-        model = self.locals["self"]
-        has_accident = model._last_obs[:, model.policy.columns["accident"].start] > 0
-        self._held += int((self.locals["actions"][has_accident] == 0).sum())
-        model.q_net.reports_all = (
-            self._held >= _MIN_HELD_LOSSES and self.n_calls // _PHASE_STEPS % 4 > 0
-        )
+        self.locals["self"].q_net.exploration = _PHASES[self.n_calls // _PHASE_STEPS % len(_PHASES)]
+        if self.n_calls >= self._due:
+            self._due = math.ceil(1.5 * self.n_calls) + 10
+            _measure(self.model, self._warm_up)
         return True
 
     def _on_training_end(self) -> None:
-        self.locals["self"].q_net.reports_all = False
+        self.locals["self"].q_net.exploration = "noisy"
+
+
+def _measure(model: Any, warm_up: Steps | None) -> None:
+    """Give the network the costs that the replay buffer and the warm-up show."""
+    buffer = model.replay_buffer
+    columns = model.policy.columns
+
+    def stored(array: NDArray[Any]) -> NDArray[Any]:
+        return array[: buffer.size()].reshape(-1, *array.shape[2:])
+
+    actions = stored(buffer.actions)[:, 0]
+    rewards = stored(buffer.rewards)
+    steps = steps_of(columns, stored(buffer.observations), actions, rewards)
+    # The loss of an exploring start is artificial, so accidents are counted on arrival in a state.
+    arrivals = steps_of(columns, stored(buffer.next_observations), actions, rewards)
+    goes_on = stored(buffer.dones) <= stored(buffer.timeouts)
+    kind = arrivals.kind[goes_on]
+    loss = arrivals.loss[goes_on]
+    if warm_up is not None:
+        steps = Steps(*map(np.concatenate, zip(warm_up, steps, strict=True)))
+        kind = np.append(warm_up.kind, kind)
+        loss = np.append(warm_up.loss, loss)
+    tables = model.q_net.cost
+    costs = StepCosts(steps, len(tables.largest), len(tables.may_hold))
+    scaling = model.replay_buffer_kwargs["scaling"]
+    tables.update(costs, scaling["centre"], scaling["scale"], kind, loss)
 
 
 class BarrierDQN(Tuned):
@@ -80,22 +110,27 @@ class BarrierDQN(Tuned):
         self.name = "barrier-dqn"
         self._aided = aided
 
-    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
-        return [_AlwaysReportPhases()]
+    def _num_envs(self, settings: Settings) -> int:
+        num_envs = super()._num_envs(settings)
+        if settings["copies"] == _SETTINGS["copies"]:
+            num_envs = min(num_envs, max(settings["steps"] // _MIN_VECTOR_STEPS, 16))
+        return num_envs
 
     def prepare(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Prepared:
         budget = Budget(settings["steps"], watchers.moves)
         make_env = EnvMaker(scenario, budget, seed, self._aided)
-        scaler = reward_scaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
+        warm_up, scaler = reward_scaling.warm_up(
+            make_env, min(settings["steps"] // 10, 20_000), seed
+        )
         bare = make_env(self._num_envs(settings))
         if self._aided:
-            episodes = reward_scaling.Rescaled(bare, scaler, settings["episode_years"], seed)
+            episodes = RandomRestarts(bare, settings["episode_years"] * scaler.periods, seed)
         else:
-            episodes = reward_scaling.TowardsRareClasses(bare, scaler, seed)
-        arguments = dqn_arguments(settings, bare.columns, scaler)
-        return Prepared(BonusMalusVecEnv(episodes), arguments, budget.spent)
+            episodes = TowardsRareClasses(bare, seed)
+        arguments = _arguments(settings, bare.num_envs, bare.columns, scaler, warm_up)
+        return Prepared(BonusMalusVecEnv(episodes), arguments, budget.spent, [_Schedule(warm_up)])
 
 
 class _SpacesOnlyEnv(gymnasium.Env[Any, Any]):
@@ -117,14 +152,17 @@ class OfflineBarrierDQN(BarrierDQN):
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Prepared:
         log = offline_log.require_log(self._log)
+        offline_log.warn_if_it_cannot_teach(log)
         space = Observer(scenario).space
         env = DummyVecEnv([lambda: _SpacesOnlyEnv(space)] * self._num_envs(settings))
         arguments = {"buffer_size": len(log)} | settings
-        return Prepared(env, dqn_arguments(arguments, log.columns, _scaler_for(log)), len(log))
+        logged = log.columns, log.packed, log.actions, log.rewards
+        scaler = reward_scaling.fit_scaler(*logged, log.discount)
+        arguments = _arguments(arguments, env.num_envs, log.columns, scaler, steps_of(*logged))
+        return Prepared(env, arguments, len(log))
 
-    def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
+    def fit(self, model: Any, prepared: Prepared, settings: Settings, watchers: Watchers) -> None:
         log = offline_log.require_log(self._log)
-        rewards = _scaler_for(log).scaled(log.rewards)
         ended = log.terminated | log.truncated
         # The log is cut into one stream for each parallel environment.
         vector_steps = (
@@ -136,8 +174,9 @@ class OfflineBarrierDQN(BarrierDQN):
             before, after = log.unpack(log.packed[rows]), log.unpack(log.next_packed[rows])
             step_infos = infos[(ended[rows] & ~log.terminated[rows]).astype(int)]
             model.replay_buffer.add(
-                before, after, log.actions[rows], rewards[rows], ended[rows], step_infos
+                before, after, log.actions[rows], log.rewards[rows], ended[rows], step_infos
             )
+        _measure(model, None)
 
         model.set_logger(Logger(None, []))
         schedule = model.lr_schedule
@@ -148,38 +187,43 @@ class OfflineBarrierDQN(BarrierDQN):
             if done % period == 0:
                 polyak_update(model.q_net.parameters(), model.q_net_target.parameters(), model.tau)
         model.lr_schedule = schedule
-        keep_scaling(model, _scaler_for(log).scaling)
 
 
-def _scaler_for(log: Log) -> reward_scaling.WarmUpEstimates:
-    period = np.zeros(len(log))
-    if "period" in log.columns:
-        period = log.entries("period")[:, 0].astype(float)
-    losses = log.entries("loss")[:, 0].astype(float)
-    return reward_scaling.fit_scaler(
-        log.rewards, log.accidents, log.actions > 0, losses, period, log.discount
-    )
-
-
-def dqn_arguments(
-    settings: Settings, columns: Mapping[str, slice], scaler: reward_scaling.WarmUpEstimates
+def _arguments(
+    settings: Settings,
+    num_envs: int,
+    columns: Mapping[str, slice],
+    scaler: reward_scaling.WarmUpEstimates,
+    steps: Steps,
 ) -> Settings:
     arguments = {
         key: each for key, each in settings.items() if key in inspect.signature(DQN).parameters
     }
     if not callable(rate := arguments["learning_rate"]):
         arguments["learning_rate"] = LinearSchedule(number("learning_rate", rate), 0.0, 1.0)
+    if settings["target_update_interval"] == _SETTINGS["target_update_interval"]:
+        # Keep the number of gradient steps between updates. With fewer, the values diverge.
+        arguments["target_update_interval"] = num_envs * _VECTOR_STEPS_PER_TARGET
     network = {
         "columns": columns,
+        "measured_costs": True,
         "net_arch": settings["net_arch"],
         "optimizer_kwargs": {"fused": True},
     }
     arguments["policy_kwargs"] = network | arguments.get("policy_kwargs", {})
+    # Averaging over the next accident needs a return that does not wait for one.
+    return_years = 0 if has_one_distribution(columns) else settings["return_years"]
+    pays_premium = (steps.kind < 0) & steps.is_first_period
+    classes, first = np.unique(steps.class_index[pays_premium], return_index=True)
+    premium_rewards = steps.reward[pays_premium][first]
     replay = {
         "flag": columns["accident"].start,
-        "longest": max(round(number("return_years", settings["return_years"]) * scaler.periods), 1),
+        "longest": max(round(number("return_years", return_years) * scaler.periods), 1),
         "gamma": settings["gamma"],
-        "floor": float(scaler.scaled(np.array(scaler.floor))) + 1e-4,
+        "floor": scaler.floor,
+        "scaling": {name: getattr(scaler.scaling, name) for name in ("centre", "scale", "floor")},
+        "premium_rewards": list(zip(classes.tolist(), premium_rewards.tolist(), strict=True)),
+        "period": columns["period"].start if "period" in columns else None,
     }
     defaults = {"replay_buffer_class": DecisionReplay, "replay_buffer_kwargs": replay}
     return defaults | {"buffer_size": min(settings["steps"], _MAX_BUFFER_SIZE)} | arguments

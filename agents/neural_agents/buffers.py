@@ -4,7 +4,7 @@ They read only the observation's accident flag. Saved models refer to them by th
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples, RolloutBufferSamples
 
+from bm_env import InputError
 from bm_env.arrays import Flags, Floats, Ints, Observations
-from bm_env.logs.log import pack
+from bm_env.errors import warn
+from bm_env.logs.log import one_hot, pack
 
 
 class AccidentReplay(ReplayBuffer):
@@ -58,7 +60,7 @@ class AccidentReplay(ReplayBuffer):
         ages = np.arange(self._longest)
         rows = (row - ages) % self.buffer_size
         running = self._runs_on[rows]  # (ages, environments)
-        self._returns[rows] += running * np.outer(self._gamma**ages, reward)
+        self._returns[rows] += running * np.outer(self._gamma**ages, self._scaled(reward))
         self._lengths[rows] += running
         self._runs_on[rows] = running & ~done & (next_obs[:, self._flag] == 0)
         self._runs_on[rows[-1]] = False
@@ -75,14 +77,20 @@ class AccidentReplay(ReplayBuffer):
             cells[: batch_size // 2] = known[draw(len(known), size=batch_size // 2)]
         return cells
 
+    def _unpacked(self, stored: Observations) -> Observations:
+        return stored
+
+    def _scaled(self, reward: Floats) -> Floats:
+        return reward
+
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
         first = rows, env_indices = np.divmod(self._cells(batch_size), self.n_envs)
         lengths = self._lengths[first]
         last = (rows + lengths - 1) % self.buffer_size, env_indices
         parts = (
-            self._normalize_obs(self.observations[first], env),
+            self._normalize_obs(self._unpacked(self.observations[first]), env),
             self.actions[first],
-            self._normalize_obs(self.next_observations[last], env),
+            self._normalize_obs(self._unpacked(self.next_observations[last]), env),
             (self.dones[last] * (1 - self.timeouts[last]))[:, None],
             self._normalize_reward(self._returns[first][:, None], env),
             (self._gamma**lengths).astype(np.float32)[:, None],
@@ -97,38 +105,75 @@ class DecisionReplay(AccidentReplay):
     than they occur, which biases no target, since the choice does not depend on what came next.
 
     Args:
-        floor: The value at which rewards were clipped. Such steps are never drawn.
+        floor: A held loss with a reward this low is never drawn, since it would swamp the batch.
+        scaling: The `centre` and `scale` of a `RewardScaling` to apply to the rewards that it gives
+            out. Saved with the model, it lets training go on in the plain environment.
+        premium_rewards: By class index, the reward of a year's first period without an accident.
+            Any other reward there is refused, since the scaling would not fit it.
+        period: The index of the period in the observation, if it has one.
     """
 
     def __init__(
-        self, size: int, space: spaces.Box, *args: Any, flag: int, floor: float, **kwargs: Any
+        self,
+        size: int,
+        space: spaces.Box,
+        *args: Any,
+        flag: int,
+        floor: float,
+        scaling: Mapping[str, float] | None = None,
+        premium_rewards: Sequence[tuple[int, float]] = (),
+        period: int | None = None,
+        **kwargs: Any,
     ) -> None:
         packed = spaces.Box(0, np.inf, (space.shape[0] - flag + 1,), np.float32)
         super().__init__(size, packed, *args, flag=1, **kwargs)
         self._classes = flag
         self._floor = floor
+        self._scaling = scaling
+        self._premium_rewards = np.full(flag, np.nan)
+        for class_index, reward in premium_rewards:
+            self._premium_rewards[class_index] = reward
+        self._period = period
         self._rng = np.random.default_rng(int(torch.randint(2**62, ())))  # follows SB3's seed
         self._pool = np.zeros(0, dtype=int)
         self._draws = 0
 
     def add(self, obs: Observations, next_obs: Observations, *rest: Any, **named: Any) -> None:
+        row = self.pos
         super().add(pack(obs, self._classes), pack(next_obs, self._classes), *rest, **named)
+        self._check_rewards(obs, self.observations[row, :, 0].astype(int), self.rewards[row])
+
+    def _scaled(self, reward: Floats) -> Floats:
+        if not self._scaling:
+            return reward
+        return (reward - self._scaling["centre"]) / self._scaling["scale"]
+
+    def _check_rewards(self, obs: Observations, class_index: Ints, reward: Floats) -> None:
+        pays_premium = obs[:, self._classes] == 0
+        if self._period is not None:
+            pays_premium &= obs[:, self._period] == 0
+        expected = self._premium_rewards[class_index]
+        if (pays_premium & (np.abs(reward - expected) > 1e-5 * np.abs(expected))).any():
+            raise InputError(
+                "This model was trained on other rewards. To train it further, give it an "
+                "environment of its own scenario, with no wrapper that changes the rewards."
+            )
+        if not self._scaling and pays_premium.any() and (reward[pays_premium] <= self._floor).all():
+            warn(
+                "These rewards are not scaled as the model expects, so training will ruin it. A "
+                "barrier-dqn from release 1.2.0 cannot be trained further: train a new one."
+            )
+
+    def _unpacked(self, stored: Observations) -> Observations:
+        return one_hot(stored, self._classes)
 
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        batch = super().sample(batch_size)
-        before, after = (
-            torch.cat(
-                [
-                    torch.zeros(len(x), self._classes, device=x.device).scatter_(
-                        1, x[:, :1].long(), 1
-                    ),
-                    x[:, 1:],
-                ],
-                dim=1,
+        if self._scaling and env is not None and env.norm_reward:
+            raise InputError(
+                "barrier-dqn scales its own rewards. Leave VecNormalize out, or give it "
+                "norm_obs=False and norm_reward=False."
             )
-            for x in (batch.observations, batch.next_observations)
-        )
-        return batch._replace(observations=before, next_observations=after)
+        return super().sample(batch_size, env)
 
     def _cells(self, batch_size: int) -> Ints:
         # weighting every step is slow, so one draw serves many batches
@@ -152,7 +197,8 @@ class DecisionReplay(AccidentReplay):
             shares.sum(axis=1, keepdims=True) + 1e-9
         )
         weights = (shares / np.maximum(counts, 1)).ravel()[group]
-        totals = np.cumsum(weights * (self.rewards[rows].ravel() > self._floor) + 1e-30)
+        is_ruinous = (outcome == 1) & (self.rewards[rows].ravel() <= self._floor)
+        totals = np.cumsum(weights * ~is_ruinous + 1e-30)
         cells = totals.searchsorted(np.sort(self._rng.random(count)) * totals[-1])
         return self._rng.permutation(cells)
 

@@ -5,7 +5,7 @@ docs/learning.md gives the reasons.
 
 import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +22,7 @@ from agents.benchmark_tracks.bare_env import Budget, EnvMaker
 from agents.neural_agents import reward_scaling
 from agents.neural_agents.buffers import AccidentReplay, AccidentRollouts
 from agents.neural_agents.features import Features
+from agents.neural_agents.restarts import RandomRestarts
 from agents.neural_agents.vec_env import BonusMalusVecEnv
 from agents.protocol import Settings, Trained, Watchers
 from agents.scaling_record import keep_scaling
@@ -44,6 +45,7 @@ class Prepared:
     env: GymEnv
     arguments: Settings  # the arguments of the algorithm's constructor
     spent: int = 0  # the steps used while preparing
+    callbacks: Sequence[BaseCallback] = ()
 
 
 class Plain:
@@ -81,9 +83,6 @@ class Plain:
         make_env = EnvMaker(scenario, Budget(arguments.pop("steps"), watchers.moves), seed)
         return Prepared(make_env(), arguments)
 
-    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
-        return []
-
     def learn(
         self, scenario: Scenario, seed: int, settings: Settings, watchers: Watchers
     ) -> Trained:
@@ -98,17 +97,17 @@ class Plain:
             # A bare environment leaves no record on the model.
             record = TrainedOn.of_model(model) or TrainedOn.of(Observer(scenario))
             record.attach_to(model)
-            self.fit(model, prepared.spent, settings, watchers)
+            self.fit(model, prepared, settings, watchers)
         record.attach_to_model(model)
         keep_scaling(model)
         return Trained(model, prepared.spent + int(model.num_timesteps), settings)
 
-    def fit(self, model: Any, spent: int, settings: Settings, watchers: Watchers) -> None:
-        remaining = (settings["steps"] - spent) // model.n_envs * model.n_envs
+    def fit(self, model: Any, prepared: Prepared, settings: Settings, watchers: Watchers) -> None:
+        remaining = (settings["steps"] - prepared.spent) // model.n_envs * model.n_envs
         callbacks = [
             *_as_callbacks(watchers.sb3_callback),
-            *self.callbacks(watchers),
-            _BudgetCallback(watchers, spent, remaining),
+            *prepared.callbacks,
+            _BudgetCallback(watchers, prepared.spent, remaining),
         ]
         model.learn(remaining, callbacks, 1 if model.tensorboard_log else None)
 
@@ -120,7 +119,7 @@ class Tuned(Plain):
         steps = 1_000_000 if scenario.context is None else 2_000_000
         return {"steps": steps, "net_arch": [64, 64]} | self._tuned
 
-    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
+    def _callbacks(self) -> list[BaseCallback]:
         return [] if self.algorithm is DQN else [Bootstrap()]
 
     def _num_envs(self, settings: Settings) -> int:
@@ -217,10 +216,8 @@ class _AidedTuned(Tuned):
         observer = env.native.observer
         top = math.log1p(CAP * env.native.stakes.reach / observer.unit)
         periods = scenario.model.periods
-        return Prepared(env, self._arguments(settings, env, observer.columns, top, periods))
-
-    def callbacks(self, watchers: Watchers) -> list[BaseCallback]:
-        return [*super().callbacks(watchers), _StepWatcherCallback(watchers)]
+        arguments = self._arguments(settings, env, observer.columns, top, periods)
+        return Prepared(env, arguments, 0, [*self._callbacks(), _StepWatcherCallback(watchers)])
 
 
 class _BareTuned(Tuned):
@@ -231,13 +228,12 @@ class _BareTuned(Tuned):
     ) -> Prepared:
         budget = Budget(settings["steps"], watchers.moves)
         make_env = EnvMaker(scenario, budget, seed)
-        scaler = reward_scaling.measure(make_env, min(settings["steps"] // 10, 20_000), seed)
+        _, scaler = reward_scaling.warm_up(make_env, min(settings["steps"] // 10, 20_000), seed)
         bare = make_env(self._num_envs(settings))
-        env = BonusMalusVecEnv(
-            reward_scaling.Rescaled(bare, scaler, settings["episode_years"], seed)
-        )
+        episodes = RandomRestarts(bare, settings["episode_years"] * scaler.periods, seed)
+        env = BonusMalusVecEnv(reward_scaling.Rescaled(episodes, scaler))
         arguments = self._arguments(settings, env, bare.columns, scaler.top, scaler.periods)
-        return Prepared(env, arguments, budget.spent)
+        return Prepared(env, arguments, budget.spent, self._callbacks())
 
 
 _PPO = {

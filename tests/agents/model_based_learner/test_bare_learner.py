@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SPAIN, scenarios
+from helpers import SPAIN, generated, scenarios
 from hypothesis import given, settings
 
 import bm_env
@@ -57,3 +57,11 @@ def test_lspi_knows_nothing_before_it_has_seen_it():
 def test_lspi_gives_barriers_on_any_scale(scenario):
     policy = train("lspi", scenario, track="bare", steps=60).policy
     assert isinstance(policy, bm_env.BarrierPolicy) and np.isfinite(policy.state_barriers).all()
+
+
+@pytest.mark.slow
+@settings(max_examples=15)
+@given(generated(max_states=10_000))
+def test_it_learns_a_generated_task_from_few_steps(scenario):
+    policy = train("model-based", scenario, track="bare", steps=10_000).policy
+    assert solvers.grade(scenario, policy).gain_captured_from_entry > 0.8
