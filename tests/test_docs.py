@@ -14,6 +14,7 @@ from helpers import ROOT
 import solvers
 from experiments.benchmarks.fitting import Departures
 from experiments.cli import app
+from experiments.suite import tasks
 
 pytestmark = pytest.mark.usefixtures("blank_pictures", "fewer_probes")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,6 +49,7 @@ def in_miniature(monkeypatch):
         "sizes._REPEATS": 1,
     }.items():
         monkeypatch.setattr(f"experiments.benchmarks.{name}", value)
+    monkeypatch.setitem(tasks._GROUPS, "generated", ("random:3",))
     monkeypatch.setattr("experiments.sweep.training_job._CHECKPOINTS", 2)
     monkeypatch.setattr("experiments.sweep.training_job._CHECKPOINTS_OF_CONTEXT", 1)
 

@@ -23,6 +23,7 @@ from experiments.cli.sweeps import Fresh, ResultFolder, Scheduler, Workers, exit
 from experiments.output import ownership, terminal
 from experiments.records.as_json import from_json
 from experiments.records.assumed import Assumed
+from solvers.grader.policies import NAMED
 
 
 @takes_scenario
@@ -31,8 +32,8 @@ def record(
     file: Annotated[
         str,
         typer.Argument(
-            help="The logging policy: optimal, rule (the myopic baseline), always, never, or a "
-            "file with barriers or a model. The default is optimal.",
+            help="The logging policy: optimal, rule (the myopic baseline), always, never, logging "
+            "(the offline track's), or a file with barriers or a model. The default is optimal.",
             metavar="POLICY",
             show_default=False,
         ),
@@ -59,7 +60,7 @@ def record(
     with terminal.counting("recording", 1) as add:
         log = solvers.record(
             scenario,
-            given.policy(name, vec_normalize),
+            given.policy(name, vec_normalize, [*NAMED, "logging"]),
             steps=steps,
             seed=seed,
             epsilon=epsilon,

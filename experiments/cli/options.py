@@ -78,17 +78,19 @@ class Given:
         if taken := [text for key, text in self.spain_defaults.items() if key not in estimated]:
             terminal.note(f"Taken from the preset spain: {', '.join(taken)}.")
 
-    def policy(self, name: str, vec_normalize: Path | None = None) -> bm_env.Policy:
+    def policy(
+        self, name: str, vec_normalize: Path | None = None, names: Sequence[str] = NAMED
+    ) -> bm_env.Policy:
         is_file = Path(name).is_file() or Path(f"{name}.zip").is_file()
-        if name in ("rule", "blind") and is_file:  # a user's file takes precedence
+        if name in ("rule", "blind", "logging") and name in names and is_file:
             terminal.note(f"The policy is your file named {name}. Rename it to get the baseline.")
-        elif name in NAMED:
+        elif name in names:
             if vec_normalize is not None:
                 raise InputError("--vec-normalize is for a saved model. Give one as the policy.")
             return name
         if not Path(name).suffix and not Path(name).exists() and not Path(f"{name}.zip").exists():
             raise InputError(
-                f"The policy {name!r} is not a file. Give a file, or one of {', '.join(NAMED)}."
+                f"The policy {name!r} is not a file. Give a file, or one of {', '.join(names)}."
             )
         return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading(name))
 

@@ -134,7 +134,8 @@ def suite(
     task: Annotated[
         list[str] | None,
         typer.Option(
-            help="A task such as spain, the extra task drivers, or all (default). Repeatable."
+            help="A task such as spain, drivers or random:7; all (the eight tasks, and the "
+            "default); or generated (the 24 held-out test tasks). Repeatable."
         ),
     ] = None,
     steps: Annotated[
@@ -148,7 +149,7 @@ def suite(
     fresh: Fresh = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Score agents on the benchmark's eight tasks, beside our baselines."""
+    """Score agents on the benchmark's tasks, beside our baselines."""
     from experiments.suite import report, scoring, tasks
     from experiments.sweep import plan
     from experiments.sweep.execution import Execution

@@ -108,7 +108,8 @@ class Run(FinishedRun):
     gain_captured_interval: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
     # The cumulative regret of training. None means unbounded, and NaN means not measured.
     cost_of_learning: float | None = field(default=np.nan, metadata=OMIT_DEFAULT)
-    # In the suite: for each budget of steps, the gain captured by a separate training run.
+    # In the suite: for each budget of steps, the score of a separate training run. That is the gain
+    # captured, which on a generated task is taken from the entry class.
     gain_at: dict[str, float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
     integration_error: float
     barrier_error: float
@@ -167,6 +168,9 @@ class SolvedCase:
     price_of_not_knowing: list[float | None] | None = field(default=None, metadata=OMIT_DEFAULT)
     # With runs on the offline track: the gain that its logging policy captures.
     logging_gain_captured: float | None = field(default=None, metadata=OMIT_DEFAULT)
+    # The gain that this policy and the myopic baseline capture from the entry class.
+    logging_from_entry: float | None = field(default=None, metadata=OMIT_DEFAULT)
+    rule_from_entry: float | None = field(default=None, metadata=OMIT_DEFAULT)
     # Under a context, `gain` and `rule_regret` are pooled, and the rest is for its middle driver.
     drivers: CaseDrivers | None = field(default=None, metadata=OMIT_DEFAULT)
 

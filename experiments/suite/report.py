@@ -19,14 +19,16 @@ from experiments.report.drawing import (
 from experiments.report.page import PagePart, Section
 from experiments.report.scores import estimates_note
 from experiments.suite.standings import Standing, standings
-from experiments.suite.tasks import BUDGETS, VERSION
+from experiments.suite.tasks import BUDGETS, GENERATED, VERSION, is_generated
 from solvers.grader.grading import worst_tenth
 
 _METHOD = (
     "A score is the gain captured (the normalised score) by an agent trained from scratch with "
     "that many steps. It averages over all starting classes, while 'from entry' is the score from "
-    "the entry class alone, where episodes start. Cumulative regret sums the regret of all "
-    "decisions in the longest of those training runs, in the task's own money or utility."
+    "the entry class alone, where episodes start. A generated task, named random:SEED, is always "
+    "scored from the entry class, since its other classes may be out of reach. Cumulative regret "
+    "sums the regret of all decisions in the longest of those training runs, in the task's own "
+    "money or utility."
 )
 
 
@@ -37,7 +39,7 @@ def section(results: Results) -> Section:
         return Section(f"Suite {VERSION}", parts)
     stored = [each for each in found if each.stored]
     details = _by_budget("Our stored baselines by task", results, stored)
-    figure = _figure(results, _on_these_tasks(results, found))
+    figure = _figure(results, _on_these_tasks(results.scenarios, found))
     return Section(f"Suite {VERSION}", [*parts, figure, *details])
 
 
@@ -51,16 +53,24 @@ def notes(results: Results, found: Sequence[Standing]) -> list[str]:
         sentences.append(
             f"These runs had {steps:,} steps, and the suite's budget is {BUDGETS[-1]:,}."
         )
-    if not any(each.stored and steps in _budgets([each]) for each in found):
+    if not any(
+        x.stored and steps in _budgets([x]) for x in _on_these_tasks(results.scenarios, found)
+    ):
         sentences.append(
             f"No baseline is stored for {steps:,} steps on these tasks and this track."
         )
-    if partial := [each.agent for each in found if not (each.aggregates or each.stored)]:
+    new = [each for each in found if not each.stored]
+    if partial := [x.agent for x in new if not (x.aggregates or all(map(is_generated, x.tasks)))]:
         sentences.append(
             f"{', '.join(partial)}: no aggregate score, because it needs every run of all eight "
             "tasks."
         )
-    if any(each.low is None for one in found for each in one.aggregates.values()):
+    if partial := [x.agent for x in new if x.tasks.keys() & GENERATED and not x.generated]:
+        sentences.append(
+            f"{', '.join(partial)}: no score over the generated test tasks, because it needs every "
+            f"run of all {len(GENERATED)}."
+        )
+    if any(each.low is None for one in new for each in one.aggregates.values()):
         sentences.append("An interval needs two seeds or more.")
     own = {run.label for run in results.runs if ":" in run.agent and run.on_track == "aided"}
     if own:
@@ -76,12 +86,19 @@ def tables(results: Results, found: Sequence[Standing]) -> list[Table]:
     if not found:
         return []
     new = [each for each in found if not each.stored]
-    by_budget = _by_budget("Gain captured by budget of steps: medians over seeds", results, new)
-    beside = _side_by_side(results, found)
-    return [*by_budget, beside, *_over_drivers(results, found), *_aggregates(found)]
+    parts = _by_budget("Gain captured by budget of steps: medians over seeds", results, new)
+    generated = [case for case in results.scenarios if is_generated(case.label)]
+    others = [case for case in results.scenarios if not is_generated(case.label)]
+    if others:
+        parts += [_side_by_side(others, found), *_over_drivers(results, found), *_aggregates(found)]
+    if generated:
+        parts += [_side_by_side(generated, found), *_over_generated(found)]
+    return parts
 
 
 def _myopic_score(case: SolvedCase) -> float:
+    if is_generated(case.label):
+        return -math.inf if case.rule_from_entry is None else case.rule_from_entry
     return 1 - case.rule_regret / case.gain
 
 
@@ -95,13 +112,14 @@ def _budgets(found: Sequence[Standing]) -> list[int]:
     return sorted({steps for each in found for task in each.tasks.values() for steps in task.gains})
 
 
-def _on_these_tasks(results: Results, found: Sequence[Standing]) -> list[Standing]:
-    labels = {case.label for case in results.scenarios}
+def _on_these_tasks(cases: Sequence[SolvedCase], found: Sequence[Standing]) -> list[Standing]:
+    labels = {case.label for case in cases}
     return [each for each in found if labels & each.tasks.keys()]
 
 
 def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[Table]:
     rows = []
+    generated_rows = []
     for case in results.scenarios:
         for each in found:
             if score := each.tasks.get(case.label):
@@ -109,26 +127,50 @@ def _by_budget(title: str, results: Results, found: Sequence[Standing]) -> list[
                 row |= {"track": each.track, "seeds": score.seeds}
                 row |= {f"{steps:,}": score.gains.get(steps) for steps in _budgets(found)}
                 row |= {} if math.isnan(score.margin) else {"estimate, ±": score.margin}
-                row |= {"worst seed": score.worst, "from entry": score.gain_captured_from_entry}
-                row["beyond myopic"] = score.gain_beyond_rule
-                rows.append(row | {"cumulative regret": score.cost_of_learning})
-    return _in_per_cent("tasks", title, rows)
+                row["worst seed"] = score.worst
+                regret = {"cumulative regret": score.cost_of_learning}
+                if is_generated(case.label):
+                    generated_rows.append(row | regret)
+                else:
+                    row["from entry"] = score.gain_captured_from_entry
+                    rows.append(row | {"beyond myopic": score.gain_beyond_rule} | regret)
+    return [
+        *_in_per_cent("tasks", title, rows),
+        *_in_per_cent("generated_tasks", f"{title}, from the entry class", generated_rows),
+    ]
 
 
-def _side_by_side(results: Results, found: Sequence[Standing]) -> Table:
+def _side_by_side(cases: Sequence[SolvedCase], found: Sequence[Standing]) -> Table:
+    """The `cases` are either all generated, or none is."""
+    from_entry = is_generated(cases[0].label)
     steps = _budgets([each for each in found if not each.stored])[-1]
-    shown = [each for each in _on_these_tasks(results, found) if steps in _budgets([each])]
+    shown = [each for each in _on_these_tasks(cases, found) if steps in _budgets([each])]
     rows = []
-    for case in results.scenarios:
+    for case in cases:
         row: dict[str, ShownCell] = {"task": case.label}
         for each in shown:
             score = each.tasks.get(case.label)
             row[each.title] = score.gains.get(steps) if score else None
-        if case.logging_gain_captured is not None:
-            row["logging policy"] = case.logging_gain_captured
+        logged = case.logging_from_entry if from_entry else case.logging_gain_captured
+        if logged is not None:
+            row["logging policy"] = logged
         rows.append(row | {"myopic baseline": _myopic_score(case)})
     title = f"Beside our baselines: medians after {steps:,} steps, on the {found[0].track} track"
+    if from_entry:
+        return _in_per_cent("generated_beside", f"{title}, from the entry class", rows)[0]
     return _in_per_cent("beside", title, rows)[0]
+
+
+def _over_generated(found: Sequence[Standing]) -> list[Table]:
+    rows: list[dict[str, ShownCell]] = []
+    for each in found:
+        for steps, score in each.generated.items():
+            row: dict[str, ShownCell] = {"agent": each.title, "track": each.track}
+            row |= {"steps": f"{steps:,}", "median": score.median, "worst task": score.worst_task}
+            row["its score"] = score.worst_task_score
+            rows.append(row | {"runs below 0": f"{score.runs_below_zero} of {score.runs}"})
+    title = f"Over all {len(GENERATED)} generated test tasks, from the entry class"
+    return _in_per_cent("generated", title, rows)
 
 
 def _over_drivers(results: Results, found: Sequence[Standing]) -> list[Table]:

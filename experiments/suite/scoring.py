@@ -36,7 +36,8 @@ def run_suite(
         agent: A name as in `train`, or your own function, which may be defined in a notebook. To
             give the function settings, use `functools.partial`.
         track: As in `train`.
-        tasks: The names of the tasks, or "all".
+        tasks: The names of the tasks, "all" for the eight tasks, or "generated" for the held-out
+            test tasks.
         seeds: The number of seeds from 0, or a list of them.
         steps: The budget of each run.
         workers: The number of local processes. By default there is one for each core.

@@ -6,7 +6,7 @@ The files in baselines/ are the results.csv of the commands in docs/scores.md, a
 import csv
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,9 +17,10 @@ from bm_env.arrays import Floats
 from experiments.records.as_json import OMIT_DEFAULT
 from experiments.records.results import Results, Run
 from experiments.report.scores import interquartile_mean
-from experiments.suite.tasks import EXTRA, TASKS, label
+from experiments.suite.tasks import GENERATED, TASKS, label
 
 _BASELINES = Path(__file__).with_name("baselines")
+_ROUNDING = 1e-6  # in the score of a policy that reports every loss above the deductible
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,45 @@ class Aggregate:
 
 
 @dataclass(frozen=True)
+class GeneratedScore:
+    """The scores on the generated test tasks, from the entry class.
+
+    Attributes:
+        median: The median over the tasks of each task's median over seeds.
+        worst_task, worst_task_score: The task with the lowest median over seeds, and that median.
+        runs_below_zero: How many of the `runs` did worse than reporting every loss.
+        worst_run: The lowest score of any run.
+    """
+
+    median: float
+    worst_task: str
+    worst_task_score: float
+    runs: int
+    runs_below_zero: int
+    worst_run: float
+
+    @classmethod
+    def of(cls, strata: Sequence[Floats]) -> "GeneratedScore":
+        medians = [float(np.median(each)) for each in strata]
+        scores = np.concatenate(strata)
+        return cls(
+            median=float(np.median(medians)),
+            worst_task=GENERATED[np.argmin(medians)],
+            worst_task_score=min(medians),
+            runs=len(scores),
+            runs_below_zero=int((scores < -_ROUNDING).sum()),
+            worst_run=float(scores.min()),
+        )
+
+
+@dataclass(frozen=True)
 class Standing:
     agent: str
     track: str
     stored: bool
     tasks: dict[str, TaskScore]  # by label
     aggregates: dict[int, Aggregate]  # by budget; none unless every task has every seed
+    generated: dict[int, GeneratedScore]  # likewise
 
     @property
     def title(self) -> str:
@@ -98,7 +132,7 @@ class Standing:
 
 def standings(results: Results) -> list[Standing]:
     """The agents of these results, and then our baselines on their track."""
-    failed = {failure.label for failure in results.failures if failure.scenario not in EXTRA}
+    failed = {(failure.label, failure.scenario) for failure in results.failures}
     found = _grouped(map(_of_run, results.runs), stored=False, failed=failed)
     tracks = {run.on_track for run in results.runs}
     return found + [each for each in baselines() if each.track in tracks]
@@ -150,7 +184,9 @@ def _of_row(row: dict[str, str]) -> _RunScores:
     return _RunScores(*names, gains, beyond, cumulative_regret, from_entry, tenth, blind, math.nan)
 
 
-def _grouped(entries: Iterable[_RunScores], stored: bool, failed: set[str]) -> list[Standing]:
+def _grouped(
+    entries: Iterable[_RunScores], stored: bool, failed: set[tuple[str, str]]
+) -> list[Standing]:
     groups: dict[tuple[str, str], dict[str, list[_RunScores]]] = defaultdict(
         lambda: defaultdict(list)
     )
@@ -158,16 +194,25 @@ def _grouped(entries: Iterable[_RunScores], stored: bool, failed: set[str]) -> l
         groups[entry.agent, entry.track][entry.task].append(entry)
     found = []
     for (agent, track), by_task in groups.items():
-        strata = [by_task.get(label(task), []) for task in TASKS]
-        # Leaving out a task, or a run that failed, would inflate the score.
-        complete = all(strata) and agent not in failed
-        aggregates = {
-            budget: Aggregate.of([_gains(runs, budget) for runs in strata])
-            for budget in (strata[0][0].gains if complete else ())
-        }
+        # Leaving out a task, or a run that failed, would inflate a score.
+        complete = {task: runs for task, runs in by_task.items() if (agent, task) not in failed}
+        eight = _by_budget(complete, [label(task) for task in TASKS])
+        aggregates = {budget: Aggregate.of(strata) for budget, strata in eight.items()}
+        test_tasks = _by_budget(complete, GENERATED)
+        generated = {budget: GeneratedScore.of(strata) for budget, strata in test_tasks.items()}
         tasks = {task: _task_score(runs) for task, runs in by_task.items()}
-        found.append(Standing(agent, track, stored, tasks, aggregates))
+        found.append(Standing(agent, track, stored, tasks, aggregates, generated))
     return found
+
+
+def _by_budget(
+    by_task: Mapping[str, Sequence[_RunScores]], labels: Sequence[str]
+) -> dict[int, list[Floats]]:
+    """For each budget, the scores on each of these tasks. It is empty if any task is missing."""
+    if not all(task in by_task for task in labels):
+        return {}
+    budgets = by_task[labels[0]][0].gains
+    return {budget: [_gains(by_task[task], budget) for task in labels] for budget in budgets}
 
 
 def _gains(runs: Sequence[_RunScores], budget: int) -> Floats:

@@ -7,6 +7,7 @@ from agents.benchmark_tracks.own_function import Learner
 from bm_env import InputError, load_scenario
 from bm_env.errors import refuse_unknown, whole
 from bm_env.native import native_list
+from bm_env.scenario import generator
 from bm_env.scenario.ids import IDS
 from experiments.sweep import plan
 from experiments.sweep.jobs import Case
@@ -28,28 +29,46 @@ TASKS = {
 }
 EXTRA = {"drivers": "BonusMalusDrivers-v0"}  # outside the aggregate
 _IDS = TASKS | EXTRA
+# The test tasks: the first 24 seeds from a million on which the myopic baseline captures under 90%
+# from the entry class. Nothing may be tuned on them.
+_OFFSETS = 0, 1, 2, 5, 6, 9, 10, 13, 14, 17, 18, 21, 22, 23, 24, 27, 28, 29, 31, 32, 33, 36, 37, 38
+GENERATED = tuple(f"{generator.PREFIX}{1_000_000 + offset}" for offset in _OFFSETS)
+_GROUPS = {"all": tuple(TASKS), "generated": GENERATED}
+
+
+def is_generated(task: str) -> bool:
+    """Such a task is scored from the entry class, since its other classes may be out of reach."""
+    return task.startswith(generator.PREFIX)
 
 
 def label(task: str) -> str:
-    return task if task in EXTRA else named(task, _changes(task))
+    return named(task, _changes(task))
 
 
 def _changes(task: str) -> dict[str, object]:
-    return {key: value for key, value in IDS[_IDS[task]].items() if key != "scenario"}
+    """How one of the eight tasks differs from its preset."""
+    changes = IDS[TASKS[task]] if task in TASKS else {}
+    return {key: value for key, value in changes.items() if key != "scenario"}
 
 
 def case(task: str) -> Case:
-    parameters = {} if task in EXTRA else _changes(task)
-    return plan.case(label(task), load_scenario(_IDS[task]), parameters)
+    return plan.case(label(task), load_scenario(_IDS.get(task, task)), _changes(task))
 
 
 def chosen(tasks: str | Sequence[str], among: Iterable[str]) -> list[str]:
+    """The names of these tasks and groups of tasks, each once."""
     by_id = {env_id: task for task, env_id in _IDS.items()}
     tasks = [by_id.get(each, each) for each in native_list(tasks)]
-    refuse_unknown(tasks, ["all", *among], "The suite has no task")
     if not tasks:
         raise InputError('There is no task to run. Name one, or give "all".')
-    return list(dict.fromkeys(x for each in tasks for x in (TASKS if each == "all" else [each])))
+    names: list[str] = []
+    for task in tasks:
+        if isinstance(task, str) and is_generated(task):
+            names.append(load_scenario(task).name)
+        else:
+            refuse_unknown([task], [*_GROUPS, *among], "The suite has no task")
+            names += _GROUPS.get(task, [task])
+    return list(dict.fromkeys(names))
 
 
 def budgets(steps: int) -> tuple[int, ...]:
@@ -81,4 +100,4 @@ def jobs(
         for agent in agents
     ]
     planned = plan.jobs([case(task) for task in tasks], budgeted, seeds, functions=functions)
-    return [replace(job, budgets=sizes) for job in planned]
+    return [replace(job, budgets=sizes, from_entry=is_generated(job.case.label)) for job in planned]

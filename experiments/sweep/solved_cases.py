@@ -19,6 +19,7 @@ def solve_case(case: Case, offline: bool = False) -> SolvedCase:
         price = None
         if scenario.driver.prior_strength:
             price = solvers.price_of_not_knowing(scenario).tolist()
+        logged = logging_policy.grade(scenario) if offline else None
         solved = SolvedCase(
             label=case.label,
             parameters=case.parameters,
@@ -35,7 +36,9 @@ def solve_case(case: Case, offline: bool = False) -> SolvedCase:
             always=indicators.induced(driver, "always", 1_000_001),
             optimal=indicators.induced(driver, solution, 1_000_002),
             price_of_not_knowing=price,
-            logging_gain_captured=logging_policy.grade(scenario).gain_captured if offline else None,
+            logging_gain_captured=logged.gain_captured if logged else None,
+            logging_from_entry=logged.gain_captured_from_entry if logged else None,
+            rule_from_entry=solvers.grade(scenario, "rule").gain_captured_from_entry,
             drivers=_case_drivers(scenario) if scenario.context else None,
         )
     return as_stored(solved)

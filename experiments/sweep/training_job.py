@@ -50,6 +50,7 @@ class TrainingJob(Job):
     track: Track
     plain: bool
     chosen: frozenset[str]  # the settings that the user gave
+    from_entry: bool = False  # whether the suite scores this task from the entry class
 
     @cached_property
     def key(self) -> str:
@@ -221,7 +222,7 @@ def _success(job: TrainingJob, trainings: list[_Training]) -> Success:
         gain_beyond_rule=grade.gain_beyond_rule,
         gain_captured_from_entry=grade.gain_captured_from_entry,
         cost_of_learning=last.cumulative_regret,
-        gain_at={str(steps): each.grade.gain_captured for steps, each in by_budget.items()} or None,
+        gain_at={str(steps): _score(job, each.grade) for steps, each in by_budget.items()} or None,
         integration_error=np.nan,
         barrier_error=np.nan,
         deterministic=grade.deterministic,
@@ -243,6 +244,10 @@ def _success(job: TrainingJob, trainings: list[_Training]) -> Success:
             run, gain_captured_interval=list(grade.gain_captured_interval or [None, None])
         )
     return Success(as_stored(run), last.policy)
+
+
+def _score(job: TrainingJob, grade: solvers.Grade | solvers.RolloutGrade) -> float | None:
+    return grade.gain_captured_from_entry if job.from_entry else grade.gain_captured
 
 
 def _with_exact_figures(run: Run, grade: solvers.Grade, job: TrainingJob) -> Run:

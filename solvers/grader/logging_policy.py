@@ -6,21 +6,22 @@ so the thresholds of each class lie below the optimal barriers by a random facto
 
 import weakref
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-import solvers
-from bm_env import Log, Observer, Scenario
 from bm_env.arrays import Floats, Observations
+from bm_env.policy.observation import Observer
+from bm_env.scenario.scenario import Scenario
+from solvers.grader.grading import grade
+from solvers.optimum.methods import solve
 
 _FACTORS = 0.35, 0.85
 _MIN_GAIN_CAPTURED = 0.25
 _CURVES: "weakref.WeakKeyDictionary[Scenario, tuple[Floats, Floats]]" = weakref.WeakKeyDictionary()
 
 
-def policy(scenario: Scenario) -> Callable[[Observations], Floats]:
+def logging_policy(scenario: Scenario) -> Callable[[Observations], Floats]:
     """The logging policy, for compact observations. It never reports without an accident."""
     if scenario not in _CURVES:
         _CURVES[scenario] = _curves(scenario.middle_driver())
@@ -34,12 +35,12 @@ def _curves(driver: Scenario) -> tuple[Floats, Floats]:
     """
     model = driver.model
     unit = Observer(driver).unit
-    optimal_barriers = np.minimum(solvers.solve(driver).state_barriers, 1e6 * unit)
+    optimal_barriers = np.minimum(solve(driver).state_barriers, 1e6 * unit)
     factors = np.random.default_rng(0).uniform(*_FACTORS, len(driver.scale))
     for spread in (1, 1 / 2, 1 / 4, 1 / 8):
         thresholds = optimal_barriers * factors[model.class_index[: model.size], None] ** spread
         widths = spread / 2 * np.maximum(thresholds, 0.01 * unit)
-        score = solvers.grade(driver, _logistic(driver, thresholds, widths), observation="compact")
+        score = grade(driver, _logistic(driver, thresholds, widths), observation="compact")
         if score.gain_captured is None or score.gain_captured >= _MIN_GAIN_CAPTURED:
             break
     return thresholds, widths
@@ -59,15 +60,3 @@ def _logistic(
         return probabilities
 
     return report_probabilities
-
-
-def grade(scenario: Scenario) -> solvers.Grade:
-    return solvers.grade(scenario, policy(scenario), observation="compact")
-
-
-def log(scenario: Scenario, steps: int, seed: int) -> Log:
-    """A log of this policy. It omits its source, since a learner must not know the scenario."""
-    recorded = solvers.record(
-        scenario, policy(scenario), steps=steps, seed=seed, observation="compact"
-    )
-    return replace(recorded, source="", fingerprint="")

@@ -9,7 +9,7 @@ import numpy as np
 from bm_env import limits
 from bm_env.arrays import Floats, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
-from bm_env.errors import InputError, number, whole
+from bm_env.errors import InputError, choice, number, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.logs.log import ARRAYS, Log, fingerprint, one_hot, refuse_unless_it_fits
 from bm_env.policy.barriers import BarrierPolicy
@@ -19,8 +19,9 @@ from bm_env.scenario.scenario import Scenario
 from solvers.grader.agent_interface import on_compact
 from solvers.grader.black_box import BlackBox, NeedsRollouts, is_black_box
 from solvers.grader.layouts import TrainingRecords, check_view, observer_for
+from solvers.grader.logging_policy import logging_policy
 from solvers.grader.memoryless import Memoryless
-from solvers.grader.policies import layout_for
+from solvers.grader.policies import NAMED, layout_for
 from solvers.grader.rollouts import episode_steps
 
 # Maps compact observations, their packed form and the environment's info to probabilities of
@@ -48,7 +49,8 @@ def record(
     fallen to a millionth. The last episode is cut short where the steps run out.
 
     Args:
-        policy, observation, deterministic: As in `grade`. The log itself is always one-hot.
+        policy, observation, deterministic: As in `grade`. The log itself is always one-hot. The
+            policy may also be "logging", which is that of the suite's offline track.
         epsilon: The probability of taking a uniformly random action instead of the policy's.
         progress: Called with each newly recorded share of the steps.
     """
@@ -95,6 +97,9 @@ def record(
 def _report_probabilities(
     scenario: Scenario, policy: Policy, observation: Layout | None, deterministic: bool
 ) -> _ReportProbabilities:
+    if isinstance(policy, str) and choice("policy", policy, [*NAMED, "logging"]) == "logging":
+        logistic = logging_policy(scenario)
+        return lambda compact, packed, info: logistic(compact)
     if not is_black_box(policy) or isinstance(policy, BarrierPolicy):
         decide = on_compact(scenario, policy)
         return lambda compact, packed, info: decide(compact).astype(float)

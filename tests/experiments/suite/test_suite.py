@@ -1,4 +1,5 @@
 import csv
+import itertools
 import math
 import re
 
@@ -9,7 +10,7 @@ from helpers import ROOT, SPAIN
 from scipy import stats
 
 import solvers
-from bm_env import Observer
+from bm_env import Observer, load_scenario
 from experiments.suite import standings, tasks
 
 OWN = """
@@ -107,6 +108,39 @@ def test_the_aggregate_is_of_all_tasks_and_seeds_or_of_none(cli, tmp_path, monke
     assert aggregate["optimality_gap"] == pytest.approx(1 - np.mean([max(x, 0) for x in gains]))
     assert aggregate["worst_task"] == list(tasks.TASKS)[np.argmin(gains)]
     assert aggregate["worst_task_score"] == min(gains)
+
+
+@pytest.mark.slow
+def test_the_test_tasks_are_the_first_that_are_hard_for_the_myopic_baseline():
+    names = (f"random:{seed}" for seed in itertools.count(1_000_000))
+    hard = (x for x in names if solvers.grade(x, "rule").gain_captured_from_entry < 0.9)
+    assert tuple(itertools.islice(hard, 24)) == tasks.GENERATED
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("own")
+def test_generated_tasks_are_scored_from_the_entry_class_and_apart(cli, monkeypatch):
+    names = "random:0", "random:3", "random:13"
+    for module in "standings", "report":
+        monkeypatch.setattr(f"experiments.suite.{module}.GENERATED", names)
+    monkeypatch.setitem(tasks._GROUPS, "generated", names)
+    command = "suite", "--agent", "entrant:drive", "--track", "bare", "--steps", 200_000
+    command += "--seeds", 1, "--workers", 1, "--task", "generated"
+    (standing, *_) = cli(*command, "--task", "spain", "--json")["standings"]
+    policies = {name: [40] * len(load_scenario(name).scale) for name in names}
+    scores = [solvers.grade(name, policies[name]).gain_captured_from_entry for name in names]
+    assert min(scores) < 0 < max(scores) and not standing["aggregates"]
+    assert standing["generated"]["200000"] == {
+        "median": np.median(scores),
+        "worst_task": names[np.argmin(scores)],
+        "worst_task_score": min(scores),
+        "runs": 3,
+        "runs_below_zero": sum(score < 0 for score in scores),
+        "worst_run": min(scores),
+    }
+    out, err = cli(*command)
+    assert "runs below 0" in out and "eight tasks" not in out + err
+    assert "no score over the generated" in cli(*command[:-1], "random:3")[1]
 
 
 @pytest.mark.slow
