@@ -45,10 +45,9 @@ def warn_if_it_cannot_teach(log: Log) -> None:
     reported = int((log.accidents & steps.reported).sum())
     if min(costs.held_losses, reported) < _MIN_DECISIONS:
         warn(
-            f"This log is too thin to learn from: in {len(log):,} steps, it shows the cost of "
-            f"{costs.held_losses:,} held losses above the deductible, and {reported:,} reports. "
-            "Where it shows nothing, the policy does as the log did. Record a longer log, with "
-            "epsilon above 0."
+            f"This log is too thin to learn from: its held losses above the deductible number "
+            f"{costs.held_losses:,}, and its reports {reported:,}. Where it shows nothing, the "
+            "policy does as the log did. Record a longer log, with epsilon above 0."
         )
 
 

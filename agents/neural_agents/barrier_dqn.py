@@ -5,7 +5,6 @@ docs/learning.md gives the reasons for its configuration, which is the same on e
 
 import inspect
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
@@ -129,7 +128,7 @@ class BarrierDQN(Tuned):
             episodes = RandomRestarts(bare, settings["episode_years"] * scaler.periods, seed)
         else:
             episodes = TowardsRareClasses(bare, seed)
-        arguments = _arguments(settings, bare.num_envs, bare.columns, scaler, warm_up)
+        arguments = _arguments(settings, bare.num_envs, Observer(scenario), scaler, warm_up)
         return Prepared(BonusMalusVecEnv(episodes), arguments, budget.spent, [_Schedule(warm_up)])
 
 
@@ -158,7 +157,9 @@ class OfflineBarrierDQN(BarrierDQN):
         arguments = {"buffer_size": len(log)} | settings
         logged = log.columns, log.packed, log.actions, log.rewards
         scaler = reward_scaling.fit_scaler(*logged, log.discount)
-        arguments = _arguments(arguments, env.num_envs, log.columns, scaler, steps_of(*logged))
+        arguments = _arguments(
+            arguments, env.num_envs, Observer(scenario), scaler, steps_of(*logged)
+        )
         return Prepared(env, arguments, len(log))
 
     def fit(self, model: Any, prepared: Prepared, settings: Settings, watchers: Watchers) -> None:
@@ -192,10 +193,12 @@ class OfflineBarrierDQN(BarrierDQN):
 def _arguments(
     settings: Settings,
     num_envs: int,
-    columns: Mapping[str, slice],
+    observer: Observer,
     scaler: reward_scaling.WarmUpEstimates,
     steps: Steps,
 ) -> Settings:
+    """DQN's arguments. Of the `observer`, only the layout of the observation is used."""
+    columns = observer.columns
     arguments = {
         key: each for key, each in settings.items() if key in inspect.signature(DQN).parameters
     }
@@ -224,6 +227,7 @@ def _arguments(
         "scaling": {name: getattr(scaler.scaling, name) for name in ("centre", "scale", "floor")},
         "premium_rewards": list(zip(classes.tolist(), premium_rewards.tolist(), strict=True)),
         "period": columns["period"].start if "period" in columns else None,
+        "loss_unit": observer.unit,
     }
     defaults = {"replay_buffer_class": DecisionReplay, "replay_buffer_kwargs": replay}
     return defaults | {"buffer_size": min(settings["steps"], _MAX_BUFFER_SIZE)} | arguments

@@ -17,6 +17,12 @@ from bm_env import InputError
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.errors import warn
 from bm_env.logs.log import one_hot, pack
+from bm_env.policy.observation import LOSS_TOP
+
+_OTHER_SCENARIO = (
+    "This model was trained on other rewards. To train it further, give it an environment of its "
+    "own scenario, with no wrapper that changes rewards or observations."
+)
 
 
 class AccidentReplay(ReplayBuffer):
@@ -111,6 +117,8 @@ class DecisionReplay(AccidentReplay):
         premium_rewards: By class index, the reward of a year's first period without an accident.
             Any other reward there is refused, since the scaling would not fit it.
         period: The index of the period in the observation, if it has one.
+        loss_unit: The observation's unit of losses. Another one is refused too, since it shows
+            other deductibles or transition rules.
     """
 
     def __init__(
@@ -123,6 +131,7 @@ class DecisionReplay(AccidentReplay):
         scaling: Mapping[str, float] | None = None,
         premium_rewards: Sequence[tuple[int, float]] = (),
         period: int | None = None,
+        loss_unit: float | None = None,
         **kwargs: Any,
     ) -> None:
         packed = spaces.Box(0, np.inf, (space.shape[0] - flag + 1,), np.float32)
@@ -134,6 +143,7 @@ class DecisionReplay(AccidentReplay):
         for class_index, reward in premium_rewards:
             self._premium_rewards[class_index] = reward
         self._period = period
+        self._unchecked_unit = loss_unit
         self._rng = np.random.default_rng(int(torch.randint(2**62, ())))  # follows SB3's seed
         self._pool = np.zeros(0, dtype=int)
         self._draws = 0
@@ -142,6 +152,17 @@ class DecisionReplay(AccidentReplay):
         row = self.pos
         super().add(pack(obs, self._classes), pack(next_obs, self._classes), *rest, **named)
         self._check_rewards(obs, self.observations[row, :, 0].astype(int), self.rewards[row])
+        if self._unchecked_unit:
+            self._check_unit(self._unchecked_unit, next_obs, named.get("infos") or rest[-1])
+
+    def _check_unit(self, unit: float, next_obs: Observations, infos: list[dict[str, Any]]) -> None:
+        for entry, info in zip(next_obs[:, self._classes + 1], infos, strict=True):
+            if info.get("loss") and entry < LOSS_TOP:
+                if not math.isclose(
+                    math.log1p(info["loss"] / unit), entry, rel_tol=1e-5, abs_tol=1e-9
+                ):
+                    raise InputError(_OTHER_SCENARIO)
+                self._unchecked_unit = None
 
     def _scaled(self, reward: Floats) -> Floats:
         if not self._scaling:
@@ -154,10 +175,7 @@ class DecisionReplay(AccidentReplay):
             pays_premium &= obs[:, self._period] == 0
         expected = self._premium_rewards[class_index]
         if (pays_premium & (np.abs(reward - expected) > 1e-5 * np.abs(expected))).any():
-            raise InputError(
-                "This model was trained on other rewards. To train it further, give it an "
-                "environment of its own scenario, with no wrapper that changes the rewards."
-            )
+            raise InputError(_OTHER_SCENARIO)
         if not self._scaling and pays_premium.any() and (reward[pays_premium] <= self._floor).all():
             warn(
                 "These rewards are not scaled as the model expects, so training will ruin it. A "

@@ -44,9 +44,10 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     path = Path(source)
     if not path.suffix and not os.path.isfile(path):
         names = IDS if "BonusMalus" in str(source) else PRESETS
-        raise InputError(
-            f"{shown(str(source))} is neither a preset nor a file. {suggest(source, names)}"
-        )
+        fix = suggest(source, names)
+        if str(source).lower().startswith("rand"):
+            fix = f"For a generated scenario, write its seed as in {generator.PREFIX}7."
+        raise InputError(f"{shown(str(source))} is neither a preset nor a file. {fix}")
     return scenario_reader.from_file(path)
 
 

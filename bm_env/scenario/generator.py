@@ -62,7 +62,7 @@ def seed_in(name: str) -> int:
     """The seed in a name that starts with `PREFIX`."""
     digits = name.removeprefix(PREFIX)
     if not re.fullmatch("[0-9]{1,20}", digits):
-        raise InputError(f"{shown(name)} has no seed. Give a whole number, as in {PREFIX}7.")
+        raise InputError(f"{shown(name)} has no valid seed. Give only digits, as in {PREFIX}7.")
     return int(digits)
 
 

@@ -25,10 +25,10 @@ from solvers.grader.grading import worst_tenth
 _METHOD = (
     "A score is the gain captured (the normalised score) by an agent trained from scratch with "
     "that many steps. It averages over all starting classes, while 'from entry' is the score from "
-    "the entry class alone, where episodes start. A generated task, named random:SEED, is always "
-    "scored from the entry class, since its other classes may be out of reach. Cumulative regret "
-    "sums the regret of all decisions in the longest of those training runs, in the task's own "
-    "money or utility."
+    "the entry class alone, where episodes start. In this section a generated task, named "
+    "random:SEED, is scored from the entry class, since its other classes may be out of reach. The "
+    "later sections average over all its classes. Cumulative regret sums the regret of all "
+    "decisions in the longest of those training runs, in the task's own money or utility."
 )
 
 
@@ -92,7 +92,9 @@ def tables(results: Results, found: Sequence[Standing]) -> list[Table]:
     if others:
         parts += [_side_by_side(others, found), *_over_drivers(results, found), *_aggregates(found)]
     if generated:
-        parts += [_side_by_side(generated, found), *_over_generated(found)]
+        parts.append(_side_by_side(generated, found))
+    if any(case.label in GENERATED for case in generated):
+        parts += _over_generated(found)
     return parts
 
 
@@ -230,7 +232,8 @@ def _figure(results: Results, found: Sequence[Standing]) -> Drawing:
         axes.set(xscale="log", xlabel="steps")
         axes.set_xticks(budgets, [f"{steps:,}" for steps in budgets], fontsize=7)
         axes.xaxis.set_minor_locator(NullLocator())
-        axes.set_title(literal(case.label).replace(" (", "\n("), fontsize=9)
+        title = f"{case.label} (from the entry class)" if is_generated(case.label) else case.label
+        axes.set_title(literal(title).replace(" (", "\n("), fontsize=9)
         nines_axis(axes.yaxis)
     all_axes[0].set_ylabel("gain captured")
     legend_below(figure, all_axes[0], columns=4)

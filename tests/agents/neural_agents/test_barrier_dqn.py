@@ -92,6 +92,7 @@ def test_a_saved_model_keeps_its_skill_when_it_is_trained_further(tmp_path):
     for other in (
         BonusMalusVecEnv(scenario, shaped=True),
         BonusMalusVecEnv(scenario.replace(base_premium=500)),
+        BonusMalusVecEnv(scenario.replace(deductibles=0)),
     ):
         with pytest.raises(InputError, match="trained on other rewards"):
             trained_in(other)

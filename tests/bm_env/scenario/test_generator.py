@@ -31,7 +31,7 @@ def test_its_name_works_wherever_a_scenario_is_taken(cli):
     )
 
 
-@pytest.mark.parametrize("name", ["random:", "random:-1", "random:1.5", "random:x", "random:٣"])
+@pytest.mark.parametrize("name", ["random:", "random:-1", "random:1.5", "Random7", "random:٣"])
 def test_a_name_without_a_seed_is_refused(name):
     with pytest.raises(InputError, match="as in random:7"):
         load_scenario(name)

@@ -141,6 +141,7 @@ def test_generated_tasks_are_scored_from_the_entry_class_and_apart(cli, monkeypa
     out, err = cli(*command)
     assert "runs below 0" in out and "eight tasks" not in out + err
     assert "no score over the generated" in cli(*command[:-1], "random:3")[1]
+    assert "runs below 0" not in cli(*command[:-1], "random:52")[0]
 
 
 @pytest.mark.slow
