@@ -88,6 +88,7 @@ class EmpiricalModel:
         self, state: Ints, kind: Ints, loss: Floats, action: Ints, reward: Floats, reached: Ints
     ) -> None:
         has_accident = kind >= 0
+        action = action * (loss > 0)  # a loss of 0 makes no claim
         np.add.at(self.visits, state, 1)
         np.add.at(self.accident_counts, state[has_accident], 1)
         self._kind_counts += np.bincount(kind[has_accident], minlength=self.kinds)

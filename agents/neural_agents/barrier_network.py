@@ -148,6 +148,7 @@ class BarrierQNetwork(BasePolicy):
         if isinstance(self.cost, LearnedCost):
             holding = self.cost(loss, self._places[class_index[:, 0]])
             return _Costs(value, holding, torch.zeros_like(holding), claim)
+        claim = claim * (loss > 0)  # a loss of 0 makes no claim
         holding = self.cost.of_holding(class_index, loss)
         deductible = self.cost.of_reporting[class_index]
         retained = torch.minimum(holding, deductible)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import SPAIN, generated, scenarios
 from hypothesis import given, settings
+from scipy import stats
 
 import bm_env
 import solvers
@@ -20,6 +21,7 @@ BUSY = SPAIN.replace(frequency=0.5, base_premium=1000)
         {"deductibles": [0, 20, 40, 60, 80]},
         {"risk_aversion": 0.002},
         {"losses": [30, 30, 80, 150, 400, 900, 5000]},
+        {"losses": stats.nbinom(0.2, 0.0005)},  # many losses are 0
         {"kinds": [Kind(name="dent", share=0.7), Kind(name="injury", share=0.3, compulsory=True)]},
     ],
     ids=lambda changes: next(iter(changes)),
