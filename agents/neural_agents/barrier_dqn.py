@@ -28,7 +28,7 @@ from agents.neural_agents.restarts import RandomRestarts, TowardsRareClasses
 from agents.neural_agents.vec_env import BonusMalusVecEnv
 from agents.protocol import Settings, Watchers
 from agents.step_costs import StepCosts, Steps, steps_of
-from bm_env import Log, Observer, Scenario
+from bm_env import InputError, Log, Observer, Scenario
 from bm_env.errors import number
 
 _VECTOR_STEPS_PER_TARGET = 8
@@ -216,18 +216,33 @@ def _arguments(
     arguments["policy_kwargs"] = network | arguments.get("policy_kwargs", {})
     # Averaging over the next accident needs a return that does not wait for one.
     return_years = 0 if has_one_distribution(columns) else settings["return_years"]
-    pays_premium = (steps.kind < 0) & steps.is_first_period
-    classes, first = np.unique(steps.class_index[pays_premium], return_index=True)
-    premium_rewards = steps.reward[pays_premium][first]
     replay = {
         "flag": columns["accident"].start,
         "longest": max(round(number("return_years", return_years) * scaler.periods), 1),
         "gamma": settings["gamma"],
         "floor": scaler.floor,
         "scaling": {name: getattr(scaler.scaling, name) for name in ("centre", "scale", "floor")},
-        "premium_rewards": list(zip(classes.tolist(), premium_rewards.tolist(), strict=True)),
+        "premium_rewards": _premium_rewards(steps),
         "period": columns["period"].start if "period" in columns else None,
         "loss_unit": observer.unit,
     }
-    defaults = {"replay_buffer_class": DecisionReplay, "replay_buffer_kwargs": replay}
-    return defaults | {"buffer_size": min(settings["steps"], _MAX_BUFFER_SIZE)} | arguments
+    arguments["replay_buffer_kwargs"] = replay | (arguments.get("replay_buffer_kwargs") or {})
+    buffer = arguments.setdefault("replay_buffer_class", DecisionReplay)
+    if not (isinstance(buffer, type) and issubclass(buffer, DecisionReplay)):
+        raise InputError(
+            "barrier-dqn reads its costs from its replay buffer. Give a subclass of "
+            "agents.buffers.DecisionReplay, or leave replay_buffer_class out."
+        )
+    return {"buffer_size": min(settings["steps"], _MAX_BUFFER_SIZE)} | arguments
+
+
+def _premium_rewards(steps: Steps) -> list[tuple[int, float]]:
+    """Pairs of a class index and its premium's reward, or none if a log's rewards are noisy."""
+    pays_premium = (steps.kind < 0) & steps.is_first_period
+    rewards = steps.reward[pays_premium]
+    classes, first, which = np.unique(
+        steps.class_index[pays_premium], return_index=True, return_inverse=True
+    )
+    if not np.allclose(rewards, rewards[first][which], rtol=1e-6, atol=0):
+        return []
+    return list(zip(classes.tolist(), rewards[first].tolist(), strict=True))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -155,3 +157,12 @@ def test_the_replay_buffer_honours_vec_normalize():
     assert batch.rewards.abs().max() < 10 and np.median(rewards) < -50
     assert Observer(SPAIN).could_show(env.unnormalize_obs(batch.observations.numpy()).round()).all()
     assert not Observer(SPAIN).could_show(batch.observations.numpy()).any()
+
+
+@pytest.mark.filterwarnings("ignore::bm_env.InputWarning")
+def test_noisy_rewards_are_learned_from_and_another_buffer_is_refused():
+    log = solvers.record(SPAIN, "rule", steps=200, epsilon=0.5)
+    noisy = replace(log, rewards=log.rewards + np.random.default_rng(0).normal(size=200))
+    assert train("barrier-dqn", SPAIN, track="offline", log=noisy, gradient_steps=1).steps == 200
+    with pytest.raises(InputError, match="DecisionReplay"):
+        train("barrier-dqn", SPAIN, steps=200, replay_buffer_class=None)
