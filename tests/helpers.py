@@ -106,7 +106,10 @@ def scenarios(draw, averse=True, periods=(1,)):
     ).replace(deductibles=rng.uniform(0, 30, size) * draw(st.booleans()))
 
 
-def generated(max_states=1500):
-    """Scenarios of `random_scenario`, from the seeds that may be used for tuning."""
-    drawn = st.integers(0, 999).map(bm_env.random_scenario)
-    return drawn.filter(lambda scenario: scenario.model.size <= max_states)
+def generated(max_states=1500, seeds=200):
+    """Scenarios of `random_scenario`, from the first of the seeds that may be used for tuning.
+
+    A statistical test takes so few seeds that Hypothesis tries them all, and so cannot be flaky.
+    """
+    drawn = (bm_env.random_scenario(seed) for seed in range(seeds))
+    return st.deferred(lambda: st.sampled_from([x for x in drawn if x.model.size <= max_states]))

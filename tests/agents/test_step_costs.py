@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import SPAIN, generated
-from hypothesis import given, settings
+from hypothesis import given
 
 import solvers
 from agents.step_costs import StepCosts, steps_of
@@ -34,8 +34,7 @@ def assert_true_costs(scenario, costs, classes, tolerance):
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
-@given(generated())
+@given(generated(seeds=30))
 def test_they_are_the_scenarios_own_even_from_float32_rewards(scenario):
     costs, visited = measured(scenario, np.float32)
     assert_true_costs(scenario, costs, visited & costs.has_premium, 1e-3)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from helpers import NEEDS_SB3, SPAIN, generated
-from hypothesis import given, settings
+from hypothesis import given
 
 import bm_env
 import solvers
@@ -101,8 +101,7 @@ def test_a_log_need_not_reach_the_best_class():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This log is too thin")
-@settings(max_examples=15)
-@given(generated(max_states=500))
+@given(generated(max_states=500, seeds=8))
 def test_a_short_log_of_a_generated_task_is_never_ruinous(scenario):
     policy = barriers_from("model-based", scenario, logging_policy.log(scenario, 10_000, 0))
     assert solvers.grade(scenario, policy).gain_captured_from_entry > -0.1

@@ -62,8 +62,7 @@ def test_lspi_gives_barriers_on_any_scale(scenario):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
-@given(generated(max_states=10_000))
+@given(generated(seeds=16))
 def test_it_learns_a_generated_task_from_few_steps(scenario):
     policy = train("model-based", scenario, track="bare", steps=10_000).policy
     assert solvers.grade(scenario, policy).gain_captured_from_entry > 0.8

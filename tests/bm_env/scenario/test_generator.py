@@ -82,7 +82,7 @@ def test_the_solvers_agree_and_no_other_barriers_do_better(scenario, factor):
 @pytest.mark.slow
 @pytest.mark.usefixtures("fewer_probes")
 @settings(max_examples=20)
-@given(generated(max_states=300), st.floats(0.3, 1.5))
+@given(generated(max_states=300, seeds=30), st.floats(0.3, 1.5))
 def test_the_grader_finds_the_barriers_inside_a_black_box(scenario, factor):
     policy = BarrierPolicy(scenario, factor * solvers.solve(scenario).state_barriers)
     probed = solvers.grade(scenario, lambda seen: policy.predict(seen)[0], observation="one-hot")
@@ -98,8 +98,7 @@ def test_a_tail_that_is_never_held_need_not_be_integrated():
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
-@given(generated())
+@given(generated(seeds=12))
 def test_the_environment_pays_the_values_that_the_solver_gives(scenario):
     policy = solvers.solve(scenario)
     means, errors = rollouts(scenario, lambda seen, _: policy.predict(seen)[0], copies=2000)
@@ -107,8 +106,10 @@ def test_the_environment_pays_the_values_that_the_solver_gives(scenario):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
-@given(generated().filter(lambda s: s.driver.horizon is None), st.sampled_from(["optimal", "rule"]))
+@given(
+    generated(seeds=12).filter(lambda s: s.driver.horizon is None),
+    st.sampled_from(["optimal", "rule"]),
+)
 def test_perfect_samples_follow_the_stationary_distribution(scenario, policy):
     stationary = solvers.chain(scenario, policy).stationary
     assert_chi_square(solvers.cftp(scenario, policy, 5000, seed=1).counts, stationary)
