@@ -1,5 +1,6 @@
 """Independent checks and random scenarios that several test files use."""
 
+import functools
 import importlib.util
 import sys
 import time
@@ -106,6 +107,7 @@ def scenarios(draw, averse=True, periods=(1,)):
     ).replace(deductibles=rng.uniform(0, 30, size) * draw(st.booleans()))
 
 
+@functools.cache
 def generated(max_states=1500, seeds=200):
     """Scenarios of `random_scenario`, from the first of the seeds that may be used for tuning.
 
