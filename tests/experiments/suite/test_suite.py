@@ -203,6 +203,23 @@ def test_the_manual_shows_the_stored_baselines():
     assert shown == stored.keys()
 
 
+def test_the_manual_and_the_readme_show_the_stored_scores_on_the_test_tasks():
+    stored = {each.agent: each.generated for each in standings.baselines() if each.generated}
+    page, readme = ((ROOT / name).read_text() for name in ("docs/scores.md", "README.md"))
+    assert len(stored) == 5
+    for agent, by_budget in stored.items():
+        name, track = agent.replace("lspi", "model-based").split()
+        (row,) = re.findall(rf"^\| `{name}` \| {track} \|.*?\|(.*)\|$", page, re.MULTILINE)
+        *cells, below = (cell.strip() for cell in row.split("|"))
+        last, all_budgets = by_budget[1_000_000], by_budget.values()
+        scores = last.median, last.worst_task_score, by_budget[100_000].median
+        scores += by_budget[10_000].median, min(each.worst_run for each in all_budgets)
+        for score, cell in zip(scores, cells, strict=True):
+            assert 0 <= 100 * score - float(cell) < 0.0100001
+        assert below == f"{sum(each.runs_below_zero for each in all_budgets)} of {3 * last.runs}"
+        assert re.search(rf"`{name}`.* \| {cells[0]}% \| {cells[1]}% \|", readme)
+
+
 @pytest.mark.parametrize("agent", ["barrier-dqn", "barrier-dqn bare"])
 def test_the_task_drivers_has_a_stored_baseline(agent):
     (stored,) = (each for each in standings.baselines() if each.agent == agent)
