@@ -18,6 +18,7 @@ _KEEP_REWARDS = {
     "BonusMalusVecEnv",
     "BonusMalusVectorEnv",
     "DummyVecEnv",
+    "LogRecorder",
     "Monitor",
     "OrderEnforcing",
     "PassiveEnvChecker",
@@ -30,6 +31,7 @@ _KEEP_REWARDS = {
     "VecMonitor",
     "VecNormalize",
     "_VectorMeter",
+    "_VectorRecorder",
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.env.rewards import REWARD_FLOOR
-from bm_env.logs.log import packed_columns
+from bm_env.logs.packing import packed_columns
 
 _ROUNDING = 1e-6  # the relative error of a reward or a loss that was stored in float32
 _KNOTS = 4096  # of a smooth cost curve
@@ -65,7 +65,8 @@ class StepCosts:
         of_reporting: By class, the cost of paying the deductible.
         largest: By class, the largest loss whose cost is known. No larger one should be held, since
             a risk-averse driver's cost may rise at any rate.
-        may_hold: By kind, whether holding was seen to differ from reporting.
+        may_hold, is_compulsory: By kind, whether holding was seen to differ from reporting, and
+            whether it was seen not to.
         held_losses: The number of losses above the deductible that were held.
     """
 
@@ -103,7 +104,9 @@ class StepCosts:
         # A compulsory claim is reported whatever the action, so it costs only the deductible.
         was_covered = paid_deductible & (loss > 1.001 * deductible[class_index])
         held = np.bincount(kind[~reported & (excess > rounding)], minlength=kinds)
-        self.may_hold = held > np.bincount(kind[~reported & was_covered], minlength=kinds)
+        covered = np.bincount(kind[~reported & was_covered], minlength=kinds)
+        self.may_hold = held > covered
+        self.is_compulsory = covered > held
         self.held_losses = int(held[self.may_hold].sum())
         paid_in_full = (excess < -rounding) | (~reported & self.may_hold[kind])
         on_curve = paid_in_full & (cost > 1000 * rounding)
@@ -139,12 +142,16 @@ class StepCosts:
 
     def of_holding(self, losses: Floats) -> Floats:
         """(classes, losses): the cost of paying each loss. Above `largest` it is a lower bound."""
-        return losses * np.exp(self.log_unit_costs(losses))
+        return losses * np.exp(self.log_unit_costs(np.arange(len(self._factor))[:, None], losses))
 
-    def log_unit_costs(self, losses: Floats) -> Floats:
-        """(classes, losses): the logarithm of that cost for each unit of loss."""
-        by_curve = np.array([np.interp(losses, *curve) for curve in self._curves])
-        return by_curve[self._curve_of_class] + np.log(self._factor)[:, None]
+    def log_unit_costs(self, class_index: Ints, loss: Floats) -> Floats:
+        """The logarithm of that cost for each unit of loss. The arguments broadcast."""
+        class_index, loss = np.broadcast_arrays(class_index, loss)
+        found = np.log(self._factor)[class_index]
+        for index, curve in enumerate(self._curves):
+            rows = self._curve_of_class[class_index] == index
+            found[rows] += np.interp(loss[rows], *curve)
+        return found
 
     def loss_that_costs(self, class_index: Ints, cost: Floats) -> Floats:
         """The inverse of `of_holding` in each of these classes, up to `largest`."""
@@ -177,6 +184,11 @@ def nearest(known: Flags) -> Ints:
     if not len(sources):
         return classes
     return sources[np.searchsorted((sources[1:] + sources[:-1]) / 2, classes, "right")]
+
+
+def steps_in(shares: Floats) -> int:
+    """The number of equal steps from 0 to 1, of which these shares are multiples."""
+    return round(1 / shares[shares > 0].min(initial=1))
 
 
 def severity_bins(losses: Floats, bins: int) -> tuple[Floats, Floats]:

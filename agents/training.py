@@ -23,6 +23,7 @@ from bm_env import BarrierPolicy, InputError, Log, Observer, Policy, Scenario, l
 from bm_env.errors import choice, located, refuse_unknown, shown, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.files.text import read_bytes
+from bm_env.logs.origin import check_origin
 from bm_env.native import native_throughout
 from bm_env.policy import barrier_file
 
@@ -183,7 +184,8 @@ def train(
     log = None
     if track == "offline":
         log = offline_log.require_log(settings.pop("log", None))
-        offline_log.check_origin(log, load_scenario(scenario))
+        check_origin(log, load_scenario(scenario))
+        log = replace(log, definition="") if log.definition else log
         if settings.setdefault("steps", len(log)) != len(log):
             raise InputError("On the offline track the log is the budget. Leave steps out.")
     elif isinstance(settings.get("log"), Log):

@@ -10,6 +10,8 @@ from bm_env.files.scales.reader import read_scale
 from bm_env.logs.files import read_log, write_log
 from bm_env.logs.log import Log
 from bm_env.logs.minari_sets import from_minari, to_minari
+from bm_env.logs.origin import concatenate_logs
+from bm_env.logs.recorder import LogRecorder
 from bm_env.losses.distribution import LossLaw
 from bm_env.losses.empirical import Empirical
 from bm_env.losses.named import Exponential, Gamma, Lognormal, Lomax, Weibull
@@ -40,6 +42,7 @@ __all__ = [
     "InputWarning",
     "Kind",
     "Log",
+    "LogRecorder",
     "Lognormal",
     "Lomax",
     "LossLaw",
@@ -51,6 +54,7 @@ __all__ = [
     "ShapedReward",
     "VectorShapedReward",
     "Weibull",
+    "concatenate_logs",
     "from_minari",
     "load_scenario",
     "moroccan_scale",

@@ -143,9 +143,15 @@ CALLS = {
         {"env": later(lambda: gymnasium.make_vec("BonusMalus-v0", 2)), "potential": False}
     ],
     "RegretMeter": [{"env": later(environment)}],
+    "LogRecorder": [{"env": later(environment)}],
+    "concatenate_logs": [{"logs": later(lambda: [log(), log()])}],
     "from_minari": [{"dataset_id": later(minari_set)}],
     "to_minari": [
-        {"log": later(log), "dataset_id": later(lambda: minari_set().replace("set", "other"))}
+        {
+            "log": later(log),
+            "dataset_id": later(lambda: minari_set().replace("set", "other")),
+            "scenario": SMALL,
+        }
     ],
     "load_scenario": [
         {"source": SMALL},

@@ -7,7 +7,7 @@ import numpy as np
 
 from bm_env import Log
 from bm_env.arrays import Ints, Observations
-from bm_env.logs.log import packed_columns
+from bm_env.logs.packing import packed_columns
 
 
 @dataclass(frozen=True)

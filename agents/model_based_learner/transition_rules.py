@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from agents.model_based_learner.empirical_model import END, UNSEEN, EmpiricalModel
-from agents.step_costs import StepCosts, nearest
+from agents.step_costs import StepCosts, nearest, steps_in
 from bm_env.arrays import Flags, Floats, Ints
 
 _PRIOR_STEPS = 5  # the weight of the pooled accident probability in that of one history
@@ -31,8 +31,8 @@ class TransitionRules:
 
     def __init__(self, model: EmpiricalModel, costs: StepCosts) -> None:
         self._model = model
-        self._periods = _steps_in(model.part("period"))
-        self._years = _steps_in(1 - model.part("years_left")[1:])
+        self._periods = steps_in(model.part("period"))
+        self._years = steps_in(1 - model.part("years_left")[1:])
         self._has_horizon = "years_left" in model.columns
         self._patterns = np.unique(model.part("claims"), axis=0)  # the first has no claims
         histories = self._years if "accidents" in model.columns else 1
@@ -141,11 +141,6 @@ class TransitionRules:
         by_class = np.moveaxis(by_state.reshape(self._shape), 3, 0)
         filled = _interpolation(self.is_known) @ by_class.reshape(len(by_class), -1)
         return filled.reshape(by_class.shape)[class_index, year, history, period, pattern]
-
-
-def _steps_in(shares: Floats) -> int:
-    """The number of equal steps from 0 to 1, of which these shares are multiples."""
-    return round(1 / shares[shares > 0].min(initial=1))
 
 
 def _renewal_matrix(next_class: Ints, is_known: Flags, one_claim_fewer: Ints) -> sparse.csr_array:

@@ -16,7 +16,7 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples, RolloutBu
 from bm_env import InputError
 from bm_env.arrays import Flags, Floats, Ints, Observations
 from bm_env.errors import warn
-from bm_env.logs.log import one_hot, pack
+from bm_env.logs.packing import one_hot, pack
 from bm_env.policy.observation import LOSS_TOP
 
 _OTHER_SCENARIO = (

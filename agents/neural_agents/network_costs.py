@@ -88,6 +88,8 @@ class MeasuredCosts(nn.Module):
     ) -> None:
         """Take these costs. `kind` and `loss` are a sample of steps, with -1 for no accident."""
         spacing = max(np.log1p(costs.largest.max()), 1e-6) / (_KNOTS - 1)
+        knots = np.expm1(spacing * np.arange(_KNOTS))
+        classes = np.arange(len(costs.largest))[:, None]
         probabilities = []
         if_held = []
         if_reported = []
@@ -107,8 +109,7 @@ class MeasuredCosts(nn.Module):
             "largest": costs.largest,
             "may_hold": costs.may_hold,
             "knot_spacing": spacing,
-            "log_unit_costs": costs.log_unit_costs(np.expm1(spacing * np.arange(_KNOTS)))
-            - np.log(scale),
+            "log_unit_costs": costs.log_unit_costs(classes, knots) - np.log(scale),
             "bin_probabilities": np.array(probabilities),
             "if_held": np.minimum(np.stack(if_held, axis=1) / scale, _MAX_COST),
             "if_reported": np.stack(if_reported, axis=1) / scale,

@@ -15,7 +15,7 @@ from agents.benchmark_tracks.bare_env import EnvMaker
 from agents.step_costs import Steps, steps_of
 from bm_env import RewardScaling
 from bm_env.arrays import Floats, Ints, Observations
-from bm_env.logs.log import pack, packed_columns
+from bm_env.logs.packing import pack, packed_columns
 
 _LONGEST_CONSEQUENCE = 50  # the years that a claim may cost, if the discount sets no nearer limit
 # The unit of scaled rewards, in spreads. A claim costs about this much, so TD errors stay below 1.

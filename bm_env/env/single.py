@@ -88,6 +88,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self.action_space = spaces.Discrete(2)
         self.render_mode = render_mode and choice("render_mode", render_mode, RENDER_MODES)
         self._dynamics = Dynamics(self.scenario, exploring_starts)
+        self.has_exploring_starts = bool(exploring_starts)
         self.stakes = self._dynamics.stakes
         self._model = self._dynamics.model
         self.discount = self._model.discount
@@ -102,6 +103,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         self._traits: dict[str, float] = {}  # of this episode's driver, under a context
         self.steps_taken = 0  # over all episodes
         self._last_step: tuple[Any, ...] = (False, 0, 0, -1, 0.0, False, 0.0)
+        self.last_arrival = -1, 0.0  # the kind and loss that the latest step led to, for wrappers
         self._history: EpisodeHistory | None = None
 
     def reset(
@@ -167,6 +169,7 @@ class BonusMalusEnv(FixedScenario, SerialisableSpec, gymnasium.Env[Observations,
         if self._traits:
             self._last_step += tuple(self._traits.values())
             self._loss *= self._traits["loss_factor"]
+        self.last_arrival = self._kind, self._loss
         return self._observe(), reward, ended, False, self._info()
 
     def _observe(self) -> Observations:

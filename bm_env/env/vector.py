@@ -63,6 +63,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         self.single_action_space = spaces.Discrete(2)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._dynamics = Dynamics(self.scenario, exploring_starts)
+        self.has_exploring_starts = bool(exploring_starts)
         self.stakes = self._dynamics.stakes
         self._model = model = self._dynamics.model
         self.discount = model.discount
@@ -161,6 +162,7 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         else:
             rewards = self._advance(decisions)
         self._last_step = needs_reset, before, self._state, decisions
+        self._last_arrivals = self._accident_envs, self._kind, self._loss
         self._last_traits = self._drivers.traits if self._drivers else {}
         if self._histories:
             move = self.last_move
@@ -264,6 +266,16 @@ class BonusMalusVectorEnv(FixedScenario, SerialisableSpec, VectorEnv[Observation
         reward[~stepped] = 0
         traits = {name: values.copy() for name, values in self._last_traits.items()}
         return Move(stepped, before.copy(), after.copy(), kind, loss, reported, reward, **traits)
+
+    @property
+    def last_arrival(self) -> tuple[Ints, Floats]:
+        """The kind and loss that the latest step led to in every environment, before any reset."""
+        accident_envs, kinds, losses = self._last_arrivals
+        kind = np.full(self.num_envs, -1)
+        loss = np.zeros(self.num_envs)
+        kind[accident_envs] = kinds
+        loss[accident_envs] = losses
+        return kind, loss
 
     def _observe(self) -> Observations:
         rows = np.zeros((self.num_envs, self.observer.size), dtype=np.float32)

@@ -1,20 +1,17 @@
 """The transitions of one logging policy, as plain arrays."""
 
-import contextlib
-import hashlib
-import json
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from bm_env.arrays import Flags, Floats, Ints, Observations
+from bm_env.arrays import Flags, Floats, Ints, Observations, frozen
 from bm_env.display import Column, Displayed, ShownCell, Table
-from bm_env.errors import InputError
-from bm_env.scenario.scenario import Scenario
+from bm_env.errors import InputError, number
+from bm_env.logs.checks import check_arrays, converted
+from bm_env.logs.packing import one_hot, packed_columns, refuse_unless_it_fits
 
 # The arrays with one entry for each step, and their types.
 ARRAYS: dict[str, type] = {
@@ -32,6 +29,8 @@ _CHUNK = 1 << 22  # entries of one-hot observations that are made at a time
 class Log(Displayed):
     """Logged steps. Episodes start in the entry class, and lie one after another in every array.
 
+    A log converts the arrays that it is given, checks them against each other, and is read-only.
+
     Attributes:
         packed, next_packed: The observations before and after each step, with the class as one
             number in the first column. `observations` and `next_observations` are their one-hot
@@ -39,11 +38,14 @@ class Log(Displayed):
         actions, rewards, losses: The action, the environment's reward, and the loss in money.
         terminated, truncated: Whether the contract ended with this step, and whether the episode
             was only cut off there. Bootstrap from a truncated step, but not from a terminated one.
-        probabilities: The probability that the logging policy gave to the action that it took.
+        probabilities: The probability that the logging policy gave to the action that it took, or
+            None if that is not known.
         discount: The discount factor of one step.
         columns: The slice of each part of the one-hot observation.
         source: What was logged, in words.
         fingerprint: A hash of the scenario, by which `train` notices the log of another one.
+        definition: The scenario as JSON, for `to_minari`. An offline learner does not get it.
+        loss_unit: The observation's unit of losses in money, if it is known.
         accidents: Whether each step has an accident.
         starts: The first step of each episode.
     """
@@ -54,51 +56,45 @@ class Log(Displayed):
     rewards: Floats
     terminated: Flags
     truncated: Flags
-    probabilities: Floats
+    probabilities: Floats | None = None
     losses: Floats
     discount: float
     columns: Mapping[str, slice]
     source: str = ""
     fingerprint: str = ""
+    definition: str = ""
+    loss_unit: float | None = None
 
     def __post_init__(self) -> None:
-        count = len(self.actions)
-        width = self.size - self.columns["class"].stop + 1
-        shapes = dict.fromkeys(ARRAYS, (count,)) | dict.fromkeys(
-            ("packed", "next_packed"), (count, width)
-        )
-        for name, shape in shapes.items():
-            if np.shape(getattr(self, name)) != shape:
-                found = np.shape(getattr(self, name))
-                raise InputError(f"{name} has the shape {found}. Give the log's shape, {shape}.")
-        if fault := self._fault_of_values() or self._fault_of_episodes():
-            raise InputError(fault)
+        try:
+            count = len(self.actions)
+        except TypeError:
+            raise InputError("actions is not an array. Give one entry a step.") from None
+        if not count:
+            raise InputError("The log has no steps. Keep at least one.")
+        if not (isinstance(self.columns, Mapping) and {"class", "loss"} <= self.columns.keys()):
+            raise InputError("columns has no slices. Give env.unwrapped.observer.columns.")
+        arrays = {
+            name: converted(name, getattr(self, name), kind, (count,))
+            for name, kind in ARRAYS.items()
+            if name != "probabilities" or self.probabilities is not None
+        }
+        if "probabilities" in arrays and np.isnan(arrays["probabilities"]).all():
+            del arrays["probabilities"]  # this is how files say that they are not known
+        for name in ("packed", "next_packed"):
+            shape = count, packed_width(self.columns)
+            arrays[name] = converted(name, getattr(self, name), np.float32, shape)
+        discount = number("The log's discount", self.discount, 0, 1)
+        if discount == 1 and "years_left" not in self.columns:
+            raise InputError(
+                "The log's discount is 1, with no horizon. Give env.unwrapped.discount."
+            )
+        vars(self).update({"probabilities": None, "discount": discount} | arrays)
+        check_arrays(arrays, self.columns, self.loss_unit)
 
-    def _fault_of_values(self) -> str | None:
-        if not len(self):
-            return "The log has no steps. Keep at least one."
-        if ((self.actions != 0) & (self.actions != 1)).any():
-            return "The log has an action other than 0 and 1. Give 0 to hold and 1 to report."
-        if not np.isfinite(self.rewards).all():
-            return "The log has a reward that is not finite. Record it again."
-        if not ((self.probabilities > 0) & (self.probabilities <= 1)).all():
-            return "The log has an impossible probability. Give values above 0 and at most 1."
-        if not 0 <= self.discount <= 1:
-            return f"The log's discount is {self.discount:g}. Give a value from 0 to 1."
-        return None
-
-    def _fault_of_episodes(self) -> str | None:
-        """Find dropped or reordered steps, which would spoil returns and importance weights."""
-        ended = self.terminated | self.truncated
-        fix = "Keep or drop whole episodes, and leave their steps in order."
-        breaks = ~ended[:-1] & (self.next_packed[:-1] != self.packed[1:]).any(axis=1)
-        if breaks.any():
-            return f"The log's step {breaks.argmax() + 1:,} does not follow the one before. {fix}"
-        if np.ptp(self.entries("class")[self.starts]):
-            return f"The log's episodes do not all start in the same class. {fix}"
-        if not ended[-1]:
-            return "The log ends within an episode. Set truncated to true in its last step."
-        return None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = frozen(value) if isinstance(value, np.ndarray) else value
 
     def __len__(self) -> int:
         return len(self.actions)
@@ -111,12 +107,12 @@ class Log(Displayed):
     @cached_property
     def observations(self) -> Observations:
         """(steps, size). It is made on first use. On a long scale, `unpack` one batch at a time."""
-        return self.unpack(self.packed)
+        return frozen(self.unpack(self.packed))
 
     @cached_property
     def next_observations(self) -> Observations:
         """As `observations`, after each step."""
-        return self.unpack(self.next_packed)
+        return frozen(self.unpack(self.next_packed))
 
     def unpack(self, rows: Observations) -> Observations:
         """The one-hot observations of these `rows` of `packed` or `next_packed`."""
@@ -129,21 +125,21 @@ class Log(Displayed):
         """(steps, width): one part of the observations. The class is its index, in one column."""
         return self.packed[:, packed_columns(self.columns)[part]]
 
-    @property
+    @cached_property
     def accidents(self) -> Flags:
         """Whether each step has an accident. In the others the action has no effect."""
-        return self.entries("accident")[:, 0] > 0
+        return frozen(self.entries("accident")[:, 0] > 0)
 
     @cached_property
     def starts(self) -> Ints:
         """The first step of each episode."""
-        return np.append(0, np.flatnonzero((self.terminated | self.truncated)[:-1]) + 1)
+        return frozen(np.append(0, np.flatnonzero((self.terminated | self.truncated)[:-1]) + 1))
 
     def _tabulated(self) -> Table:
         episode = self.starts.searchsorted(np.arange(len(self)), "right") - 1
         columns: dict[str, Column] = {"episode": episode}
         columns["class index"] = self.entries("class")[:, 0].astype(int)
-        return Table("log", self.source, columns | {name: getattr(self, name) for name in ARRAYS})
+        return Table("log", self.source, columns | stored_arrays(self))
 
     def _headline(self) -> dict[str, ShownCell]:
         return {"steps": len(self), "episodes": len(self.starts), "discount": self.discount}
@@ -152,55 +148,35 @@ class Log(Displayed):
 def check_is_log(log: object) -> None:
     if not isinstance(log, Log):
         raise InputError(
-            f"log is a {type(log).__name__}. Give a Log, from solvers.record or bm_env.read_log."
+            f"log is a {type(log).__name__}. Give a Log, from solvers.record, LogRecorder or "
+            "bm_env.read_log."
         )
 
 
-def fingerprint(scenario: Scenario) -> str:
-    tables = {key: x for key, x in scenario.to_dict().items() if key not in ("format", "name")}
-    as_floats = json.loads(json.dumps(tables), parse_int=float)  # 20 and 20.0 mean the same
-    return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode()).hexdigest()[:16]
+def stored_arrays(log: Log) -> dict[str, Any]:
+    """The `ARRAYS` as files hold them, with NaN for probabilities that are not known."""
+    arrays = {name: getattr(log, name) for name in ARRAYS}
+    if log.probabilities is None:
+        arrays["probabilities"] = np.full(len(log), np.nan)
+    return arrays
 
 
-def packed_columns(columns: Mapping[str, slice]) -> dict[str, slice]:
-    """Where each part lies in a packed observation, given where it lies in a one-hot one."""
-    shift = columns["class"].stop - 1
-    shifted = {name: slice(each.start - shift, each.stop - shift) for name, each in columns.items()}
-    return shifted | {"class": slice(0, 1)}
+def packed_width(columns: Mapping[str, slice]) -> int:
+    return max(each.stop for each in packed_columns(columns).values())
 
 
-def one_hot(packed: Observations, classes: int) -> Observations:
-    rows = np.zeros((len(packed), classes + packed.shape[1] - 1), dtype=np.float32)
-    rows[np.arange(len(packed)), packed[:, 0].astype(int)] = 1
-    rows[:, classes:] = packed[:, 1:]
-    return rows
+def refuse_unless_log_fits(steps: int, columns: Mapping[str, slice], fix: str) -> None:
+    """Recording and reading share this limit, so whatever was recorded can be read."""
+    per_step = 8 * packed_width(columns) + sum(np.dtype(x).itemsize for x in ARRAYS.values())
+    # The steps are copied once, as their batches are joined.
+    refuse_unless_it_fits(2 * steps * per_step, f"A log of {steps:,} steps", fix)
 
 
-def pack(observations: Observations, classes: int) -> Observations:
-    index = observations[:, :classes].argmax(axis=1)
-    return np.column_stack([index, observations[:, classes:]]).astype(np.float32)
+def chunk_length(size: int) -> int:
+    """A number of one-hot observations of this `size` that take little memory."""
+    return max(_CHUNK // size, 1)
 
 
 def in_chunks(count: int, size: int) -> Iterator[slice]:
-    """Ranges of rows whose one-hot observations of this `size` take little memory."""
-    length = max(_CHUNK // size, 1)
+    length = chunk_length(size)
     return (slice(start, start + length) for start in range(0, count, length))
-
-
-def refuse_unless_it_fits(needed: int, what: str, fix: str) -> None:
-    available = _total_memory() // 2
-    if needed > available:
-        raise InputError(
-            f"{what} would take {needed / 1e9:,.1f} GB, and half of this machine's memory is "
-            f"{available / 1e9:,.1f} GB. {fix}"
-        )
-
-
-def _total_memory() -> int:
-    """The machine's memory in bytes, within a container's limit. If it is unknown, 16 GB."""
-    found = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(found, default=16 * 10**9)

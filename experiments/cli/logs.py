@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 import solvers
@@ -76,7 +77,7 @@ def record(
         terminal.note(earlier)
     counts = {"steps": len(log), "episodes": len(log.starts), "accidents": int(log.accidents.sum())}
     message = f"Wrote {out}: {', '.join(f'{what} {n:,}' for what, n in counts.items())}. {source}"
-    if (log.probabilities == 1).all():
+    if np.all(log.probabilities == 1):
         terminal.note(
             "Note: the policy took every action for certain, so the log shows nothing of any other "
             "policy. For offline learning or evaluation, give --epsilon."

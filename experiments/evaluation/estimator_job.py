@@ -19,7 +19,6 @@ from agents.seeding import seeded
 from bm_env import BarrierPolicy, InputError, Scenario
 from bm_env.arrays import Floats, Observations, frozen
 from bm_env.errors import collected_warnings, shown
-from bm_env.logs.log import ARRAYS
 from experiments.own_code import files_of_built_in
 from experiments.records.as_json import as_stored
 from experiments.records.results import FinishedRun, Identity
@@ -121,8 +120,6 @@ def _estimates(
 ) -> tuple[Floats, float]:
     """The estimates from one log, and the seconds that they took."""
     log = logging_policy.log(scenario, steps, seed)
-    for name in (*ARRAYS, "packed", "next_packed"):  # all targets must get the same log
-        getattr(log, name).flags.writeable = False
     estimates = []
     began = time.perf_counter()
     for factor, policy in zip(FACTORS, policies, strict=True):

@@ -12,6 +12,6 @@ def grade(scenario: Scenario) -> solvers.Grade:
 
 
 def log(scenario: Scenario, steps: int, seed: int) -> Log:
-    """A log of this policy. It omits its source, since a learner must not know the scenario."""
+    """A log of this policy. It omits its origin, since a learner must not know the scenario."""
     recorded = solvers.record(scenario, "logging", steps=steps, seed=seed)
-    return replace(recorded, source="", fingerprint="")
+    return replace(recorded, source="", fingerprint="", definition="")

@@ -11,12 +11,15 @@ from bm_env.arrays import Floats, Observations
 from bm_env.env.vector import BonusMalusVectorEnv
 from bm_env.errors import InputError, choice, number, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
-from bm_env.logs.log import ARRAYS, Log, fingerprint, one_hot, refuse_unless_it_fits
+from bm_env.logs.log import ARRAYS, Log, refuse_unless_log_fits
+from bm_env.logs.origin import joined, origin_of
+from bm_env.logs.packing import one_hot
 from bm_env.policy.barriers import BarrierPolicy
 from bm_env.policy.observation import Layout, Observer
 from bm_env.policy.types import Policy
 from bm_env.scenario.scenario import Scenario
 from solvers.grader.agent_interface import on_compact
+from solvers.grader.baselines import baselines
 from solvers.grader.black_box import BlackBox, NeedsRollouts, is_black_box
 from solvers.grader.layouts import TrainingRecords, check_view, observer_for
 from solvers.grader.logging_policy import logging_policy
@@ -60,12 +63,7 @@ def record(
     seed = whole("seed", seed, 0)
     epsilon = number("epsilon", epsilon, 0, 1)
     observer = Observer(scenario)
-    width = observer.size - len(scenario.scale) + 1
-    # A batch of episodes is copied once, as it joins the others.
-    bytes_needed = (
-        2 * steps * (8 * width + sum(np.dtype(each).itemsize for each in ARRAYS.values()))
-    )
-    refuse_unless_it_fits(bytes_needed, f"A log of {steps:,} steps", "Record fewer steps.")
+    refuse_unless_log_fits(steps, observer.columns, "Record fewer steps.")
 
     report_probabilities = _report_probabilities(scenario, policy, observation, deterministic)
     rng = np.random.default_rng(seed)
@@ -81,17 +79,22 @@ def record(
                 progress(share)
 
         batches.append(_play(scenario, report_probabilities, epsilon, count, length, rng, on_step))
-    arrays = {x: np.concatenate([each.pop(x) for each in batches])[:steps] for x in [*batches[0]]}
-    arrays["truncated"][-1] = not arrays["terminated"][-1]
+    surplus = episodes * length - steps
+    last = batches[-1] = {name: x[: len(x) - surplus] for name, x in batches[-1].items()}
+    last["truncated"][-1] = not last["terminated"][-1]
     unnamed = f"of type {type(policy).__name__}"
     name = policy if isinstance(policy, str) else getattr(policy, "__name__", unnamed)
-    return Log(
-        **arrays,
-        discount=float(scenario.model.discount),
-        columns=dict(observer.columns),
-        source=f"The policy {name} with epsilon {epsilon:g} and seed {seed}, on {scenario!r}.",
-        fingerprint=fingerprint(scenario),
-    )
+    source = f"The policy {name} with epsilon {epsilon:g} and seed {seed}, on {scenario!r}."
+    return joined(batches, origin_of(scenario, source))
+
+
+def reference_returns(scenario: Scenario) -> tuple[float, float, int]:
+    """The returns of reporting every loss and of the optimum, and the steps of a whole episode.
+
+    `bm_env.to_minari` finds this function by its name.
+    """
+    optimal_cost, gain = baselines(scenario).from_entry
+    return -optimal_cost - gain, -optimal_cost, episode_steps(scenario)
 
 
 def _report_probabilities(

@@ -1,6 +1,7 @@
 """A log's files, Minari's data sets, and the checks on a log."""
 
 import dataclasses
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ def assert_same(one, other):
     for name in NAMES.split():
         assert getattr(one, name).dtype == getattr(other, name).dtype
         assert np.array_equal(getattr(one, name), getattr(other, name)), name
-    for name in "discount", "columns", "source", "fingerprint":
+    for name in "discount", "columns", "source", "fingerprint", "definition", "loss_unit":
         assert getattr(one, name) == getattr(other, name)
 
 
@@ -95,9 +96,56 @@ def test_a_log_edited_in_pandas_is_read_only_if_its_episodes_are_whole(tmp_path)
         (frame.head(1000), "Set truncated"),
         (frame.head(0), "no steps"),
         (frame.drop(columns="probabilities"), "lacks probabilities"),
-        (pandas.DataFrame(frame.to_dict("list")), "attrs"),
+        (pandas.DataFrame(frame.drop(columns="origin").to_dict("list")), "attrs"),
     ]:
         with pytest.raises(InputError, match=message):
             through_file(edited)
     with pytest.raises(InputError, match="Give a Log"):
         bm_env.write_log(frame, path)
+
+
+def test_parquet_logs_concatenated_in_pandas_are_read_back(tmp_path):
+    pandas, path = pytest.importorskip("pandas"), tmp_path / "log.parquet"
+
+    def frame(log):
+        bm_env.write_log(log, path)
+        return pandas.read_parquet(path)
+
+    def concatenated(frames):
+        pandas.concat(frames).to_parquet(path)
+        return bm_env.read_log(path)
+
+    logs = [solvers.record(SPAIN, "rule", steps=600, epsilon=0.3, seed=seed) for seed in (0, 1)]
+    assert_same(concatenated([*map(frame, logs)]), bm_env.concatenate_logs(logs))
+    assert len(concatenated([frame(log).iloc[284:] for log in logs])) == 632
+    other = solvers.record(SPAIN.replace(frequency=0.3), "rule", steps=600)
+    with pytest.raises(InputError, match="not of one scenario"):
+        concatenated([frame(logs[0]), frame(other).iloc[284:]])
+
+
+def test_a_file_that_numpy_saved_again_is_read(tmp_path):
+    log, path = solvers.record(SPAIN, "rule", steps=50, epsilon=0.3), tmp_path / "log.npz"
+    bm_env.write_log(log, path)
+    changes = {"observations": np.asfortranarray(log.observations), "actions": log.actions * 1.0}
+    np.savez(
+        path,
+        **dict(np.load(path))
+        | changes
+        | {"next_observations": log.next_observations.astype(">f8")},
+    )
+    assert_same(log, bm_env.read_log(path))
+
+
+def test_reading_takes_memory_in_proportion_to_the_packed_log(tmp_path, monkeypatch):
+    monkeypatch.setattr("bm_env.logs.log._CHUNK", 50_000)
+    log = solvers.record("france", "rule", steps=20_000)
+    bm_env.write_log(log, tmp_path / "log.npz")
+    # This is the least memory with which the log could be recorded.
+    monkeypatch.setattr("bm_env.logs.packing._total_memory", lambda: 4 * 58 * len(log))
+    tracemalloc.start()
+    read = bm_env.read_log(tmp_path / "log.npz")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(read.packed, log.packed) and peak < 4 * len(log) * log.size / 5
+    with pytest.raises(InputError, match="memory"):
+        solvers.record("france", "rule", steps=20_001)
