@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-all test-lowest test-newest lint
+.PHONY: demo test test-slow test-all test-lowest test-newest test-d3rlpy lint
 
 demo: .venv/has-sb3
 	$(BIN)/bm-env compare spain --agent ppo --agent model-based --set ppo.steps=300000
@@ -26,6 +26,12 @@ test-newest:
 	test -x .venv-newest/bin/pip || $(NEWEST_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager -e ".[dev]"
 	.venv-newest/bin/pytest $(PARALLEL)
+
+# The manual's recipe for an outside offline learner, which needs an environment of its own.
+test-d3rlpy: .venv/has-dev
+	test -x .venv-d3rlpy/bin/pip || $(PYTHON) -m venv .venv-d3rlpy
+	.venv-d3rlpy/bin/pip install --quiet torch==2.13.0 d3rlpy==2.8.1 "minari[hdf5]==0.5.4" pillow
+	D3RLPY_PYTHON=.venv-d3rlpy/bin/python $(BIN)/pytest tests/bm_env/logs -k d3rlpy
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
