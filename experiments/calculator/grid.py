@@ -10,7 +10,7 @@ from bm_env import InputError, Scenario, limits
 from bm_env.arrays import Floats, Ints
 from bm_env.errors import warn
 
-_RANGE = 0.1, 100  # times the scenario's base premium
+PREMIUM_RANGE = 0.1, 100  # times the scenario's base premium
 _TOLERANCE = 0.002  # at the middle of a step, before that step is halved once more
 _MIN_STEP_RATIO = 1.001  # a barrier can jump, where a claim starts to lead to a better class
 _MAX_POINTS = 400
@@ -34,7 +34,7 @@ def barrier_grid(
             progress(1)
         return found[base]
 
-    low, high = (min(scenario.scale.base_premium * each, limits.MONEY) for each in _RANGE)
+    low, high = (min(scenario.scale.base_premium * each, limits.MONEY) for each in PREMIUM_RANGE)
     steps = list(pairwise(np.geomspace(low, high, 10).tolist()))
     while steps and len(found) < _MAX_POINTS:
         low, high = steps.pop(0)

@@ -68,7 +68,7 @@ def advise(
     cases = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     asked = f"A loss of {text(loss, ',.2f')} in class {class_label}, month {month}"
     asked += f", after {claims} claim(s)" if earlier else ""
-    parts: list[str | Table] = [f"{asked}: {_verdict(advice)}"]
+    parts: list[str | Table] = [f"{asked}: {_verdict(advice, loss)}"]
     if len(cases) > 1:
         parts.append(replace(table, columns=columns))
     if advice.premiums_if_reported and advice.premiums_if_held and advice.barrier is not None:
@@ -97,7 +97,7 @@ def _claims(written: str) -> int | dict[str, int]:
         ) from None
 
 
-def _verdict(advice: solvers.Advice) -> str:
+def _verdict(advice: solvers.Advice, loss: float) -> str:
     if advice.report is None:
         return "it depends on the case."
     if all(case.compulsory for case in advice.cases):
@@ -110,6 +110,10 @@ def _verdict(advice: solvers.Advice) -> str:
     barrier = (
         "" if advice.barrier is None else f" Report a loss above {text(advice.barrier, ',.2f')}."
     )
+    if not advice.report and loss <= (deductible := min(x.deductible for x in advice.cases)):
+        action += (
+            f". It is within your deductible of {deductible:,.2f}, so the insurer would pay nothing"
+        )
     return f"{action}. That saves {span}, in today's money.{barrier}"
 
 
@@ -144,14 +148,21 @@ def calculator(
 ) -> None:
     """Write a page that tells a driver whether to claim. It works offline and on a phone."""
     from experiments.calculator import calculator_page
+    from experiments.calculator.grid import PREMIUM_RANGE
 
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out is {out}. Give a file name that ends in .html.")
     scenario = given.one_driver()
+    if given.scale_file:
+        scenario = scenario.replace(name=given.scale_file.name)
     ownership.prepare(out.parent)
     with terminal.counting("solving", None) as add:
         page = calculator_page(scenario, progress=add)
     if earlier := ownership.write_files(out.parent, {out.name: page}, f"calculator {out.name}"):
         terminal.note(earlier)
-    message = f"Wrote {out}. It needs no other file, so you can send it to anybody."
+    low, high = (scenario.scale.base_premium * each for each in PREMIUM_RANGE)
+    message = (
+        f"Wrote {out}. It needs no other file, so you can send it to anybody. It covers base "
+        f"premiums from {low:,.2f} to {high:,.2f}, which --base-premium changes."
+    )
     answer({"page": str(out)}, [message], as_json, Assumed.of(scenario))
