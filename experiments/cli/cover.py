@@ -81,7 +81,11 @@ def cover(
     table = replace(table, columns={**table.columns, "barrier without": plain.barriers})
     insurer = {"take_up": found.take_up, "margin_change": found.margin_change}
     figures = insurer | {"break_even_price": curve.break_even_price, "reason": curve.reason}
-    parts: list[str | Table] = [table, _for_driver(found), _for_insurer(found, curve)]
+    where_sold = [
+        x if is_sold else "not sold" for x, is_sold in zip(buys, terms.is_sold(scale), strict=True)
+    ]
+    shown = replace(table, columns={**table.columns, "buys": where_sold})
+    parts: list[str | Table] = [shown, _for_driver(found), _for_insurer(found, curve)]
     if scenario.accidents.gamma_shape is not None:
         figures["integration_error"] = found.integration_error
         parts.append(
@@ -97,8 +101,9 @@ def cover(
         assumed,
         Page(
             "cover",
-            f"A cover on {scenario.name}",
-            parts,
+            f"An optional cover on {given.subject}",
+            f"{_what_it_is(terms)} {_for_driver(found)}",
+            [_for_insurer(found, curve), shown, *parts[3:]],
             lambda x: [x.priced(curve, price)],
             "insurer",
         ),
@@ -107,6 +112,20 @@ def cover(
     content = {"classes": scale.classes, "worth": worth, "buys": buys}
     content |= {"barriers": found.barriers, "values": found.values}
     answer(content | figures, parts, as_json, assumed, all_rows)
+
+
+def _what_it_is(terms: Cover) -> str:
+    effects = []
+    if terms.free_claims:
+        claims = "first claim" if terms.free_claims == 1 else f"first {terms.free_claims} claims"
+        outcome = "leave the class where it is" if terms.freezes else "not count"
+        effects.append(f"makes a year's {claims} {outcome}")
+    if terms.deductible is not None:
+        effects.append(f"sets the deductible to {terms.deductible:,.2f}")
+    amounts = [f"{terms.price:,.2f}"] * bool(terms.price or not terms.loading)
+    amounts += [f"{terms.loading:.1%} of the premium"] * bool(terms.loading)
+    where = f", and is sold in class {', '.join(map(str, terms.classes))}" if terms.classes else ""
+    return f"The cover {' and '.join(effects)}. It adds {' plus '.join(amounts)} a year{where}."
 
 
 def _for_driver(found: solvers.CoverChoice) -> str:

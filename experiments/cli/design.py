@@ -8,6 +8,7 @@ import typer
 import solvers
 from bm_env import Scale
 from bm_env.display import Column, Table, table_of
+from experiments.cli import findings
 from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenario
 from experiments.cli.output import AnswerParts, Page, answer, export
 from experiments.output import terminal
@@ -63,7 +64,8 @@ def design(
     distributions = {name: each.stationary for name, each in scales.items()}
     page = Page(
         "design",
-        f"New levels for {given.scenario.name}",
+        f"New levels for {given.subject}",
+        findings.of_design(found),
         parts,
         lambda figures: [figures.designed(scale.classes, levels, distributions)],
         "insurer",

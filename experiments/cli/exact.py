@@ -13,6 +13,7 @@ from bm_env.display import READABLE_ROWS, Column, Table, from_rows, table_of, te
 from bm_env.errors import choice
 from bm_env.policy import barrier_file
 from bm_env.terms.scale import by_class
+from experiments.cli import findings
 from experiments.cli.options import (
     AllRows,
     Deterministic,
@@ -97,8 +98,9 @@ def solve(
         assumed,
         Page(
             "solve",
-            f"Optimal barriers: {scenario.name}",
-            [table, *notes],
+            f"When to claim on {given.subject}",
+            findings.of_solution(solution),
+            [table, "A class's value is all that its driver expects to pay, discounted.", *notes],
             lambda figures: [figures.barriers(solution)],
         ),
     )
@@ -195,7 +197,8 @@ def chain(
     assumed = Assumed.of(scenario)
     page = Page(
         "chain",
-        f"{scenario.name}, policy {policy}",
+        f"The long run on {given.subject}, with the policy “{policy}”",
+        findings.of_chain(scale.classes, record),
         shown,
         lambda figures: [figures.chains("chain", scale.classes, scale.levels, {policy: record})],
     )
@@ -356,7 +359,8 @@ def portfolio(
         tables.append(from_rows("balance", "", balances))
     page = Page(
         "portfolio",
-        f"A portfolio on {scenario.name}",
+        f"A portfolio on {given.subject}",
+        findings.of_portfolio(versions["with hunger"], versions["without"]),
         parts,
         lambda figures: [figures.portfolio(scale.classes, scale.levels, versions)],
     )

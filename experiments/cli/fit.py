@@ -12,6 +12,7 @@ import solvers
 from bm_env import InputError
 from bm_env.display import Column, ShownCell, Table, from_rows, table_of
 from bm_env.losses.named import NAMED
+from experiments.cli import findings
 from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenario
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
@@ -78,12 +79,16 @@ def fit(
     by_class = table_of(found)
     assumed = Assumed.of(found.scenario)
     tables = [_estimate_table(found), by_class, *([_evidence_table(found)] if tested else [])]
+    estimated = ["frequency", *["mean loss"] * tested]
+    estimated += ["gamma shape"] * (found.gamma_shape is not None)
     page = Page(
         "fit",
-        f"Under-reporting on {given.scenario.name}",
+        f"Under-reporting on {given.subject}",
+        findings.of_fit(found),
         [found.explanation, *tables],
         lambda figures: figures.fitted(found.by_class),
         "insurer",
+        estimated,
     )
     others = {"fitted.toml": found.scenario.to_toml()}
     export(given, out, lambda: [*tables, *_further_tables(found)], assumed, page, others)
@@ -101,7 +106,7 @@ def fit(
         "unusable_rows": len(found.unusable_rows),
         "scenario": found.scenario.to_dict(),
     }
-    answer(content, [*tables, found.explanation], as_json, assumed, all_rows)
+    answer(content, [*tables, found.explanation], as_json, assumed, all_rows, estimated)
     if out is None:
         rows = ", a list of the unusable rows" if found.unusable_rows else ""
         terminal.note(f"--out FOLDER writes the fitted scenario{rows} and a page.")

@@ -94,6 +94,13 @@ class Given:
             )
         return load_policy(name, self.scenario, vec_normalize=vec_normalize, **self.reading(name))
 
+    @property
+    def subject(self) -> str:
+        """What a page is about, in words that fit into a title whatever its file is called."""
+        if self.scale_file:
+            return f"the scale in {self.scale_file.name}"
+        return f"the scenario “{self.scenario.name}”"
+
     def one_driver(self) -> Scenario:
         if self.scenario.mixed:
             terminal.note("This is for the one driver in [driver]. For all types, use portfolio.")
@@ -146,7 +153,9 @@ def _option(text: str, *names: str, panel: str = _CHANGES) -> Any:
 
 def _given(
     call: typer.Context,
-    scenario: str | None = typer.Argument(None, help="A preset (see bm-env list) or a TOML file."),
+    scenario: str | None = typer.Argument(
+        None, help="A preset (see bm-env list), random:SEED or a TOML file."
+    ),
     scale: Path | None = _option("A table of the scale: CSV, TSV, xlsx, xls or ods.", panel=_FILES),
     levels: str | None = _option(
         "The unit of its levels: percent, coefficient, discount, surcharge or money.", panel=_FILES

@@ -28,6 +28,7 @@ def answer(
     as_json: bool,
     assumed: Assumed | None = None,
     all_rows: bool | None = None,
+    estimated: Sequence[str] = (),
 ) -> None:
     """Print a command's answer as JSON or tables. `all_rows` is its --all option, if it has one."""
     if as_json:
@@ -35,7 +36,7 @@ def answer(
         print(to_json({"format": FORMAT} | content | stated), end="")
         return
     rest = "--json gives them all." if all_rows is None else "--all shows all."
-    for part in [*parts, *([assumed.sentence()] if assumed else [])]:
+    for part in [*parts, *([assumed.sentence(estimated)] if assumed else [])]:
         if isinstance(part, Table):
             terminal.show(part, bool(all_rows), rest)
         else:
@@ -52,9 +53,11 @@ class Page:
 
     name: str  # of the file
     title: str
+    finding: str  # a sentence or two, with which the page opens
     parts: AnswerParts
     draw: Callable[[ModuleType], Sequence["Drawing"]]
     figures: Literal["exact", "insurer"] = "exact"  # a module in experiments.report
+    estimated: Sequence[str] = ()  # the names of those assumptions that the command estimated
 
 
 def export(
@@ -104,8 +107,8 @@ def _page_files(page: Page, assumed: Assumed | None, warnings: list[str]) -> dic
         for drawing in drawings
         for file_format in FIGURE_FORMATS
     }
-    opening = [assumed.sentence()] if assumed else []
+    opening = [assumed.sentence(page.estimated)] if assumed else []
     lead = list(itertools.takewhile(lambda part: isinstance(part, str), page.parts))
     parts = [*opening, *warnings, *lead, *drawings, *page.parts[len(lead) :]]
-    text = page_text(page.title, [Section("", parts)])
+    text = page_text(page.title, page.finding, [Section("", parts)])
     return files | {f"{page.name}.html": text}

@@ -10,6 +10,7 @@ import solvers
 from bm_env import InputError
 from bm_env.display import Column, ShownCell, Table, from_rows, table_of
 from bm_env.terms.terms import ALTERNATIVE_KEYS, WHOLE_PARTS
+from experiments.cli import findings
 from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenarios
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
@@ -46,9 +47,11 @@ def study(
     for each in given:
         each.note_surprises([row.definition for row in rows])
     parts = [*_side_by_side(rows), *_barrier_tables(rows)]
+    names = list(dict.fromkeys(row.scenario for row in rows))
     page = Page(
         "study",
-        "A study of " + ", ".join(dict.fromkeys(row.scenario for row in rows)),
+        f"A study of {given[0].subject if len(names) == 1 else ', '.join(names)}",
+        findings.of_study(rows),
         parts,
         lambda figures: figures.study(rows),
     )

@@ -12,6 +12,11 @@ from experiments.cli.output import answer
 from experiments.output import terminal
 from experiments.output.ownership import prepare, write_files
 
+_FINDING = (
+    "This page recomputes the tables and figures of papers on bonus hunger. Each table sets the "
+    "printed values beside ours, so that any difference shows."
+)
+
 
 def reproduce(
     paper: Annotated[
@@ -31,7 +36,7 @@ def reproduce(
         for name in names:
             sections.append(PAPERS[name]())
             add(1)
-        files = page_files("The papers, recomputed", sections)
+        files = page_files("The papers, recomputed", _FINDING, sections)
     tables = [part for section in sections for part in section.parts if isinstance(part, Table)]
     files |= {f"{table.name}.csv": table.to_csv() for table in tables}
     if note := write_files(out, files, "reproduce"):

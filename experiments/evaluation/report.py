@@ -89,7 +89,23 @@ def files(
         parts.append(from_rows("failures", "Failed runs, left out of all figures", rows))
     if runs:
         parts += [_against_true_values(runs), _by_size(runs)]
-    return page_files("Off-policy evaluation", [Section("Summary", parts)], progress)
+    return page_files(
+        "Off-policy evaluation", _finding(runs), [Section("Summary", parts)], progress
+    )
+
+
+def _finding(runs: Sequence[EstimatorRun]) -> str:
+    if not runs:
+        return "Every run failed, so there are no estimates."
+    names = dict.fromkeys(run.estimator for run in runs)
+    errors = {x: np.median([run.error for run in runs if run.estimator == x]) for x in names}
+    listed = ", ".join(
+        f"{errors[name]:.3g} for {name}" for name in sorted(errors, key=errors.__getitem__)
+    )
+    return (
+        f"From logs of {runs[0].settings['steps']:,} steps, the median error in a policy's value "
+        f"is {listed}. An error of 1 is as large as all that the optimal policy saves."
+    )
 
 
 def _against_true_values(runs: Sequence[EstimatorRun]) -> Drawing:

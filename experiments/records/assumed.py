@@ -1,5 +1,6 @@
 """The assumptions behind a result, which every output states."""
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 
 from bm_env import Scenario
@@ -64,9 +65,11 @@ class Assumed:
             if value is not None or key in always
         }
 
-    def sentence(self) -> str:
+    def sentence(self, without: Collection[str] = ()) -> str:
         parts = []
         for name, value in self.named().items():
+            if name in without:
+                continue
             shown = text(value, ",.6g")
             if name == "interest" and shown != "infinite":
                 shown = f"{100 * float(value):.6g}%"

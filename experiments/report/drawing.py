@@ -85,7 +85,9 @@ def colours(names: Sequence[str]) -> dict[str, str]:
 
 
 def class_axis(axes: Axes, classes: Sequence[str]) -> None:
-    ticks = np.arange(0, len(classes), -(-len(classes) // (24 if len(classes) <= MANY else 10)))
+    grid = axes.get_gridspec()
+    has_room = len(classes) <= MANY and (grid is None or grid.ncols < 3)
+    ticks = np.arange(0, len(classes), -(-len(classes) // (24 if has_room else 10)))
     labels = [literal(classes[tick], 14) for tick in ticks.tolist()]
     axes.set_xticks(ticks, labels, rotation=90 if sum(map(len, labels)) > 30 else 0, fontsize=8)
     axes.set_xlabel("class")

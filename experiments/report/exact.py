@@ -1,5 +1,6 @@
 """Figures of exact results: barriers, chains, portfolios and studies."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -140,9 +141,11 @@ def study(rows: Sequence[StudyRow]) -> list[Drawing]:
         own = [row for row in rows if row.scenario == name]
         own = [own[at] for at in np.unique(np.linspace(0, len(own) - 1, 12).round().astype(int))]
         series = {row.setting or "optimal": row.barriers for row in own}
-        lines(axes, np.arange(len(own[0].classes)), series, "", "barrier", legend=len(own) > 1)
+        lines(axes, np.arange(len(own[0].classes)), series, "", "barrier", legend=False)
         _by_class(axes, own[0].classes)
         axes.set_title(literal(name))
+    if rows[0].setting:  # beside each panel, a legend would leave no room for the class labels
+        legend_below(figure, *all_axes, columns=3 if len(names) > 1 else 2)
     by_class = Drawing("barriers", "A loss above the barrier is reported.", figure)
     return [by_class, _indicators(rows)]
 
@@ -161,10 +164,11 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
     caption = "The insurer's yearly premiums and claims for each driver, and under-reporting"
     if along is None:
         shown = rows[:40]
-        figure, all_axes = panels(3, columns=3, height=1.2 + 0.3 * len(shown), sharey=True)
+        figure, all_axes = panels(3, columns=3, height=1.4 + 0.3 * len(shown), sharey=True)
         for axes, label, widths in zip(all_axes, figures, values, strict=True):
             axes.barh(range(len(shown)), widths[: len(shown)], 0.6, color=COLOURS[0])
-            axes.set(xlabel=label)
+            axes.set(xlabel=textwrap.fill(label, 18))
+            axes.locator_params("x", nbins=3)
             axes.grid(False)
         all_axes[0].set_yticks(range(len(shown)), [literal(row.label) for row in shown], fontsize=8)
         all_axes[0].invert_yaxis()
@@ -181,6 +185,7 @@ def _indicators(rows: Sequence[StudyRow]) -> Drawing:
             xs = [rows[at].parameters[along] for at in members]
             style = "o-" if number < len(COLOURS) else "s--"
             axes.plot(xs, heights[members], style, ms=3, color=named[name], label=literal(name))
-        axes.set(xlabel=literal(along), ylabel=label)
+        axes.set(xlabel=literal(along), ylabel=textwrap.fill(label, 24))
+        axes.locator_params("x", nbins=4)
     legend_below(figure, all_axes[0])
     return Drawing("indicators", f"{caption}, against {along}.", figure)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
-from bm_env.display import from_rows
+import numpy as np
+
+from bm_env.display import from_rows, text
 from experiments.records.results import Results, SolvedCase, warnings_of
 from experiments.report import diagnosis, drivers, learning, scores, summary
 from experiments.report.page import PagePart, Section, page_files
 
 _MAX_CASES = 24
+_MAX_NAMED = 6  # agents in the opening sentence
 
 
 def report_files(
@@ -54,7 +57,25 @@ def report_files(
         reasons = (chain.no_cftp for chain in summary.chains(case, groups).values())
         parts += dict.fromkeys(filter(None, reasons))
         sections.append(Section(case.label, parts))
-    return page_files("Learned against optimal reporting", sections, progress)
+    return page_files("Learned against optimal reporting", _finding(results), sections, progress)
+
+
+def _finding(results: Results) -> str:
+    with_gain = [case.label for case in results.scenarios if case.gain != 0]
+    runs = [run for run in results.runs if run.scenario in with_gain]
+    if not runs:
+        return "No run has a score: each one failed, or its scenario has nothing to gain."
+    medians = {
+        label: float(np.median(scores.gains([run for run in runs if run.label == label])))
+        for label in dict.fromkeys(run.label for run in runs)
+    }
+    best = sorted(medians, key=medians.__getitem__, reverse=True)[:_MAX_NAMED]
+    listed = ", ".join(f"{text(medians[label], ',.3%')} for {label}" for label in best)
+    where = with_gain[0] if len(with_gain) == 1 else f"{len(with_gain)} scenarios"
+    return (
+        f"On {where}, the median gain captured over all classes is {listed}. That is the share "
+        "that an agent saves of what the optimal policy saves over reporting every loss."
+    )
 
 
 def _describe(case: SolvedCase) -> str:
