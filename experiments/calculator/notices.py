@@ -19,7 +19,7 @@ _MOST_OPTIONS = 16  # for last year's notice
 
 
 @dataclass(frozen=True)
-class Answer:
+class HistoryAnswer:
     label: str
     classes: list[int]  # those that a driver with this answer can be in
 
@@ -27,7 +27,7 @@ class Answer:
 @dataclass(frozen=True)
 class Question:
     text: str
-    options: list[Answer]
+    options: list[HistoryAnswer]
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class _History:
         group = set(classes)
         levels = self._scale.levels
         by_level = [
-            Answer(self._level(alike[0]).capitalize(), alike)
+            HistoryAnswer(self._level(alike[0]).capitalize(), alike)
             for level in sorted(set(levels[classes].tolist()))
             if (alike := [index for index in classes if levels[index] == level])
         ]
@@ -149,13 +149,13 @@ class _History:
             ),
             Question("What did last year's notice show?", self._by_last_year(group)),
         ]
-        by_future = [Answer(self._future(index), [index]) for index in classes]
+        by_future = [HistoryAnswer(self._future(index), [index]) for index in classes]
         return [
             *(question for question in easy if _covers(question, group)),
             Question("Which of these fits your next years? Your insurer can tell you.", by_future),
         ]
 
-    def _by_last_year(self, group: set[int]) -> list[Answer]:
+    def _by_last_year(self, group: set[int]) -> list[HistoryAnswer]:
         scale = self._scale
         rules = scale.moves.reshape(len(scale), -1)
         reached = defaultdict(set)
@@ -164,7 +164,7 @@ class _History:
         for index in np.flatnonzero(np.isin(rules, list(group)).any(axis=1)).tolist():
             label = f"{self._names[index]} ({self._level(index)})"
             reached[label] |= group.intersection(rules[index].tolist())
-        options = [Answer(label, sorted(classes)) for label, classes in reached.items()]
+        options = [HistoryAnswer(label, sorted(classes)) for label, classes in reached.items()]
         return options if len(options) <= _MOST_OPTIONS else []
 
     def _level(self, index: int) -> str:
@@ -185,7 +185,7 @@ def _covers(question: Question, group: set[int]) -> bool:
 
 def _spans(
     by_year: list[set[int]], group: set[int], label: Callable[[str], str]
-) -> Iterable[Answer]:
+) -> Iterable[HistoryAnswer]:
     """An option for each run of years that leaves the same classes. The last year is open."""
     for classes, run in itertools.groupby(enumerate(by_year), lambda each: sorted(each[1] & group)):
         years = [year for year, _ in run]
@@ -194,4 +194,4 @@ def _spans(
         else:
             span = _years(years[0]) if len(years) == 1 else f"{years[0]} to {_years(years[-1])}"
         if classes:
-            yield Answer(label(span), classes)
+            yield HistoryAnswer(label(span), classes)
