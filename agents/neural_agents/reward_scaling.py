@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from agents.benchmark_tracks.bare_env import EnvMaker
-from agents.step_costs import Steps, steps_of
+from agents.step_costs import Steps, steps_in, steps_of
 from bm_env import RewardScaling
 from bm_env.arrays import Floats, Ints, Observations
 from bm_env.logs.packing import pack, packed_columns
@@ -76,7 +76,7 @@ def fit_scaler(
     if not len(premiums):
         premiums = reward if len(reward) else np.zeros(1)
     spread = float(np.ptp(premiums) or np.abs(premiums).max() or 1)
-    periods = round(1 / period[period > 0].min()) if period.any() else 1
+    periods = steps_in(period)
     # No claim costs more than the whole spread in every year to come.
     years = 1 / max(1 - discount**periods, 1 / _LONGEST_CONSEQUENCE)
     floor = reward[~has_accident | reported].min(initial=premiums.min()) - years * spread

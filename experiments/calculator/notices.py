@@ -39,16 +39,19 @@ class Notice:
 
 
 def notices(scale: Scale) -> list[Notice]:
-    groups = defaultdict(list)
-    for index, name in enumerate(_names(scale)):
+    names = _names(scale)
+    groups: dict[str, list[int]] = defaultdict(list)
+    for index, name in enumerate(names):
         groups[name].append(index)
-    if names_are_levels(scale):
-        groups = defaultdict(list, sorted(groups.items(), key=lambda group: float(group[0])))
-    history = _History(scale)
-    return [
-        Notice(name, _label(scale, name, classes), classes, history.questions(classes))
-        for name, classes in groups.items()
-    ]
+    are_levels = names_are_levels(scale)
+    are_discounts = names == [f"{100 - each:g}" for each in scale.levels]
+    history = _History(scale, names)
+    found = []
+    for name in sorted(groups, key=float) if are_levels else groups:
+        classes = groups[name]
+        label = _label(scale, name, classes, are_levels, are_discounts)
+        found.append(Notice(name, label, classes, history.questions(classes)))
+    return found
 
 
 def _names(scale: Scale) -> list[str]:
@@ -62,15 +65,15 @@ def _names(scale: Scale) -> list[str]:
     ]
 
 
-def _label(scale: Scale, name: str, classes: list[int]) -> str:
+def _label(scale: Scale, name: str, classes: list[int], is_level: bool, is_discount: bool) -> str:
     levels = set(scale.levels[classes].tolist())
     if len(levels) > 1 or not _has_percentages(scale):
         return f"Class {name}"
     level = levels.pop()
     forms = f"coefficient {level / 100:.{2 if level % 1 == 0 else 4}f}", _change(level)
-    if names_are_levels(scale):
+    if is_level:
         return f"Level {name}: {', '.join(forms)}"
-    if _names(scale) == [f"{100 - each:g}" for each in scale.levels]:
+    if is_discount:
         return f"{name}% discount: {forms[0]}"
     return f"Class {name}: {', '.join(forms)}"
 
@@ -98,10 +101,10 @@ def _years(count: int) -> str:
 class _History:
     """The classes that a driver can be in, given how long they have been without a claim."""
 
-    def __init__(self, scale: Scale) -> None:
+    def __init__(self, scale: Scale, names: list[str]) -> None:
         self._scale = scale
-        rules = scale.moves.reshape(len(scale), -1)
-        self._names = _names(scale)
+        self._names = names
+        self._rules = rules = scale.moves.reshape(len(scale), -1)
         self._claim_free = rules[:, 0].tolist()
         self._after_claims = set(np.unique(rules[:, 1:]).tolist())
         self._since_claim = self._by_year(self._after_claims)
@@ -157,7 +160,7 @@ class _History:
 
     def _by_last_year(self, group: set[int]) -> list[HistoryAnswer]:
         scale = self._scale
-        rules = scale.moves.reshape(len(scale), -1)
+        rules = self._rules
         reached = defaultdict(set)
         if scale.entry in group:
             reached["Nothing, since this is my first year"].add(scale.entry)
@@ -172,7 +175,7 @@ class _History:
         return _change(level) if _has_percentages(self._scale) else f"level {level:g}"
 
     def _future(self, index: int) -> str:
-        after_claim = self._scale.moves.reshape(len(self._scale), -1)[index, 1]
+        after_claim = self._rules[index, 1]
         path = itertools.accumulate(range(6), lambda at, _: self._claim_free[at], initial=index)
         claim_free = ", ".join(self._level(at) for at in list(path)[1:])
         return f"Without a claim: {claim_free}. After a claim: {self._level(after_claim)}"

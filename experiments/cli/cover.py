@@ -8,7 +8,7 @@ import typer
 
 import solvers
 from bm_env import Cover, InputError
-from bm_env.display import Table, from_rows, table_of, text
+from bm_env.display import from_rows, table_of, text
 from bm_env.errors import warn
 from experiments.cli.options import (
     AllRows,
@@ -85,10 +85,12 @@ def cover(
         x if is_sold else "not sold" for x, is_sold in zip(buys, terms.is_sold(scale), strict=True)
     ]
     shown = replace(table, columns={**table.columns, "buys": where_sold})
-    parts: list[str | Table] = [shown, _for_driver(found), _for_insurer(found, curve)]
+    for_driver = _for_driver(found)
+    for_insurer = _for_insurer(found, curve)
+    notes = []
     if scenario.accidents.gamma_shape is not None:
         figures["integration_error"] = found.integration_error
-        parts.append(
+        notes.append(
             "Integrating over the gamma leaves an estimated error of "
             f"{found.integration_error:.2g} in the margin, and of up to "
             f"{curve.integration_error:.2g} at other prices."
@@ -102,8 +104,8 @@ def cover(
         Page(
             "cover",
             f"An optional cover on {given.subject}",
-            f"{_what_it_is(terms)} {_for_driver(found)}",
-            [_for_insurer(found, curve), shown, *parts[3:]],
+            f"{_what_it_is(terms)} {for_driver}",
+            [for_insurer, shown, *notes],
             lambda x: [x.priced(curve, price)],
             "insurer",
         ),
@@ -111,7 +113,7 @@ def cover(
     )
     content = {"classes": scale.classes, "worth": worth, "buys": buys}
     content |= {"barriers": found.barriers, "values": found.values}
-    answer(content | figures, parts, as_json, assumed, all_rows)
+    answer(content | figures, [shown, for_driver, for_insurer, *notes], as_json, assumed, all_rows)
 
 
 def _what_it_is(terms: Cover) -> str:
