@@ -27,7 +27,7 @@ test-newest:
 	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager -e ".[dev]"
 	.venv-newest/bin/pytest $(PARALLEL)
 
-# The manual's recipe for an outside offline learner, which needs an environment of its own.
+# The manual's example of an outside offline learner, which needs an environment of its own.
 test-d3rlpy: .venv/has-dev
 	test -x .venv-d3rlpy/bin/pip || $(PYTHON) -m venv .venv-d3rlpy
 	.venv-d3rlpy/bin/pip install --quiet torch==2.13.0 d3rlpy==2.8.1 "minari[hdf5]==0.5.4" pillow

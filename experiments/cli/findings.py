@@ -72,8 +72,8 @@ def of_design(found: solvers.Design) -> str:
         f"The new levels run from {found.levels.min():.1f} to {found.levels.max():.1f}, and the "
         f"present ones from {present.levels.min():.1f} to {present.levels.max():.1f}. At the same "
         f"mean level, the new ones price {new_share:.1%} of the variance in drivers' risk, against "
-        f"{old_share:.1%} today, and leave {text(found.books.unreported_accidents, '.1%')} of "
-        f"accidents unreported, against {text(present.books.unreported_accidents, '.1%')}."
+        f"{old_share:.1%} today. They leave {text(found.books.unreported_accidents, '.1%')} of "
+        f"accidents unreported, against {text(present.books.unreported_accidents, '.1%')} today."
     )
 
 
