@@ -165,7 +165,7 @@ def _check_final_observations(arrays: Arrays, parts: Mapping[str, slice]) -> Non
     # A weighted sum tells the decisions apart, and is far quicker than sorting their rows.
     weights = np.sqrt(np.arange(packed.shape[1]) + np.pi)
     weights[parts["loss"]] = 0
-    decisions = np.pi * (arrays["losses"] > 0) * (1 + np.e * arrays["actions"])
+    decisions = np.pi * (arrays["losses"] > 0) * (1 + np.sqrt(2) * arrays["actions"])
     for column, weight in zip(packed.T, weights, strict=True):
         decisions += weight * column.astype(float)
     final, which = np.unique(decisions[truncated], return_inverse=True)
