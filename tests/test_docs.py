@@ -12,7 +12,7 @@ import typer
 from helpers import ROOT
 
 import solvers
-from experiments.benchmarks.fitting import Departures
+from experiments.benchmarks.departures import Departures
 from experiments.cli import app
 from experiments.suite import tasks
 
@@ -42,6 +42,7 @@ def in_miniature(monkeypatch):
         "jobs._COVERED_CLASSES": 5,
         "fitting._POLICIES": 2000,
         "fitting._SEEDS": [0],
+        "fitting._RANDOM_SEEDS": [0],
         "fitting._CASES": {"all": Departures(0.1, 0.3, True, 0.5, 0.2, 1.5)},
         "oracles._OBSERVATIONS": 100,
         "oracles._QUANTILES_OF": "three_class",

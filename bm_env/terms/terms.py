@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
-from bm_env.errors import InputError, number, refuse_unknown, shown, warn
+from bm_env.errors import InputError, is_real, number, refuse_unknown, shown, warn
 from bm_env.losses.given import as_severity
 from bm_env.native import make_fields_native
 from bm_env.terms.checks import check_context, check_driver, check_kinds, check_population
@@ -67,6 +67,13 @@ class Terms:
         return bool(self.population) or self.accidents.gamma_shape is not None
 
     @property
+    def responding(self) -> float:
+        """The share of the drivers who follow the optimal barriers. The rest report every loss."""
+        weights = [each.weight for each in self.population]
+        rational = [each.weight for each in self.population if each.rational]
+        return sum(rational) / sum(weights) if weights else 1.0
+
+    @property
     def traits(self) -> dict[str, float]:
         """The driver's frequency and loss factor: the middle of each range of a context."""
         ranges = self.context.ranges if self.context else {}
@@ -92,9 +99,14 @@ class Terms:
         scale's `base_premium`, `deductibles` or `entry` (a label).
 
         `loss_factor` multiplies all losses. Giving it, or a frequency, removes the corresponding
-        range from a context.
+        range from a context. `responding` makes that share of each type of driver follow the
+        optimal barriers, and the rest report every loss.
         """
         refuse_unknown(changes, REPLACEABLE, "A scenario has no")
+        if (share := changes.pop("responding", None)) is not None:
+            changed = self.replace(**changes)
+            types = _responding(changed.population, number("responding", share, 0, 1))
+            return dataclasses.replace(changed, population=types)
         fixed = [name for name in (*TRAITS, "probability") if changes.get(name) is not None]
         if fixed and (context := as_context(changes.get("context", self.context))):
             changes["context"] = context.without(
@@ -137,6 +149,23 @@ class Terms:
         )
 
 
+def _responding(population: Sequence[DriverType], share: float) -> list[DriverType]:
+    """Split each type in two, after joining the types that differ only in whether they respond."""
+    joined: dict[tuple[tuple[str, object], ...], DriverType] = {}
+    for each in population or [DriverType(weight=1)]:
+        traits = tuple((key, x if is_real(x) else id(x)) for key, x in each.changes().items())
+        earlier = joined[traits].weight if traits in joined else 0
+        joined[traits] = dataclasses.replace(each, weight=earlier + each.weight)
+    if share == 1 and list(joined) == [()]:
+        return []
+    return [
+        dataclasses.replace(each, weight=each.weight * part, rational=rational)
+        for each in joined.values()
+        for part, rational in ((share, True), (1 - share, False))
+        if part
+    ]
+
+
 def _warn_of_overridden(before: Terms, after: Terms) -> None:
     """Warn if a setting has just changed but another part of the scenario overrides it."""
 
@@ -173,6 +202,7 @@ REPLACEABLE = (
     *(key for keys in _KEYS_OF_PARTS.values() for key in keys),
     *(field.name for field in dataclasses.fields(Terms)),
     "loss_factor",
+    "responding",
 )
 
 # The keys whose values are objects, not numbers or words. A grid cannot vary them.

@@ -141,7 +141,7 @@ def _how_found(found: solvers.Design, policy: str, shape: str, rated: bool) -> s
                 f" The present mean premium is {found.present.books.premium:,.2f}. To keep that "
                 "income, give it as --base-premium."
             )
-    if policy == "always":
+    if policy == "always" or found.scenario.responding == 0:
         return f"{message} Every accident is reported, so no other such levels have less error."
     end = "They are a local optimum" if found.converged else "The final search did not converge"
     ends = ", ".join(f"{error:.4f} from {name}" for name, error in found.starts.items())

@@ -17,7 +17,7 @@ from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scena
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records import as_json as records
-from experiments.records.assumed import Assumed
+from experiments.records.assumed import RESPONDING, Assumed
 from solvers.insurer.fit.results import Estimates
 
 
@@ -25,7 +25,7 @@ def _column(what: str) -> typer.models.OptionInfo:
     return typer.Option(help=f"The column of {what}.", rich_help_panel="Column names")
 
 
-@partial(takes_scenario, estimated=("frequency", "losses"))
+@partial(takes_scenario, estimated=("frequency", "losses", "responding"))
 def fit(
     given: Given,
     policies: Annotated[
@@ -36,7 +36,8 @@ def fit(
         typer.Option(help="A row for each claim: its amount, and its class or policy id."),
     ] = None,
     only: Annotated[
-        list[str] | None, typer.Option(help="COLUMN=VALUE keeps only those claims. Repeatable.")
+        list[str] | None,
+        typer.Option(help="COLUMN=VALUE keeps those claims, COLUMN!=VALUE the others. Repeatable."),
     ] = None,
     distribution: Annotated[
         str | None, typer.Option(help=f"{', '.join(NAMED)} or free; default the scenario's.")
@@ -52,6 +53,10 @@ def fit(
     premium_column: Annotated[
         str | None, _column("each policy's yearly premium in its class")
     ] = None,
+    deductible_column: Annotated[str | None, _column("each policy's deductible")] = None,
+    claim_id_column: Annotated[
+        str | None, _column("claim ids, to merge the payments of one claim")
+    ] = None,
     out: Out = None,
     all_rows: AllRows = False,
     as_json: JsonOption = False,
@@ -59,13 +64,16 @@ def fit(
     """Estimate under-reporting and the true losses from reported claims."""
     named = {"class": class_column, "exposure": exposure_column, "claims": claims_column}
     named |= {"amount": amount_column, "id": id_column, "premium": premium_column}
+    named |= {"deductible": deductible_column, "claim_id": claim_id_column}
+    kept, excluded = _filters(only or [])
     with terminal.counting("fitting", 1) as add:
         found = solvers.fit(
             given.scenario,
             policies,
             claims,
             columns={column: name for column, name in named.items() if name is not None},
-            only=_filters(only or []),
+            only=kept,
+            exclude=excluded,
             distribution=distribution,
             net=net,
             progress=add,
@@ -79,7 +87,7 @@ def fit(
     by_class = table_of(found)
     assumed = Assumed.of(found.scenario)
     tables = [_estimate_table(found), by_class, *([_evidence_table(found)] if tested else [])]
-    estimated = ["frequency", *["mean loss"] * tested]
+    estimated = ["frequency", RESPONDING, *["mean loss"] * tested]
     estimated += ["gamma shape"] * (found.gamma_shape is not None)
     page = Page(
         "fit",
@@ -112,17 +120,20 @@ def fit(
         terminal.note(f"--out FOLDER writes the fitted scenario{rows} and a page.")
 
 
-def _filters(options: list[str]) -> dict[str, list[str]]:
-    filters: dict[str, list[str]] = {}
+def _filters(options: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """By column, the values to keep and those to leave out."""
+    kept: dict[str, list[str]] = {}
+    excluded: dict[str, list[str]] = {}
     for option in options:
-        column, equals, value = (part.strip() for part in option.partition("="))
+        left, equals, value = (part.strip() for part in option.partition("="))
+        column = left.removesuffix("!").strip()
         if not (column and equals) or column[-1] in "!<>":
             raise InputError(
-                f"--only {option} is not understood. Write COLUMN=VALUE, once for each value to "
-                "keep."
+                f"--only {option} is not understood. Write COLUMN=VALUE for each value to keep, "
+                "or COLUMN!=VALUE for each value to leave out."
             )
-        filters.setdefault(column, []).append(value)
-    return filters
+        (excluded if left.endswith("!") else kept).setdefault(column, []).append(value)
+    return kept, excluded
 
 
 def _estimates(found: Estimates) -> records.Json:

@@ -74,6 +74,14 @@ class Given:
                 f"{self.scenario.scale.base_premium:g}. Give your own with {option}."
             )
 
+    def warn_if_nobody_responds(self) -> None:
+        if self.scenario.responding == 0:
+            warn(
+                f"No driver in the portfolio of {self.subject} responds to the scale: all report "
+                "every loss above the deductible. So figures for that portfolio show no bonus "
+                "hunger. To ask what if some drivers did respond, give --responding SHARE."
+            )
+
     def note_defaults(self, estimated: Sequence[str] = ()) -> None:
         if taken := [text for key, text in self.spain_defaults.items() if key not in estimated]:
             terminal.note(f"Taken from the preset spain: {', '.join(taken)}.")
@@ -103,7 +111,10 @@ class Given:
 
     def one_driver(self) -> Scenario:
         if self.scenario.mixed:
-            terminal.note("This is for the one driver in [driver]. For all types, use portfolio.")
+            terminal.note(
+                "This is for the one driver in [driver], who responds to the scale. For all "
+                "types, use portfolio."
+            )
         return self.scenario
 
     def note_surprises(self, solved: Sequence[Scenario]) -> None:
@@ -185,6 +196,10 @@ def _given(
     gamma_shape: float | None = _option(
         "In a portfolio, frequencies follow a gamma distribution of this shape."
     ),
+    responding: float | None = _option(
+        "In a portfolio, this share of drivers follows the optimal barriers. The rest report "
+        "every loss."
+    ),
     interest: float | None = _option("The yearly interest rate. Write 5% as 0.05."),
     discount: float | None = _option("The yearly discount factor, in place of --interest."),
     risk_aversion: float | None = _option("The coefficient of exponential utility."),
@@ -210,6 +225,7 @@ def _given(
         "probability": probability,
         "loss_factor": loss_factor,
         "gamma_shape": gamma_shape,
+        "responding": responding,
         "interest": interest,
         "discount": discount,
         "risk_aversion": risk_aversion,
@@ -307,6 +323,8 @@ def takes_scenario(command: CommandFunction, estimated: Sequence[str] = ()) -> C
         with terminal.progress("reading", None):
             given = _given(call, **{each.name: arguments.pop(each.name) for each in _SHARED})
         given.note_defaults(estimated)
+        if "responding" not in estimated:
+            given.warn_if_nobody_responds()
         command(given, **arguments)
         # Lemaire's algorithm has Poisson accidents, whatever the periods.
         given.note_surprises([] if arguments.get("method") == "lemaire" else [given.scenario])
@@ -323,6 +341,8 @@ def takes_scenarios(command: CommandFunction) -> CommandFunction:
         with terminal.progress("reading", None):
             given = [_given(call, name, **options) for name in names]
         given[0].note_defaults()
+        for each in given:
+            each.warn_if_nobody_responds()
         command(given, **arguments)
 
     several = typer.Argument(None, help="Presets (see bm-env list) or TOML files.")

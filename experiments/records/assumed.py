@@ -7,6 +7,8 @@ from bm_env import Scenario
 from bm_env.display import Table, text
 from experiments.records.as_json import OMIT_DEFAULT
 
+RESPONDING = "share of the portfolio that responds"
+
 
 @dataclass(frozen=True)
 class Assumed:
@@ -29,6 +31,7 @@ class Assumed:
     prior_strength: float | None
     gamma_shape: float | None
     loss_factor: list[float] | None = field(default=None, metadata=OMIT_DEFAULT)
+    responding: float | None = field(default=None, metadata=OMIT_DEFAULT)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Assumed":
@@ -53,11 +56,16 @@ class Assumed:
             prior_strength=driver.prior_strength,
             gamma_shape=scenario.accidents.gamma_shape,
             loss_factor=ends.get("loss_factor"),
+            responding=scenario.responding if scenario.responding < 1 else None,
         )
 
     def named(self) -> dict[str, str | float]:
         """The assumptions that apply, keyed by their display names."""
-        names = {"entry": "entry class", "deductible": "deductible at entry"}
+        names = {
+            "entry": "entry class",
+            "deductible": "deductible at entry",
+            "responding": RESPONDING,
+        }
         always = ("frequency", "mean_loss", "interest")
         return {
             names.get(key, key.replace("_", " ")): _readable(value)

@@ -50,6 +50,7 @@ VALUES = {
     "name": ["a", "b"],
     "context": [None, {"frequency": [0.1, 0.2]}],
     "loss_factor": [1, 2],
+    "responding": [0.2, 0.8],
     "mean_loss": [50, 100],
     "severity.mu": [4, 5],
     "severity.sigma": [1, 0.5],

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bm_env.arrays import Flags, Floats
 from bm_env.errors import InputError, note, shown, warn
 from bm_env.files.claims.lists import CURRENCY, ordinary_rows, read_list, warn_of_units
-from bm_env.files.tables.cells import days_in
+from bm_env.files.tables.cells import as_cells, days_in
 from bm_env.files.tables.frames import Frame, as_frame
 from bm_env.files.tables.numbers import Cell, is_blank, is_number
 from bm_env.files.tables.sources import Source, open_sources
@@ -26,6 +26,7 @@ from bm_env.files.tables.table import (
     plain_name,
     without_unit,
 )
+from bm_env.native import native_list
 
 # A file, or columns by name, as in a dictionary or a data frame.
 Data = str | os.PathLike[str] | Mapping[str, ArrayLike]
@@ -37,7 +38,7 @@ _USUAL_NAMES = {
     "claims": ("nclaims", "claimnb", "numclaims", "clmcount", "claimcount"),
     "amount": ("claimamount", "payment"),
 }
-_NUMBERS = ("exposure", "claims", "amount", "premium")
+_NUMBERS = ("exposure", "claims", "amount", "premium", "deductible")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _STRIDE = 20_000  # rows between two reports of progress
 
@@ -53,13 +54,42 @@ class UnusableRow(NamedTuple):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`columns` gives the data's own names for class, exposure, claims, amount, premium and id."""
+    """`columns` gives the data's own names, by purpose. The filters give values by column."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     only: Mapping[str, Sequence[Cell]] = field(default_factory=dict)
     decimal: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    exclude: Mapping[str, Sequence[Cell]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        columns: Mapping[str, str | Sequence[str]] | None,
+        only: Mapping[str, object] | None,
+        exclude: Mapping[str, object] | None,
+        decimal: str | None,
+        sheet: str | None,
+        encoding: str | None,
+    ) -> "ReadOptions":
+        """The options from a user's arguments."""
+        names = {x: ",".join(map(str, native_list(name))) for x, name in (columns or {}).items()}
+        kept = _filter_values("only", only)
+        return cls(names, kept, decimal, sheet, encoding, _filter_values("exclude", exclude))
+
+    def id_columns(self, kind: Literal["id", "claim_id"]) -> dict[str, str]:
+        """The names of the columns that together make such an id, by purpose."""
+        names = [name.strip() for name in self.columns.get(kind, "").split(",") if name.strip()]
+        return {f"{kind} {name}": name for name in names}
+
+
+def _filter_values(key: str, given: Mapping[str, object] | None) -> dict[str, list[Cell]]:
+    values = {str(column): as_cells(wanted) for column, wanted in (given or {}).items()}
+    for column, wanted in values.items():
+        if not wanted:
+            raise InputError(f"{key} has no value for {shown(column)}. Give at least one.")
+    return values
 
 
 class Extract:
@@ -80,6 +110,7 @@ class Extract:
         """`wanted` maps each purpose to a column's name, or to None for its usual names."""
         self.source = str(data) if isinstance(data, str | os.PathLike) else name
         self.unusable: list[UnusableRow] = []
+        self._already_warned: set[str] = set()
         self._wanted = wanted
         self._needed = needed
         self._reading = reading
@@ -138,25 +169,36 @@ class Extract:
             )
 
     def record(self, rows: Flags, problem: str, action: str) -> None:
-        numbers = [self._table.rows[at] for at in np.flatnonzero(rows & self.kept).tolist()]
+        numbers = self.row_numbers(rows & self.kept)
         self.unusable += [UnusableRow(self.source, row, problem, action) for row in numbers]
+
+    def set_aside(self, rows: Flags, problem: str) -> None:
+        """List rows as left out for a fault elsewhere, of which the caller has warned."""
+        self.record(rows, problem, "left out")
+        self._already_warned.add(problem)
+        self.keep_only(~rows)
+
+    def row_numbers(self, rows: Flags) -> list[int]:
+        return [self._table.rows[at] for at in np.flatnonzero(rows).tolist()]
 
     def warn(self) -> None:
         """Warn of the unusable rows, and of the units of the amounts that are used."""
         rows: dict[tuple[str, str], list[int]] = {}
         for each in self.unusable:
-            rows.setdefault((each.problem, each.action), []).append(each.row)
+            if each.problem not in self._already_warned:
+                rows.setdefault((each.problem, each.action), []).append(each.row)
         for (problem, action), numbers in rows.items():
             listed = ", ".join(map(str, numbers[:3])) + (", ..." if len(numbers) > 3 else "")
             warn(f"{self.source}: {len(numbers):,} row(s) with {problem}: {action} (row {listed}).")
         cells = self._table.columns.get(CURRENCY, [])
         currencies = {cell for cell, kept in zip(cells, self.kept, strict=False) if kept}
-        for purpose in ("amount", "premium"):
+        for purpose in ("amount", "premium", "deductible"):
             if purpose in self:
                 warn_of_units(self.source, self.header(purpose), currencies)
 
     def _described(self, purpose: str) -> str:
         option = "only" if purpose.startswith("only") else f"{purpose.split()[0]}-column"
+        option = option.replace("_", "-")
         key = "only" if option == "only" else "columns"
         name = shown(self._wanted[purpose] or purpose)
         join = ", or join claims to policies with --id-column" * (

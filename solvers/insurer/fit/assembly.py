@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bm_env.arrays import Floats, first
+from bm_env.arrays import Floats
 from bm_env.errors import InputError, note, warn
-from bm_env.files.claims.policies import PolicyData
+from bm_env.files.claims.policy_data import PolicyData
 from bm_env.losses.distribution import LossLaw
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.parts import DriverType
-from solvers.insurer.fit import counts, estimates, evidence
+from solvers.insurer.fit import checks, counts, estimates, evidence
 from solvers.insurer.fit.cohorts import Mix
 from solvers.insurer.fit.estimates import AccidentFigures, PointEstimate
 from solvers.insurer.fit.evidence import Evidence, Findings
@@ -30,43 +30,19 @@ Intervals = dict[str, tuple[float, float]]
 def fit_portfolio(
     scenario: Scenario, data: PolicyData, free: bool, progress: Callable[[float], object]
 ) -> Fit:
-    _check_rate(scenario, data)
+    checks.check_rate(scenario, data)
+    same_unit = checks.amounts_suit_premiums(scenario, data)
     usable = data.amounts[~repeated_amounts(data.amounts)] if len(data.amounts) else data.amounts
     if len(usable) < _MIN_AMOUNTS or np.ptp(np.quantile(usable, [0.1, 0.9])) == 0:
         found = _from_counts(scenario, data)
         progress(1)
     else:
         rng = np.random.default_rng(0)
-        found = _from_amounts(scenario, data, infer(scenario, data, rng, progress), free, rng)
+        inference = infer(scenario, data, rng, progress)
+        found = _from_amounts(scenario, data, inference, free, same_unit, rng)
         progress(0.3)
-    _warn_of_missing_claims(found.by_class)
-    return replace(found, claims_per_year=_claim_rate(data), unusable_rows=data.unusable)
-
-
-def _claim_rate(data: PolicyData) -> float:
-    return float(data.claims.sum() / data.exposure.sum())
-
-
-def _check_rate(scenario: Scenario, data: PolicyData) -> None:
-    rate = _claim_rate(data)
-    periods = math.inf if scenario.continuous else scenario.model.periods
-    if rate >= 0.9 * periods:
-        raise InputError(
-            f"The data have {rate:.3g} claims a year, and a period has at most one accident. Check "
-            "that the exposure is in years, or give more --periods."
-        )
-    if rate < 0.005:
-        warn(
-            f"The data have only {rate:.2g} claims a year. If the exposure is in days or months, "
-            "put that word in the column's name."
-        )
-    if periods == 1 and data.single_policies and len(data.amounts):
-        exposure, claims = data.single_policies
-        if more := int(np.maximum(claims - np.ceil(exposure), 0).sum()):
-            warn(
-                f"{more:,} claims are not the first of their year, but with periods = 1 a year has "
-                "at most one accident. They count towards the rates. Give --periods 12."
-            )
+    checks.warn_of_missing_claims(found.by_class)
+    return replace(found, claims_per_year=data.claim_rate, unusable_rows=data.unusable)
 
 
 def _gamma_shape(
@@ -96,7 +72,7 @@ def _gamma_shape(
 
 
 def _claim_interval(data: PolicyData, shape: float | None) -> Intervals:
-    dispersion = 1 + _claim_rate(data) / (shape or math.inf)
+    dispersion = 1 + data.claim_rate / (shape or math.inf)
     ends = counts.rate_interval(data.claims.sum(), data.exposure.sum(), dispersion)
     return {"claims_per_year": ends}
 
@@ -129,7 +105,8 @@ def _scenario_with(scenario: Scenario, found: Estimates, losses: LossLaw) -> Sce
 def _by_class(scenario: Scenario, data: PolicyData, reporting: Floats) -> ClaimsByClass:
     """The claims by class, without the tables of sizes."""
     barriers = np.where(data.classes, solve(scenario).barriers, np.inf).min(axis=1)
-    below = data.amounts <= barriers[data.amount_group]
+    of_scale = np.where(data.classes, scenario.scale.deductibles, np.inf).min(axis=1)
+    below = data.amounts - data.amount_deductible <= (barriers - of_scale)[data.amount_group]
     expected = data.exposure * reporting
     return ClaimsByClass(
         classes=data.labels,
@@ -149,7 +126,7 @@ def _by_class(scenario: Scenario, data: PolicyData, reporting: Floats) -> Claims
 
 def _from_counts(scenario: Scenario, data: PolicyData) -> Fit:
     shape, intervals = _gamma_shape(scenario, data, None)
-    rate = _claim_rate(data)
+    rate = data.claim_rate
     losses = scenario.losses
     scaled = data.mean_claim is not None and math.isfinite(scenario.mean_loss)
     if data.mean_claim and scaled:
@@ -176,16 +153,24 @@ def _from_counts(scenario: Scenario, data: PolicyData) -> Fit:
 
 
 def _from_amounts(
-    scenario: Scenario, data: PolicyData, inference: Inference, free: bool, rng: np.random.Generator
+    scenario: Scenario,
+    data: PolicyData,
+    inference: Inference,
+    free: bool,
+    same_unit: bool,
+    rng: np.random.Generator,
 ) -> Fit:
     family = type(scenario.losses).__name__.lower()
     shape, intervals = _gamma_shape(scenario, data, inference.mix)
     test = inference.test
     posterior = inference.posterior
+    hunger_p = evidence.hunger_p(test.likelihood_ratio)
     tests = Evidence(
-        test.deviance_drop,
-        evidence.hunger_p(test.deviance_drop),
-        evidence.hunger_p(test.deviance_drop),
+        test.likelihood_ratio,
+        hunger_p,
+        hunger_p,
+        lead_over_mixtures=test.lead_over_mixtures,
+        share_of_thinning=test.share_of_thinning,
     )
 
     def estimated(
@@ -205,19 +190,27 @@ def _from_amounts(
         other, naive = estimated(NO_HUNGER, test.deviance_without, inference.recovery)
         estimate, likeliest = estimated(best, test.deviance, other.recovery)
     else:
-        best = posterior.best if test.deviance_drop else NO_HUNGER
+        best = posterior.best if test.deviance < test.deviance_without else NO_HUNGER
         lowest_deviance = min(test.deviance, test.deviance_without)
         other, likeliest = estimated(best, lowest_deviance, inference.recovery)
         estimate, naive = estimated(NO_HUNGER, test.deviance_without, other.recovery)
     recovery = estimate.recovery
     chosen, point = (likeliest, best) if tests.shows_hunger else (naive, NO_HUNGER)
-    drawn = estimates.draws(estimate, posterior, rng)
-    unbounded = estimate.free and estimate.floor > scenario.scale.deductibles.max()
+    mixture: estimates.Mixture = "none" if estimate.fits_a_family else "common"
+    mixture = "by class" if test.needs_mixture else mixture
+    drawn = estimates.draws(estimate, posterior, mixture, rng)
+    unbounded = estimate.free and estimate.floor > data.amount_deductible.max()
+    # In another unit the claims lie far from every barrier, where hunger leaves no trace.
+    untested = not (same_unit or tests.shows_hunger)
+    unbounded |= untested
     intervals |= _claim_interval(data, shape) | _intervals(scenario, chosen, drawn, unbounded)
     if not tests.shows_hunger:  # the intervals must also cover the chance that there is none
-        without = estimates.draws(estimate, None, rng)
+        without = estimates.draws(estimate, None, "none", rng)
         for name, (low, high) in _intervals(scenario, chosen, without, unbounded).items():
             intervals[name] = min(low, intervals[name][0]), max(high, intervals[name][1])
+    if untested:
+        intervals["honest_share"] = 0.0, 1.0
+    checks.warn_of_unstated_deductible(data, estimate.floor * tests.shows_hunger)
 
     fitted = _scenario_with(scenario, chosen, estimate.losses)
     reporting = estimate.figures.reporting[0]
@@ -225,15 +218,17 @@ def _from_amounts(
     tests = _with_severity(tests, estimate, family, data, by_class)
     factor = math.exp(Parameters.at(point[None]).log_factor[0]) if tests.shows_hunger else None
     unreported = chosen.unreported_accidents, *intervals["unreported_accidents"]
-    max_held = estimates.interval(drawn.held, 0)[1]
+    max_held = 1.0 if untested else estimates.interval(drawn.held, 0)[1]
     findings = Findings(
         unreported,
         max_held,
+        1 - intervals["honest_share"][0],
         estimate.floor,
         factor,
         scenario.scale.base_premium,
         family,
         estimate.free,
+        mixture != "none",
     )
     verdict, explanation = evidence.verdict(tests, findings)
     return Fit(
@@ -298,14 +293,3 @@ def _with_severity(
         commonest_amount=float(amounts[times.argmax()]),
         commonest_count=int(times.max()),
     )
-
-
-def _warn_of_missing_claims(by_class: ClaimsByClass) -> None:
-    """Careful drivers gather in the bonus classes, but that cannot cut a rate to a fifth."""
-    expected = by_class.expected_claims
-    if (at := first((expected >= 30) & (by_class.claims < expected / 5))) is not None:
-        warn(
-            f"Class {by_class.classes[at]} has {by_class.claims[at]:,.0f} claims, where about "
-            f"{expected[at]:,.0f} are expected, so the estimates may be far off. Check that none "
-            "are missing, and that the class is the one at the start of the year."
-        )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bm_env.arrays import Floats
-from bm_env.files.claims.policies import PolicyData
+from bm_env.files.claims.policy_data import PolicyData
 from bm_env.scenario.scenario import Scenario
 from solvers.core.drivers import Drivers
 from solvers.core.passes import add_up

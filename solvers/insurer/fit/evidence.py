@@ -11,6 +11,7 @@ Verdict = Literal["hunger", "no hunger", "cannot tell"]
 # the significance level. It is strict, as a false finding of hunger is worse than doubt
 _SIGNIFICANCE_LEVEL = 0.001
 _NEGLIGIBLE_SHARE = 0.1  # the data rule out much hunger if at most this share of accidents is held
+_MIN_SHARE_OF_THINNING = 0.75
 _MIN_REPEATS = 50  # an amount that occurs this often is mentioned in the explanation
 
 
@@ -22,6 +23,10 @@ class Evidence:
         likelihood_ratio: The fall in deviance that bonus hunger brings, divided by the dispersion.
         hunger_p: The probability of such a fall if nobody held a loss. It errs on the high side.
         between_classes_p: The same, since only differences between classes count as evidence.
+        lead_over_mixtures: How much less deviance bonus hunger leaves than a free mixture of kinds
+            of claim by class, once each is charged for its freedom. Hunger needs more than 0.
+        share_of_thinning: The fall in deviance from the classes' own barriers, over that from a
+            free threshold in each class. Hunger needs three quarters.
         law_p: The p-value of Pearson's test that the losses follow the named family.
         rival: The family that fits the losses best.
         rival_ratio: That family's deviance, minus that of the named one.
@@ -38,6 +43,8 @@ class Evidence:
     below_barrier: float = math.nan
     commonest_amount: float = math.nan
     commonest_count: int = 0
+    lead_over_mixtures: float = math.nan
+    share_of_thinning: float = math.nan
 
     @property
     def law_fits(self) -> bool:
@@ -45,7 +52,22 @@ class Evidence:
 
     @property
     def shows_hunger(self) -> bool:
-        return self.hunger_p < _SIGNIFICANCE_LEVEL
+        return self.hunger_p < _SIGNIFICANCE_LEVEL and not _doubt(self)
+
+
+def _doubt(evidence: Evidence) -> str:
+    """The rival explanation that bonus hunger does not beat, if there is one."""
+    if evidence.lead_over_mixtures <= 0:
+        return (
+            "a kind of claim that is commoner in some classes explains that as well. Leave out "
+            "claims such as glass with --only, and give any deductibles with --deductible-column."
+        )
+    if evidence.share_of_thinning < _MIN_SHARE_OF_THINNING:
+        return (
+            "thresholds that are not the classes' own barriers explain that much better. Check "
+            "that the classes are read rightly, and give any deductibles with --deductible-column."
+        )
+    return ""
 
 
 def is_plausible(p_value: float) -> bool:
@@ -68,11 +90,13 @@ class Findings:
 
     unreported: tuple[float, float, float]  # a share of all accidents, and the ends of its interval
     max_held: float  # the upper end without the losses below the deductible
+    max_responding: float  # the upper end for the share of drivers who follow their barriers
     floor: float  # the data say nothing about losses below this amount
     factor: float | None
     base_premium: float
     family: str
     free: bool  # whether the scenario has the free distribution
+    is_mixture: bool  # whether the losses seem to be of several kinds
 
 
 def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
@@ -81,7 +105,9 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
     upper_bound = f"at most {math.ceil(1000 * high) / 10:g}% of accidents are unreported"
     outcome: Verdict
     if high > 0.9:
-        upper_bound = "they set no bound on it. Check that amounts and premiums have the same unit"
+        upper_bound = (
+            "the unreported share has no bound. Check that amounts and premiums have the same unit"
+        )
     if evidence.shows_hunger:
         outcome = "hunger"
         sentences = ["The data show bonus hunger."]
@@ -92,6 +118,19 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
             )
         else:
             sentences.append(f"At least {low:.1%} of accidents are unreported.")
+        if found.is_mixture:
+            sentences.append(
+                "The losses seem to be of several kinds, which widens the interval. If some small "
+                "claims leave the bonus alone, as glass does, the estimate is too high: leave them "
+                "out with --only."
+            )
+    elif not is_plausible(evidence.hunger_p):
+        outcome = "cannot tell"
+        sentences = [
+            "The data cannot tell whether there is bonus hunger.",
+            f"The sizes of claims differ between the classes, but {_doubt(evidence)}",
+            f"If bonus hunger is the cause, {upper_bound}.",
+        ]
     elif found.max_held <= _NEGLIGIBLE_SHARE:
         outcome = "no hunger"
         sentences = [f"The data show no bonus hunger: {upper_bound}."]
@@ -100,18 +139,28 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
         sentences = ["The data cannot tell whether there is bonus hunger."]
         sign = "a weak sign" if evidence.hunger_p < 0.01 else "no clear sign"
         sentences.append(f"They show {sign} of it, and {upper_bound}.")
-        sentences.append("The claims are too few, or the classes' barriers too alike, to say more.")
+        if high <= 0.9:
+            sentences.append("The claims are too few, or the barriers too alike, to say more.")
     if outcome != "hunger":
         sentences.append(
             f"This assumes a base premium of roughly {found.base_premium:,.4g}. The estimates "
             "assume no hunger, but their intervals allow for it."
         )
+        sentences.append(_what_if(found.max_responding))
     sentences += _assumptions(evidence, found)
     sentences.append(
         "No such data can reveal a threshold that is the same in every class. If all drivers also "
         "hold losses up to some fixed amount, the true share is higher."
     )
     return outcome, " ".join(sentences)
+
+
+def _what_if(max_responding: float) -> str:
+    share = math.ceil(round(100 * max_responding, 6)) / 100
+    return (
+        "No driver in the fitted scenario responds to the scale. To see the most hunger that the "
+        f"data allow, add --responding {share:g} to other commands."
+    )
 
 
 def _assumptions(evidence: Evidence, found: Findings) -> list[str]:
@@ -151,5 +200,6 @@ def without_amounts(known: int, minimum: int, scaled: bool, mean_loss: float) ->
     return (
         "The data cannot tell whether there is bonus hunger, because the amounts of single claims "
         f"are needed. {have}The estimates assume that every accident is reported. The severity "
-        f"distribution is not estimated: it is the scenario's, {severity} of {mean_loss:,.2f}."
+        f"distribution is not estimated: it is the scenario's, {severity} of {mean_loss:,.2f}. "
+        + _what_if(1)
     )

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from bm_env.errors import InputError, choice, note, shown
+from bm_env.errors import InputError, choice, note
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.losses.named import NAMED
-from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
 from solvers.insurer.fit.results import Fit
 
@@ -23,6 +22,7 @@ def fit(
     *,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     only: Mapping[str, object] | None = None,
+    exclude: Mapping[str, object] | None = None,
     distribution: str | None = None,
     net: bool = False,
     decimal: str | None = None,
@@ -39,8 +39,10 @@ def fit(
             exposure. Without `claims`, it also has the number of claims and their total amount.
         claims: The same with a row for each claim, with its amount and its class or policy id.
         columns: The data's own names for "class", "exposure", "claims" and "amount". Name "id" to
-            join claims to policies by one or more columns, and "premium" for each policy's premium.
+            join claims to policies by one or more columns, and "claim_id" to merge the payments of
+            one claim. Name "premium" and "deductible" for those of each policy.
         only: Keep only the claims with these values, such as {"cover": "liability"}.
+        exclude: Leave out the claims with these values, such as {"cover": "glass"}.
         distribution: A family of severity distributions in place of the scenario's, or "free".
         net: Whether the amounts are what the insurer paid, after the deductible.
         decimal, sheet, encoding: As in `read_losses`.
@@ -49,24 +51,30 @@ def fit(
     # The readers and SciPy's optimisers are slow to import.
     from bm_env.files.claims.extract import ReadOptions
     from bm_env.files.claims.policies import read_policies
-    from bm_env.files.tables.cells import as_cells
     from solvers.insurer.fit.assembly import fit_portfolio
 
     scenario, free = _with_family(_checked(load_one_driver(scenario)), distribution)
-    names = {x: ",".join(map(str, native_list(name))) for x, name in (columns or {}).items()}
-    values = {str(column): as_cells(wanted) for column, wanted in (only or {}).items()}
-    for column, wanted in values.items():
-        if not wanted:
-            raise InputError(f"only has no value for {shown(column)}. Give at least one.")
-    reading = ReadOptions(names, values, decimal, sheet, encoding)
+    reading = ReadOptions.of(columns, only, exclude, decimal, sheet, encoding)
     report_progress = progress or (lambda share: None)
     data = read_policies(
         scenario.scale, policies, claims, reading, net, lambda x: report_progress(x * _READING)
     )
-    if "premium" in names:
+    if "premium" in reading.columns:
         scenario = scenario.replace(base_premium=float(f"{data.base_premium:.6g}"))
         note(f"The policies' mean base premium is {data.base_premium:,.2f}.")
+    if "deductible" in reading.columns:
+        scenario = _with_deductibles(scenario, data.extra_deductible)
     return fit_portfolio(scenario, data, free, lambda x: report_progress(x * (1 - _READING)))
+
+
+def _with_deductibles(scenario: Scenario, extra: float) -> Scenario:
+    """A scenario's deductibles go by class alone, so they are moved to the policies' mean."""
+    deductibles = (scenario.scale.deductibles + extra).clip(0).round(2)
+    note(
+        "Each claim is fitted under its own deductible. The fitted scenario has the policies' "
+        f"mean, which is {deductibles[scenario.scale.entry]:,.2f} in the entry class."
+    )
+    return scenario.replace(deductibles=deductibles)
 
 
 def _checked(scenario: Scenario) -> Scenario:

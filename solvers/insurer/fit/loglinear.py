@@ -1,11 +1,12 @@
 """The fit of a table of claims by row g and size bin j, for given reporting probabilities R.
 
-    log E[claims(g, j)] = a[g] + p[j] + t[g] * log size(j) + s[g] * shift(j) + log R(g, j)
+    log E[claims(g, j)] = a[g] + p[j] + sum over k of c[g, k] * effect[k](j) + log R(g, j)
 
-`a` absorbs any frequency and exposure, and `p` any severity distribution. `t` and `s` absorb a
-severity that differs between rows: `t` tilts it, and `s` rescales it, since `shift` is minus the
-gradient of the losses' log density. Normal priors keep `t` and `s` small and `p` smooth. The
-problem is convex. Each row is normalised, which eliminates `a`.
+`a` absorbs any frequency and exposure, and `p` any severity distribution. The effects absorb a
+severity that differs between rows. The log size tilts it, minus the gradient of the log density
+rescales it, and the squared log size widens it. Further effects stand for kinds of claim that are
+commoner in some rows. Normal priors keep `c` small and `p` smooth. The problem is convex. Each row
+is normalised, which eliminates `a`.
 """
 
 from dataclasses import dataclass, replace
@@ -16,11 +17,14 @@ from scipy import linalg
 
 from bm_env.arrays import Floats
 
-# Prior standard deviations of t and s, so that a row of few claims stays near the others.
+# Prior standard deviations of c, so that a row of few claims stays near the others.
 _TILT = 0.5
 _SHIFT = 0.3
+_SPREAD = 0.15
 _TREND = 0.7  # in the same units, that of a linear trend from the lowest level to the highest
-_MIN_PRIOR_WIDTHS = 0.1, 2.0  # the narrowest `Priors` that the data may choose
+# The narrowest `Priors` that the data may choose.
+_MIN_DIFFERENCES = 0.1
+_MIN_ROUGHNESS = 2.0
 _SMOOTHING = 0.25  # the bandwidth for smoothing the density, in logarithms
 
 
@@ -28,16 +32,20 @@ class Fitted(NamedTuple):
     """The first axis counts alternative tables of R."""
 
     deviance: Floats
-    terms: Floats  # p, and then t and s of each row
+    terms: Floats  # p, and then c of each row
     losses: Floats  # (tables, rows, bins): the severity distribution of all accidents
     claims: Floats  # (tables, rows, bins): the expected counts
 
 
 class Priors(NamedTuple):
-    """The widths of the priors. The defaults are nearly uninformative."""
+    """How the rows' severities may differ. The default widths are nearly uninformative."""
 
-    differences: float = 1.0  # multiplies `_TILT` and `_SHIFT`
+    differences: tuple[float, ...] = (1.0, 1.0, 1.0)  # by effect, a multiple of its usual width
     roughness: float = 1e4  # the standard deviation of the log density's third derivative
+    further_effects: tuple[Floats, ...] = ()  # each by bin
+
+    def with_effect(self, effect: Floats) -> "Priors":
+        return Priors((*self.differences, 1.0), self.roughness, (*self.further_effects, effect))
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,8 @@ class LogLinear:
     counts: Floats
     priors: Priors
     log_widths: Floats  # of the bins
-    effects: Floats  # (2, bins): of one unit of t and of s
-    precision: Floats  # of the prior on t and s
+    effects: Floats  # (effects, bins)
+    precision: Floats  # of the prior on c
     third_derivatives: Floats  # maps p to its roughness
     start: Floats  # the terms from which every fit starts
     inverse_hessian: Floats  # the inverse Hessian at `start`
@@ -63,16 +71,28 @@ class LogLinear:
         """`losses` roughly counts all accidents by bin. `ranks` places the rows' levels in 0..1."""
         logs = np.log(edges)
         middles = (logs[:-1] + logs[1:]) / 2
-        effects = np.array([_TILT * middles, _SHIFT * _shift(edges, losses)])
+        centred = middles - middles @ losses / losses.sum()
+        effects = np.array(
+            [
+                _TILT * centred,
+                _SHIFT * _shift(edges, losses),
+                _SPREAD * centred**2,
+                *priors.further_effects,
+            ]
+        )
         ranks = ranks - ranks.mean()
-        covariance = priors.differences**2 * np.eye(len(ranks)) + _TREND**2 * np.outer(ranks, ranks)
-        start = np.append(np.log(counts.sum(axis=0) + 0.01), np.zeros(2 * len(counts)))
+        precision = np.zeros((len(ranks), len(effects)) * 2)
+        for effect, width in enumerate(priors.differences):
+            covariance = width**2 * np.eye(len(ranks)) + _TREND**2 * np.outer(ranks, ranks)
+            precision[:, effect, :, effect] = np.linalg.inv(covariance)
+        size = len(ranks) * len(effects)
+        start = np.append(np.log(counts.sum(axis=0) + 0.01), np.zeros(size))
         return cls(
             counts,
             priors,
             log_widths=np.log(np.diff(logs)),
             effects=effects - (effects @ losses / losses.sum())[:, None],
-            precision=np.kron(np.linalg.inv(covariance), np.eye(2)),
+            precision=precision.reshape(size, size),
             third_derivatives=_third_derivatives(middles) / priors.roughness,
             start=start,
             inverse_hessian=np.zeros((len(start), len(start))),
@@ -98,17 +118,41 @@ class LogLinear:
         rough = (
             (self.third_derivatives @ self.inverse_hessian[:bins, :bins]) * self.third_derivatives
         ).sum(axis=1)
-        prior_gradient = self.precision @ own
         precision = self.precision
-        determined = (
-            np.trace(precision)
-            - ((precision @ self.inverse_hessian[bins:, bins:]) * precision).sum()
+        by_effect = -1, len(self.effects)
+        squares = ((precision @ own) ** 2).reshape(by_effect).sum(axis=0)
+        unexplained = ((precision @ self.inverse_hessian[bins:, bins:]) * precision).sum(axis=1)
+        determined = (np.diag(precision) - unexplained).reshape(by_effect).sum(axis=0)
+        differences = np.sqrt(squares / np.maximum(determined, 1e-9)) * self.priors.differences
+        roughness = self.priors.roughness * np.sqrt(
+            third_derivatives @ third_derivatives / max((1 - rough).sum(), 1e-9)
         )
-        ratios = (
-            prior_gradient @ prior_gradient / max(determined, 1e-9),
-            third_derivatives @ third_derivatives / max((1 - rough).sum(), 1e-9),
+        return self.priors._replace(
+            differences=tuple(np.clip(differences, _MIN_DIFFERENCES, 1).tolist()),
+            roughness=float(np.clip(roughness, _MIN_ROUGHNESS, Priors().roughness)),
         )
-        return Priors(*np.clip(np.sqrt(ratios) * self.priors, _MIN_PRIOR_WIDTHS, Priors()).tolist())
+
+    def gains(self, claims: Floats, candidates: Floats) -> tuple[Floats, Floats]:
+        """For each candidate effect, the fall in deviance that it would bring, and its degrees of
+        freedom. These are score statistics at the settled fit, whose expected counts are `claims`.
+        """
+        rows, bins = claims.shape
+        shares = claims / np.maximum(claims.sum(axis=1, keepdims=True), 1e-300)
+        centred = candidates[:, None] - (candidates @ shares.T)[..., None]
+        weighted = centred * claims  # (candidates, rows, bins)
+        with_own = weighted @ self.effects.T  # each row's overlap with its other effects
+        inverse = self.inverse_hessian
+        of_own = inverse[bins:].reshape(rows, len(self.effects), -1)
+        solved = weighted @ inverse[:bins] + (with_own.swapaxes(0, 1) @ of_own).swapaxes(0, 1)
+        information = -solved[..., :bins] @ weighted.swapaxes(1, 2)
+        information -= np.einsum(
+            "cgrk,crk->cgr", solved[..., bins:].reshape(len(candidates), rows, rows, -1), with_own
+        )
+        information += np.eye(rows) * (weighted * centred).sum(axis=2)[:, None]
+        covariance = np.linalg.inv(information + np.eye(rows))
+        score = candidates @ (self.counts - claims).T
+        gains = np.einsum("cg,cgr,cr->c", score, covariance, score)
+        return gains, rows - np.trace(covariance, axis1=1, axis2=2)
 
     def fit(self, reporting: Floats, counts: Floats | None = None, steps: int = 3) -> Fitted:
         """`reporting` is (tables, rows, bins), and so are any `counts` other than the data's."""
@@ -142,7 +186,7 @@ class LogLinear:
 
     def _at(self, terms: Floats, reporting: Floats, counts: Floats) -> Fitted:
         shared, own = np.split(terms, [reporting.shape[2]], axis=1)
-        logs = own.reshape(len(terms), -1, 2) @ self.effects + shared[:, None]
+        logs = own.reshape(len(terms), -1, len(self.effects)) @ self.effects + shared[:, None]
         losses = np.exp(np.clip(logs, -200, 200))
         claims = _scaled_to(losses * reporting, counts)
         deviance = 2 * (counts * np.log((counts + 1e-9) / (claims + 1e-9))).sum(axis=(1, 2))
@@ -152,7 +196,7 @@ class LogLinear:
 
     def _hessian(self, claims: Floats) -> Floats:
         shares = claims / np.maximum(claims.sum(axis=1, keepdims=True), 1e-300)
-        centred = self.effects - (shares @ self.effects.T)[..., None]  # (rows, 2, bins)
+        centred = self.effects - (shares @ self.effects.T)[..., None]  # (rows, effects, bins)
         shared = (
             np.diag(claims.sum(axis=0) + 0.1)
             - shares.T @ claims
@@ -197,6 +241,6 @@ def _scaled_to(table: Floats, counts: Floats) -> Floats:
 def dispersion(observed: Floats, expected: Floats) -> float:
     """Pearson's statistic over its degrees of freedom in the fuller cells, or 1 if that is more."""
     used = expected > 3
-    degrees_of_freedom = used.sum() - used.any(axis=0).sum() - 2 * used.any(axis=1).sum()
+    degrees_of_freedom = used.sum() - used.any(axis=0).sum() - 3 * used.any(axis=1).sum()
     statistic = ((observed - expected)[used] ** 2 / expected[used]).sum()
     return max(float(statistic / degrees_of_freedom), 1.0) if degrees_of_freedom >= 20 else 1.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bm_env.arrays import Flags, Floats, Ints
-from bm_env.files.claims.policies import PolicyData
+from bm_env.files.claims.policy_data import PolicyData
 from bm_env.losses.empirical import Empirical
 from bm_env.scenario.scenario import Scenario
 from solvers.core.passes import add_up
@@ -25,6 +25,7 @@ class Recovered(NamedTuple):
 
     reporting: Floats  # (alternatives, groups)
     accidents: Floats  # (alternatives,)
+    held: Floats  # (alternatives,): the unreported accidents above their deductible
     claims: Floats  # (alternatives,)
     reporting_all: Floats  # (alternatives,)
     counts: Floats  # (alternatives, bins): of all sized claims
@@ -40,19 +41,18 @@ class SizedClaims:
     table: SizeTable
     busiest_rows: Ints  # those that the evidence is taken from
     ranks: Floats  # by row: the place of its premium among the scale's, from 0 to 1
-    least_deductible: float
 
     @classmethod
     def of(cls, scenario: Scenario, data: PolicyData) -> "SizedClaims":
         scale = scenario.scale
         present = data.classes.any(axis=0)
         classes = np.vstack([data.classes, np.eye(len(scale), dtype=bool)[~present]])
-        table = SizeTable.of(data, len(classes), scale.deductibles)
+        table = SizeTable.of(data, np.where(classes, scale.deductibles, np.inf).min(axis=1))
         counts = table.counts.sum(axis=1)
         busiest = np.sort(np.argsort(-counts, kind="stable")[: min(_MAX_ROWS, (counts > 0).sum())])
         ranks = np.unique(scale.levels, return_inverse=True)[1]
         by_row = (classes @ ranks / classes.sum(axis=1))[table.group] / (ranks.max() or 1)
-        return cls(data, classes, table, busiest, by_row, scale.deductibles[present].min())
+        return cls(data, classes, table, busiest, by_row)
 
     @property
     def all_rows(self) -> Ints:
@@ -94,7 +94,9 @@ class Recovery:
     def floor_amount(self) -> float:
         """The data say nothing about smaller losses."""
         claims = self.claims
-        return float(claims.table.edges[self.floor] if self.floor else claims.least_deductible)
+        if self.floor:
+            return float(claims.table.edges[self.floor])
+        return float(claims.data.amount_deductible.min())
 
     def centred_on(self, point: Floats) -> "Recovery":
         """A copy whose fits start from this point, and whose floor is the one that it implies."""
@@ -169,9 +171,12 @@ class Recovery:
         reporting_all = (total * (from_always_reporters / in_groups)[:, : claims.shape[1]]).sum(
             axis=1
         ) / total.sum(axis=1)
+        held = np.maximum(accidents * table.covered - reported, 0).sum(axis=2)
+        held_shares = add_up(held, table.group, groups) / in_groups
         return Recovered(
             shares,
             total.sum(axis=1),
+            (total * held_shares[:, : claims.shape[1]]).sum(axis=1),
             claims.sum(axis=1),
             reporting_all,
             counts.sum(axis=1),

@@ -19,6 +19,7 @@ from solvers.insurer.fit.sizes import SizeTable
 from solvers.optimum.methods import solve
 
 _NODES = 4  # barriers that stand for a class's year
+_FACTOR_WIDTH = 0.5  # the prior standard deviation of the log factor
 _MAX_LOG_FACTOR = 1.4  # the largest absolute log of the factor
 _EXTRA_INTEREST = (0.0, 0.1, 0.3)
 
@@ -38,11 +39,16 @@ class Parameters(NamedTuple):
         uniform = special.ndtr(points)
         return cls(
             np.clip(1.03 * uniform[:, 0] - 0.03, 1e-4, 1),
-            np.clip(0.5 * points[:, 1], -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR),
+            np.clip(_FACTOR_WIDTH * points[:, 1], -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR),
             np.maximum(0.75 * uniform[:, 2] - 0.15, 0.01),
             np.maximum(1.6 * uniform[:, 3] - 0.6, 0),
             1 + 0.3 * points[:, 4],
         )
+
+    @property
+    def surprise(self) -> Floats:
+        """The deviance of the factor under its prior."""
+        return (self.log_factor / _FACTOR_WIDTH) ** 2
 
 
 NO_HUNGER = np.array([np.inf, 0, 0, -np.inf, 0])
@@ -61,9 +67,6 @@ class Reporting:
         """`classes` is (groups, classes), and `in_class` weights the classes of a group."""
         self._table = table
         self._log_odds = log_odds[table.group]
-        self._deductible = np.where(classes, scenario.scale.deductibles, np.inf).min(axis=1)[
-            table.group
-        ]
         means, weights = _clusters(scenario, classes * (in_class + 1e-12), only_claims)
         self._weights = weights[table.group]
         low, high = table.log_base.min() - _MAX_LOG_FACTOR, table.log_base.max() + _MAX_LOG_FACTOR
@@ -92,11 +95,8 @@ class Reporting:
                 (edges - barriers[..., node, None]) / spread
             )
         beyond = np.clip(np.diff(integral) * spread / np.diff(edges), 0, 1)
-        covered = np.clip(
-            (edges[1:] - np.log(self._deductible[rows, None] + 1e-300)) / np.diff(edges), 0, 1
-        )
         share = self.reporting_all(points, rows)[..., None]
-        return covered * (share + (1 - share) * beyond)
+        return self._table.covered[rows] * (share + (1 - share) * beyond)
 
     def at_amounts(self, points: Floats, rows: Ints, amounts: Floats) -> Floats:
         """(points, amounts): R for each amount, which was reported in that row."""
@@ -122,6 +122,8 @@ class Reporting:
         for rate, rate_weight in _neighbours(by_rate, rates):
             for step, weight in _neighbours(by_factor, len(self._factors)):
                 logs += (rate_weight * weight)[..., None] * self._logs[rate, step, rows]
+        if (extra := self._table.extra_deductible[rows, None]).any():
+            logs = np.log(np.maximum(np.exp(logs) + extra, 1e-3 * np.exp(logs)))
         # Among drivers who hold losses, those with low barriers drift to the malus classes too. The
         # odds are about linear in the barrier, which shifts a normal distribution by this much.
         drift = (parameters.spread**2 * parameters.sorting)[:, None] * self._log_odds[rows]

@@ -1,16 +1,18 @@
-"""Claims counted by size, in a row for each class and band of premiums."""
+"""Claims counted by size, in a row for each class and band of deductibles and premiums."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
 
 from bm_env.arrays import Flags, Floats, Ints
-from bm_env.files.claims.policies import PolicyData
+from bm_env.files.claims.policy_data import PolicyData
 
 _WIDTH = 0.2  # of a bin, in logarithms
-_MAX_BANDS = 6
+_PREMIUM_BANDS = 6
+_DEDUCTIBLE_BANDS = 3
 _CLAIMS_IN_A_BAND = 300
 
 
@@ -28,28 +30,35 @@ class SizeTable:
 
     group: Ints  # of each row
     log_base: Floats  # of each row: its base premium over the portfolio's mean
+    extra_deductible: Floats  # of each row: its mean deductible, less that of its class
     edges: Floats
+    covered: Floats  # (rows, bins): the share of the accidents that exceed their deductible
     counts: Floats  # (rows, bins), without the repeated amounts
     repeats: Repeats
 
     @classmethod
-    def of(cls, data: PolicyData, groups: int, deductibles: Floats) -> "SizeTable":
-        """Every one of the `groups` gets a row, even without claims."""
+    def of(cls, data: PolicyData, deductibles: Floats) -> "SizeTable":
+        """`deductibles` are the scale's, by group. Every group gets a row, even without claims."""
         log_base = np.log(data.amount_base / data.base_premium)
-        keys = data.amount_group * _MAX_BANDS + _bands(data.amount_group, log_base)
-        empty = np.setdiff1d(np.arange(groups), data.amount_group) * _MAX_BANDS
+        keys = _banded(data.amount_group, data.amount_deductible, _DEDUCTIBLE_BANDS)
+        keys = _banded(keys, log_base.round(2), _PREMIUM_BANDS)
+        bands = _DEDUCTIBLE_BANDS * _PREMIUM_BANDS
+        empty = np.setdiff1d(np.arange(len(deductibles)), data.amount_group) * bands
         rows = np.unique(np.append(keys, empty))
         row = rows.searchsorted(keys)
         claims = np.maximum(np.bincount(row, minlength=len(rows)), 1)
-        edges = _edges(data.amounts, deductibles)
+        edges = _edges(data.amounts, data.amount_deductible)
         repeated = repeated_amounts(data.amounts)
         counts = np.zeros((len(rows), len(edges) - 1))
         np.add.at(counts, (row[~repeated], bin_of(edges, data.amounts[~repeated])), 1)
         pairs = np.column_stack([row, data.amounts])[repeated]
         pairs, times = np.unique(pairs, axis=0, return_counts=True)
         repeats = Repeats(pairs[:, 0].astype(int), pairs[:, 1], times.astype(float))
-        mean_base = np.bincount(row, log_base, len(rows)) / claims
-        return cls(rows // _MAX_BANDS, mean_base, edges, counts, repeats)
+        group = rows // bands
+        extra = data.amount_deductible - deductibles[data.amount_group]
+        mean_base, mean_extra = (np.bincount(row, x, len(rows)) / claims for x in (log_base, extra))
+        covered = _covered(data, row, edges, deductibles[group])
+        return cls(group, mean_base, mean_extra, edges, covered, counts, repeats)
 
     @property
     def open_edges(self) -> Floats:
@@ -78,14 +87,35 @@ def repeated_amounts(amounts: Floats) -> Flags:
     return (counts > np.maximum(3 * usual, usual + 5 * np.sqrt(usual)))[index]
 
 
-def _bands(group: Ints, log_base: Floats) -> Ints:
-    band = np.zeros(len(group), dtype=int)
-    for each in np.flatnonzero(np.bincount(group) >= 2 * _CLAIMS_IN_A_BAND):
-        own = group == each
-        count = min(own.sum() // _CLAIMS_IN_A_BAND, _MAX_BANDS)
-        rounded = log_base[own].round(2)
-        band[own] = np.quantile(rounded, np.arange(1, count) / count).searchsorted(rounded)
-    return band
+def _banded(keys: Ints, values: Floats, max_bands: int) -> Ints:
+    """Split the claims of each key into bands of about equal size. Equal values stay together."""
+    band = np.zeros(len(keys), dtype=int)
+    for each in np.flatnonzero(np.bincount(keys) >= 2 * _CLAIMS_IN_A_BAND):
+        own = keys == each
+        count = min(own.sum() // _CLAIMS_IN_A_BAND, max_bands)
+        _, which, times = np.unique(values[own], return_inverse=True, return_counts=True)
+        band[own] = (count * (np.cumsum(times) - times / 2) / own.sum())[which]
+    return keys * max_bands + band
+
+
+def _covered(data: PolicyData, row: Ints, edges: Floats, of_scale: Floats) -> Floats:
+    """A row without claims takes the deductible `of_scale`."""
+    logs = np.log(edges)
+
+    def above(deductibles: Floats) -> Floats:
+        return np.clip((logs[1:] - np.log(deductibles[:, None] + 1e-300)) / np.diff(logs), 0, 1)
+
+    deductibles, which = np.unique(data.amount_deductible, return_inverse=True)
+    # A claim under a higher deductible stands for more accidents: exp(cumulative hazard) of them,
+    # by the Nelson-Aalen estimate for left-truncated data.
+    amounts = np.sort(data.amounts)
+    at_risk = np.sort(data.amount_deductible).searchsorted(amounts) - np.arange(len(amounts))
+    hazard = np.append(0, np.cumsum(1 / np.maximum(at_risk, 10)))
+    accidents = np.exp(np.minimum(hazard[amounts.searchsorted(deductibles, "right")], 20))
+    weights = sparse.csr_array((accidents[which], (row, which)), (len(of_scale), len(deductibles)))
+    totals = weights.sum(axis=1)[:, None]
+    mixed = weights @ above(deductibles) / np.maximum(totals, 1)
+    return np.where(totals > 0, mixed, above(of_scale))
 
 
 def _edges(amounts: Floats, deductibles: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import SPAIN
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +17,7 @@ CLAIMS = "id,cover,amount\na,TPL,100\na,glass,30\nd,TPL,500\nc,TPL,70\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def run(policies, claims=None, scale="spain", only=(), **columns):
+    def run(policies, claims=None, scale="spain", only=(), exclude=(), net=False, **columns):
         paths = [
             text and tmp_path / name for name, text in (("p.csv", policies), ("c.csv", claims))
         ]
@@ -24,9 +25,8 @@ def read(tmp_path):
             if path:
                 path.write_text(text)
         with collected_warnings() as said:
-            data = read_policies(
-                load_scenario(scale).scale, *paths, ReadOptions(columns, dict(only))
-            )
+            reading = ReadOptions(columns, dict(only), exclude=dict(exclude))
+            data = read_policies(load_scenario(scale).scale, *paths, reading, net)
         return data, " ".join(said)
 
     return run
@@ -136,3 +136,95 @@ def test_a_filter_on_the_year_applies_to_the_exposure_too(read):
         policies, "id,year,amount\na,2022,5\nb,2023,7\n", id="id,year", only={"year": [2022]}
     )
     assert (data.exposure.tolist(), data.amounts.tolist(), said) == ([2], [5], "")
+
+
+def test_a_filter_may_name_what_to_leave_out(read, cli, tmp_path):
+    data, said = read(POLICIES, CLAIMS, id="id", exclude={"cover": ["Glass"]})
+    assert (data.amounts.tolist(), said) == ([100, 500, 70], "")
+    with pytest.raises(InputError, match="no row has cover = 'glas'"):
+        read(POLICIES, CLAIMS, id="id", exclude={"cover": ["glas"]})
+    with pytest.raises(InputError, match="no row passes"):
+        read(POLICIES, CLAIMS, id="id", exclude={"cover": ["glass", "TPL"]})
+    command = "fit", "spain", "--policies", "p.csv", "--claims", "c.csv", "--id-column", "id"
+    found = cli(*command, "--only", "cover != glass", "--only", "id!=c", "--json")
+    assert found["claims_per_year"] == pytest.approx(2 / 4.5)
+    assert "COLUMN!=VALUE" in cli(*command, "--only", "amount>=5", code=2)[1]
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from("abcd"), st.lists(st.integers(1, 9999), min_size=1, max_size=3)),
+        min_size=1,
+        max_size=6,
+    ),
+    st.randoms(),
+    st.booleans(),
+)
+def test_the_payments_of_a_claim_add_up_in_any_order(claims, random, joined):
+    policies = {"id": list("abcd"), "class": [1, 1, 2, 5]}
+    classes = dict(zip(*policies.values(), strict=True))
+    rows = []
+    for at, (policy, payments) in enumerate(claims):
+        # With policy ids, the claims of each policy may be numbered from 0.
+        number = sum(earlier == policy for earlier, _ in claims[:at]) if joined else at
+        rows += [(policy, classes[policy], f"K{number}", x) for x in (*payments, 7.1, -7.1)]
+    random.shuffle(rows)
+    table = dict(zip(("id", "class", "claim", "amount"), zip(*rows, strict=True), strict=True))
+    reading = ReadOptions({"claim_id": "claim"} | ({"id": "id"} if joined else {}))
+    with collected_warnings():
+        data = read_policies(SPAIN.scale, policies, table, reading)
+    assert sorted(data.amounts) == sorted(sum(payments) for _, payments in claims)
+    assert data.claims.sum() == len(claims)
+
+
+def test_doubtful_claim_ids_are_named(read):
+    claims = "class,no,amount\n1,a,5\n1,a,5\n2,,7\n2,,8\n3,b,9\n5,b,9\n1,c,4\n"
+    data, said = read(POLICIES, claims, claim_id="no")
+    assert data.amounts.tolist() == [10, 7, 8, 4]
+    for words in ("same claim id and amount", "2 row(s) with no claim id", "in two classes"):
+        assert words in said
+    with pytest.raises(InputError, match="--claim-id-column"):
+        read(POLICIES, claims, claim_id="number")
+    with pytest.raises(InputError, match="--claims"):
+        read("class,claims\n1,1\n", claim_id="no")
+
+
+@pytest.mark.parametrize("joined", [True, False])
+@pytest.mark.parametrize("unit", [0.01, 1])
+def test_copied_rows_are_told_from_flat_rates_and_from_chance(read, joined, unit):
+    rng = np.random.default_rng(0)
+    policies = "id,class\n" + "".join(f"{x},{1 + x % 5}\n" for x in range(3000))
+    ids = rng.integers(3000, size=3000)
+    amounts = (rng.lognormal(7 + ids % 5 / 10, 1.2) // unit + 1) * unit
+    amounts[rng.random(3000) < 0.3] = 1236
+    rows = [f"{x},{1 + x % 5},{amount:.2f}\n" for x, amount in zip(ids, amounts, strict=True)]
+    columns = {"id": "id"} if joined else {}
+    assert not read(policies, "id,class,amount\n" + "".join(rows), **columns)[1]
+    said = read(policies, "id,class,amount\n" + "".join(rows + rows[:300]), **columns)[1]
+    assert "c.csv" in said and "repeat" in said and "--claim-id-column" in said
+
+
+def test_a_deductible_may_stand_in_either_table(read):
+    policies = "id,class,excess\na,1,50\nb,2,300\nc,2,\nd,3,100\n"
+    claims = "id,class,amount\na,1,60\nb,2,400\nc,2,10\n"
+    data, said = read(policies, claims, id="id", deductible="excess", net=True)
+    assert data.amount_deductible.tolist() == [50, 300, 0] and "missing or negative ded" in said
+    assert data.amounts.tolist() == [110, 700, 10] and data.extra_deductible == 150
+    with pytest.raises(InputError, match=r"deductible of each claim.*--id-column"):
+        read(policies, claims, deductible="excess")
+    by_class = read("class,excess\n1,50\n2,5\n", claims, deductible="excess")[0]
+    assert by_class.amount_deductible.tolist() == [50, 5, 5]
+    own = read("class\n1\n", "class,amount,excess\n1,90,20\n1,70,40\n", deductible="excess")[0]
+    assert own.amount_deductible.tolist() == [20, 40] and own.extra_deductible == 30
+    with pytest.raises(InputError, match="--deductible-column"):
+        read(policies, claims, deductible="franchise")
+
+
+@pytest.mark.parametrize(("row", "place"), [("2,\n", "row 5"), ("2,0\n", "row 5"), ("", "no row")])
+def test_a_missing_exposure_is_blamed_on_its_own_file(read, row, place):
+    exposure = f"class,exposure\n1,10\n3,5\n4,5\n{row}"
+    data, said = read(exposure, "class,amount\n1,5\n1,6\n2,7\n")
+    assert "p.csv: there is no usable exposure for class 2" in said and place in said
+    assert "c.csv" not in said and data.unusable[-1].row == 4
+    with pytest.raises(InputError, match=rf"^[^:]*p\.csv: .*class 2 \(.*{place}\), and 2 of the 3"):
+        read(exposure, "class,amount\n1,5\n2,6\n2,7\n")

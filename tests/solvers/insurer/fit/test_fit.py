@@ -8,7 +8,8 @@ from scipy import optimize, special, stats
 import bm_env
 import solvers
 from bm_env import InputError, InputWarning, load_scenario
-from experiments.benchmarks.fitting import Departures, simulate
+from experiments.benchmarks.departures import Departures
+from experiments.benchmarks.extracts import simulate
 from solvers.insurer.fit import counts, loglinear, posterior
 
 LADDER = load_scenario("switzerland").replace(
@@ -110,7 +111,9 @@ def test_without_a_family_a_portfolio_in_which_all_hold_has_only_a_lower_bound()
 def test_a_floor_for_all_classes_and_few_claims_are_no_evidence():
     data = simulate(LADDER, 1, 8000, 0)
     above = {key: values[data.claims["amount"] > 400] for key, values in data.claims.items()}
-    found = solvers.fit(LADDER, {key: data.policies[key] for key in ("class", "exposure")}, above)
+    policies = {key: data.policies[key] for key in ("class", "exposure")}
+    with pytest.warns(InputWarning, match=r"No claim is below 400\.\d\d.*--deductible"):
+        found = solvers.fit(LADDER, policies, above)
     low, high = found.intervals["accidents_per_year"]
     assert found.verdict != "hunger" and low < found.accidents_per_year < high
     assert solvers.fit(LADDER, simulate(LADDER, 1, 200, 0).policies).verdict == "cannot tell"
@@ -119,12 +122,13 @@ def test_a_floor_for_all_classes_and_few_claims_are_no_evidence():
 def test_the_log_linear_fit_is_the_maximum():
     rng = np.random.default_rng(0)
     seen, reporting = rng.poisson(30, (3, 6)).astype(float), rng.uniform(0.1, 1, (3, 6))
+    priors = loglinear.Priors(roughness=3).with_effect(np.array([1.0, 1, 0, 0, 0, 0]))
     model = loglinear.LogLinear.of(
-        seen, np.geomspace(10, 300, 7), seen.sum(axis=0), np.zeros(3), loglinear.Priors(1, 3)
+        seen, np.geomspace(10, 300, 7), seen.sum(axis=0), np.zeros(3), priors
     )
 
     def deviance(terms):
-        own = terms[9:].reshape(3, 2)
+        own = terms[9:].reshape(3, 4)
         expected = np.exp(terms[:3, None] + terms[3:9] + own @ model.effects) * reporting
         return (
             2 * special.kl_div(seen, expected).sum()
@@ -132,8 +136,25 @@ def test_the_log_linear_fit_is_the_maximum():
             + (np.diff(terms[4:8], 3)[0] / (np.log(30) / 6) ** 3 / 3) ** 2
         )
 
-    least = optimize.minimize(deviance, np.zeros(15), method="SLSQP", tol=1e-10).fun
+    least = optimize.minimize(deviance, np.zeros(21), method="SLSQP", tol=1e-10).fun
     assert model.settled(reporting)[1].deviance[0] == pytest.approx(least, abs=0.01)
+
+
+def test_the_predicted_gain_of_a_further_effect_is_that_of_a_refit():
+    rng = np.random.default_rng(1)
+    seen = rng.poisson(2000, (4, 12)).astype(float)
+    candidates = rng.random((3, 12))
+
+    def settled(priors):
+        edges = np.geomspace(10, 300, 13)
+        model = loglinear.LogLinear.of(seen, edges, seen.sum(axis=0), np.zeros(4), priors)
+        return model.settled(np.ones(seen.shape))
+
+    model, fitted = settled(loglinear.Priors())
+    gains, freedom = model.gains(fitted.claims[0], candidates)
+    refits = [settled(loglinear.Priors().with_effect(x))[1].deviance[0] for x in candidates]
+    np.testing.assert_allclose(gains, fitted.deviance[0] - refits, atol=0.05)
+    np.testing.assert_allclose(freedom, 3, atol=0.02)  # what all four rows share is in p
 
 
 def test_the_sampler_finds_a_narrow_normal_posterior():
