@@ -1,5 +1,7 @@
 """Simulates the extract of a portfolio whose true accidents are known."""
 
+import csv
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,20 @@ class Simulated(NamedTuple):
     @property
     def unreported(self) -> float:
         return float(1 - len(self.claims["id"]) / self.accidents.sum())
+
+    def write(self, folder: Path) -> tuple[Path, Path]:
+        """Write the policies and the claims as CSV files, with money rounded up to cents."""
+        paths = folder / "policies.csv", folder / "claims.csv"
+        policies = {
+            x: self.policies[x] for x in ("id", "class", "exposure", "premium", "deductible")
+        }
+        for path, table in zip(paths, (policies, self.claims), strict=True):
+            columns = [np.ceil(100 * x) / 100 if x.dtype == float else x for x in table.values()]
+            with path.open("w", newline="") as file:
+                csv.writer(file).writerows(
+                    [table, *zip(*(x.tolist() for x in columns), strict=True)]
+                )
+        return paths
 
 
 def _mixture(rng: np.random.Generator, count: int) -> Floats:

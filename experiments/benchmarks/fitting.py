@@ -1,6 +1,8 @@
 """Whether `fit` recovers the truth from portfolios that depart from its model."""
 
+import tempfile
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,9 @@ import numpy as np
 import solvers
 from bm_env import Scenario, load_scenario
 from bm_env.errors import collected_warnings
-from experiments.benchmarks.departures import HELD_OUT, TUNED_ON, Departures, drawn
+from experiments.benchmarks.departures import HELD_OUT, TUNED_ON, Deductibles, Departures, drawn
 from experiments.benchmarks.extracts import simulate
-from experiments.benchmarks.timing import Measurement, under
+from experiments.benchmarks.timing import Measurement, command_seconds, under
 from experiments.output import terminal
 
 _POLICIES = 200_000
@@ -107,7 +109,22 @@ def _measured(
     yield Measurement(f"{work}: median width of the interval", "share", width)
 
 
+def _seconds() -> float:
+    """The time of the command, on files with ids, premiums and deductibles."""
+    scenario = _scenario(1)
+    deductibles = Deductibles(np.array([150, 600]), np.full(len(scenario.scale), 0.5), stated=True)
+    departures = Departures(lapse=0.12, premium_spread=0.3, deductibles=deductibles)
+    data = simulate(scenario, 0.3, _POLICIES, 0, departures)
+    with tempfile.TemporaryDirectory() as folder:
+        policies, claims = data.write(Path(folder))
+        return command_seconds(
+            f"fit {scenario.name} --periods 4 --policies {policies} --claims {claims} "
+            "--id-column id --premium-column premium --deductible-column deductible"
+        )
+
+
 def rows() -> Iterator[Measurement]:
+    yield under(f"bm-env fit, {_POLICIES:,} policies", "s", _seconds(), 6)
     for hunger in (True, False):
         for name, departures in _CASES.items():
             trials = (Trial(_scenario(x), 0.3 if hunger else 1, x, departures) for x in _SEEDS)

@@ -17,6 +17,7 @@ from bm_env.files.tables.numbers import Cell, is_number, parse_numbers
 from bm_env.files.tables.sources import HEAD, STRAY, Source, several_sheets
 
 Pick = Callable[[list[str]], dict[str, int] | None]
+_BATCH = 500  # rows that are added to the columns together
 RowWatcher = Callable[[int, list[Cell]], None]
 
 _NOT_PLAIN = re.compile(r"[^0-9.\n-]")
@@ -155,6 +156,7 @@ def read_columns(header: Header, watch: RowWatcher | None = None) -> InputTable:
     frame = header.source.frame
     every = frame.rows(header.picked.values()) if frame else header.source.rows()
     rows = itertools.islice(enumerate(every, header.first_row), header.index + 1, None)
+    batch: list[list[Cell]] = []
     for number, row in rows:
         cells = [cell.strip() if type(cell) is str else cell for cell in row]
         if cells.count("") == len(cells):
@@ -172,13 +174,22 @@ def read_columns(header: Header, watch: RowWatcher | None = None) -> InputTable:
         if watch:
             watch(len(table.rows), cells)
         table.rows.append(number)
-        for column, at in picked:
-            cell = cells[at] if at < len(cells) else ""
-            # Short cells repeat, and sharing them halves the memory that a long file needs.
-            column.append(sys.intern(cell) if type(cell) is str and len(cell) < 8 else cell)
+        batch.append(cells)
+        if len(batch) == _BATCH:
+            _add_cells(picked, batch)
+            batch = []
+    _add_cells(picked, batch)
     if not table.rows:
         raise InputError("there are no rows under the header. Add some.")
     return table
+
+
+def _add_cells(picked: list[tuple[list[Cell], int]], rows: list[list[Cell]]) -> None:
+    """Add some rows to the columns. That is quicker than adding each row on its own."""
+    for column, at in picked:
+        cells = [row[at] if at < len(row) else "" for row in rows]
+        # Short cells repeat, and sharing them halves the memory that a long file needs.
+        column += [sys.intern(x) if type(x) is str and len(x) < 8 else x for x in cells]
 
 
 def _shifted(cells: list[Cell], named: int, header: Header) -> bool:

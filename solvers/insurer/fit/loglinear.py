@@ -159,13 +159,16 @@ class LogLinear:
         counts = self.counts if counts is None else counts
         terms = np.tile(self.start, (len(reporting), 1))
         # Proportional steps bring p near its optimum, even from far away.
+        table = self._losses(self.start[None]) * reporting
         for _ in range(2):
-            claims = self._at(terms, reporting, counts).claims.sum(axis=1)
-            terms[:, : claims.shape[1]] += np.log((counts.sum(axis=-2) + 0.1) / (claims + 0.1))
+            ratios = (counts.sum(axis=-2) + 0.1) / (_scaled_to(table, counts).sum(axis=1) + 0.1)
+            terms[:, : ratios.shape[1]] += np.log(ratios)
+            table *= ratios[:, None]
         return self._improved(terms, reporting, counts, steps)
 
     def _improved(self, terms: Floats, reporting: Floats, counts: Floats, steps: int) -> Fitted:
-        best = self._at(terms.copy(), reporting, counts)
+        saturated = np.einsum("...gj,...gj->...", counts, np.log(counts + 1e-9))
+        best = self._at(terms.copy(), reporting, counts, saturated)
         length = np.ones((len(terms), 1))
         for _ in range(steps):
             residuals = counts - best.claims
@@ -177,22 +180,30 @@ class LogLinear:
             of_own = (residuals @ self.effects.T).reshape(own.shape) - own @ self.precision
             step = np.hstack([of_shared, of_own]) @ self.inverse_hessian
             step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 8, 1)
-            tried = self._at(best.terms + length * step, reporting, counts)
-            better = tried.deviance < best.deviance
+            tried = self._at(best.terms + length * step, reporting, counts, saturated)
+            worse = ~(tried.deviance < best.deviance)
             for kept, new in zip(best, tried, strict=True):
-                kept[better] = new[better]
-            length[~better] /= 4
-        return best
+                new[worse] = kept[worse]
+            best = tried
+            length[worse] /= 4
+        return best._replace(losses=best.losses / best.losses.sum(axis=2, keepdims=True))
 
-    def _at(self, terms: Floats, reporting: Floats, counts: Floats) -> Fitted:
+    def _losses(self, terms: Floats) -> Floats:
+        """Each row's severity distribution, up to a factor."""
+        shared, own = np.split(terms, [self.effects.shape[1]], axis=1)
+        logs = own.reshape(len(terms), -1, len(self.effects)) @ self.effects
+        logs += shared[:, None]
+        return np.exp(logs.clip(-200, 200, out=logs), out=logs)
+
+    def _at(self, terms: Floats, reporting: Floats, counts: Floats, saturated: Floats) -> Fitted:
+        """`saturated` is the log likelihood of a model that fits every count exactly."""
         shared, own = np.split(terms, [reporting.shape[2]], axis=1)
-        logs = own.reshape(len(terms), -1, len(self.effects)) @ self.effects + shared[:, None]
-        losses = np.exp(np.clip(logs, -200, 200))
+        losses = self._losses(terms)
         claims = _scaled_to(losses * reporting, counts)
-        deviance = 2 * (counts * np.log((counts + 1e-9) / (claims + 1e-9))).sum(axis=(1, 2))
+        deviance = 2 * (saturated - np.einsum("...gj,...gj->...", counts, np.log(claims + 1e-9)))
         third_derivatives = (shared - self.log_widths) @ self.third_derivatives.T
         deviance += (own @ self.precision * own).sum(axis=1) + (third_derivatives**2).sum(axis=1)
-        return Fitted(deviance, terms, losses / losses.sum(axis=2, keepdims=True), claims)
+        return Fitted(deviance, terms, losses, claims)
 
     def _hessian(self, claims: Floats) -> Floats:
         shares = claims / np.maximum(claims.sum(axis=1, keepdims=True), 1e-300)

@@ -17,6 +17,7 @@ from solvers.insurer.fit.likelihood import Likelihood
 from solvers.insurer.fit.reporting import NO_HUNGER, Parameters
 
 _MAX_EFFECTS = 3
+_WORTH_A_SEARCH = 10.0  # the most deviance that a new search of the parameters is likely to gain
 # In logarithms of the size.
 _STEP_WIDTHS = (0.01, 0.25, 0.6)
 _BUMP_WIDTHS = (0.2, 0.4, 0.7)
@@ -99,8 +100,10 @@ def _best_mixtures(
     # Each side also tries the other's effects, so that neither wins by a luckier choice of them.
     swapped = hunger._replace(likelihood=hunger.likelihood.settled_at(NO_HUNGER))
     if rival.effects:
-        searched = rival.likelihood.settled_at(plain.point).at_best(rng)
-        hunger = min(hunger, rival._replace(likelihood=searched), key=_Explanation.akaike)
+        both = rival._replace(likelihood=rival.likelihood.settled_at(hunger.likelihood.point))
+        if both.akaike() < hunger.akaike() + _WORTH_A_SEARCH:
+            both = both._replace(likelihood=both.likelihood.at_best(rng))
+            hunger = min(hunger, both, key=_Explanation.akaike)
     return min(rival, _with_effects(swapped), key=_Explanation.akaike), hunger
 
 
