@@ -160,6 +160,59 @@ def _by_driver(rng: np.random.Generator, pattern: Floats, so_far: Departures) ->
     return _distorted(varied, lambda _, x: x.loss * x.premium**of_premium * x.risk**of_risk)
 
 
+def _fees(rng: np.random.Generator, pattern: Floats, so_far: Departures) -> Departures:
+    """A handling fee is booked with each loss."""
+    fee = rng.uniform(20, 150) * (0.3 + 0.7 * pattern)
+    return _distorted(so_far, lambda _, x: x.loss + fee[x.start])
+
+
+def _shared_fault(rng: np.random.Generator, pattern: Floats, so_far: Departures) -> Departures:
+    """Where both parties are at fault, half of the loss is the driver's."""
+    share = rng.uniform(0.1, 0.5) * (0.2 + 0.8 * pattern)
+    return _distorted(
+        so_far, lambda rng, x: x.loss / (1 + (rng.random(len(x.loss)) < share[x.start]))
+    )
+
+
+def _reserves(rng: np.random.Generator, pattern: Floats, so_far: Departures) -> Departures:
+    """Some losses are only rough estimates."""
+    share = rng.uniform(0.1, 0.5) * pattern
+    error = rng.uniform(0.3, 0.9)
+
+    def distortion(rng: np.random.Generator, accidents: PeriodLosses) -> Floats:
+        count = len(accidents.loss)
+        is_open = rng.random(count) < share[accidents.start]
+        return accidents.loss * rng.lognormal(0, error, count) ** is_open
+
+    return _distorted(so_far, distortion)
+
+
+def _skewness(rng: np.random.Generator, pattern: Floats, so_far: Departures) -> Departures:
+    """Only the losses below the median are spread out more, or less."""
+    power = 1 + rng.uniform(0.15, 0.5) * (pattern - 0.5)
+    return _distorted(
+        so_far, lambda _, x: x.loss * np.minimum(x.loss / 1100, 1) ** (power[x.start] - 1)
+    )
+
+
+def _damped_tail(rng: np.random.Generator, pattern: Floats, so_far: Departures) -> Departures:
+    """Above a limit, only part of a loss counts."""
+    limit = rng.uniform(2e3, 6e3)
+    part = 1 - rng.uniform(0.2, 0.7) * pattern
+    return _distorted(
+        so_far, lambda _, x: x.loss - (1 - part[x.start]) * np.maximum(x.loss - limit, 0)
+    )
+
+
+def _inflation(rng: np.random.Generator, pattern: Floats, so_far: Departures) -> Departures:
+    """The data span two price levels, and some classes have more of the later one."""
+    share = 0.2 + 0.6 * pattern
+    rise = rng.uniform(1.2, 1.8)
+    return _distorted(
+        so_far, lambda rng, x: x.loss * rise ** (rng.random(len(x.loss)) < share[x.start])
+    )
+
+
 # The method of `fit` was tuned on the first group of families, and never on the second.
 TUNED_ON: dict[str, Family] = {
     "lapses": lambda rng, _, x: replace(x, lapse=rng.uniform(0.05, 0.2)),
@@ -172,8 +225,6 @@ TUNED_ON: dict[str, Family] = {
     "small losses by class": _small_losses,
     "glass": _glass,
     "deductibles": _deductibles,
-}
-HELD_OUT: dict[str, Family] = {
     "large losses by class": _large_losses,
     "another family by class": _other_family,
     "write-offs": _write_offs,
@@ -182,11 +233,20 @@ HELD_OUT: dict[str, Family] = {
     "errors in barriers": lambda rng, _, x: replace(x, barrier_noise=rng.uniform(0.1, 0.4)),
     "rounded amounts": lambda rng, _, x: replace(x, rounding=float(rng.choice([10, 50, 100]))),
 }
+HELD_OUT: dict[str, Family] = {
+    "handling fees by class": _fees,
+    "shared fault by class": _shared_fault,
+    "reserves by class": _reserves,
+    "skewness by class": _skewness,
+    "a thinner tail by class": _damped_tail,
+    "inflation by class": _inflation,
+}
 
 
-def drawn(rng: np.random.Generator, scale: Scale, names: list[str]) -> Departures:
-    """A departure from each named family, of random strength and with its own pattern by class."""
-    departures = Departures()
+def drawn(
+    rng: np.random.Generator, scale: Scale, names: list[str], departures: Departures
+) -> Departures:
+    """Add a departure from each named family, with its own random strength and pattern by class."""
     for name in names:
         departures = (TUNED_ON | HELD_OUT)[name](rng, _pattern(rng, scale), departures)
     return departures

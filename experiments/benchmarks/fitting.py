@@ -17,7 +17,7 @@ from experiments.output import terminal
 
 _POLICIES = 200_000
 _SEEDS = range(1000, 1020)
-_RANDOM_SEEDS = range(5000, 5100)
+_RANDOM_SEEDS = range(7000, 7100)
 _SCALES = "taiwan", "switzerland"  # for even and odd seeds
 
 _CASES = {
@@ -57,14 +57,22 @@ def _scenario(seed: int) -> Scenario:
     return load_scenario(_SCALES[seed % 2]).replace(periods=4)
 
 
-def random_trial(seed: int, hunger: bool) -> Trial:
-    """Two or three families that the method was tuned on, and one or two that it was not."""
-    rng = np.random.default_rng([seed, hunger])
+def random_trial(seed: int, hunger: bool, faint: bool) -> Trial:
+    """Two or three families that the method was tuned on, and one or two that it was not.
+
+    An ordinary portfolio has 0.15 accidents a year, lapses and a gamma. In a `faint` one there are
+    fewer accidents, most drivers are in the best class, and up to 60% report every loss.
+    """
+    rng = np.random.default_rng([seed, hunger, faint])
     names = rng.choice(list(TUNED_ON), rng.integers(2, 4), replace=False).tolist()
     names += rng.choice(list(HELD_OUT), rng.integers(1, 3), replace=False).tolist()
-    scenario = _scenario(seed)
-    reporting_all = rng.uniform(0.2, 0.6) if hunger else 1.0
-    return Trial(scenario, reporting_all, seed, drawn(rng, scenario.scale, names))
+    if faint:
+        scenario, reporting_all, start = _scenario(seed), rng.uniform(0.2, 0.6), Departures()
+    else:
+        scenario, reporting_all = _scenario(seed).replace(frequency=0.15), 0.3
+        start = Departures(lapse=0.12, gamma_shape=1.5)
+    departures = drawn(rng, scenario.scale, names, start)
+    return Trial(scenario, reporting_all if hunger else 1.0, seed, departures)
 
 
 def outcome(trial: Trial) -> Outcome:
@@ -129,7 +137,6 @@ def rows() -> Iterator[Measurement]:
         for name, departures in _CASES.items():
             trials = (Trial(_scenario(x), 0.3 if hunger else 1, x, departures) for x in _SEEDS)
             yield from _measured(name, hunger, trials, len(_SEEDS), _Targets(5, 5, 85))
-        trials = (random_trial(seed, hunger) for seed in _RANDOM_SEEDS)
-        yield from _measured(
-            "random departures", hunger, trials, len(_RANDOM_SEEDS), _Targets(2, 10, 90)
-        )
+        for name, faint in (("random departures", False), ("random departures, faint", True)):
+            trials = (random_trial(seed, hunger, faint) for seed in _RANDOM_SEEDS)
+            yield from _measured(name, hunger, trials, len(_RANDOM_SEEDS), _Targets(2, 10, 90))

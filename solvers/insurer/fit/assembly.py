@@ -164,14 +164,7 @@ def _from_amounts(
     shape, intervals = _gamma_shape(scenario, data, inference.mix)
     test = inference.test
     posterior = inference.posterior
-    hunger_p = evidence.hunger_p(test.likelihood_ratio)
-    tests = Evidence(
-        test.likelihood_ratio,
-        hunger_p,
-        hunger_p,
-        lead_over_mixtures=test.lead_over_mixtures,
-        share_of_thinning=test.share_of_thinning,
-    )
+    tests = evidence.of_test(test)
 
     def estimated(
         point: Floats, deviance: float, start: Recovery

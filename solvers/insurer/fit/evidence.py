@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from scipy import special
+
+if TYPE_CHECKING:
+    from solvers.insurer.fit.rivals import HungerTest
 
 Verdict = Literal["hunger", "no hunger", "cannot tell"]
 
 # the significance level. It is strict, as a false finding of hunger is worse than doubt
 _SIGNIFICANCE_LEVEL = 0.001
 _NEGLIGIBLE_SHARE = 0.1  # the data rule out much hunger if at most this share of accidents is held
+_CLEAR_LEAD = 10.0
 _MIN_SHARE_OF_THINNING = 0.75
 _MIN_REPEATS = 50  # an amount that occurs this often is mentioned in the explanation
 
@@ -23,8 +27,8 @@ class Evidence:
         likelihood_ratio: The fall in deviance that bonus hunger brings, divided by the dispersion.
         hunger_p: The probability of such a fall if nobody held a loss. It errs on the high side.
         between_classes_p: The same, since only differences between classes count as evidence.
-        lead_over_mixtures: How much less deviance bonus hunger leaves than a free mixture of kinds
-            of claim by class, once each is charged for its freedom. Hunger needs more than 0.
+        lead_over_mixtures: Twice the log Bayes factor of bonus hunger over a free mixture of kinds
+            of claim by class, less a margin. Hunger needs more than 0.
         share_of_thinning: The fall in deviance from the classes' own barriers, over that from a
             free threshold in each class. Hunger needs three quarters.
         law_p: The p-value of Pearson's test that the losses follow the named family.
@@ -82,6 +86,18 @@ def hunger_p(deviance_drop: float) -> float:
     In simulations, the tail of a chi-square with three degrees of freedom lies above the true one.
     """
     return float(special.chdtrc(3, deviance_drop))
+
+
+def of_test(test: "HungerTest") -> Evidence:
+    """A mixture can hide the thinning too. Then the test is the one that allows for the mixture."""
+    ratio = test.likelihood_ratio
+    share = test.share_of_thinning
+    if is_plausible(hunger_p(ratio)) and test.lead_over_mixtures > _CLEAR_LEAD:
+        ratio = max(ratio, test.ratio_with_mixture)
+        share = math.nan  # free thresholds would only stand in for the mixture
+    p_value = hunger_p(ratio)
+    lead = test.lead_over_mixtures
+    return Evidence(ratio, p_value, p_value, lead_over_mixtures=lead, share_of_thinning=share)
 
 
 @dataclass(frozen=True)

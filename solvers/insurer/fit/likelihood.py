@@ -51,6 +51,18 @@ class Likelihood:
             dispersion=1.0 if point is NO_HUNGER else dispersion(loglinear.counts, expected),
         )
 
+    def narrowed(self, smooth: bool) -> "Likelihood":
+        """The same with priors that are only as wide as the data ask for, at the same point.
+
+        Without `smooth`, the severity that all rows share stays free, and so is no evidence.
+        """
+        likelihood = self
+        for _ in range(4):
+            priors = likelihood.loglinear.better_priors()
+            priors = priors if smooth else priors._replace(roughness=Priors().roughness)
+            likelihood = likelihood.under(priors).settled_at(self.point)
+        return likelihood
+
     def posterior(
         self, target_size: float, max_rounds: int, rng: np.random.Generator
     ) -> PosteriorSample:

@@ -132,6 +132,11 @@ class LogLinear:
             roughness=float(np.clip(roughness, _MIN_ROUGHNESS, Priors().roughness)),
         )
 
+    def occam_factor(self) -> float:
+        """What the settled deviance lacks of minus twice the log evidence, by Laplace's method."""
+        bins = self.counts.shape[1]
+        return -float(np.linalg.slogdet(self.inverse_hessian[bins:, bins:] @ self.precision)[1])
+
     def gains(self, claims: Floats, candidates: Floats) -> tuple[Floats, Floats]:
         """For each candidate effect, the fall in deviance that it would bring, and its degrees of
         freedom. These are score statistics at the settled fit, whose expected counts are `claims`.

@@ -28,7 +28,8 @@ _MOVED_CLASSES = 10
 # The deviance that an explanation is charged for its freedom. These were set on simulations.
 _COST_OF_CHOICE = 7.0  # about what the best of all places and widths gains by chance
 _COST_OF_THRESHOLD = 8.0
-_COST_OF_SPREAD = 10.0  # for each unit. Many mixtures can pass for a gradual thinning
+_COST_OF_HUNGER = 12.0
+_COST_OF_SPREAD = 40.0  # for each unit. Many mixtures can pass for a gradual thinning
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class HungerTest:
     deviance_without: float
     deviance: float
     likelihood_ratio: float
+    ratio_with_mixture: float  # the same, where both sides have the mixture that hunger needs
     lead_over_mixtures: float
     share_of_thinning: float
     best: Floats  # the parameters that fit best
@@ -52,14 +54,15 @@ class _Explanation(NamedTuple):
     def effects(self) -> int:
         return len(self.likelihood.loglinear.priors.further_effects)
 
-    @property
-    def score(self) -> float:
-        """The deviance, plus what the further effects would gain by chance."""
-        return self.likelihood.deviance + self.freedom + _COST_OF_CHOICE * self.effects
-
     def akaike(self) -> float:
         """It chooses the effects. Each has two more parameters: its place and its width."""
         return self.likelihood.deviance + 2 * (self.freedom + 2 * self.effects)
+
+    def evidence(self, narrowed: Likelihood) -> float:
+        """Minus twice the log of the marginal likelihood, from a fit under `narrowed` priors."""
+        return (
+            narrowed.deviance + narrowed.loglinear.occam_factor() + _COST_OF_CHOICE * self.effects
+        )
 
 
 def hunger_test(
@@ -72,13 +75,18 @@ def hunger_test(
     free_fall = without.deviance - _score_of_free_thresholds(plain)
     rival, hunger = _best_mixtures(without, plain, rng)
     best = hunger.likelihood
-    parameters = Parameters.at(best.point[None])
-    cost = _COST_OF_CHOICE + _COST_OF_SPREAD * parameters.spread[0] + parameters.surprise[0]
+    swapped = hunger._replace(likelihood=best.settled_at(NO_HUNGER))
+    narrow = best.narrowed(smooth=False).at_best(rng)
+    lead = min(x.evidence(x.likelihood.narrowed(smooth=False)) for x in (rival, swapped))
+    lead -= hunger.evidence(narrow)
+    parameters = Parameters.at(narrow.point[None])
+    cost = _COST_OF_HUNGER + _COST_OF_SPREAD * parameters.spread[0] + parameters.surprise[0]
     test = HungerTest(
-        deviance_without=best.settled_at(NO_HUNGER).deviance,
+        deviance_without=swapped.likelihood.deviance,
         deviance=best.deviance,
         likelihood_ratio=fall / plain.dispersion,
-        lead_over_mixtures=float((rival.score - hunger.score) / best.dispersion - cost),
+        ratio_with_mixture=max(swapped.likelihood.deviance - best.deviance, 0) / best.dispersion,
+        lead_over_mixtures=float(lead / best.dispersion - cost),
         share_of_thinning=min(fall / free_fall, 1) if free_fall > 0 else math.nan,
         best=best.point,
         needs_mixture=hunger.effects > 0,

@@ -52,7 +52,7 @@ def infer(
     progress(0.3)
     mix, reporting = _reporting_model(scenario, claims, guess)
     test, wide = hunger_test(Likelihood.of(claims, reporting, guess.by_size), rough, rng)
-    narrow = _with_narrower_priors(wide, test.best)
+    narrow = wide.narrowed(smooth=True)
     posterior = narrow.posterior(target_size=250, max_rounds=24, rng=rng)
     progress(0.4)
     recovery = Recovery.of(claims, reporting, guess.by_size, narrow.loglinear.priors)
@@ -95,10 +95,3 @@ def _reporting_model(
         driver, claims.table, claims.classes, mix.in_class, mix.log_odds, data.only_claims
     )
     return mix, reporting
-
-
-def _with_narrower_priors(likelihood: Likelihood, best: Floats) -> Likelihood:
-    """Estimates are more precise if the priors are only as wide as the data ask for."""
-    for _ in range(4):
-        likelihood = likelihood.under(likelihood.loglinear.better_priors()).settled_at(best)
-    return likelihood

@@ -121,16 +121,16 @@ def test_a_clean_extract_gets_no_warning(sigma, reporting_all, deductible):
 
 @pytest.mark.parametrize("family", departures.TUNED_ON | departures.HELD_OUT)
 def test_every_family_of_the_benchmark_changes_the_extract(family):
-    drawn = departures.drawn(np.random.default_rng(0), TAIWAN.scale, [family])
+    drawn = departures.drawn(np.random.default_rng(0), TAIWAN.scale, [family], Departures())
     plain, changed = (simulate(TAIWAN, 0.3, 300, 0, x).claims["amount"] for x in (None, drawn))
     assert not np.array_equal(plain, changed)
 
 
 def test_a_random_trial_has_several_departures_and_never_changes():
-    one, again, other = (fitting.random_trial(seed, True) for seed in (1, 1, 3))
+    one, again, other = (fitting.random_trial(seed, True, True) for seed in (1, 1, 3))
     assert one.reporting_all == again.reporting_all != other.reporting_all
     changed = [x for x, value in vars(one.departures).items() if value]
-    assert len(changed) >= 2 and fitting.random_trial(1, False).reporting_all == 1
+    assert len(changed) >= 2 and fitting.random_trial(1, False, True).reporting_all == 1
 
 
 @pytest.mark.slow
