@@ -27,7 +27,7 @@ from bm_env.terms.cover import Cover
 from bm_env.terms.parts import Accidents, Driver, DriverType, Kind
 from bm_env.terms.scale import Scale
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 __all__ = [
     "Accidents",
     "BarrierPolicy",

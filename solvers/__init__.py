@@ -11,10 +11,14 @@ from solvers.grader.rollouts import RolloutGrade, grade_by_rollouts
 from solvers.insurer.cover.choosing import CoverChoice, choose_cover
 from solvers.insurer.cover.market import PriceCurve
 from solvers.insurer.design.designing import Design, design
+from solvers.insurer.design.rules import Candidate, RuleDesigns, design_rules
 from solvers.insurer.equilibrium import Balance, balance, equilibrium_losses
 from solvers.insurer.fit.fitting import fit
 from solvers.insurer.fit.results import Fit
 from solvers.insurer.portfolios import Portfolio, portfolio
+from solvers.insurer.project.projecting import project
+from solvers.insurer.project.results import Projection
+from solvers.insurer.project.switching import Switch
 from solvers.insurer.studies import StudyRow, study
 from solvers.markov.cftp import cftp
 from solvers.markov.chains import Books, Chain, chain
@@ -34,6 +38,7 @@ __all__ = [
     "AdviceCase",
     "Balance",
     "Books",
+    "Candidate",
     "Chain",
     "ConvergenceError",
     "CoverChoice",
@@ -45,18 +50,22 @@ __all__ = [
     "Oracle",
     "Portfolio",
     "PriceCurve",
+    "Projection",
     "RegretMeter",
     "RolloutGrade",
+    "RuleDesigns",
     "Samples",
     "Solution",
     "Solutions",
     "StudyRow",
+    "Switch",
     "advise",
     "balance",
     "cftp",
     "chain",
     "choose_cover",
     "design",
+    "design_rules",
     "dual_cftp",
     "equilibrium_losses",
     "fit",
@@ -66,6 +75,7 @@ __all__ = [
     "policy_iteration",
     "portfolio",
     "price_of_not_knowing",
+    "project",
     "record",
     "sample",
     "solve",

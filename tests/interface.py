@@ -76,6 +76,8 @@ CALLS = [
     "fit taiwan --scale examples/scale.csv --policies examples/exposure.csv "
     "--claims examples/reported.csv",
     "design spain --gamma-shape 1.5 --policy always",
+    "design spain --gamma-shape 1.5 --policy always --classes 2:3 --up 1",
+    "project taiwan --scale examples/scale.csv --book examples/exposure.csv --switch-to spain",
     "advise spain --class 3 --loss 50 --premium 200",
     "cover singapore --free-claims 1 --price 20",
     "record spain rule --steps 100",

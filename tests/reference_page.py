@@ -60,7 +60,7 @@ def arguments(thing):
 
 # The methods and properties that are listed.
 SHOWN = {
-    "Scenario": ("replace", "with_losses_scaled", "mean_loss", "to_dict", "to_toml"),
+    "Scenario": ("replace", "with_losses_scaled", "mean_loss", "responding", "to_dict", "to_toml"),
     "Scale": ("from_table", "premiums", "by_level"),
     "BarrierPolicy": ("barriers", "table", "predict"),
     "Observer": ("encode", "decode"),

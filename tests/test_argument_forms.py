@@ -193,14 +193,27 @@ CALLS = {
                 population=[DriverType(weight=1, frequency=x) for x in (0.1, 1)]
             )
         }
+        | {"max_unreported": 0.75}
         | {"policy": "always", "shape": "linear", "rated": False, "lowest": 10, "highest": 400.5}
         | {"step": 50}
     ],
     "equilibrium_losses": [{"scenario": SMALL}],
+    "design_rules": [
+        {"scenario": SMALL.replace(gamma_shape=2), "policy": "always", "classes": [2, 3], "up": 1}
+        | {"shape": "linear", "rated": False, "lowest": 50, "highest": 200, "step": 40}
+        | {"max_unreported": 0.5}
+    ],
+    "project": [
+        {"scenario": SMALL, "book": {1: 90, 5: 10.5}, "years": 2, "lapse": 0.25, **READING}
+        | {"new_business": [0.25, 0, 0, 0, 0.5], "switch_to": "spain", "mapping": {1: 2, 5: 5}},
+        {"scenario": SMALL, "book": {"bm": [1, 5, 2], "year": [1, 1, 2]}, "calibrate": False}
+        | {"claims": None, "columns": {"class": "bm"}, "only": {"year": 1}, "exclude": {"bm": 5}},
+    ],
     "fit": [
         {"scenario": SMALL, "distribution": "gamma", "net": False, **READING}
         | {"policies": {"bm": [1, 5], "exposure": [90, 50.5], "claims": [9, 7], "year": [1, 1]}}
         | {"claims": None, "columns": {"class": "bm"}, "only": {"year": 1}}
+        | {"exclude": {}}
     ],
     "grade": [
         {"scenario": SMALL, **GRADING},

@@ -37,6 +37,8 @@ def in_miniature(monkeypatch):
         "sizes._SIZES": [100, 1000],
         "jobs._LADDERS": [70],
         "jobs._DESIGNS": [4],
+        "jobs._RULES": [2],
+        "jobs._BOOK": 500,
         "jobs._LARGE_SCALE": "spain",
         "jobs._COVERED": "spain",
         "jobs._COVERED_CLASSES": 5,

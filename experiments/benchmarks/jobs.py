@@ -1,7 +1,9 @@
 """The long jobs that actuaries run most."""
 
+import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy import special
@@ -11,10 +13,12 @@ from bm_env import Cover, Gamma, Lognormal, LossLaw, Observer, Scenario, load_sc
 from bm_env.arrays import Floats, Observations
 from bm_env.errors import collected_warnings
 from experiments.benchmarks.solving import ladder
-from experiments.benchmarks.timing import Measurement, best, command_seconds
+from experiments.benchmarks.timing import Measurement, best, command_seconds, seconds, under
 
 _LADDERS = (200, 2000)
 _DESIGNS = (30, 300)
+_RULES = range(5, 13)  # numbers of classes
+_BOOK = 163_212
 _LARGE_SCALE = "morocco_proposed"
 _COVERED = "france --periods 12"
 _COVERED_CLASSES = 1000
@@ -70,3 +74,26 @@ def rows() -> Iterator[Measurement]:
         with collected_warnings():  # on a long scale the search ends at its limit of steps
             took = best(partial(solvers.design, scenario))[0]
         yield Measurement(f"design, {classes} classes", "s", took)
+    scenario = load_scenario("taiwan").replace(frequency=0.15, gamma_shape=1.5, periods=4)
+    with collected_warnings():
+        took = seconds(partial(solvers.design_rules, scenario, classes=_RULES, up=range(1, 6)))
+    yield under(f"design, {5 * len(_RULES)} candidate rules, 4 periods", "s", took, 60)
+    small, large = (_projection_seconds(size) for size in (_BOOK, 10 * _BOOK))
+    yield under(f"bm-env project, {_BOOK:,} policies, 12 periods, a switch", "s", small, 5)
+    yield under("ten times the policies, over that time", "times", large / small, 10)
+
+
+def _projection_seconds(size: int) -> float:
+    """A simulated book, with the size and columns of the Belgian data that we may not share."""
+    rng = np.random.default_rng(0)
+    exposure = np.minimum(rng.uniform(0, 4, size), 1)
+    claims = rng.poisson(0.14 * exposure)
+    levels = np.minimum(rng.geometric(0.25, size) - 1, 22)
+    table = np.column_stack([levels, exposure, claims, claims * rng.lognormal(7, 1.2, size)])
+    with tempfile.TemporaryDirectory() as folder:
+        book = Path(folder, "book.csv")
+        np.savetxt(book, table, "%d,%.6f,%d,%.2f", header="bm,expo,nclaims,amount", comments="")
+        return command_seconds(
+            f"project belgium --base-premium 450 --periods 12 --gamma-shape 1.5 --book {book} "
+            "--lapse 0.12 --new-business 0.12 --switch-to switzerland"
+        )

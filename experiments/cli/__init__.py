@@ -18,6 +18,7 @@ from experiments.cli import (
     fit,
     grading,
     logs,
+    project,
     scenarios,
     study,
     sweeps,
@@ -64,6 +65,11 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
             "--claims examples/reported.csv",
         ),
         (design.design, "design taiwan --gamma-shape 1.5"),
+        (
+            project.project,
+            "project taiwan --scale examples/scale.csv --base-premium 500 "
+            "--book examples/exposure.csv --lapse 0.12 --new-business 0.15",
+        ),
     ],
     "Reinforcement learning": [
         (sweeps.compare, "compare brazil --agent model-based --agent q-learning --seeds 3"),

@@ -88,3 +88,32 @@ def of_fit(found: solvers.Fit) -> str:
     if found.verdict == "no hunger":
         return f"These claims show no bonus hunger.{bound}"
     return f"These claims cannot tell whether there is bonus hunger.{bound}"
+
+
+def of_rules(found: solvers.RuleDesigns) -> str:
+    best = found.best
+    unreported = (text(x.books.unreported_accidents, ".1%") for x in (best.design, found.present))
+    return (
+        f"The best rules have {best.classes} classes, and lead {best.up} up for a claim. They "
+        f"price {best.design.variance_priced:.1%} of the variance in drivers' risk, against "
+        f"{found.present_variance_priced:.1%} today at the same mean level. They leave "
+        f"{next(unreported)} of accidents unreported, against {next(unreported)} today."
+    )
+
+
+def of_projection(found: solvers.Projection) -> str:
+    def course(projection: solvers.Projection) -> str:
+        first, last = (text(x, ".1%") for x in projection.loss_ratio[[0, -1]])
+        return f"{first} in year 0" + f" and {last} in year {final}" * (final > 0)
+
+    final = len(found.claims) - 1
+    if found.unchanged is None:
+        return (
+            f"The loss ratio is {course(found)}. By then the book has {found.policies[-1]:,.0f} "
+            f"policies, and a premium income of {found.premium_income[-1]:,.0f}."
+        )
+    return (
+        f"With the switch, the loss ratio is {course(found)}, against {course(found.unchanged)} "
+        f"without it. In year {final}, {text(found.unreported_accidents[-1], '.1%')} of accidents "
+        f"go unreported, against {text(found.unchanged.unreported_accidents[-1], '.1%')}."
+    )

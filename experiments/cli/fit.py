@@ -9,20 +9,26 @@ import numpy as np
 import typer
 
 import solvers
-from bm_env import InputError
 from bm_env.display import Column, ShownCell, Table, from_rows, table_of
 from bm_env.losses.named import NAMED
 from experiments.cli import findings
+from experiments.cli.extract_options import (
+    AmountColumn,
+    ClaimIdColumn,
+    ClaimsColumn,
+    ClassColumn,
+    ExposureColumn,
+    IdColumn,
+    Only,
+    column_option,
+    filters_of,
+)
 from experiments.cli.options import AllRows, Given, JsonOption, Out, takes_scenario
 from experiments.cli.output import Page, answer, export
 from experiments.output import terminal
 from experiments.records import as_json as records
 from experiments.records.assumed import RESPONDING, Assumed
 from solvers.insurer.fit.results import Estimates
-
-
-def _column(what: str) -> typer.models.OptionInfo:
-    return typer.Option(help=f"The column of {what}.", rich_help_panel="Column names")
 
 
 @partial(takes_scenario, estimated=("frequency", "losses", "responding"))
@@ -35,28 +41,21 @@ def fit(
         Path | None,
         typer.Option(help="A row for each claim: its amount, and its class or policy id."),
     ] = None,
-    only: Annotated[
-        list[str] | None,
-        typer.Option(help="COLUMN=VALUE keeps those claims, COLUMN!=VALUE the others. Repeatable."),
-    ] = None,
+    only: Only = None,
     distribution: Annotated[
         str | None, typer.Option(help=f"{', '.join(NAMED)} or free; default the scenario's.")
     ] = None,
     net: Annotated[bool, typer.Option("--net", help="Amounts are after the deductible.")] = False,
-    class_column: Annotated[str | None, _column("classes or premium levels")] = None,
-    exposure_column: Annotated[str | None, _column("time insured")] = None,
-    claims_column: Annotated[str | None, _column("numbers of claims")] = None,
-    amount_column: Annotated[str | None, _column("claim amounts")] = None,
-    id_column: Annotated[
-        str | None, _column("policy ids, in both files; or several, as A,B")
-    ] = None,
+    class_column: ClassColumn = None,
+    exposure_column: ExposureColumn = None,
+    claims_column: ClaimsColumn = None,
+    amount_column: AmountColumn = None,
+    id_column: IdColumn = None,
     premium_column: Annotated[
-        str | None, _column("each policy's yearly premium in its class")
+        str | None, column_option("each policy's yearly premium in its class")
     ] = None,
-    deductible_column: Annotated[str | None, _column("each policy's deductible")] = None,
-    claim_id_column: Annotated[
-        str | None, _column("claim ids, to merge the payments of one claim")
-    ] = None,
+    deductible_column: Annotated[str | None, column_option("each policy's deductible")] = None,
+    claim_id_column: ClaimIdColumn = None,
     out: Out = None,
     all_rows: AllRows = False,
     as_json: JsonOption = False,
@@ -65,7 +64,7 @@ def fit(
     named = {"class": class_column, "exposure": exposure_column, "claims": claims_column}
     named |= {"amount": amount_column, "id": id_column, "premium": premium_column}
     named |= {"deductible": deductible_column, "claim_id": claim_id_column}
-    kept, excluded = _filters(only or [])
+    kept, excluded = filters_of(only or [])
     with terminal.counting("fitting", 1) as add:
         found = solvers.fit(
             given.scenario,
@@ -118,22 +117,6 @@ def fit(
     if out is None:
         rows = ", a list of the unusable rows" if found.unusable_rows else ""
         terminal.note(f"--out FOLDER writes the fitted scenario{rows} and a page.")
-
-
-def _filters(options: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """By column, the values to keep and those to leave out."""
-    kept: dict[str, list[str]] = {}
-    excluded: dict[str, list[str]] = {}
-    for option in options:
-        left, equals, value = (part.strip() for part in option.partition("="))
-        column = left.removesuffix("!").strip()
-        if not (column and equals) or column[-1] in "!<>":
-            raise InputError(
-                f"--only {option} is not understood. Write COLUMN=VALUE for each value to keep, "
-                "or COLUMN!=VALUE for each value to leave out."
-            )
-        (excluded if left.endswith("!") else kept).setdefault(column, []).append(value)
-    return kept, excluded
 
 
 def _estimates(found: Estimates) -> records.Json:

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 import solvers
 from bm_env import Scale, load_scenario
 from bm_env.arrays import Floats
-from bm_env.display import ShownCell, from_rows
+from bm_env.display import Column, ShownCell, Table, from_rows
+from bm_env.errors import silenced
 from experiments.records.indicators import SamplesRecord
-from experiments.report.drawing import COLOURS, Drawing, panels
+from experiments.report.drawing import COLOURS, Drawing, legend_below, panels
 from experiments.report.page import Section
 from solvers.markov.draws import share_intervals
 
@@ -25,6 +26,7 @@ _POLICIES = {"always": "every loss reported", "optimal": "optimal reporting"}
 _FREQUENCIES = (0.05, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0)
 _SHOWN = 0.1  # the frequency of Figures 1 and 3
 _SAMPLES = 10_000
+_YEARS = 10  # after a switch
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,37 @@ def section() -> Section:
         both[0].legend(frameon=False)
         caption = f"Figure {number}. {captions[number - 1]}"
         drawings.append(Drawing(f"morocco-figure-{number}", caption, figure))
-    return Section("The Moroccan bonus-malus system", [note, *drawings, table])
+    return Section("The Moroccan bonus-malus system", [note, *drawings, table, *_switch()])
+
+
+def _switch() -> list[str | Drawing | Table]:
+    """The years after a switch to the proposed scale. The paper does not study these."""
+    figure, both = panels(2)
+    columns: dict[str, Column] = {"year": list(range(_YEARS))}
+    for (policy, title), dashes in zip(_POLICIES.items(), ("--", "-"), strict=True):
+        responding = float(policy == "optimal")
+        current = load_scenario("morocco").replace(frequency=_SHOWN, responding=responding)
+        book = dict(zip(current.scale.classes, solvers.portfolio(current).stationary, strict=True))
+        with silenced():
+            found = solvers.project(current, book, years=_YEARS, switch_to="morocco_proposed")
+        sides = zip(_SYSTEMS, (found.unchanged or found, found), COLOURS, strict=False)
+        for system, projection, colour in sides:
+            figures = {"mean level": projection.mean_level, "claims": 100 * projection.claims}
+            for axes, (name, values) in zip(both, figures.items(), strict=True):
+                axes.plot(values, dashes, color=colour, label=f"{system}, {title}")
+                columns[f"{name}: {system}, {policy}"] = values
+    both[0].set(xlabel="year", ylabel="mean level")
+    both[1].set(xlabel="year", ylabel="claims for 100 policies")
+    legend_below(figure, both[0], columns=2)
+    note = (
+        "The paper compares the two scales in the long run, with every loss reported. Here a book "
+        f"that is stationary on the current scale, at frequency {_SHOWN}, switches to the proposed "
+        "one before year 0. Each class moves to the one with the nearest premium."
+    )
+    caption = "The years after a switch to the proposed scale."
+    formats = dict.fromkeys(columns, ".3f")
+    table = Table("morocco_switch", "The years after a switch", columns, formats=formats)
+    return [note, Drawing("morocco-switch", caption, figure), table]
 
 
 def _dots(axes: Axes, xs: ArrayLike, sampled: Sequence[Floats] | Floats, colour: str) -> None:

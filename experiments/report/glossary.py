@@ -26,6 +26,8 @@ _EXPLANATIONS = {
     r"variance priced": "The share of the variance priced is how much of the differences in "
     "drivers' risk the premiums reflect. The error is the mean squared gap between a driver's risk "
     "and their level.",
+    r"loss ratio": "The loss ratio is the claims paid over the premium income.",
+    r"\blapse": "A policy lapses when it is not renewed. New business is the policies that join.",
     r"\baided\b": "On the aided track a learner knows the contract, and may start its episodes "
     "anywhere.",
     r"\bbare\b": "On the bare track a learner only sees the environment's steps, from the entry "

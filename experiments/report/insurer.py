@@ -1,8 +1,10 @@
-"""Figures of a fit, a design and a cover."""
+"""Figures of a fit, a design, a projection and a cover."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 import solvers
 from bm_env.arrays import Floats, Ints
@@ -13,10 +15,12 @@ from experiments.report.drawing import (
     add_legend,
     class_axis,
     colours,
+    distribution_bars,
     legend_below,
     literal,
     panels,
 )
+from solvers.insurer.design.pricing import PricedScale
 from solvers.insurer.fit.results import ClaimsByClass
 
 _CLASS_PANELS = 5  # the number of classes that get a panel of their own
@@ -142,6 +146,65 @@ def designed(
     return Drawing(
         "design", "The premium levels, and the stationary distribution under each.", figure
     )
+
+
+def candidates(rules: solvers.RuleDesigns) -> Drawing:
+    figure, (axes,) = panels(height=4.4)
+
+    def point(scale: PricedScale, priced: float) -> tuple[float, float]:
+        return scale.books.unreported_accidents or 0, priced
+
+    steps = sorted({each.up for each in rules.candidates})
+    for steps_up, colour in zip(steps, itertools.cycle(COLOURS)):
+        own = [each for each in rules.candidates if each.up == steps_up]
+        points = np.array([point(x.design, x.design.variance_priced) for x in own])
+        axes.plot(*points.T, "o-", lw=0.8, ms=4, color=colour, label=f"{steps_up} up for a claim")
+    present = point(rules.present, rules.present_variance_priced)
+    marked = [point(x.design, x.design.variance_priced) for x in rules.candidates if x.unbeaten]
+    rings = np.reshape(marked + [present] * rules.present_unbeaten, (-1, 2))
+    axes.plot(*rings.T, "o", ms=10, mfc="none", color="black", mew=0.7, label="unbeaten")
+    axes.plot(*present, "s", ms=5, color="black", label="the present scale")
+    best = rules.best
+    place = point(best.design, best.design.variance_priced)
+    label = f"best: {best.classes} classes"
+    axes.annotate(label, place, (0, 9), textcoords="offset points", ha="center", fontsize=8)
+    axes.set(xlabel="accidents unreported", ylabel="variance priced")
+    if (narrow := 0.02 - np.ptp(axes.get_xlim())) > 0:  # as where all lie on a cap
+        axes.set_xlim(axes.get_xlim()[0] - narrow / 2, axes.get_xlim()[1] + narrow / 2)
+    axes.margins(0.1)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    legend_below(figure, axes, columns=4)
+    caption = (
+        "Each point is one set of rules with its best levels, and a line joins the numbers of "
+        "classes in order. Higher and further left is better."
+    )
+    return Drawing("candidates", caption, figure)
+
+
+def projected(found: solvers.Projection) -> list[Drawing]:
+    sides = {"the present scale": found.unchanged or found}
+    sides |= {"after the switch": found} if found.unchanged else {}
+    years = np.arange(len(found.claims))
+    shown = ("premium_income", "claims_paid", "loss_ratio", "mean_level", "claims")
+    figure, all_axes = panels(6, 3, 2.7)
+    for axes, name in zip(all_axes, (*shown, "unreported_accidents"), strict=True):
+        for (label, projection), colour in zip(sides.items(), COLOURS, strict=False):
+            axes.plot(years, getattr(projection, name), ".-", color=colour, label=label)
+        axes.set(xlabel="year", title=name.replace("_", " "))
+        is_share = name in ("loss_ratio", "unreported_accidents")
+        axes.yaxis.set_major_formatter(PercentFormatter(1) if is_share else "{x:,.7g}")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    legend_below(figure, all_axes[0])
+    by_year = Drawing("years", "The book, year by year. The axes do not start at 0.", figure)
+
+    figure, all_axes = panels(len(sides))
+    for axes, (label, projection) in zip(all_axes, sides.items(), strict=True):
+        counts = {f"year {year}": projection.class_counts[year] for year in years[[0, -1]]}
+        shares = {name: each / (each.sum() or 1) for name, each in counts.items()}
+        distribution_bars(axes, projection.classes, projection.scenario.scale.levels, shares)
+        axes.set_title(label)
+    return [by_year, Drawing("classes", "The class distribution, first and last.", figure)]
 
 
 def priced(curve: solvers.PriceCurve, price: float) -> Drawing:

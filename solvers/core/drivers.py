@@ -124,6 +124,12 @@ class Drivers:
     def __getitem__(self, rows: slice | Ints) -> "Drivers":
         return Drivers(self.scenario, self.types, *(getattr(self, x)[rows] for x in _COLUMNS))
 
+    def rows_of(self, group: "Drivers") -> Ints:
+        """The places of a `group` that was taken from a portfolio's drivers."""
+        nodes = self.node.max() + 1
+        keys = self.type_index * nodes + self.node
+        return keys.searchsorted(group.type_index * nodes + group.node)
+
     def type_of(self, row: int) -> DriverType:
         return self.types[self.type_index[row]]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bm_env.arrays import Floats, weighted
+from bm_env.arrays import Floats, Ints, weighted
 from bm_env.policy.observation import Layout
 from solvers.core.behaviour import Behaviour, of_barriers
 from solvers.core.drivers import Drivers
@@ -22,10 +22,37 @@ from solvers.optimum.years_of_drivers import optimal_years
 LastValues = dict[tuple[bytes, bytes], Floats]
 
 
+class YearOfDrivers(NamedTuple):
+    """What one year does to a batch of drivers, from each class."""
+
+    group: Drivers
+    targets: Ints  # (classes, outcomes): next year's class
+    probabilities: Floats  # (drivers, classes, outcomes)
+    accounts: Floats  # (entries of `Books`, drivers, classes)
+
+
 class LongRun(NamedTuple):
     group: Drivers
     distributions: Floats  # (drivers, classes)
-    accounts: Floats  # (entries of `Books`, drivers, classes): a year from each class
+    accounts: Floats  # as in `YearOfDrivers`
+
+
+def one_year(
+    drivers: Drivers,
+    policy: Gradable,
+    observation: Layout | None = None,
+    deterministic: bool = True,
+) -> Iterator[YearOfDrivers]:
+    scenario = drivers.scenario
+    for own, group in _groups(drivers, policy):
+        if scenario.continuous and len(group) > 1 and isinstance(own, str) and own == "optimal":
+            yield from _optimal_in_continuous_time(group)
+            continue
+        for batch, behaviour in _behaviours(group, own, observation, deterministic, {}):
+            targets = behaviour.model.within.outcomes
+            probabilities = transition_probabilities_of(behaviour).reshape(-1, *targets.shape)
+            accounts = yearly_accounts(behaviour).reshape(-1, len(batch), len(scenario.scale))
+            yield YearOfDrivers(batch, targets, probabilities, accounts)
 
 
 def long_runs(
@@ -34,14 +61,10 @@ def long_runs(
     observation: Layout | None = None,
     deterministic: bool = True,
 ) -> Iterator[LongRun]:
-    for own, group in _groups(drivers, policy):
-        scenario = drivers.scenario
-        if scenario.continuous and len(group) > 1 and isinstance(own, str) and own == "optimal":
-            yield from _optimal_in_continuous_time(group)
-            continue
-        for batch, behaviour in _behaviours(group, own, observation, deterministic, {}):
-            accounts = yearly_accounts(behaviour).reshape(-1, len(batch), len(scenario.scale))
-            yield LongRun(batch, stationary_under(behaviour), accounts)
+    entry = drivers.scenario.scale.entry
+    for year in one_year(drivers, policy, observation, deterministic):
+        distributions = stationary_distributions(year.targets, year.probabilities, entry)
+        yield LongRun(year.group, distributions, year.accounts)
 
 
 def behaviours(
@@ -98,7 +121,7 @@ def _behaviours(
             yield group[row : row + 1], own
 
 
-def _optimal_in_continuous_time(group: Drivers) -> Iterator[LongRun]:
+def _optimal_in_continuous_time(group: Drivers) -> Iterator[YearOfDrivers]:
     scenario = group.scenario_of(0)
     model = scenario.model
     for batch, years in optimal_years(model, group):
@@ -110,19 +133,7 @@ def _optimal_in_continuous_time(group: Drivers) -> Iterator[LongRun]:
         accounts = np.array(
             [premiums, accidents, years.reported, losses, years.held, claimed, paid]
         )
-        distributions = stationary_distributions(
-            model.within.outcomes, years.distribution, scenario.scale.entry
-        )
-        yield LongRun(batch, distributions, accounts)
-
-
-def stationary_under(behaviour: Behaviour) -> Floats:
-    """Each driver's stationary distribution from the entry class, as (drivers, classes)."""
-    outcomes = behaviour.model.within.outcomes
-    entry = behaviour.model.scenario.scale.entry
-    return stationary_distributions(
-        outcomes, transition_probabilities_of(behaviour).reshape(-1, *outcomes.shape), entry
-    )
+        yield YearOfDrivers(batch, model.within.outcomes, years.distribution, accounts)
 
 
 def reports_by_state(behaviour: Behaviour) -> Floats:

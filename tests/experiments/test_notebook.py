@@ -65,7 +65,10 @@ def test_every_result_shows_itself_and_labels_stay_text():
     scale = bm_env.Scale.from_table(SPAIN.scale.levels, moves, classes=LABELS)
     scenario = SPAIN.replace(scale=scale)
     cover = solvers.choose_cover(scenario, [bm_env.Cover("one", free_claims=1, price=5)])
+    projection = solvers.project(scenario, {"03": 1}, switch_to=scenario)
+    rules = solvers.design_rules(scenario.replace(gamma_shape=1.5), "always", classes=[2], up=[1])
     by_class = [
+        projection.switch,
         scenario,
         scale,
         solvers.solve(scenario),
@@ -97,6 +100,9 @@ def test_every_result_shows_itself_and_labels_stay_text():
         solvers.grade(scenario.replace(context=drivers), "rule").drivers,
         solvers.grade_by_rollouts(scenario, "rule", episodes=10),
         solvers.fit(own, *files),
+        projection,
+        rules,
+        rules.best,
         solvers.to_mdp(scenario, bins=4),
     ]
     for result in by_class + others:

@@ -22,6 +22,11 @@ PAGES = {
     "portfolio spain --gamma-shape 1.5": ("portfolio", ["Bonus hunger is", "relativity is"]),
     "study spain india --vary frequency=0.1,0.3": ("study", ["The RSAL"]),
     "design --scale scale.csv --gamma-shape 1.5": ("design", ["variance priced is"]),
+    "design spain --gamma-shape 1.5 --classes 3:4 --up 1:2": ("design", ["variance priced is"]),
+    "project spain --book policies.csv --gamma-shape 1.5 --switch-to scale.csv": (
+        "project",
+        ["The loss ratio is", "A policy lapses"],
+    ),
     "cover india --base-premium 900 --free-claims 1 --in-class 50 --price 9": ("cover", []),
     "fit spain --policies policies.csv --base-premium 900": ("fit", ["Bonus hunger is"]),
     f"compare spain {RUN}": ("report", ["CFTP, or", "On the aided track", "The RSAL"]),

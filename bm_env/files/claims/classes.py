@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bm_env.arrays import Ints
+from bm_env.arrays import Flags, Ints
 from bm_env.errors import InputError, note, warn
 from bm_env.files.tables.numbers import Cell, is_blank, readings
 from bm_env.terms.scale import Labels, Scale, label_of, loosely
@@ -94,6 +94,15 @@ class ClassGroups:
             for cell, match in matches.items()
         }
         return np.fromiter(map(number.__getitem__, cells), int, len(cells))
+
+    def in_order(self, used: Flags) -> tuple[list[int], Flags]:
+        """The `used` groups in the order of the scale, and their classes as (groups, classes)."""
+        sets = list(self.sets)
+        order = sorted(np.flatnonzero(used).tolist(), key=lambda group: sets[group])
+        classes = np.zeros((len(order), len(self._scale)), dtype=bool)
+        for row, group in enumerate(order):
+            classes[row, list(sets[group])] = True
+        return order, classes
 
     def label(self, classes: tuple[int, ...]) -> str:
         labels = [self._scale.classes[index] for index in classes]

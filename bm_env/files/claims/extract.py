@@ -35,10 +35,11 @@ Data = str | os.PathLike[str] | Mapping[str, ArrayLike]
 _USUAL_NAMES = {
     "class": ("bm", "bonusmalus", "bonus", "polbonus", "ncd", "ncb"),
     "exposure": ("expo", "expweights", "insured", "days", "months"),
+    "policies": ("policycount", "npolicies", "numberofpolicies", "count", "n"),
     "claims": ("nclaims", "claimnb", "numclaims", "clmcount", "claimcount"),
     "amount": ("claimamount", "payment"),
 }
-_NUMBERS = ("exposure", "claims", "amount", "premium", "deductible")
+_NUMBERS = ("exposure", "policies", "claims", "amount", "premium", "deductible")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _STRIDE = 20_000  # rows between two reports of progress
 
@@ -130,6 +131,10 @@ class Extract:
 
     def __contains__(self, purpose: str) -> bool:
         return purpose in self._picked
+
+    def lacks(self, purpose: str) -> bool:
+        """Whether such a column was looked for in vain."""
+        return purpose in self._wanted and purpose not in self
 
     def cells(self, purpose: str) -> list[Cell]:
         return self._table.columns[purpose]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,17 @@ from bm_env.files.tables.sources import sheet_for
 from bm_env.terms.scale import Scale, label_of
 
 _COLUMNS = ("class", "exposure", "claims", "amount", "premium", "deductible", "id", "claim_id")
+UNKNOWN_CLASS = "a class that the scale lacks"
 _IN_EITHER_TABLE = ("premium", "deductible")
+
+
+class Joined(NamedTuple):
+    """The usable rows. `claims` is `policies` if the policies' rows hold the claims."""
+
+    policies: Rows
+    claims: Rows
+    groups: ClassGroups
+    extracts: list[Extract]  # that of the policies comes first
 
 
 def read_policies(
@@ -30,9 +41,23 @@ def read_policies(
 ) -> PolicyData:
     """Policies with their own claims, or beside a list of `claims`. Amounts become whole losses."""
     refuse_unknown(reading.columns, _COLUMNS, "Policy data have no column")
+    own_claims = ("claims", "amount") if claims is None else ("claims",)
+    needed = ("claims",) if claims is None else ()
+    tables = open_tables(policies, claims, reading, own_claims, needed, progress)
+    rows, counted, groups, extracts = joined(scale, *tables, reading)
+    single = claims is None or bool(reading.id_columns("id"))
+    data = summed(rows, counted, groups, scale, single, net)
+    for each in extracts:
+        each.warn()
+    progress(0.3)
+    return replace(data, unusable=[row for each in extracts for row in each.unusable])
+
+
+def joined(
+    scale: Scale, policy_table: Extract, claim_table: Extract | None, reading: ReadOptions
+) -> Joined:
     groups = ClassGroups(scale)
     ids = reading.id_columns("id")
-    policy_table, claim_table = _open_both(policies, claims, reading, progress)
     extracts = [each for each in (policy_table, claim_table) if each]
     apply_filters(policy_table, claim_table, reading)
     for purpose in _IN_EITHER_TABLE:
@@ -41,7 +66,9 @@ def read_policies(
                 raise policy_table.missing(purpose)
 
     with located(policy_table.source):
-        rows = _policy_rows(policy_table, groups, scale, claim_table is None)
+        rows = _policy_rows(
+            policy_table, groups, scale, claim_table is None and "claims" in policy_table
+        )
         rows, places = merge_policies(policy_table, rows, ids) if ids else (rows, {})
     if claim_table is None:
         counted = rows = rows[policy_table.kept]
@@ -57,16 +84,18 @@ def read_policies(
             counted, rows = _claim_rows(
                 claim_table, policy_table, rows, groups, scale, owner, reading
             )
-    data = summed(rows, counted, groups, scale, claim_table is None or bool(ids), net)
-    for each in extracts:
-        each.warn()
-    progress(0.3)
-    return replace(data, unusable=[row for each in extracts for row in each.unusable])
+    return Joined(rows, counted, groups, extracts)
 
 
-def _open_both(
-    policies: Data, claims: Data | None, reading: ReadOptions, progress: Callable[[float], object]
+def open_tables(
+    policies: Data,
+    claims: Data | None,
+    reading: ReadOptions,
+    further: Sequence[str],
+    required: Sequence[str],
+    progress: Callable[[float], object],
 ) -> tuple[Extract, Extract | None]:
+    """The policies may have `further` columns beside class and exposure, some `required`."""
     ids = reading.id_columns("id")
     claim_ids = reading.id_columns("claim_id")
     claim_table = None
@@ -83,9 +112,8 @@ def _open_both(
         )
     else:
         progress(0.1)
-    purposes = ("class", "exposure", "claims", *(("amount",) if claims is None else ()))
-    always = ("class", "claims") if claims is None else ("class",)
-    needed = [*(x for x in purposes if x in reading.columns or x in always), *ids]
+    purposes = ("class", "exposure", *further)
+    needed = [*(x for x in purposes if x in (*reading.columns, "class", *required)), *ids]
     policy_table = _open(
         policies, "policies", purposes, needed, reading, lambda x: progress(0.6 * x)
     )
@@ -122,7 +150,7 @@ def _groups_of(extract: Extract, groups: ClassGroups) -> Ints:
     unknown = np.flatnonzero(extract.kept & (group < 0))
     labels = list(dict.fromkeys(shown(label_of(cells[at])) for at in unknown))
     some = ", ".join(labels[:5]) + (", ..." if len(labels) > 5 else "")
-    extract.leave_out(group < 0, f"a class that the scale lacks ({some})")
+    extract.leave_out(group < 0, f"{UNKNOWN_CLASS} ({some})")
     return group
 
 
@@ -153,13 +181,15 @@ def _policy_rows(
     if "exposure" in policy_table:
         unit = "days" if policy_table.has_durations else policy_table.header("exposure")
         exposure = in_years(policy_table.numbers("exposure"), unit, policy_table.source)
+    elif "policies" in policy_table:
+        exposure = policy_table.numbers("policies")
     else:
         exposure = np.ones(len(group))
         note(
             f"{policy_table.source} has no exposure column, so each row counts as one year."
             + policy_table.offer("exposure")
         )
-    if with_claims and "amount" not in policy_table:
+    if policy_table.lacks("amount"):
         note(f"{policy_table.source} has no column of amounts.{policy_table.offer('amount')}")
     count, amount = (
         policy_table.numbers(x) if x in policy_table else unknown for x in ("claims", "amount")
@@ -195,10 +225,10 @@ def _claim_rows(
 
     `owner` is the row of each claim's policy if ids join the tables, and else the claim's group.
     """
-    joined = bool(reading.id_columns("id"))
+    by_id = bool(reading.id_columns("id"))
     size = len(claim_table.kept)
     amount = claim_table.numbers("amount") if "amount" in claim_table else np.full(size, np.nan)
-    if joined:
+    if by_id:
         claims = policies[owner]
     else:
         claims = Rows(owner, *np.full((5, size), np.nan))
@@ -209,20 +239,20 @@ def _claim_rows(
             )
         if "deductible" in policy_table and "deductible" not in claim_table:
             claims = replace(claims, deductible=_by_class(policies[policy_table.kept], owner))
-    if "premium" in claim_table and not (joined and "premium" in policy_table):
+    if "premium" in claim_table and not (by_id and "premium" in policy_table):
         claims = replace(claims, base=_base_premiums(claim_table, claims.group, groups, scale))
     if "deductible" in claim_table:
         claims = replace(claims, deductible=_deductibles(claim_table))
     if "claim_id" in reading.columns:
-        amount = merge_payments(claim_table, reading, owner, amount, joined)
+        amount = merge_payments(claim_table, reading, owner, amount, by_id)
     else:
-        warn_of_repeated_claims(claim_table, owner, amount, joined)
+        warn_of_repeated_claims(claim_table, owner, amount, by_id)
     if "claims" in policy_table and not (reading.only or reading.exclude):
         _compare_counts(np.nansum(policies.count[policy_table.kept]), int(claim_table.kept.sum()))
     claim_table.leave_out(amount <= 0, "an amount of 0 or less")
     if "amount" in claim_table:
         claim_table.record(np.isnan(amount), "no amount", "counted without a size")
-    if joined:
+    if by_id:
         counts = np.bincount(owner[claim_table.kept], minlength=len(policies.count))
         policies = replace(policies, count=counts.astype(float))
     claims = replace(claims, exposure=np.zeros(size), count=np.ones(size), amount=amount)

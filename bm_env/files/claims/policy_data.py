@@ -66,12 +66,9 @@ def summed(
     counts = np.bincount(claims.group, claims.count, len(sets))
     if not counts.any():
         raise InputError("The data hold no usable claim. Check that the right columns are read.")
-    order = sorted(np.flatnonzero(years > 0).tolist(), key=lambda group: sets[group])
+    order, classes = groups.in_order(years > 0)
     place = np.zeros(len(sets), dtype=int)
-    classes = np.zeros((len(order), len(scale)), dtype=bool)
-    for row, group in enumerate(order):
-        place[group] = row
-        classes[row, list(sets[group])] = True
+    place[order] = range(len(order))
 
     long = policies.exposure > MAX_SINGLE_YEAR
     cells = single and long.mean() > 0.5 and policies.count.mean() > 2

@@ -18,7 +18,7 @@ from solvers.insurer.design.search import LevelShape, Limits, Search, ranks_of
 
 SHAPES: tuple[LevelShape, ...] = get_args(LevelShape)
 
-_MAX_CLASSES = 1000
+MAX_CLASSES = 1000
 # The most iterations of a search, and the relative improvement at which it stops.
 _COARSE_SEARCH = (20, 1e-5)
 _FINAL_SEARCH = (15, 1e-8)
@@ -36,6 +36,7 @@ class Design(Displayed, PricedScale):
             distribution held fixed.
         mean_level, books: The long-run mean level, and the insurer's premiums and claims.
         flat_error: The error of one level for all classes, which is the variance of the risk.
+        variance_priced: The share of that variance that the levels price.
         present: The same figures for the scenario's own levels.
         promised: The figures for Norberg's levels (Tan's if `rated`) when every accident is
             reported.
@@ -57,6 +58,10 @@ class Design(Displayed, PricedScale):
     converged: bool = True
     rated: bool = False
 
+    @property
+    def variance_priced(self) -> float:
+        return 1 - self.error / self.flat_error
+
     def _tabulated(self) -> Table:
         columns: dict[str, Column] = {"class": self.classes, "present": self.present.levels}
         columns |= {"Tan" if self.rated else "Norberg": self.promised.levels, "ours": self.levels}
@@ -77,6 +82,7 @@ def design(
     lowest: float = 1,
     highest: float | None = None,
     step: float | None = None,
+    max_unreported: float | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Design:
     """Find the premium levels with the least pricing error and a long-run mean of 100.
@@ -91,6 +97,7 @@ def design(
         rated: Whether the tariff already prices each type's frequency (a priori rating), so that
             the scale prices only the gamma factor.
         lowest, highest, step: Bounds on the levels, and on the step between neighbours.
+        max_unreported: A cap on the long-run share of accidents that go unreported, from 0 to 1.
         progress: Called with 1 for each set of levels that is tried.
     """
     scenario = load_one_driver(scenario)
@@ -105,7 +112,7 @@ def design(
     for name, bound in (("lowest", lowest), ("step", step or 0)):
         if 0 < bound < 1:
             warn(f"{name} is in per cent. If you mean {100 * bound:g}%, give {100 * bound:g}.")
-    _check(scenario, choice("policy", policy, ("optimal", "always")), rated)
+    check_portfolio(scenario, choice("policy", policy, ("optimal", "always")), rated)
     pricing = Pricing(scenario, policy, rated, GAMMA_STEP)
     ranks = ranks_of(scenario.scale)
     textbook = replace(pricing, policy="always")
@@ -113,6 +120,11 @@ def design(
     promised = textbook.price(textbook.norberg(ranks))
     present = pricing.price(scenario.scale.levels)
     delivered = pricing.price(promised.levels)
+
+    if max_unreported is not None:
+        cap = _checked_cap(max_unreported, flat)
+        if policy == "optimal" and scenario.responding:  # else no levels change the share
+            limits = replace(limits, max_unreported=cap)
 
     # Rarely visited levels get a floor, as drivers who respond may visit them more.
     visits = np.bincount(ranks, flat.stationary + delivered.stationary) / 2
@@ -125,6 +137,10 @@ def design(
             "twice as steep": norberg**2 / (flat.stationary @ norberg**2) * 100,
             "the present levels": 100 * present.levels / (present.mean_level or 1),
         }
+    if limits.max_unreported is not None:
+        # The steepest start lies far beyond most caps, and this one within them.
+        del starts["twice as steep"]
+        starts["nearly flat"] = 95 + norberg / 20
     coarse = replace(pricing, step=COARSE_GAMMA_STEP)  # until the best start is known
     results = {name: search.run(coarse, levels, *_COARSE_SEARCH) for name, levels in starts.items()}
     best = min(filter(None, results.values()), key=lambda result: result.error, default=None)
@@ -166,8 +182,18 @@ def design(
     )
 
 
-def _check(scenario: Scenario, policy: str, rated: bool) -> None:
-    whole("the number of classes of a design", len(scenario.scale), 2, _MAX_CLASSES)
+def _checked_cap(max_unreported: float, flat: PricedScale) -> float:
+    cap = number("max_unreported (a share, such as 0.1 for 10%)", max_unreported, 0, 1, above=True)
+    if cap <= (least := flat.books.unreported_accidents or 0):
+        raise InputError(
+            f"max_unreported is {cap:g}, but a share of {least:.4g} of the accidents lies below "
+            "the deductible. Give a higher cap."
+        )
+    return cap
+
+
+def check_portfolio(scenario: Scenario, policy: str, rated: bool) -> None:
+    whole("the number of classes of a design", len(scenario.scale), 2, MAX_CLASSES)
     if scenario.driver.horizon:
         raise InputError("A design needs a stationary distribution. Leave the horizon out.")
     if scenario.continuous and policy == "optimal":

@@ -37,7 +37,10 @@ class PricedScale:
 
 
 class Gradients(NamedTuple):
-    """The error and the mean level over 100, and their (2, classes) gradients in level / 100."""
+    """The error, the mean level over 100 and, under a cap, the share of accidents reported.
+
+    Each has its gradient in level / 100.
+    """
 
     values: Floats
     gradients: Floats
@@ -124,12 +127,13 @@ class Pricing:
             levels, error(levels / 100), error(levels / (mean or 1)), mean, stationary, books
         )
 
-    def gradients(self, levels: Floats) -> Gradients:
+    def gradients(self, levels: Floats, capped: bool = False) -> Gradients:
         """The gradients include the drivers' response only if the drivers are risk neutral."""
         everyone = self._drivers(levels)
         relative = levels / 100
-        values = np.zeros(2)
-        gradients = np.zeros((2, len(levels)))
+        per_claim = np.array([0, 0, 1.0] if capped else [0, 0.0])
+        values = np.zeros(len(per_claim))
+        gradients = np.zeros((len(per_claim), len(levels)))
         for group, behaviour in behaviours(everyone, self.policy, self._last_values):
             weight = group.weight
             risk, importance = self._risk(group, everyone)
@@ -140,16 +144,22 @@ class Pricing:
                 [
                     importance[:, None] * pricing_error**2,
                     np.broadcast_to(relative, pricing_error.shape),
+                    *([response.claims()] if capped else []),
                 ]
             )
             values += (distributions * terms).sum(axis=(1, 2))
-            gradients += [
+            gradients[:2] += [
                 2 * importance @ (distributions * pricing_error),
                 distributions.sum(axis=0),
             ]
             if self.policy == "optimal" and group.type_of(0).rational and self.has_gradients:
                 base = behaviour.model.scenario.scale.base_premium
-                gradients += base * (weight @ response.gradients(terms))
+                gradients += base * (weight @ response.gradients(terms, per_claim))
+        if capped:
+            periods = self.scenario.model.periods
+            accidents = -periods * everyone.weight @ np.expm1(-everyone.frequency / periods)
+            values[2] /= accidents
+            gradients[2] /= accidents
         return Gradients(values, gradients)
 
     @property

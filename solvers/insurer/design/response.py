@@ -18,6 +18,7 @@ from solvers.core.behaviour import Behaviour
 from solvers.core.drivers import Drivers
 from solvers.core.linear import Solver, linear_for
 from solvers.core.passes import add_up, backward, forward
+from solvers.core.totals import total
 from solvers.core.yearly import transition_probabilities_of
 
 # Drivers return to the entry class this rarely, so that one linear system serves any chain.
@@ -68,24 +69,33 @@ class Response:
         accidents = forward(self._behaviour, starts)[0] * self._behaviour.accident_probability
         return accidents[..., None] * model.shares * density
 
-    def _shifts(self, at_renewal: Floats) -> Floats:
-        """How much a claim adds to the expected value of a figure at the next renewal."""
-        model = self._model
-        zeros = np.zeros((*at_renewal.shape[:-1], model.size))
-        values = backward(self._behaviour, zeros, 1.0, at_renewal)
-        values[..., model.layers[0]] = at_renewal  # which is where the last period leads
-        return values[..., model.reported.T] - values[..., model.accident_free, None]
+    def claims(self) -> Floats:
+        """(drivers, classes): the expected number of claims in a year."""
+        return total(self._behaviour, self._behaviour.report, 1.0).reshape(self.distributions.shape)
 
-    def gradients(self, figures: Floats) -> Floats:
+    def _shifts(self, at_renewal: Floats, per_claim: Floats) -> Floats:
+        """How much a claim adds to a figure: that at renewal, and so much for each claim."""
+        model = self._model
+        behaviour = self._behaviour
+        claims = behaviour.accident_probability * (behaviour.report @ model.shares)
+        costs = np.broadcast_to(per_claim * claims, (*at_renewal.shape[:-1], model.size))
+        values = backward(behaviour, costs, 1.0, at_renewal)
+        values[..., model.layers[0]] = at_renewal  # which is where the last period leads
+        later = values[..., model.reported.T] - values[..., model.accident_free, None]
+        return later + per_claim[..., None]
+
+    def gradients(self, figures: Floats, per_claim: Floats) -> Floats:
         """The gradient in the premiums of each driver's long-run mean of some `figures`.
 
-        `figures` has shape (figures, drivers, classes).
+        `figures` has shape (figures, drivers, classes). `per_claim` is 1 for a figure that is
+        `claims`, which the barriers also change directly, and else 0.
         """
         model = self._model
         classes = self._model.layers[0]
         excess = figures - (self.distributions * figures).sum(axis=-1, keepdims=True)
         step = self._group.discount[:, None] ** (1 / model.periods)
-        by_gap = -self._claim_sensitivity() * self._shifts(self._long_run_solver(excess, False))
+        shifts = self._shifts(self._long_run_solver(excess, False), per_claim[:, None, None])
+        by_gap = -self._claim_sensitivity() * shifts
         by_gap *= step[..., None] ** (1 - TIMINGS[model.scenario.driver.loss_timing])
         by_value = -add_up(by_gap.sum(axis=-1), model.accident_free, model.size)
         for kind, reported in enumerate(model.reported):

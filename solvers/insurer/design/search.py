@@ -47,6 +47,7 @@ class Limits:
     lowest: float
     highest: float
     step: float
+    max_unreported: float | None = None  # a share of all accidents
 
     def basis(self, count: int, knots: Ints) -> Floats:
         """The basis (ranks, unknowns) that interpolates levels linearly between the `knots`."""
@@ -114,14 +115,17 @@ class Search:
         to_classes = to_ranks[ranks]
         to_rows = rows @ to_ranks
         size = self.curvature.sum() / 2
+        cap = limits.max_unreported
+        tolerance = max(tolerance, 2e-4) if pricing.has_jumps else tolerance
         seen: list[tuple[int, float, Floats]] = []
         path: list[tuple[Floats, Floats]] = []  # levels and gradients by rank
 
         @lru_cache(2 * len(origin) + 2)
         def evaluate(unknowns: tuple[float, ...]) -> Gradients:
             levels = 100 * np.clip(to_classes @ unknowns, limits.lowest, limits.highest)
-            found = pricing.gradients(levels)
-            if (to_rows @ unknowns - bounds).min() > -1e-9:
+            found = pricing.gradients(levels, cap is not None)
+            is_under_cap = cap is None or 1 - found.values[2] <= cap
+            if is_under_cap and (to_rows @ unknowns - bounds).min() > -1e-9:
                 error, mean, kept = self._shifted(pricing, levels, found)
                 if (missed := sum(abs(mean - 1) > allowed for allowed in _MEAN_TOLERANCES)) < len(
                     _MEAN_TOLERANCES
@@ -140,27 +144,39 @@ class Search:
             )
 
         def record_step(unknowns: Floats) -> None:
-            of_error, of_mean = (np.bincount(ranks, x) for x in evaluate(tuple(unknowns)).gradients)
+            gradients = evaluate(tuple(unknowns)).gradients[:2]
+            of_error, of_mean = (np.bincount(ranks, x) for x in gradients)
             # The Lagrangian's gradient, with the multiplier at which a common shift gains nothing.
             path.append((to_ranks @ unknowns, of_error - of_error.sum() / of_mean.sum() * of_mean))
 
+        constraints = [
+            {
+                "type": "eq",
+                "fun": lambda x: evaluate(tuple(x)).values[1] - 1,
+                "jac": gradient_of(1),
+            },
+            {"type": "ineq", "fun": lambda x: to_rows @ x - bounds, "jac": lambda x: to_rows},
+        ]
+        if cap is not None:
+            # The method may end just outside a constraint, so it aims a little inside the cap.
+            reported = 1 - cap + min(max(5 * tolerance, 1e-6), cap / 100)
+            constraints.append(
+                {
+                    "type": "ineq",
+                    "fun": lambda x: evaluate(tuple(x)).values[2] - reported,
+                    "jac": gradient_of(2),
+                }
+            )
         found = minimize(
             lambda x: evaluate(tuple(x)).values[0],
             origin,
             jac=gradient_of(0),
             method="SLSQP",
-            constraints=[
-                {
-                    "type": "eq",
-                    "fun": lambda x: evaluate(tuple(x)).values[1] - 1,
-                    "jac": gradient_of(1),
-                },
-                {"type": "ineq", "fun": lambda x: to_rows @ x - bounds, "jac": lambda x: to_rows},
-            ],
+            constraints=constraints,
             callback=record_step if pricing.has_gradients and not pricing.has_jumps else None,
             options={
                 "maxiter": iterations,
-                "ftol": (max(tolerance, 2e-4) if pricing.has_jumps else tolerance) * size,
+                "ftol": tolerance * size,
                 "eps": 1e-6 * math.sqrt(size),
             },
         )
@@ -176,7 +192,7 @@ class Search:
 
         A risk-neutral driver's barriers depend only on the differences between premiums.
         """
-        error, mean = found.values.tolist()
+        error, mean = found.values[:2].tolist()
         shift = 1 - found.values[1]
         inside = self.limits.lowest <= levels.min() / 100 + shift
         if not (

@@ -1,0 +1,110 @@
+"""One value for each class, from a dictionary, a pandas series or a table of two columns."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bm_env.arrays import Flags, Floats
+from bm_env.errors import InputError, located, number, shown
+from bm_env.files.tables.numbers import Cell, parse_numbers
+from bm_env.files.tables.sources import Source, open_sources
+from bm_env.files.tables.table import plain_name
+from bm_env.native import native
+from bm_env.terms.scale import Labels, Scale, label_of
+
+
+def labelled(given: Any) -> dict[str, Any] | None:
+    """Single values by label, or None if `given` is something else, such as columns by name."""
+    is_series = hasattr(given, "iloc") and given.ndim == 1
+    if not (is_series or isinstance(given, Mapping)):
+        return None
+    pairs = list(given.items())
+    if any(np.ndim(value) for _, value in pairs):
+        return None
+    return _once_each([(label, native(value)) for label, value in pairs])
+
+
+def _once_each(pairs: list[tuple[Any, Any]]) -> dict[str, Any]:
+    found = {}
+    for label, value in pairs:
+        if label_of(label) in found:
+            raise InputError(f"class {shown(label_of(label))} occurs twice. Give it once.")
+        found[label_of(label)] = value
+    return found
+
+
+def numbers_by_classes(
+    scale: Scale, values: Mapping[str, object], high: float
+) -> tuple[Flags, Floats]:
+    """The classes of each label, as (labels, classes), and each label's number from 0 to `high`.
+
+    A label such as 18 stands for all the classes into which memory splits it.
+    """
+    labels = Labels(scale.classes)
+    classes = np.zeros((len(values), len(scale)), dtype=bool)
+    for row, label in enumerate(values):
+        classes[row, labels.at_level(label)] = True
+    numbers = [number(f"the value for class {x}", value, 0, high) for x, value in values.items()]
+    return classes, np.array(numbers)
+
+
+def read_by_class(
+    path: str | os.PathLike[str],
+    scale: Scale,
+    column: str,
+    numeric: bool,
+    decimal: str | None,
+    encoding: str | None,
+) -> dict[str, Any]:
+    """A table's values by class. With more than two columns, it needs "class" and `column`."""
+    with located(path):
+        source = _with_columns(open_sources(Path(path), None, encoding))
+        rows = source.filled()
+        names = [plain_name(cell) for cell in rows[0][1]]
+        at = [index for index, name in enumerate(names) if name]
+        if "class" in names and column in names:
+            at = [names.index("class"), names.index(column)]
+        elif len(at) != 2:
+            raise InputError(f"it needs two columns, or the columns 'class' and {shown(column)}.")
+        elif names[at[0]].split()[0] in ("new", "to"):
+            at.reverse()
+        rows = rows if _is_class(scale, rows[0][1][at[0]]) else rows[1:]
+        labels, cells = ([_cell(row, index) for _, row in rows] for index in at)
+        for (index, _), label, cell in zip(rows, labels, cells, strict=True):
+            if "" in (label, cell):
+                raise InputError(f"row {index + 1} has an empty cell. Fill it in.")
+        if not numeric:
+            return _once_each(list(zip(labels, cells, strict=True)))
+        numbers = parse_numbers(
+            cells,
+            lambda index: f"row {rows[index][0] + 1}",
+            decimal=decimal,
+            comma_separated=source.delimiter == ",",
+            percent=lambda index: True,
+        )
+        numbers /= [100 if "%" in str(cell) else 1 for cell in cells]
+        return _once_each(list(zip(labels, numbers.tolist(), strict=True)))
+
+
+def _with_columns(sources: list[Source]) -> Source:
+    fitting = [each for each in sources if any(len(row) > 1 for _, row in each.filled(1))]
+    if not fitting:
+        raise InputError("it needs two columns: the class, and its value.")
+    if fitting[0].sheet and len(fitting) > 1:
+        raise InputError("several sheets hold a table. Give this one in a file of its own.")
+    return min(fitting, key=lambda each: each.delimiter == ",")  # which may be a decimal mark
+
+
+def _cell(row: list[Cell], index: int) -> Cell:
+    cell = row[index] if index < len(row) else ""
+    return cell.strip() if isinstance(cell, str) else cell
+
+
+def _is_class(scale: Scale, cell: Cell) -> bool:
+    try:
+        return bool(Labels(scale.classes).at_level(cell))
+    except InputError:
+        return False
