@@ -46,7 +46,7 @@ class Trial(NamedTuple):
     departures: Departures
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     found: bool
     covered: bool
     error: float
@@ -75,7 +75,7 @@ def random_trial(seed: int, hunger: bool, faint: bool) -> Trial:
     return Trial(scenario, reporting_all if hunger else 1.0, seed, departures)
 
 
-def outcome(trial: Trial) -> Outcome:
+def outcome(trial: Trial) -> TrialResult:
     data = simulate(trial.scenario, trial.reporting_all, _POLICIES, trial.seed, trial.departures)
     deductibles = trial.departures.deductibles
     columns = {"id": "id", "deductible": "deductible"} if deductibles and deductibles.stated else {}
@@ -83,7 +83,9 @@ def outcome(trial: Trial) -> Outcome:
         fitted = solvers.fit(trial.scenario, data.policies, data.claims, columns=columns)
     low, high = fitted.intervals["unreported_accidents"]
     error = abs(fitted.unreported_accidents - data.unreported)
-    return Outcome(fitted.verdict == "hunger", low <= data.unreported <= high, error, high - low)
+    return TrialResult(
+        fitted.verdict == "hunger", low <= data.unreported <= high, error, high - low
+    )
 
 
 def _measured(

@@ -341,8 +341,6 @@ def takes_scenarios(command: CommandFunction) -> CommandFunction:
         with terminal.progress("reading", None):
             given = [_given(call, name, **options) for name in names]
         given[0].note_defaults()
-        for each in given:
-            each.warn_if_nobody_responds()
         command(given, **arguments)
 
     several = typer.Argument(None, help="Presets (see bm-env list) or TOML files.")

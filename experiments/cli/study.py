@@ -45,6 +45,8 @@ def study(
     if any(row.definition.mixed for row in rows):
         terminal.note("Barriers, gain and efficiency are for the one driver in [driver].")
     for each in given:
+        if "responding" not in axes:
+            each.warn_if_nobody_responds()
         each.note_surprises([row.definition for row in rows])
     parts = [*_side_by_side(rows), *_barrier_tables(rows)]
     names = list(dict.fromkeys(row.scenario for row in rows))

@@ -31,7 +31,7 @@ class YearlyTotals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Flows:
+class BookFlows:
     """The drivers of a book, and by class the share who lapse and the number who enter."""
 
     drivers: Drivers

@@ -15,7 +15,7 @@ from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, warn
 from solvers.core.passes import add_up
-from solvers.insurer.project.flows import Flows
+from solvers.insurer.project.flows import BookFlows
 
 if TYPE_CHECKING:
     from bm_env.files.claims.book import Book
@@ -28,14 +28,14 @@ _TOLERANCE = 1e-9  # of the number of claims, relative to it
 
 
 class Opening(NamedTuple):
-    flows: Flows  # with any calibrated frequency
+    flows: BookFlows  # with any calibrated frequency
     policies: Floats  # (drivers, classes)
     implied_claims: float  # before any calibration
     calibration: Calibration
 
 
-def opening_of(book: "Book", flows: Flows, calibrate: bool) -> Opening:
-    mix = _Mix(book, flows)
+def opening_of(book: "Book", flows: BookFlows, calibrate: bool) -> Opening:
+    mix = _RiskMix(book, flows)
     implied = mix.total_claims()
     if book.claims is None or not calibrate:
         return Opening(flows, mix.policies(), implied, "none")
@@ -56,10 +56,10 @@ def opening_of(book: "Book", flows: Flows, calibrate: bool) -> Opening:
     return Opening(flows, mix.policies(powers), implied, "mix")
 
 
-class _Mix:
+class _RiskMix:
     """The drivers in each group of a book, for any powers by group."""
 
-    def __init__(self, book: "Book", flows: Flows) -> None:
+    def __init__(self, book: "Book", flows: BookFlows) -> None:
         self._book = book
         drivers = flows.drivers
         years, claims = flows.settled()
@@ -113,19 +113,19 @@ class _Mix:
 
 
 def _with_calibrated_frequency(
-    book: "Book", flows: Flows, observed: float, implied: float
+    book: "Book", flows: BookFlows, observed: float, implied: float
 ) -> Opening:
     """Drivers of one frequency have no mix to tilt, so that frequency is scaled."""
     from scipy.optimize import brentq  # slow to import
 
     drivers = flows.drivers
 
-    def scaled(log_factor: float) -> Flows:
+    def scaled(log_factor: float) -> BookFlows:
         frequency = np.minimum(drivers.frequency * np.exp(log_factor), limits.FREQUENCY)
         return replace(flows, drivers=replace(drivers, frequency=frequency))
 
     def excess(log_factor: float) -> float:
-        return _Mix(book, scaled(log_factor)).total_claims() / observed - 1
+        return _RiskMix(book, scaled(log_factor)).total_claims() / observed - 1
 
     guess = np.log(observed / implied)
     if not excess(guess - 2) < 0 < excess(guess + 2):
@@ -140,5 +140,5 @@ def _with_calibrated_frequency(
         f"{flows.drivers.frequency[0]:.4g} to give the book's claims. To let the risks differ "
         "between classes, give --gamma-shape."
     )
-    policies = _Mix(book, flows).policies()
+    policies = _RiskMix(book, flows).policies()
     return Opening(flows, policies, implied, "frequency")

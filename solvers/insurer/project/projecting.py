@@ -16,7 +16,7 @@ from bm_env.terms.scale import Scale
 from solvers.core.drivers import Drivers
 from solvers.core.passes import add_up
 from solvers.insurer.project import switching
-from solvers.insurer.project.flows import Flows
+from solvers.insurer.project.flows import BookFlows
 from solvers.insurer.project.opening import Opening, opening_of
 from solvers.insurer.project.results import Projection
 
@@ -95,7 +95,7 @@ def project(
     entrants = size * (
         _in_entry_class(entering, scale) if isinstance(entering, float) else entering
     )
-    flows = Flows(Drivers.of_portfolio(scenario), np.zeros(len(scale)) + lapses, entrants)
+    flows = BookFlows(Drivers.of_portfolio(scenario), np.zeros(len(scale)) + lapses, entrants)
     opening = opening_of(given, flows, calibrate)
     observed = None if given.claims is None else float(given.claims.sum())
 
@@ -206,7 +206,7 @@ def _after_switch(
             used = (policies > 0) | ((flows.entrants > 0) & (not in_entry))
             index, rule = switching.mapped(old, scale, by_label, used), "mapping"
     entrants = np.bincount(index, flows.entrants, len(scale))
-    moved = Flows(
+    moved = BookFlows(
         replace(flows.drivers, scenario=new.without_portfolio()),
         switching.lapse_on(scale, old, flows.lapse),
         _in_entry_class(entrants.sum(), scale) if in_entry else entrants,
