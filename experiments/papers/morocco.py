@@ -122,7 +122,7 @@ def _switch() -> list[str | Drawing | Table]:
         f"that is stationary on the current scale, at frequency {_SHOWN}, switches to the proposed "
         "one before year 0. Each class moves to the one with the nearest premium."
     )
-    caption = "The years after a switch to the proposed scale."
+    caption = "The years after a switch. If all is reported, both scales have the same claims."
     formats = dict.fromkeys(columns, ".3f")
     table = Table("morocco_switch", "The years after a switch", columns, formats=formats)
     return [note, Drawing("morocco-switch", caption, figure), table]

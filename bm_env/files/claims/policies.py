@@ -194,7 +194,8 @@ def _policy_rows(
     count, amount = (
         policy_table.numbers(x) if x in policy_table else unknown for x in ("claims", "amount")
     )
-    policy_table.leave_out(~(exposure >= 0), "a missing or negative exposure")
+    size = "exposure" if "exposure" in policy_table else "number of policies"
+    policy_table.leave_out(~(exposure >= 0), f"a missing or negative {size}")
     if with_claims:
         policy_table.leave_out(
             np.isnan(count), "an empty number of claims (write 0 if there are none)"

@@ -1,5 +1,6 @@
 """One value for each class, from a dictionary, a pandas series or a table of two columns."""
 
+import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from bm_env.arrays import Flags, Floats
 from bm_env.errors import InputError, located, number, shown
-from bm_env.files.tables.numbers import Cell, parse_numbers
+from bm_env.files.tables.numbers import Cell, is_number, parse_numbers
 from bm_env.files.tables.sources import Source, open_sources
 from bm_env.files.tables.table import plain_name
 from bm_env.native import native
@@ -62,7 +63,7 @@ def read_by_class(
     """A table's values by class. With more than two columns, it needs "class" and `column`."""
     with located(path):
         source = _with_columns(open_sources(Path(path), None, encoding))
-        rows = source.filled()
+        rows = list(itertools.dropwhile(lambda each: _is_title(each[1]), source.filled()))
         names = [plain_name(cell) for cell in rows[0][1]]
         at = [index for index, name in enumerate(names) if name]
         if "class" in names and column in names:
@@ -71,7 +72,9 @@ def read_by_class(
             raise InputError(f"it needs two columns, or the columns 'class' and {shown(column)}.")
         elif names[at[0]].split()[0] in ("new", "to"):
             at.reverse()
-        rows = rows if _is_class(scale, rows[0][1][at[0]]) else rows[1:]
+        first = rows[0][1]
+        has_header = not (_is_class(scale, first[at[0]]) or (numeric and is_number(first[at[1]])))
+        rows = rows[has_header:]
         labels, cells = ([_cell(row, index) for _, row in rows] for index in at)
         for (index, _), label, cell in zip(rows, labels, cells, strict=True):
             if "" in (label, cell):
@@ -90,12 +93,17 @@ def read_by_class(
 
 
 def _with_columns(sources: list[Source]) -> Source:
-    fitting = [each for each in sources if any(len(row) > 1 for _, row in each.filled(1))]
+    fitting = [each for each in sources if not all(_is_title(x) for _, x in each.filled(10))]
     if not fitting:
         raise InputError("it needs two columns: the class, and its value.")
     if fitting[0].sheet and len(fitting) > 1:
         raise InputError("several sheets hold a table. Give this one in a file of its own.")
-    return min(fitting, key=lambda each: each.delimiter == ",")  # which may be a decimal mark
+    # A comma may be a decimal mark, so another delimiter wins if it splits the rows too.
+    return min(fitting, key=lambda each: (not each.splits_rows(), each.delimiter == ","))
+
+
+def _is_title(row: list[Cell]) -> bool:
+    return sum(str(cell).strip() != "" for cell in row) < 2
 
 
 def _cell(row: list[Cell], index: int) -> Cell:

@@ -221,7 +221,12 @@ def test_every_form_of_a_book_gives_the_same(form, tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["class,lapse\n{},{}", "Stufe;Storno\n{};{}", "{};{}", "lapse\tx\tclass\n{1}\t5\t{0}"],
+    [
+        "class,lapse\n{},{}",
+        "Storno, 2024\n\nStufe;Storno\n{};{}",
+        "{};{}",
+        "lapse\tx\tclass\n{1}\t5\t{0}",
+    ],
 )
 def test_every_form_of_the_lapse_rates_gives_the_same(text, tmp_path):
     rates = [0.1, 0.125, 0.2, 0.2, 0.3, 1]
