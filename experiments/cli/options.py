@@ -78,8 +78,9 @@ class Given:
         if self.scenario.responding == 0:
             warn(
                 f"No driver in the portfolio of {self.subject} responds to the scale: all report "
-                "every loss above the deductible. So figures for that portfolio show no bonus "
-                "hunger. To ask what if some drivers did respond, give --responding SHARE."
+                "every loss above the deductible, as after a fit that finds no hunger. So figures "
+                "for that portfolio show no bonus hunger. To ask what if some drivers did respond, "
+                "give --responding SHARE."
             )
 
     def note_defaults(self, estimated: Sequence[str] = ()) -> None:

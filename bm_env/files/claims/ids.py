@@ -14,7 +14,7 @@ from bm_env.files.tables.numbers import Cell
 from bm_env.terms.scale import label_of
 
 _NEGLIGIBLE_REPEATS = 0.005  # a smaller share of repeated rows gets only a note
-_FLAT_RATE = 5  # an amount that occurs this often may be a flat rate, or a round figure
+_FLAT_RATE = 5  # an amount that occurs this many times as often as most may be a flat rate
 
 
 def keys_of(extract: Extract, ids: Mapping[str, str]) -> list[str]:
@@ -110,8 +110,10 @@ def warn_of_repeated_claims(
 
     Chance is measured by shuffling the amounts among the rows.
     """
+    if not (amounts > 0).any():
+        return
     _, which, times = np.unique(amounts, return_inverse=True, return_counts=True)
-    rows = claim_table.kept & (amounts > 0) & (times[which] < _FLAT_RATE)
+    rows = claim_table.kept & (amounts > 0) & (times[which] < _FLAT_RATE * np.median(times))
     repeated = _repeats_earlier_row(owner, amounts, rows)
     if not repeated.any():
         return

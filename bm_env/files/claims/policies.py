@@ -164,13 +164,21 @@ def _base_premiums(extract: Extract, group: Ints, groups: ClassGroups, scale: Sc
     return np.divide(100 * premiums, levels, out=np.full(len(group), np.nan), where=known)
 
 
-def _deductibles(extract: Extract) -> Floats:
+def _deductibles(extract: Extract, of_policies: Floats) -> Floats:
+    """A claim takes the deductible of its policy, if that has one."""
     if "deductible" not in extract:
-        return np.full(len(extract.kept), np.nan)
-    deductibles = extract.numbers("deductible")
-    known = deductibles >= 0
-    extract.record(~known, "a missing or negative deductible", "given the scenario's")
-    return np.where(known, deductibles, np.nan)
+        return of_policies
+    own = np.where(extract.numbers("deductible") >= 0, extract.numbers("deductible"), np.nan)
+    extract.record(
+        np.abs(own - of_policies) > 0.005,
+        "another deductible than their policy",
+        "given the policy's",
+    )
+    deductibles = np.where(np.isnan(of_policies), own, of_policies)
+    extract.record(
+        np.isnan(deductibles), "a missing or negative deductible", "given the scale's, or none"
+    )
+    return deductibles
 
 
 def _policy_rows(
@@ -210,7 +218,7 @@ def _policy_rows(
                 "counted without a size",
             )
     base = _base_premiums(policy_table, group, groups, scale)
-    return Rows(group, exposure, count, amount, base, _deductibles(policy_table))
+    return Rows(group, exposure, count, amount, base, _deductibles(policy_table, unknown))
 
 
 def _claim_rows(
@@ -243,7 +251,7 @@ def _claim_rows(
     if "premium" in claim_table and not (by_id and "premium" in policy_table):
         claims = replace(claims, base=_base_premiums(claim_table, claims.group, groups, scale))
     if "deductible" in claim_table:
-        claims = replace(claims, deductible=_deductibles(claim_table))
+        claims = replace(claims, deductible=_deductibles(claim_table, claims.deductible))
     if "claim_id" in reading.columns:
         amount = merge_payments(claim_table, reading, owner, amount, by_id)
     else:
@@ -272,7 +280,13 @@ def _owners(
     keys = keys_of(claim_table, reading.id_columns("id"))
     owner = np.array([places.get(key, -1) if key else -1 for key in keys])
     insured = policy_table.kept & (policies.exposure > 0)
-    claim_table.keep_only((owner < 0) | policy_table.chosen[owner])
+    filtered = claim_table.kept & (owner >= 0) & ~policy_table.chosen[owner]
+    if filtered.any():
+        note(
+            f"{claim_table.source}: the filter also leaves out {filtered.sum():,} rows, with "
+            "their policies."
+        )
+    claim_table.keep_only(~filtered)
     claim_table.leave_out(owner < 0, "no policy of that id")
     claim_table.leave_out(
         ~insured[owner], f"a policy that is unusable or has no exposure in {policy_table.source}"

@@ -86,6 +86,8 @@ def summed(
     deductible = np.where(np.isnan(claims.deductible), of_scale[claims.group], claims.deductible)
     priced = replace(claims, deductible=deductible)[claims.amount > 0]
     if net:
+        if not priced.deductible.any():
+            warn("--net adds no deductible. Give it with --deductible or --deductible-column.")
         priced = replace(priced, amount=priced.amount + priced.count * priced.deductible)
     sized = priced[(priced.count == 1) & (not cells or not only_claims)]
     sized = sized if net else _above_deductibles(sized)

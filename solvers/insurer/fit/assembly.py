@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bm_env import limits
 from bm_env.arrays import Floats
 from bm_env.errors import InputError, note, warn
 from bm_env.files.claims.policy_data import PolicyData
@@ -24,6 +25,7 @@ from solvers.insurer.fit.stages import Inference, infer
 from solvers.optimum.methods import solve
 
 _MIN_AMOUNTS = 30
+_HARDLY_ANYBODY = 0.05
 Intervals = dict[str, tuple[float, float]]
 
 
@@ -87,10 +89,10 @@ def _frequency_interval(
 
 
 def _scenario_with(scenario: Scenario, found: Estimates, losses: LossLaw) -> Scenario:
-    if math.isinf(found.frequency):
+    if found.frequency > limits.FREQUENCY:
         raise InputError(
             f"The data imply {found.accidents_per_year:.3g} accidents a year, and a period has at "
-            "most one accident. Give more --periods."
+            "most one accident. Check that no claims are repeated, or give more --periods."
         )
     share = found.honest_share
     types = [DriverType(weight=1 - share), DriverType(weight=share, rational=False)]
@@ -182,7 +184,8 @@ def _from_amounts(
         best = posterior.centre
         other, naive = estimated(NO_HUNGER, test.deviance_without, inference.recovery)
         estimate, likeliest = estimated(best, test.deviance, other.recovery)
-    else:
+        tests = replace(tests, lacks_only_smallest=_lacks_only_smallest(likeliest, naive, estimate))
+    if not tests.shows_hunger:
         best = posterior.best if test.deviance < test.deviance_without else NO_HUNGER
         lowest_deviance = min(test.deviance, test.deviance_without)
         other, likeliest = estimated(best, lowest_deviance, inference.recovery)
@@ -237,6 +240,13 @@ def _from_amounts(
         reporting=reporting @ recovery.claims.classes / recovery.claims.classes.sum(axis=0),
         barrier_factor=factor,
     )
+
+
+def _lacks_only_smallest(likeliest: Estimates, naive: Estimates, estimate: PointEstimate) -> bool:
+    """Whether claims stop altogether, and below sizes that few losses would have anyway."""
+    below_floor = 1 - float(likeliest.severity.survival(np.array([estimate.floor]))[0])
+    held = max(likeliest.unreported_accidents, below_floor) - naive.unreported_accidents
+    return likeliest.honest_share < _HARDLY_ANYBODY and held < evidence.NEGLIGIBLE_SHARE
 
 
 def _intervals(

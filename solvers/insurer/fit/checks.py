@@ -34,7 +34,8 @@ def check_rate(scenario: Scenario, data: PolicyData) -> None:
         if more := int(np.maximum(claims - np.ceil(exposure), 0).sum()):
             warn(
                 f"{more:,} claims are not the first of their year, but with periods = 1 a year has "
-                "at most one accident. They count towards the rates. Give --periods 12."
+                "at most one accident. They count towards the rates. Give --periods 12. If rows "
+                "are payments of one claim, give --claim-id-column."
             )
 
 

@@ -13,7 +13,7 @@ Verdict = Literal["hunger", "no hunger", "cannot tell"]
 
 # the significance level. It is strict, as a false finding of hunger is worse than doubt
 _SIGNIFICANCE_LEVEL = 0.001
-_NEGLIGIBLE_SHARE = 0.1  # the data rule out much hunger if at most this share of accidents is held
+NEGLIGIBLE_SHARE = 0.1  # the data rule out much hunger if at most this share of accidents is held
 _CLEAR_LEAD = 10.0
 _MIN_SHARE_OF_THINNING = 0.75
 _MIN_REPEATS = 50  # an amount that occurs this often is mentioned in the explanation
@@ -31,6 +31,8 @@ class Evidence:
             of claim by class, less a margin. Hunger needs more than 0.
         share_of_thinning: The fall in deviance from the classes' own barriers, over that from a
             free threshold in each class. Hunger needs three quarters.
+        lacks_only_smallest: Whether the classes lack only their smallest few claims, and lack
+            those altogether. A fee or a minimum bill does that too, so it is not taken for hunger.
         law_p: The p-value of Pearson's test that the losses follow the named family.
         rival: The family that fits the losses best.
         rival_ratio: That family's deviance, minus that of the named one.
@@ -49,6 +51,7 @@ class Evidence:
     commonest_count: int = 0
     lead_over_mixtures: float = math.nan
     share_of_thinning: float = math.nan
+    lacks_only_smallest: bool = False
 
     @property
     def law_fits(self) -> bool:
@@ -70,6 +73,11 @@ def _doubt(evidence: Evidence) -> str:
         return (
             "thresholds that are not the classes' own barriers explain that much better. Check "
             "that the classes are read rightly, and give any deductibles with --deductible-column."
+        )
+    if evidence.lacks_only_smallest:
+        return (
+            "only the very smallest claims are missing, and a fee or a minimum bill that differs "
+            "by class would look the same."
         )
     return ""
 
@@ -147,7 +155,7 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
             f"The sizes of claims differ between the classes, but {_doubt(evidence)}",
             f"If bonus hunger is the cause, {upper_bound}.",
         ]
-    elif found.max_held <= _NEGLIGIBLE_SHARE:
+    elif found.max_held <= NEGLIGIBLE_SHARE:
         outcome = "no hunger"
         sentences = [f"The data show no bonus hunger: {upper_bound}."]
     else:
@@ -174,8 +182,9 @@ def verdict(evidence: Evidence, found: Findings) -> tuple[Verdict, str]:
 def _what_if(max_responding: float) -> str:
     share = math.ceil(round(100 * max_responding, 6)) / 100
     return (
-        "No driver in the fitted scenario responds to the scale. To see the most hunger that the "
-        f"data allow, add --responding {share:g} to other commands."
+        "No driver in the fitted scenario responds to the scale. To ask what if as many did as the "
+        f"data allow, add --responding {share:g} to other commands. That keeps the fitted "
+        "accidents, so it gives fewer claims than were observed."
     )
 
 

@@ -202,6 +202,7 @@ def test_copied_rows_are_told_from_flat_rates_and_from_chance(read, joined, unit
     assert not read(policies, "id,class,amount\n" + "".join(rows), **columns)[1]
     said = read(policies, "id,class,amount\n" + "".join(rows + rows[:300]), **columns)[1]
     assert "c.csv" in said and "repeat" in said and "--claim-id-column" in said
+    assert "repeat" in read(policies, "id,class,amount\n" + "".join(rows[:600] * 6), **columns)[1]
 
 
 def test_a_deductible_may_stand_in_either_table(read):
@@ -216,6 +217,10 @@ def test_a_deductible_may_stand_in_either_table(read):
     assert by_class.amount_deductible.tolist() == [50, 5, 5]
     own = read("class\n1\n", "class,amount,excess\n1,90,20\n1,70,40\n", deductible="excess")[0]
     assert own.amount_deductible.tolist() == [20, 40] and own.extra_deductible == 30
+    both = "id,amount,excess\na,60,0\nb,400,\nc,10,5\n"
+    data, said = read(policies, both, id="id", deductible="excess")
+    assert data.amount_deductible.tolist() == [50, 300, 5] and "1 row(s) with another ded" in said
+    assert "--net adds no deductible" in read(policies, claims, net=True)[1]
     with pytest.raises(InputError, match="--deductible-column"):
         read(policies, claims, deductible="franchise")
 

@@ -129,8 +129,22 @@ def test_every_family_of_the_benchmark_changes_the_extract(family):
 def test_a_random_trial_has_several_departures_and_never_changes():
     one, again, other = (fitting.random_trial(seed, True, True) for seed in (1, 1, 3))
     assert one.reporting_all == again.reporting_all != other.reporting_all
-    changed = [x for x, value in vars(one.departures).items() if value]
-    assert len(changed) >= 2 and fitting.random_trial(1, False, True).reporting_all == 1
+    assert len(one.departures.distortions) >= 2
+    assert fitting.random_trial(1, False, False).reporting_all == 1
+
+
+@pytest.mark.slow
+def test_a_minimum_bill_that_rises_with_the_barriers_is_no_hunger():
+    brazil = bm_env.load_scenario("brazil").replace(frequency=0.2)
+    least = solvers.solve(brazil).barriers
+
+    def raised(rng, accidents):
+        bills = least[accidents.start] * rng.lognormal(0, 0.25, len(accidents.loss))
+        return np.maximum(accidents.loss, bills)
+
+    data = simulate(brazil, 1, 100_000, 0, Departures(lapse=0.12, distortions=(raised,)))
+    found = solvers.fit(brazil, exposure_of(data), data.claims)
+    assert found.verdict == "cannot tell" and "minimum bill" in found.explanation
 
 
 @pytest.mark.slow
