@@ -94,7 +94,8 @@ def of_rules(found: solvers.RuleDesigns) -> str:
     best = found.best
     unreported = (text(x.books.unreported_accidents, ".1%") for x in (best.design, found.present))
     return (
-        f"The best rules have {best.classes} classes, and lead {best.up} up for a claim. They "
+        f"The best rules tried have {best.classes} classes, and lead {best.up} up for a claim. "
+        f"They "
         f"price {best.design.variance_priced:.1%} of the variance in drivers' risk, against "
         f"{found.present_variance_priced:.1%} today at the same mean level. They leave "
         f"{next(unreported)} of accidents unreported, against {next(unreported)} today."

@@ -8,9 +8,8 @@ import numpy as np
 import typer
 
 import solvers
-from bm_env import InputError, Scenario, load_scenario
+from bm_env import InputError
 from bm_env.display import Column, Table, table_of, text
-from bm_env.scenario.presets import PRESETS
 from experiments.cli import findings
 from experiments.cli.extract_options import (
     AmountColumn,
@@ -59,7 +58,10 @@ def project(
         str | None, typer.Option(help="The scale from year 0 on: a scenario or a scale's table.")
     ] = None,
     mapping: Annotated[
-        Path | None, typer.Option(help="A table of each present class and its new class.")
+        str | None,
+        typer.Option(
+            help="A table of each class and its new class; or rank, to keep their places."
+        ),
     ] = None,
     calibrate: Annotated[
         bool, typer.Option(help="Correct the mix of risks by the book's claim counts.")
@@ -90,7 +92,7 @@ def project(
             years=years,
             lapse=_rates("--lapse", lapse),
             new_business=_rates("--new-business", new_business),
-            switch_to=_new_scale(switch_to, given),
+            switch_to=switch_to,
             mapping=mapping,
             calibrate=calibrate,
             columns={column: name for column, name in named.items() if name is not None},
@@ -138,16 +140,9 @@ def _rates(option: str, written: str) -> Rates:
         return by_label
     except ValueError:
         raise InputError(
-            f"{option} {written} is neither a file nor rates. Write 12% as 0.12, and rates by "
-            "class as A=0.1,B=0.2, with each class once."
+            f"{option} {written} is neither rates nor a file that exists. Write 12% as 0.12, and "
+            "rates by class as A=0.1,B=0.2, with each class once."
         ) from None
-
-
-def _new_scale(switch_to: str | None, given: Given) -> str | Scenario | None:
-    """A preset's base premium is only illustrative, so the user's own replaces it."""
-    if switch_to not in PRESETS or not PRESETS[switch_to].illustrative:
-        return switch_to
-    return load_scenario(switch_to).replace(base_premium=given.scenario.scale.base_premium)
 
 
 def _opening(found: solvers.Projection) -> str:

@@ -124,7 +124,7 @@ def _switch() -> list[str | Drawing | Table]:
     )
     caption = "The years after a switch. If all is reported, both scales have the same claims."
     formats = dict.fromkeys(columns, ".3f")
-    table = Table("morocco_switch", "The years after a switch", columns, formats=formats)
+    table = Table("morocco-switch", "The years after a switch", columns, formats=formats)
     return [note, Drawing("morocco-switch", caption, figure), table]
 
 

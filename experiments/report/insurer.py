@@ -11,6 +11,7 @@ from bm_env.arrays import Floats, Ints
 from experiments.report.drawing import (
     COLOURS,
     GREY,
+    MANY,
     Drawing,
     add_legend,
     class_axis,
@@ -198,7 +199,9 @@ def projected(found: solvers.Projection) -> list[Drawing]:
     legend_below(figure, all_axes[0])
     by_year = Drawing("years", "The book, year by year. The axes do not start at 0.", figure)
 
-    figure, all_axes = panels(len(sides))
+    figure, all_axes = panels(
+        len(sides), sharey=all(len(x.classes) <= MANY for x in sides.values())
+    )
     for axes, (label, projection) in zip(all_axes, sides.items(), strict=True):
         counts = {f"year {year}": projection.class_counts[year] for year in years[[0, -1]]}
         shares = {name: each / (each.sum() or 1) for name, each in counts.items()}

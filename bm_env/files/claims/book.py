@@ -51,8 +51,7 @@ def read_book(
         _check_rows(policy_table, len(groups.sets))
     for each in extracts:
         each.warn()
-    if "exposure" in policy_table:
-        note(f"{policy_table.source}: each year of exposure counts as one policy.")
+    _note_reading(policy_table, len(groups.sets), has_claim_list=claim_table is not None)
     policies = np.bincount(rows.group, rows.exposure, len(groups.sets))
     order, classes = groups.in_order(policies > 0)
     has_claims = claim_table is not None or "claims" in policy_table
@@ -72,6 +71,19 @@ def _check_rows(table: Extract, groups: int) -> None:
         raise InputError(
             "each class has one row, and there is no column of policies." + table.offer("policies")
         )
+
+
+def _note_reading(table: Extract, groups: int, has_claim_list: bool) -> None:
+    if "exposure" in table:
+        unused = " The column of policies is not used." * ("policies" in table)
+        note(f"{table.source}: each year of exposure counts as one policy.{unused}")
+    elif "policies" in table and table.kept.sum() > groups:
+        note(
+            f"{table.source}: the rows of one class are added up. If they are of several years, "
+            "keep one with --only."
+        )
+    if "claims" not in table and not has_claim_list and (offer := table.offer("claims")):
+        note(f"{table.source} has no column of claims.{offer}")
 
 
 def _checked(book: Book) -> Book:

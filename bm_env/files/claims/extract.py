@@ -36,7 +36,7 @@ _USUAL_NAMES = {
     "class": ("bm", "bonusmalus", "bonus", "polbonus", "ncd", "ncb"),
     "exposure": ("expo", "expweights", "insured", "days", "months"),
     "policies": ("policycount", "npolicies", "numberofpolicies", "count", "n"),
-    "claims": ("nclaims", "claimnb", "numclaims", "clmcount", "claimcount"),
+    "claims": ("nclaims", "claimnb", "numclaims", "clmcount", "claimcount", "numberofclaims"),
     "amount": ("claimamount", "payment"),
 }
 _NUMBERS = ("exposure", "policies", "claims", "amount", "premium", "deductible")

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from bm_env.arrays import Flags, Floats
 from bm_env.errors import InputError, located, number, shown
+from bm_env.files.tables.frames import as_frame
 from bm_env.files.tables.numbers import Cell, is_number, parse_numbers
 from bm_env.files.tables.sources import Source, open_sources
 from bm_env.files.tables.table import plain_name
@@ -53,16 +55,22 @@ def numbers_by_classes(
 
 
 def read_by_class(
-    path: str | os.PathLike[str],
+    table: object,
     scale: Scale,
     column: str,
     numeric: bool,
     decimal: str | None,
     encoding: str | None,
 ) -> dict[str, Any]:
-    """A table's values by class. With more than two columns, it needs "class" and `column`."""
-    with located(path):
-        source = _with_columns(open_sources(Path(path), None, encoding))
+    """The values of a file or data frame, by class.
+
+    With more than two columns, it needs "class" and `column`.
+    """
+    with located(table if isinstance(table, str | os.PathLike) else "the table"):
+        if isinstance(table, str | os.PathLike):
+            source = _with_columns(open_sources(Path(table), None, encoding))
+        else:
+            source = _with_columns([Source(as_frame(table).rows, ",")])
         rows = list(itertools.dropwhile(lambda each: _is_title(each[1]), source.filled()))
         names = [plain_name(cell) for cell in rows[0][1]]
         at = [index for index, name in enumerate(names) if name]
@@ -88,7 +96,8 @@ def read_by_class(
             comma_separated=source.delimiter == ",",
             percent=lambda index: True,
         )
-        numbers /= [100 if "%" in str(cell) else 1 for cell in cells]
+        in_per_cent = has_header and re.search(r"%|per ?cent", str(first[at[1]]), re.IGNORECASE)
+        numbers /= [100 if in_per_cent or "%" in str(cell) else 1 for cell in cells]
         return _once_each(list(zip(labels, numbers.tolist(), strict=True)))
 
 

@@ -165,5 +165,5 @@ def _reason_for_no_break_even(seen: dict[float, MarketFigures]) -> str:
         return "the mean loss is infinite, so the insurer has no margin"
     return (
         "the margin falls at every price at which drivers buy. They take the cover only where it "
-        "pays them, and it changes which losses they report"
+        "pays them, and any who hold losses may then report more of them"
     )

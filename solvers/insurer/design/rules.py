@@ -7,7 +7,7 @@ import numpy as np
 
 from bm_env.arrays import Floats
 from bm_env.display import Displayed, ShownCell, Table, from_rows, table_of
-from bm_env.errors import InputError, choice, collected_warnings, warn, whole
+from bm_env.errors import InputError, choice, collected_warnings, note, warn, whole
 from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
@@ -200,6 +200,8 @@ def _compared(candidates: list[Candidate], present: PricedScale) -> RuleDesigns:
     unbeaten = [not any(_beats(other, own) for other in points) for own in points]
     marked = [replace(x, unbeaten=mark) for x, mark in zip(candidates, unbeaten[1:], strict=True)]
     best = marked[int(np.argmax(priced[1:] > priced[1:].max() - _TIE))]
+    if present_priced > best.design.variance_priced + _TIE:
+        note("The present scale prices more of the variance than the best of these rules.")
     return RuleDesigns(marked, best, present, present_priced, unbeaten[0])
 
 

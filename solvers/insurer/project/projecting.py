@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bm_env.arrays import Floats
-from bm_env.errors import InputError, located, number, whole
+from bm_env.errors import InputError, located, note, number, whole
 from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
@@ -57,12 +57,13 @@ def project(
         claims: A list of the book's claims, as in `fit`, if the policies do not count them.
         years: The number of years, of which the first is year 0: the book as it is given.
         lapse: The share of policies that leave after each year. Give one rate, or one for each
-            class: as a list, by label, or as a table's file.
+            class: as a list, by label, or as a table of two columns.
         new_business: The new policies of each year, as a share of the opening book. One rate enters
             in the entry class. Rates by class, in the forms of `lapse`, enter in those classes.
         switch_to: The scale from year 0 on: a scenario, a `Scale` or the file of a scale's table.
-        mapping: The new label for each present one, or a table's file. By default classes map by
-            label if the new scale has them all, and otherwise by the nearest premium.
+        mapping: The new label for each present one, a table of them, or "rank" to keep each class's
+            place between the best and the worst. By default classes map by label if the new scale
+            has them all, and otherwise by the nearest premium.
         calibrate: Whether the book's claim counts, if it has any, correct the mix of risks.
         columns: As in `fit`, for "class", "policies", "exposure", "claims", "amount", "id" and
             "claim_id".
@@ -134,9 +135,11 @@ def _by_label(
 ) -> dict[str, Any] | None:
     from bm_env.files.tables.by_class import labelled, read_by_class
 
-    if isinstance(given, str | os.PathLike):
+    by_label = labelled(given)
+    is_table = isinstance(given, str | os.PathLike | Mapping) or hasattr(given, "columns")
+    if by_label is None and is_table:
         return read_by_class(given, scale, column, numeric, reading.decimal, reading.encoding)
-    return labelled(given)
+    return by_label
 
 
 def _rates(key: str, given: Rates, scale: Scale, reading: "ReadOptions") -> float | Floats:
@@ -150,11 +153,13 @@ def _rates(key: str, given: Rates, scale: Scale, reading: "ReadOptions") -> floa
             if len(rates) != len(scale):
                 raise InputError(
                     f"there are {len(rates)} rates for {len(scale)} classes. Give one for each "
-                    "class, or one for all, such as 0.12."
+                    "class, or one for all with a decimal point, such as 0.12."
                 )
             by_label = dict(zip(scale.classes, rates, strict=True))
         if by_label is not None:
             classes, values = numbers_by_classes(scale, by_label, 1)
+            if len(values):
+                note(f"The {key} rates run from {values.min():.2%} to {values.max():.2%}.")
             if key == "new_business":
                 rates_by_class = values / classes.sum(axis=1) @ classes
                 number("the sum of the rates", round(rates_by_class.sum(), 9), 0, 1)
@@ -198,17 +203,21 @@ def _after_switch(
     scale = new.scale
     policies = opening.policies.sum(axis=0)
     index, rule = switching.corresponding(old, scale)
-    if mapping is not None:
+    if mapping is None:
+        switching.warn_of_doubtful_mapping(old, scale, index, rule)
+    elif isinstance(mapping, str) and mapping == "rank":
+        index, rule = switching.by_rank(old, scale), "rank"
+    else:
         with located("mapping"):
             by_label = _by_label(mapping, old, "new class", False, reading)
             if by_label is None:
-                raise InputError("give the new label for each present one, or a table's file.")
+                raise InputError("give the new label for each present one, or a table of them.")
             used = (policies > 0) | ((flows.entrants > 0) & (not in_entry))
             index, rule = switching.mapped(old, scale, by_label, used), "mapping"
     entrants = np.bincount(index, flows.entrants, len(scale))
     moved = BookFlows(
         replace(flows.drivers, scenario=new.without_portfolio()),
-        switching.lapse_on(scale, old, flows.lapse),
+        switching.lapse_on(scale, old, flows.lapse, index, policies),
         _in_entry_class(entrants.sum(), scale) if in_entry else entrants,
     )
     labels = tuple(scale.classes[at] for at in index)

@@ -11,12 +11,14 @@ import numpy as np
 import bm_env
 from bm_env.arrays import Flags, Floats, Ints
 from bm_env.display import Column, Displayed, ShownCell, Table
-from bm_env.errors import InputError, located, note, shown
+from bm_env.errors import InputError, located, note, shown, warn
 from bm_env.files.loading import ScenarioLike, load_scenario
+from bm_env.scenario.presets import PRESETS
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import Labels, Scale, default_entry
+from solvers.insurer.design.search import ranks_of
 
-MappingRule = Literal["label", "nearest premium", "mapping"]
+MappingRule = Literal["label", "nearest premium", "rank", "mapping"]
 
 _YEARS_COMPARED = 10  # the claim-free years whose premiums choose among classes of one premium
 _SAME_PREMIUM = 0.005
@@ -29,7 +31,7 @@ class Switch(Displayed):
     Attributes:
         classes, policies: The present classes, and their policies in year 0.
         new_classes, premium, new_premium: Each class's new label, and its premium before and after.
-        mapped_by: "label", "nearest premium" or "mapping".
+        mapped_by: "label", "nearest premium", "rank" or "mapping".
         paying_more, paying_less: The numbers of policies whose premium rises or falls at once.
         mean_rise, mean_fall: By how much it does so, on average. They are NaN without any.
     """
@@ -89,14 +91,16 @@ def switched(
             return _on_table(present, replace(switch_to, base_premium=present.scale.base_premium))
         return present.replace(scale=switch_to)
     new = load_scenario(switch_to)
-    taken = "scale, base premium and deductibles"
+    if isinstance(switch_to, str) and switch_to in PRESETS and PRESETS[switch_to].illustrative:
+        new = new.replace(base_premium=present.scale.base_premium)
+    taken = "scale and deductibles"
     changes: dict[str, object] = {"scale": new.scale}
     if [kind.name for kind in new.kinds] != [kind.name for kind in present.kinds] and new.kinds:
-        taken = "scale, base premium, deductibles and kinds of claim"
+        taken = "scale, deductibles and kinds of claim"
         changes |= {"kinds": new.kinds, "losses": present.losses or new.losses}
     note(
-        f"The switch takes the {taken} of the scenario {shown(new.name)}. The drivers and their "
-        "accidents stay as they are."
+        f"The switch takes the {taken} of {switch_to if is_path else shown(new.name)}, at a base "
+        f"premium of {new.scale.base_premium:,.6g}. The drivers and their accidents stay."
     )
     return present.replace(**changes)
 
@@ -133,6 +137,27 @@ def corresponding(source: Scale, target: Scale) -> tuple[Ints, MappingRule]:
     return np.array(nearest), "nearest premium"
 
 
+def by_rank(source: Scale, target: Scale) -> Ints:
+    """Best to best, worst to worst, and the classes between them in proportion."""
+    own, others = ranks_of(source), ranks_of(target)
+    wanted = own / max(own.max(), 1) * others.max()
+    return np.array([np.abs(others - rank).argmin() for rank in wanted])
+
+
+def warn_of_doubtful_mapping(old: Scale, new: Scale, index: Ints, rule: MappingRule) -> None:
+    """Labels can run the other way on another scale, and its premiums can lie elsewhere."""
+    before, after = ranks_of(old), ranks_of(new)[index]
+    fix = "Give --mapping rank to keep each class's place, or give a table."
+    if rule == "label":
+        if (before - before.mean()) @ (new.levels[index] - new.levels[index].mean()) < -1e-9:
+            warn(f"By label, the better classes move to the new scale's worse ones. {fix}")
+        return
+    levels = before.max() + 1
+    merged = max(len(set(before[after == rank])) for rank in set(after))
+    if merged > max(2, levels / 2, 2 * levels / len(new)):
+        warn(f"By nearest premium, {merged} of the present levels fall into one new class. {fix}")
+
+
 def _claim_free_premiums(scale: Scale) -> Floats:
     """(classes, years): the premiums from each class on, if no claim is made."""
     claim_free = scale.moves.reshape(len(scale), -1)[:, 0]
@@ -158,9 +183,14 @@ def mapped(old: Scale, new: Scale, mapping: Mapping[str, object], used: Flags) -
     return np.where(index < 0, corresponding(old, new)[0], index)
 
 
-def lapse_on(new: Scale, old: Scale, lapse: Floats) -> Floats:
-    """A new class takes the lapse rate of the present class that corresponds to it."""
-    index, rule = corresponding(new, old)
+def lapse_on(new: Scale, old: Scale, lapse: Floats, index: Ints, policies: Floats) -> Floats:
+    """A new class takes the mean lapse rate of the policies that `index` moves into it.
+
+    A class that gets none takes the rate of the present class that corresponds to it.
+    """
+    rates = lapse[corresponding(new, old)[0]]
     if np.ptp(lapse):
-        note(f"Each new class takes the lapse rate of a present class, by {rule}.")
-    return lapse[index]
+        note("Each new class takes the lapse rate of the policies that move into it.")
+        moved, leaving = (np.bincount(index, x, len(new)) for x in (policies, policies * lapse))
+        np.divide(leaving, moved, out=rates, where=moved > 0)
+    return rates

@@ -44,6 +44,7 @@ COMMANDS = {
     "compare": "--agent lspi --steps 2000 --seeds 1 --workers 1",
     "record": "rule --steps 100",
     "fit": "--policies p.csv",
+    "project": "--book p.csv --no-calibrate",
 }
 RUN_ALL = f"""
 import contextlib

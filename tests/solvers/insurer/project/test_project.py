@@ -1,5 +1,7 @@
 """`project` against reference values, a simulation of single drivers, and `portfolio`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import ROOT, generated
@@ -177,12 +179,37 @@ def test_classes_map_by_label_or_premium_or_as_given():
     assert found.scenario.scale.base_premium == 500 and found.scenario.scale.deductibles[0] == 100
     change = switch.paying_more * switch.mean_rise - switch.paying_less * switch.mean_fall
     assert change == pytest.approx(found.premium_income[0] - found.unchanged.premium_income[0])
-    assert found.policies[1] == pytest.approx(found.class_counts[0] @ [0.9, 0.8, 0.7] + 1000)
+    assert found.policies[1] == pytest.approx(found.unchanged.policies[1])
     by_label = solvers.project(EXAMPLE, BOOK, switch_to=ladder(2, [1, 2, 3, 4, 5, 6, 160]))
     assert by_label.switch.new_classes == tuple("012345")
     assert by_label.switch.paying_less == pytest.approx(10000)
     given = solvers.project(EXAMPLE, {0: 2, 3: 1}, switch_to=three, mapping={0: "c", "3": "A"})
     assert given.class_counts[0] == pytest.approx([1, 0, 2])
+
+
+def test_a_mapping_that_upsets_the_order_gets_a_warning_and_rank_mends_it():
+    reversed_labels = replace(ladder(2), classes=tuple("543210"))
+    with pytest.warns(InputWarning, match="better classes move to .* worse"):
+        solvers.project(EXAMPLE, BOOK, switch_to=reversed_labels)
+    found = solvers.project(EXAMPLE, BOOK, switch_to=reversed_labels, mapping="rank")
+    np.testing.assert_allclose(found.claims, found.unchanged.claims)
+    higher = replace(ladder(2, [100, 150, 160, 170, 180, 190]), classes=tuple("abcdef"))
+    with pytest.warns(InputWarning, match="5 of the present levels fall into one"):
+        solvers.project(EXAMPLE, BOOK, switch_to=higher)
+
+
+def test_a_preset_gets_the_present_base_premium():
+    found = solvers.project(
+        EXAMPLE.replace(base_premium=800), BOOK, switch_to="malaysia", mapping="rank"
+    )
+    assert found.scenario.scale.base_premium == 800
+
+
+def test_tables_by_class_may_be_columns_and_in_per_cent():
+    lapse = {"class": range(6), "lapse (%)": [0.5] * 6}
+    mapping = {"new class": [0] * 6, "class": range(6)}
+    found = solvers.project(EXAMPLE, BOOK, lapse=lapse, switch_to=EXAMPLE, mapping=mapping)
+    assert found.policies[1] == pytest.approx(9950) and found.switch.paying_more == 0
 
 
 @pytest.mark.slow
