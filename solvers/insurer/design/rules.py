@@ -84,7 +84,7 @@ class RuleDesigns(Displayed):
             rows.append(row("best" if each is self.best else "", each.classes, each.up, *figures))
         title = (
             "Each scale leads one class down after a claim-free year, and up for each claim. It is "
-            "unbeaten if no other has both more variance priced and fewer accidents unreported."
+            "unbeaten if no other is as good on both shares, and better on one."
         )
         formats = dict.fromkeys(("variance priced", "unreported accidents"), ".2%")
         formats |= dict.fromkeys(("lowest level", "highest level"), ".1f")

@@ -217,7 +217,7 @@ def _after_switch(
     entrants = np.bincount(index, flows.entrants, len(scale))
     moved = BookFlows(
         replace(flows.drivers, scenario=new.without_portfolio()),
-        switching.lapse_on(scale, old, flows.lapse, index, policies),
+        switching.lapse_on(scale, flows.lapse, index, policies),
         _in_entry_class(entrants.sum(), scale) if in_entry else entrants,
     )
     labels = tuple(scale.classes[at] for at in index)

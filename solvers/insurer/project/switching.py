@@ -183,14 +183,17 @@ def mapped(old: Scale, new: Scale, mapping: Mapping[str, object], used: Flags) -
     return np.where(index < 0, corresponding(old, new)[0], index)
 
 
-def lapse_on(new: Scale, old: Scale, lapse: Floats, index: Ints, policies: Floats) -> Floats:
-    """A new class takes the mean lapse rate of the policies that `index` moves into it.
+def lapse_on(new: Scale, lapse: Floats, index: Ints, policies: Floats) -> Floats:
+    """A new class takes the mean lapse rate of the classes that `index` moves into it.
 
-    A class that gets none takes the rate of the present class that corresponds to it.
+    The rates of the other new classes are interpolated by rank.
     """
-    rates = lapse[corresponding(new, old)[0]]
-    if np.ptp(lapse):
-        note("Each new class takes the lapse rate of the policies that move into it.")
-        moved, leaving = (np.bincount(index, x, len(new)) for x in (policies, policies * lapse))
-        np.divide(leaving, moved, out=rates, where=moved > 0)
-    return rates
+    if not np.ptp(lapse):
+        return np.full(len(new), lapse[0])
+    note("Each new class takes the lapse rate of the policies that move into it, or lie near it.")
+    weights = np.maximum(policies, 1e-12 * policies.sum())
+    moved, leaving = (np.bincount(index, x, len(new)) for x in (weights, weights * lapse))
+    ranks = ranks_of(new)
+    filled = np.flatnonzero(moved)[ranks[moved > 0].argsort()]
+    rates = np.interp(ranks, ranks[filled], leaving[filled] / moved[filled])
+    return np.divide(leaving, moved, out=rates, where=moved > 0)

@@ -198,6 +198,14 @@ def test_a_mapping_that_upsets_the_order_gets_a_warning_and_rank_mends_it():
         solvers.project(EXAMPLE, BOOK, switch_to=higher)
 
 
+def test_a_new_class_between_two_others_has_a_lapse_rate_between_theirs():
+    two = EXAMPLE.replace(scale=bm_env.step_scale([80, 120]), base_premium=500)
+    three = bm_env.step_scale([80, 119, 120])
+    found = solvers.project(two, {1: 5, 2: 5}, lapse=[0.1, 0.3], switch_to=three, mapping="rank")
+    assert found.class_counts[1, 1] > 1
+    assert found.policies[2] == pytest.approx(found.class_counts[1] @ [0.9, 0.8, 0.7])
+
+
 def test_a_preset_gets_the_present_base_premium():
     found = solvers.project(
         EXAMPLE.replace(base_premium=800), BOOK, switch_to="malaysia", mapping="rank"
