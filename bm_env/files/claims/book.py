@@ -62,9 +62,13 @@ def read_book(
 
 def _check_rows(table: Extract, groups: int) -> None:
     """A row of sums stands for many policies, so it cannot be left out as a single one can."""
-    unknown = [each for each in table.unusable if each.problem.startswith(UNKNOWN_CLASS)]
-    faulty = table.unusable if "policies" in table else unknown
-    if faulty and ("policies" in table or len(faulty) > _MAX_UNKNOWN_CLASSES * len(table.kept)):
+    if "policies" in table:
+        faulty = table.unusable
+        allowed = 0.0
+    else:
+        faulty = [each for each in table.unusable if each.problem.startswith(UNKNOWN_CLASS)]
+        allowed = _MAX_UNKNOWN_CLASSES * len(table.kept)
+    if len(faulty) > allowed:
         raise InputError(f"row {faulty[0].row} has {faulty[0].problem}. Correct it, or remove it.")
     has_size = "exposure" in table or "policies" in table
     if not has_size and table.kept.sum() == groups and table.offer("policies"):

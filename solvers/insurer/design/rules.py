@@ -1,5 +1,6 @@
 """`design_rules`: the best levels for each number of classes and each step up for a claim."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from bm_env.files.loading import ScenarioLike, load_one_driver
 from bm_env.native import native_list
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.builders import step_scale
-from bm_env.terms.scale import default_entry
+from bm_env.terms.scale import Scale, default_entry
 from solvers.core.drivers import GAMMA_STEP
 from solvers.core.errors import ConvergenceError
 from solvers.insurer.design.designing import MAX_CLASSES, Design, check_portfolio, design
@@ -132,7 +133,7 @@ def design_rules(
     designs: dict[tuple[int, int], Design | None] = {}
     candidates = []
     warned: dict[str, list[str]] = {}
-    for count, steps_up in ((count, steps_up) for count in counts for steps_up in steps):
+    for count, steps_up in itertools.product(counts, steps):
         rules = count, min(steps_up, count - 1)  # any longer step also leads to the top
         if rules not in designs:
             with collected_warnings() as said:
@@ -181,13 +182,17 @@ def _on_rules(scenario: Scenario, classes: int, up: int) -> Scenario:
     return scenario.replace(scale=scale)
 
 
+def entry_on(new: Scale, present: Scale) -> int:
+    """The entry class of a scale that names none: the present one, if the labels are the same."""
+    if set(new.classes) == set(present.classes):
+        return new.classes.index(present.classes[present.entry])
+    return default_entry(new.levels, new.moves)
+
+
 def _with_entry(found: Design, present: Scenario) -> Design:
-    """The entry class does not change the long run. A switch to its table takes the same."""
-    old = present.scale
+    """The entry class does not change the long run, so it is chosen once the levels are known."""
     scale = found.scenario.scale
-    entry = scale.classes[default_entry(scale.levels, scale.moves)]
-    if set(scale.classes) == set(old.classes):
-        entry = old.classes[old.entry]
+    entry = scale.classes[entry_on(scale, present.scale)]
     return replace(found, scenario=found.scenario.replace(entry=entry))
 
 

@@ -20,7 +20,7 @@ from solvers.insurer.fit.evidence import Evidence, Findings
 from solvers.insurer.fit.recovery import Recovery
 from solvers.insurer.fit.reporting import NO_HUNGER, Parameters
 from solvers.insurer.fit.results import ClaimsByClass, Estimates, Fit
-from solvers.insurer.fit.sizes import repeated_amounts
+from solvers.insurer.fit.sizes import lowest_by_group, repeated_amounts
 from solvers.insurer.fit.stages import Inference, infer
 from solvers.optimum.methods import solve
 
@@ -106,8 +106,8 @@ def _scenario_with(scenario: Scenario, found: Estimates, losses: LossLaw) -> Sce
 
 def _by_class(scenario: Scenario, data: PolicyData, reporting: Floats) -> ClaimsByClass:
     """The claims by class, without the tables of sizes."""
-    barriers = np.where(data.classes, solve(scenario).barriers, np.inf).min(axis=1)
-    of_scale = np.where(data.classes, scenario.scale.deductibles, np.inf).min(axis=1)
+    barriers = lowest_by_group(data.classes, solve(scenario).barriers)
+    of_scale = lowest_by_group(data.classes, scenario.scale.deductibles)
     below = data.amounts - data.amount_deductible <= (barriers - of_scale)[data.amount_group]
     expected = data.exposure * reporting
     return ClaimsByClass(

@@ -13,7 +13,7 @@ from solvers.core.passes import add_up
 from solvers.insurer.fit.loglinear import LogLinear, Priors
 from solvers.insurer.fit.reporting import Reporting
 from solvers.insurer.fit.severity import free_distribution
-from solvers.insurer.fit.sizes import SizeTable, bin_of
+from solvers.insurer.fit.sizes import SizeTable, bin_of, lowest_by_group
 
 _MAX_ROWS = 60  # the evidence is taken from the rows with the most claims
 _MIN_REPORTING = 0.04  # the least reporting probability at which a bin's accidents can be estimated
@@ -47,7 +47,7 @@ class SizedClaims:
         scale = scenario.scale
         present = data.classes.any(axis=0)
         classes = np.vstack([data.classes, np.eye(len(scale), dtype=bool)[~present]])
-        table = SizeTable.of(data, np.where(classes, scale.deductibles, np.inf).min(axis=1))
+        table = SizeTable.of(data, lowest_by_group(classes, scale.deductibles))
         counts = table.counts.sum(axis=1)
         busiest = np.sort(np.argsort(-counts, kind="stable")[: min(_MAX_ROWS, (counts > 0).sum())])
         ranks = np.unique(scale.levels, return_inverse=True)[1]

@@ -73,6 +73,11 @@ class SizeTable:
         return counts
 
 
+def lowest_by_group(classes: Flags, by_class: Floats) -> Floats:
+    """Each group's lowest value. `classes` is (groups, classes)."""
+    return np.where(classes, by_class, np.inf).min(axis=1)
+
+
 def bin_of(edges: Floats, amounts: Floats) -> Ints:
     return edges[1:-1].searchsorted(amounts)
 

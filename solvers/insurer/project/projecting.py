@@ -202,8 +202,8 @@ def _after_switch(
     flows = opening.flows
     scale = new.scale
     policies = opening.policies.sum(axis=0)
-    index, rule = switching.corresponding(old, scale)
     if mapping is None:
+        index, rule = switching.corresponding(old, scale)
         switching.warn_of_doubtful_mapping(old, scale, index, rule)
     elif isinstance(mapping, str) and mapping == "rank":
         index, rule = switching.by_rank(old, scale), "rank"

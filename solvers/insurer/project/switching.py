@@ -16,6 +16,7 @@ from bm_env.files.loading import ScenarioLike, load_scenario
 from bm_env.scenario.presets import PRESETS
 from bm_env.scenario.scenario import Scenario
 from bm_env.terms.scale import Labels, Scale, default_entry
+from solvers.insurer.design.rules import entry_on
 from solvers.insurer.design.search import ranks_of
 
 MappingRule = Literal["label", "nearest premium", "rank", "mapping"]
@@ -118,8 +119,8 @@ def _on_table(present: Scenario, table: Scale) -> Scenario:
         index = [old.classes.index(x) for x in table.classes] if same_labels else [0] * len(table)
         table = replace(table, deductibles=old.deductibles[index])
         kept += " and the deductibles"
-    if same_labels and table.entry == default_entry(table.levels, table.moves):
-        table = replace(table, entry=table.classes.index(old.classes[old.entry]))
+    if table.entry == default_entry(table.levels, table.moves):
+        table = replace(table, entry=entry_on(table, old))
     note(f"The new scale keeps {kept}. Its entry class is {table.classes[table.entry]}.")
     return present.replace(scale=table)
 
